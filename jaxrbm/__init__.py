@@ -1,0 +1,2 @@
+from jaxrbm import families
+from jaxrbm.model.rbm import RBM

@@ -1,0 +1,1 @@
+"""The RBM pytree, matrix structures, checks and families with known answers."""

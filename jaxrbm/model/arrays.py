@@ -1,0 +1,74 @@
+"""From what users pass (lists, integers, NumPy, SciPy, JAX) to arrays of one float type."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+
+from jaxrbm.errors import InputError
+from jaxrbm.model.matrices import LowRank, Sparse
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any number in `tree` is abstract, as under jit, vmap or grad."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def as_array(name: str, value: Any) -> Any:
+    """A NumPy or JAX array of real numbers. Python numbers become integers or weak floats."""
+    try:
+        array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be numbers in rows of equal length ({error})") from None
+    if not (array.dtype.kind in "biuf" or jnp.issubdtype(array.dtype, jnp.floating)):
+        raise InputError(f"{name} must hold real numbers, not {str(value)[:60]!r} ({array.dtype})")
+    return array
+
+
+def as_matrix(name: str, value: Any) -> Any:
+    """A matrix in one of the three structures, with array leaves."""
+    if scipy.sparse.issparse(value):
+        if value.ndim != 2:
+            raise InputError(f"{name} must be a matrix, but has shape {value.shape}")
+        value = Sparse.from_scipy(value)
+    if isinstance(value, Sparse):
+        values = as_array(name, value.values)
+        if values.shape != value.rows.shape:
+            raise InputError(f"{name} has {len(value.rows)} entries, but values of shape {values.shape}")
+        return value.with_values(values)
+    if isinstance(value, LowRank):
+        diagonal = as_array(f"{name}.diagonal", value.diagonal)
+        left, right = (as_array(name, side) for side in value.sides)
+        left, right = (side[:, None] if side.ndim == 1 else side for side in (left, right))
+        if left.ndim != 2 or left.shape != right.shape or diagonal.shape != left.shape[:1] or not left.size:
+            raise InputError(
+                f"{name} needs a diagonal of shape (d,) and sides of shape (d, rank), but they have "
+                f"shapes {diagonal.shape}, {left.shape} and {right.shape}"
+            )
+        return LowRank(diagonal, left, None if value.right is None else right)
+    array = as_array(name, value)
+    return array.reshape(1, 1) if array.size == 1 and array.ndim < 2 else array
+
+
+def common_dtype(*given: Any) -> np.dtype:
+    """float64 where JAX allows it, unless every float array given is narrower."""
+    widths = [
+        np.dtype(leaf.dtype).itemsize
+        for leaf in jax.tree.leaves(given)
+        if hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
+    ]
+    return np.dtype(np.float32 if max(widths, default=8) < 8 else jax.dtypes.canonicalize_dtype(float))
+
+
+def cast(tree: Any, dtype: np.dtype) -> Any:
+    """`tree` with JAX leaves of type `dtype`. Concrete leaves stay concrete inside a trace."""
+
+    def convert(leaf: Any) -> jax.Array:
+        if is_traced(leaf):
+            return jnp.asarray(leaf, dtype)
+        with np.errstate(over="ignore"), jax.ensure_compile_time_eval():
+            return jax.device_put(np.array(leaf, dtype))
+
+    return jax.tree.map(convert, tree)

@@ -1,0 +1,190 @@
+"""Checks of a model's numbers. They run on the host and keep each matrix's structure."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+
+from jaxrbm.errors import InputError
+from jaxrbm.model import linear
+from jaxrbm.model.factors import SMALL
+from jaxrbm.model.matrices import LowRank, Matrix, Sparse
+from jaxrbm.model.sparse_factor import elimination
+
+# Numbers often pass through float32 or a printed table before they arrive, whatever their type now.
+_ROUND_OFF = 2e-6
+
+
+def check_finite(name: str, matrix: Matrix) -> None:
+    """Refuse NaN and infinity, naming the entry."""
+    if isinstance(matrix, LowRank):
+        for part in ("diagonal", "left", "right"):
+            if getattr(matrix, part) is not None:
+                check_finite(f"{name}.{part}", getattr(matrix, part))
+        return
+    values = np.asarray(matrix.values if isinstance(matrix, Sparse) else matrix)
+    for place in np.argwhere(~np.isfinite(values))[:1]:
+        index = (matrix.rows[place[0]], matrix.columns[place[0]]) if isinstance(matrix, Sparse) else place
+        raise InputError(
+            f"{name}[{', '.join(map(str, index))}] is {str(values[tuple(place)]).replace('nan', 'NaN')}: "
+            f"every entry must be a finite {values.dtype} number"
+        )
+
+
+def _row_blocks(left: np.ndarray, right: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """`left @ right.T` with its diagonal zeroed, a few rows at a time."""
+    for first in range(0, len(left), SMALL):
+        block = left[first : first + SMALL] @ right.T
+        block[np.arange(len(block)), first + np.arange(len(block))] = 0
+        yield first, block
+
+
+def _largest_off_diagonal(matrix: Matrix, rows: np.ndarray, columns: np.ndarray) -> tuple[float, int, int]:
+    """The largest of `matrix[i, j] / (rows[i] columns[j])` off the diagonal, or 0, and its place."""
+    best = (0.0, 0, 0)
+    if isinstance(matrix, Sparse):
+        scaled = np.asarray(matrix.values, float) / rows[matrix.rows] / columns[matrix.columns]
+        scaled[matrix.rows == matrix.columns] = 0
+        for n in np.argsort(scaled)[-1:]:
+            best = (scaled[n], matrix.rows[n], matrix.columns[n])
+        return best
+    if isinstance(matrix, LowRank):
+        left, right = (np.asarray(side, float) for side in matrix.sides)
+        left, right = left / rows[:, None], right / columns[:, None]
+        extremes = [a(left, axis=0) * b(right, axis=0) for a in (np.min, np.max) for b in (np.min, np.max)]
+        if np.max(extremes, axis=0).sum() <= _ROUND_OFF:
+            return best
+        blocks = _row_blocks(left, right)
+    else:
+        scaled = np.asarray(matrix, float) / rows[:, None] / columns
+        np.fill_diagonal(scaled, 0)
+        blocks = iter([(0, scaled)])
+    for first, block in blocks:
+        i, j = np.unravel_index(block.argmax(), block.shape)
+        best = max(best, (block[i, j], first + int(i), int(j)))
+    return best
+
+
+def _check_symmetric(covariance: Matrix, scale: np.ndarray) -> None:
+    skew: Matrix
+    if isinstance(covariance, LowRank):
+        left, right = (np.asarray(side, float) for side in covariance.sides)
+        skew = LowRank(np.zeros(len(left)), np.hstack([left, -right]), np.hstack([right, left]))
+        probe = np.random.default_rng(0).standard_normal((len(left), 2)) / scale[:, None]
+        if np.abs(linear.multiply(skew, probe) / scale[:, None]).max() <= _ROUND_OFF:
+            return
+    elif isinstance(covariance, Sparse):
+        skew = Sparse.from_scipy(covariance.to_scipy() - covariance.to_scipy().T)
+    else:
+        skew = np.asarray(covariance, float) - np.asarray(covariance, float).T  # type: ignore[assignment]
+    size, i, j = _largest_off_diagonal(skew, scale, scale)
+    if size > 10 * _ROUND_OFF:
+        raise InputError(
+            f"the covariance is not symmetric: covariance[{i}, {j}] and covariance[{j}, {i}] "
+            f"differ by {size * scale[i] * scale[j]:.6g}"
+        )
+
+
+def _low_rank_weakest(covariance: LowRank) -> tuple[float, int]:
+    diagonal = np.asarray(covariance.diagonal, float)
+    i = int(diagonal.argmin())
+    if diagonal[i] < 0 or (diagonal[i] == 0 and covariance.right is not None):
+        raise InputError(
+            f"covariance.diagonal[{i}] is {diagonal[i]:g}: a low-rank covariance needs a positive "
+            "diagonal part, or one with zeros and no `right`"
+        )
+    if covariance.right is None:
+        return 0.0, 0
+    left, right = (np.asarray(side, float) / np.sqrt(diagonal)[:, None] for side in covariance.sides)
+    basis = np.linalg.qr(left)[0]
+    values, vectors = np.linalg.eigh((basis.T @ left) @ (right.T @ basis))
+    return (1 + values[0]) / max(1, values[-1]), int(np.abs(basis @ vectors[:, 0]).argmax())
+
+
+def _sparse_weakest(covariance: Sparse, scale: np.ndarray) -> tuple[float, int]:
+    matrix = covariance.to_scipy()
+    if elimination(covariance.pattern) is None:
+        margin = (2 * matrix.diagonal() - abs(matrix).sum(axis=1)) / scale**2
+        if margin.min() < -_ROUND_OFF:
+            raise InputError(
+                f"the sparse covariance has no sparse factor: its Cholesky factor fills in, and row "
+                f"{margin.argmin()} is not diagonally dominant. Pass factor= instead, or a dense covariance."
+            )
+        return 0.0, 0
+    unit = scipy.sparse.diags_array(1 / scale)
+    shifted = unit @ matrix @ unit + 5 * _ROUND_OFF * scipy.sparse.eye_array(len(scale))
+    factors = scipy.sparse.linalg.splu(
+        shifted.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
+    )
+    for k in np.flatnonzero(factors.U.diagonal() <= 0)[:1]:
+        return -1.0, int(np.flatnonzero(factors.perm_c == k)[0])
+    return 0.0, 0
+
+
+def check_covariance(covariance: Matrix) -> None:
+    """Refuse a matrix that is not symmetric positive semidefinite, up to round-off."""
+    variance = linear.diagonal(covariance)
+    if variance.min() < -1e-12 * np.abs(variance).max():
+        i = variance.argmin()
+        raise InputError(
+            f"the covariance is not positive semidefinite: covariance[{i}, {i}] is {variance[i]:g}, "
+            "and a variance cannot be negative"
+        )
+    scale = np.sqrt(np.where(variance > 0, variance, variance.max() if variance.max() > 0 else 1))
+    _check_symmetric(covariance, scale)
+    if isinstance(covariance, LowRank):
+        weakest, station = _low_rank_weakest(covariance)
+    elif isinstance(covariance, Sparse):
+        weakest, station = _sparse_weakest(covariance, scale)
+    else:
+        correlation = np.asarray(covariance, float) / scale[:, None] / scale
+        values = np.linalg.eigvalsh(correlation)
+        weakest, station = values[0] / max(values[-1], 1), 0
+        if weakest < -_ROUND_OFF:
+            station = int(np.abs(np.linalg.eigh(correlation)[1][:, 0]).argmax())
+    if weakest < -_ROUND_OFF:
+        raise InputError(
+            "the covariance is not positive semidefinite: it has a negative eigenvalue, along a direction "
+            f"led by coordinate {station}. The covariances in row {station} are too large for the variances."
+        )
+
+
+def check_reflection(reflection: Matrix, eps: float) -> linear.Solver:
+    """Refuse all but a nonsingular M-matrix. Returns a solver for it with columns scaled to a unit diagonal."""
+    refusal = "the reflection matrix is not a nonsingular M-matrix"
+    pivots = linear.diagonal(reflection)
+    if pivots.min() <= 0:
+        i = pivots.argmin()
+        raise InputError(f"{refusal}: reflection[{i}, {i}] is {pivots[i]:g}, and must be positive")
+    ones = np.ones(len(pivots))
+    size, i, j = _largest_off_diagonal(reflection, ones, pivots)
+    if size > 2 * eps:
+        raise InputError(
+            f"{refusal}: reflection[{i}, {j}] is {size * pivots[j]:g}, and an entry off the diagonal "
+            "must be 0 or negative"
+        )
+    unscaled = linear.solver(reflection)
+
+    def solve(b: np.ndarray) -> np.ndarray:
+        return pivots[:, None] * unscaled(b)
+
+    # With these signs, R is a nonsingular M-matrix exactly when R^-1 1 is positive.
+    visits = solve(ones[:, None])[:, 0]
+    for i in np.flatnonzero(~((visits > 0) & (visits < 0.125 / eps)))[:1]:
+        raise InputError(
+            f"{refusal}: it is singular or its inverse has negative entries, in row {i}. "
+            f"A push at coordinate {i} circulates without dying out."
+        )
+    return solve
+
+
+def check_stable(drift: np.ndarray, solve: linear.Solver, eps: float) -> np.ndarray:
+    """Refuse a drift with no steady state. Returns the margins -R^-1 mu."""
+    margins, sizes = solve(np.stack([-drift, np.abs(drift)], axis=1)).T
+    for i in np.flatnonzero(margins <= eps * sizes)[:1]:
+        raise InputError(
+            f"the model is unstable at coordinate {i}: (R^-1 drift)[{i}] is {0.0 - margins[i]:.6g}, and a steady "
+            f"state needs it to be negative beyond round-off. Lower drift[{i}], or the drift that feeds it."
+        )
+    return margins

@@ -1,0 +1,103 @@
+"""Factors C of a covariance, C C^T = Sigma, whose derivatives stay finite."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrbm.model.matrices import LowRank, Matrix, Sparse, Stacked, diagonal, matmul, row_sums, to_dense
+from jaxrbm.model.sparse_factor import safe_sqrt, sparse_factor
+
+SMALL = 32  # up to this many stations a dense matrix is the fastest form of any structure
+
+
+def null_threshold(dim: int, dtype: jnp.dtype) -> float:
+    """Eigenvalues of a correlation matrix below this are round-off."""
+    return 8 * float(jnp.finfo(dtype).eps) * dim**0.5
+
+
+def _spectrum(matrix: Array) -> tuple[Array, Array]:
+    values, vectors = jnp.linalg.eigh(matrix)
+    noise = null_threshold(len(matrix), matrix.dtype)
+    # Round-off must not give noise to a station that has none.
+    vectors = jnp.where(jnp.diagonal(matrix)[:, None] > 0, vectors, jnp.where(values > noise, 0, vectors))
+    return jnp.sqrt(jnp.where(values > noise, values, 0)), vectors
+
+
+@jax.custom_jvp
+def _symmetric_root(matrix: Array) -> Array:
+    roots, vectors = _spectrum(matrix)
+    return matmul(vectors * roots[None], vectors.T)
+
+
+@_symmetric_root.defjvp
+def _symmetric_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """Solve C dC + dC C = dSigma. Unlike the derivative of `eigh`, this allows repeated eigenvalues."""
+    roots, vectors = _spectrum(primals[0])
+    sums = roots[:, None] + roots[None]
+    weights = jnp.where(sums > 0, 1 / jnp.where(sums > 0, sums, 1), 0)
+    rotated = matmul(matmul(vectors.T, tangents[0]), vectors)
+    return matmul(vectors * roots[None], vectors.T), matmul(matmul(vectors, rotated * weights), vectors.T)
+
+
+def _dense_factor(covariance: Array) -> Array:
+    """The symmetric root of the correlations, rescaled, so that the stations' units do not matter."""
+    scale = jax.lax.stop_gradient(safe_sqrt(jnp.diagonal(covariance)))
+    scale = jnp.where(scale > 0, scale, jnp.where(scale.max() > 0, scale.max(), 1))
+    correlation = covariance / scale[:, None] / scale[None]
+    return scale[:, None] * _symmetric_root((correlation + correlation.T) / 2)
+
+
+def _low_rank_factor(covariance: LowRank, differentiable: bool) -> Matrix:
+    """D^1/2 (I + U V^T)^1/2, where the root is I + U (I + (I + V^T U)^1/2)^-1 V^T."""
+    scale = safe_sqrt(covariance.diagonal)
+    if covariance.right is None:
+        return Stacked(scale, covariance.left)
+    left, right = covariance.left / scale[:, None], covariance.right / scale[:, None]
+    if differentiable:  # a change to one side then counts as the symmetric change
+        left, right = jnp.hstack([left, right]), jnp.hstack([right, left]) / 2
+    eye = jnp.eye(left.shape[1], dtype=left.dtype)
+
+    def denman_beavers(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        root, inverse = pair
+        return ((root + jnp.linalg.inv(inverse)) / 2, (inverse + jnp.linalg.inv(root)) / 2), None
+
+    small = eye + matmul(right.T, left)
+    # The shift keeps a singular covariance on the positive side of round-off.
+    shift = 8 * jnp.finfo(left.dtype).eps * jax.lax.stop_gradient(jnp.maximum(jnp.abs(small).max(), 1))
+    (root, _), _ = jax.lax.scan(denman_beavers, (small + shift * eye, eye), length=32)
+    return LowRank(scale, scale[:, None] * matmul(left, jnp.linalg.inv(eye + root)), right)
+
+
+def dense_covariance(covariance: Matrix | None, factor: Matrix | None) -> Array:
+    """Sigma as an array, from whichever of the two is given."""
+    if covariance is not None:
+        return to_dense(covariance)
+    assert factor is not None
+    return matmul(to_dense(factor), to_dense(factor).T)
+
+
+def _variances(factor: Matrix) -> Array:
+    if isinstance(factor, Sparse):
+        return row_sums(factor, factor.values**2)
+    if isinstance(factor, LowRank):
+        left, right = factor.sides
+        gram = jnp.sum(matmul(left, matmul(right.T, right)) * left, axis=1)
+        return jnp.maximum(factor.diagonal * (2 * diagonal(factor) - factor.diagonal) + gram, 0)
+    return jnp.sum(jnp.square(jnp.asarray(factor)), axis=1)
+
+
+def noise_factor(
+    covariance: Matrix | None, factor: Matrix | None, differentiable: bool = False
+) -> tuple[Matrix, Array]:
+    """The factor that the kernels use, and the stations' variances."""
+    given = factor if covariance is None else covariance
+    assert given is not None
+    d, k = given.shape
+    if d > SMALL and isinstance(covariance, Sparse):
+        return sparse_factor(covariance), diagonal(covariance)
+    if d > SMALL and isinstance(covariance, LowRank):
+        return _low_rank_factor(covariance, differentiable), diagonal(covariance)
+    if d > SMALL and factor is not None and (k < d or isinstance(factor, Sparse | LowRank)):
+        return factor, _variances(factor)
+    dense = dense_covariance(covariance, factor)
+    return _dense_factor(dense), jnp.diagonal(dense)

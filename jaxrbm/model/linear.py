@@ -1,0 +1,109 @@
+"""Float64 linear algebra on the host that keeps each matrix's structure."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+import scipy.sparse.csgraph
+import scipy.sparse.linalg
+
+from jaxrbm.model.matrices import LowRank, Matrix, Sparse, Stacked
+
+Solver = Callable[[np.ndarray], np.ndarray]
+
+_BAND_ENTRIES = 100  # per row, up to which a direct sparse solve stays linear in d
+
+
+def multiply(matrix: Matrix, x: np.ndarray) -> np.ndarray:
+    """`matrix @ x` for `x` of shape (columns, batch)."""
+    if isinstance(matrix, LowRank):
+        left, right = (np.asarray(side, float) for side in matrix.sides)
+        return np.asarray(matrix.diagonal, float)[:, None] * x + left @ (right.T @ x)
+    if isinstance(matrix, Stacked):
+        d = matrix.shape[0]
+        return np.asarray(matrix.diagonal, float)[:, None] * x[:d] + np.asarray(matrix.rest, float) @ x[d:]
+    return (matrix.to_scipy() if isinstance(matrix, Sparse) else np.asarray(matrix, float)) @ x
+
+
+def diagonal(matrix: Matrix) -> np.ndarray:
+    """The diagonal of a square matrix."""
+    if isinstance(matrix, LowRank):
+        left, right = (np.asarray(side, float) for side in matrix.sides)
+        return np.asarray(matrix.diagonal, float) + (left * right).sum(axis=1)
+    return (matrix.to_scipy() if isinstance(matrix, Sparse) else np.asarray(matrix, float)).diagonal()
+
+
+def solver(matrix: Matrix) -> Solver:
+    """A function from b, of shape (d, batch), to the solution of `matrix @ x = b`.
+
+    The matrix has a positive diagonal. A singular one gives numbers that are huge or not finite.
+    """
+    if isinstance(matrix, LowRank):
+        return _low_rank_solver(matrix)
+    if isinstance(matrix, Sparse):
+        return _sparse_solver(matrix.to_scipy())
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", scipy.linalg.LinAlgWarning)
+        factors = scipy.linalg.lu_factor(np.asarray(matrix, float), check_finite=False)
+    return functools.partial(scipy.linalg.lu_solve, factors, check_finite=False)
+
+
+def _low_rank_solver(matrix: LowRank) -> Solver:
+    """Solve the sparse bordered system [[D, U], [V^T, -I]], which needs no inverse of D."""
+    left, right = (np.asarray(side, float) for side in matrix.sides)
+    d, rank = left.shape
+    blocks = [
+        [scipy.sparse.diags_array(np.asarray(matrix.diagonal, float)), scipy.sparse.coo_array(left)],
+        [scipy.sparse.coo_array(right.T), -scipy.sparse.eye_array(rank)],
+    ]
+    solve = _direct(scipy.sparse.block_array(blocks), permc_spec="NATURAL", diag_pivot_thresh=1e-8)
+    return lambda b: solve(np.vstack([b, np.zeros((rank, b.shape[1]))]))[:d]
+
+
+def _direct(matrix: Any, **options: Any) -> Solver:
+    try:
+        return scipy.sparse.linalg.splu(matrix.tocsc(), **options).solve
+    except RuntimeError:  # exactly singular
+        return lambda b: np.full(b.shape, np.inf)
+
+
+def _sparse_solver(matrix: Any) -> Solver:
+    """Factor a matrix that is narrow, iterate on one that would fill in."""
+    order = scipy.sparse.csgraph.reverse_cuthill_mckee(matrix)
+    place = np.argsort(order)
+    entries = matrix.tocoo()
+    if np.abs(place[entries.row] - place[entries.col]).max(initial=0) <= _BAND_ENTRIES:
+        return _direct(matrix)
+    pivots = matrix.diagonal()[:, None]
+    fallback = functools.cache(lambda: _direct(matrix))
+
+    def solve(b: np.ndarray) -> np.ndarray:
+        x, size = b / pivots, np.abs(b).max(axis=0)
+        for _ in range(60):
+            residual = b - matrix @ x
+            if np.all(np.abs(residual) <= 1e-12 * size):
+                return x
+            x = x + residual / pivots
+        for column in np.flatnonzero(size):
+            with np.errstate(all="ignore"):
+                x[:, column], failed = scipy.sparse.linalg.gmres(
+                    matrix, b[:, column], x[:, column], rtol=1e-10, restart=40, maxiter=15
+                )
+            if failed:
+                return fallback()(b)
+        return x
+
+    return solve
+
+
+def quadratic_form(covariance: Matrix | None, factor: Matrix | None, x: np.ndarray) -> np.ndarray:
+    """x^T Sigma x for each column of `x`, from Sigma or its factor."""
+    if covariance is not None:
+        return (x * multiply(covariance, x)).sum(axis=0)
+    if isinstance(factor, LowRank):
+        return (multiply(LowRank(factor.diagonal, *factor.sides[::-1]), x) ** 2).sum(axis=0)
+    return (((factor.to_scipy() if isinstance(factor, Sparse) else np.asarray(factor, float)).T @ x) ** 2).sum(axis=0)

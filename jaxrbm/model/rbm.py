@@ -1,0 +1,162 @@
+"""The model: a reflected Brownian motion in the orthant."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any, Self
+
+import jax
+import numpy as np
+import scipy.sparse
+
+from jaxrbm.errors import InputError
+from jaxrbm.model import checks, scales
+from jaxrbm.model.arrays import as_array, as_matrix, cast, common_dtype, is_traced
+from jaxrbm.model.factors import dense_covariance
+from jaxrbm.model.matrices import is_structured, to_dense
+
+
+class Frozen:
+    """An immutable pytree whose leaves are `_fields`.
+
+    JAX rebuilds it without `__init__`, since a tree of gradients or of batched leaves is no valid model.
+    """
+
+    _fields: tuple[str, ...]
+    _static: tuple[str, ...] = ()
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
+
+    def _flatten(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+        children = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in self._fields]
+        return children, tuple(getattr(self, name) for name in self._static)
+
+    @classmethod
+    def _unflatten(cls, static: tuple[Any, ...], children: Any) -> Self:
+        model = object.__new__(cls)
+        vars(model).update(zip(cls._fields + cls._static, (*children, *static)))
+        return model
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"a {type(self).__name__} cannot be changed; use .replace({name}=...)")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        children, static = self._flatten()
+        return self._unflatten, (static, [child for _, child in children])
+
+    def replace(self, **changes: Any) -> Self:
+        """A checked copy with some arguments changed."""
+        return type(self)(**{name: getattr(self, name) for name in self._fields + self._static} | changes)
+
+
+class RBM(Frozen):
+    """Y = Y(0) + X + R L, where X is a Brownian motion and L the least push that keeps Y >= 0.
+
+    Args:
+        drift: mu, of shape (d,).
+        covariance: Sigma, symmetric positive semidefinite.
+        reflection: R, a nonsingular M-matrix. Column j is the direction of the push at Y_j = 0.
+            Left out, it is the identity.
+        factor: C, of shape (d, k) with Sigma = C C^T, in place of `covariance`. Whichever of the two
+            is not given is None.
+
+    Each matrix is an array, a SciPy sparse matrix, a `Sparse` or a `LowRank`. The numbers are checked
+    at once, unless they are traced.
+
+    >>> tandem = RBM(drift=[-1, 0], covariance=[[1, 0], [0, 1]], reflection=[[1, 0], [-1, 1]])
+    >>> tandem.assumptions().margins
+    array([1., 1.])
+    """
+
+    _fields = ("drift", "covariance", "reflection", "factor")
+    drift: Any
+    covariance: Any
+    reflection: Any
+    factor: Any
+
+    def __init__(self, drift: Any, covariance: Any = None, reflection: Any = None, *, factor: Any = None):
+        if (covariance is None) == (factor is None):
+            raise InputError("give exactly one of covariance= and factor=")
+        dtype = common_dtype(drift, covariance, reflection, factor)
+        drift = as_array("drift", drift)
+        if drift.ndim > 1 or drift.size == 0:
+            raise InputError(f"drift must have shape (d,) with d >= 1, but has shape {drift.shape}")
+        d = drift.size
+        if reflection is None:
+            reflection = scipy.sparse.eye_array(d)
+        parts = {"drift": drift.reshape(d), "covariance": None, "factor": None}
+        for name, value in (("covariance", covariance), ("reflection", reflection), ("factor", factor)):
+            if value is not None:
+                parts[name] = as_matrix(name, value)
+                _check_shape(name, parts[name].shape, d)
+        vars(self).update(cast(parts, dtype))
+        if not is_traced(self):
+            self._stability  # noqa: B018
+
+    @property
+    def dim(self) -> int:
+        """The number of stations, d."""
+        return self.drift.shape[-1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.drift.dtype
+
+    def dense(self) -> RBM:
+        """The same model with a dense covariance and a dense reflection matrix."""
+        return RBM(self.drift, dense_covariance(self.covariance, self.factor), to_dense(self.reflection))
+
+    def assumptions(self) -> scales.Assumptions:
+        """Stability margins, the constants of the paper's A1 to A3, xi_1 and a relaxation time."""
+        return scales.assumptions(self._scales)
+
+    @functools.cached_property
+    def _stability(self) -> tuple[np.ndarray, Any]:
+        """Check the numbers. Returns the margins and a solver for R."""
+        if is_traced(self):
+            raise InputError(
+                "this runs on the host and needs a model with concrete numbers. "
+                "Under jit, vmap or grad, use jaxrbm.plan outside and jaxrbm.expectation inside."
+            )
+        if np.ndim(self.drift) != 1:
+            raise InputError(f"drift must have shape (d,), but has shape {np.shape(self.drift)}")
+        for name in self._fields:
+            if getattr(self, name) is not None:
+                checks.check_finite(name, getattr(self, name))
+        if self.covariance is not None:
+            checks.check_covariance(self.covariance)
+        eps = float(np.finfo(self.dtype).eps)
+        solve = checks.check_reflection(self.reflection, eps)
+        return checks.check_stable(np.asarray(self.drift, float), solve, eps), solve
+
+    @functools.cached_property
+    def _scales(self) -> scales.Scales:
+        margins, solve = self._stability
+        return scales.measure(self.covariance, self.factor, margins, solve, not is_structured(self.reflection))
+
+    def __repr__(self) -> str:
+        def brief(value: Any) -> str:
+            if not hasattr(value, "shape"):
+                return repr(value)
+            if is_structured(value) or is_traced(value) or value.size > 16:
+                return f"<{type(value).__name__ if is_structured(value) else 'dense'} {value.shape}>"
+            return np.array2string(np.asarray(value), precision=4, separator=", ").replace("\n", "")
+
+        parts = {name: getattr(self, name) for name in self._fields}
+        return f"RBM({', '.join(f'{k}={brief(v)}' for k, v in parts.items() if v is not None)})"
+
+
+def _check_shape(name: str, shape: tuple[int, ...], d: int) -> None:
+    if len(shape) != 2 or shape[0] != d or shape[1] == 0 or (name != "factor" and shape[1] != d):
+        wanted = f"({d}, k)" if name == "factor" else f"({d}, {d})"
+        raise InputError(f"{name} must have shape {wanted} to match the drift, but has shape {shape}")
+
+
+def as_rbm(model: Any) -> RBM:
+    """`model` itself, or the RBM of anything that has `to_rbm`, such as a network."""
+    if hasattr(model, "to_rbm"):
+        return model.to_rbm()
+    if not isinstance(model, RBM):
+        raise InputError(f"the model must be a jaxrbm.RBM or a jaxrbm.Network, not {type(model).__name__}")
+    return model

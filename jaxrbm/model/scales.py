@@ -1,0 +1,113 @@
+"""The time and space scales of a model, and the constants of the paper's assumptions."""
+
+import dataclasses
+import math
+
+import jax
+import numpy as np
+
+from jaxrbm.model import linear
+from jaxrbm.model.factors import SMALL, noise_factor
+from jaxrbm.model.matrices import Matrix, is_structured
+
+_PROBES = 32  # at a time; twice over
+_noise_factor = jax.jit(noise_factor)
+
+
+@dataclasses.dataclass(frozen=True)
+class Scales:
+    """What the host knows of each station before it simulates. R is scaled to a unit diagonal.
+
+    `margins` is delta = -R^-1 mu, `variance` the diagonal of Sigma, and `net_variance` that of
+    R^-1 Sigma R^-T. `solve` applies R^-1.
+    """
+
+    margins: np.ndarray
+    variance: np.ndarray
+    net_variance: np.ndarray
+    solve: linear.Solver
+
+    @property
+    def times(self) -> np.ndarray:
+        """The time over which each station's drift overtakes its noise."""
+        return np.maximum(self.variance, self.net_variance) / self.margins**2
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """A generous guess at each station's mean."""
+        return self.times * self.margins / 2
+
+    @property
+    def slowest(self) -> float:
+        return float(self.times.max()) or 1.0  # a model with no noise has no scale of its own
+
+    @property
+    def fastest(self) -> float:
+        """The shortest time scale. A station with little noise of its own moves with its neighbours."""
+        times = np.maximum(self.variance, self.net_variance / 16) / self.margins**2
+        return float(times[times > 1e-12 * times.max()].min(initial=self.slowest))
+
+    @property
+    def relaxation_time(self) -> float:
+        """The slowest station's inverse spectral gap, or twice the time to drain the network if longer."""
+        drain = self.solve((self.variance / (2 * self.margins))[:, None])[:, 0] / self.margins
+        return 2 * max(self.slowest, float(drain.max()))
+
+
+def measure(
+    covariance: Matrix | None, factor: Matrix | None, margins: np.ndarray, solve: linear.Solver, dense: bool
+) -> Scales:
+    """The scales of a checked model: exact if it is small or `dense`, else from seeded probes."""
+    d = len(margins)
+    given = factor if covariance is None else covariance
+    assert given is not None
+    if d <= SMALL or (dense and not is_structured(given)):
+        full = linear.multiply(given, np.eye(given.shape[1])) if is_structured(given) else np.asarray(given, float)
+        full = full @ full.T if covariance is None else full
+        net = solve(solve(full).T).diagonal()
+        return Scales(margins, np.maximum(full.diagonal(), 0), np.maximum(net, 0), solve)
+    with jax.ensure_compile_time_eval():
+        root, variance = jax.device_get(_noise_factor(covariance, factor))
+    generator = np.random.default_rng(0)
+    own, net = np.zeros(d), np.zeros(d)
+    for _ in range(2):
+        noise = linear.multiply(root, generator.choice([-1.0, 1.0], (root.shape[1], _PROBES)))
+        own += np.mean(noise**2, axis=1) / 2
+        net += np.mean(solve(noise) ** 2, axis=1) / 2
+    # The probes' error in the known variance is largely their error in the net variance too.
+    correction = np.where(own > 0, variance / np.where(own > 0, own, 1), 1)
+    return Scales(margins, np.maximum(np.asarray(variance, float), 0), net * correction, solve)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Assumptions:
+    """What Blanchet, Chen, Glynn and Si assume of a model, with R scaled to a unit diagonal.
+
+    Attributes:
+        margins: -R^-1 mu, positive at every station of a stable model.
+        beta0, kappa0: A1, the column sums of Q^n are at most kappa0 (1 - beta0)^n.
+        delta0: A2, the smallest margin.
+        b0: A3, each variance lies in [1 / b0, b0]. Infinite if a variance is 0.
+        xi1: the paper's lower bound on the rate xi_1, which is far from tight.
+        relaxation_time: an estimate of the time in which the model forgets its start by a factor e.
+    """
+
+    margins: np.ndarray = dataclasses.field(repr=False)
+    beta0: float
+    kappa0: float
+    delta0: float
+    b0: float
+    xi1: float
+    relaxation_time: float
+
+
+def assumptions(scales: Scales) -> Assumptions:
+    # x = R^-1 1 has Q^T x = x - 1 <= (1 - 1 / max x) x, which bounds every power of Q.
+    visits = scales.solve(np.ones((len(scales.margins), 1)))[:, 0]
+    beta0, kappa0 = min(1.0, float(1 / visits.max())), float(visits.max() / visits.min())
+    delta0 = float(scales.margins.min())
+    least = float(scales.variance.min())
+    b0 = max(float(scales.variance.max()), 1 / least) if least > 0 else math.inf
+    halving = math.log(2) / -math.log1p(-beta0) if beta0 < 1 else 0.0
+    xi1 = 1 / 557065 / (halving + 1) / (2 + kappa0**2 * b0 / (beta0 * delta0) ** 2)
+    return Assumptions(scales.margins, beta0, kappa0, delta0, b0, xi1, scales.relaxation_time)

@@ -1,0 +1,100 @@
+"""Counter-based noise: a number depends on the seed, stream, sample, step and coordinate alone.
+
+The generator is JAX's own Threefry-2x32, and a test holds the two equal. It is spelled out here because
+this form fuses into the step, which is several times faster on a CPU, because the host needs it
+too, and because the stream then stays the same across JAX versions and configurations.
+"""
+
+import functools
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+from jax import Array
+
+from jaxrbm.errors import InputError
+from jaxrbm.model.arrays import is_traced
+
+_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+
+
+def threefry(key: Any, first: Any, second: Any) -> tuple[Any, Any]:
+    """Twenty rounds of Threefry-2x32 (Salmon et al. 2011) on NumPy or JAX uint32 arrays."""
+    word = np.uint32
+    schedule = (key[0], key[1], key[0] ^ key[1] ^ word(0x1BD11BDA))
+    first, second = first + schedule[0], second + schedule[1]
+    for n in range(20):
+        turn = _ROTATIONS[n % 8]
+        first = first + second
+        second = ((second << word(turn)) | (second >> word(32 - turn))) ^ first
+        if n % 4 == 3:
+            j = n // 4 + 1
+            first, second = first + schedule[j % 3], second + (schedule[(j + 1) % 3] + word(j))
+    return first, second
+
+
+def seed_words(seed: Any) -> Any:
+    """Two uint32 words from an int or either kind of JAX key. The int n equals `jax.random.key(n)`."""
+    dtype = getattr(seed, "dtype", None)
+    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key):
+        seed = jax.random.key_data(seed)
+        dtype = seed.dtype
+    if dtype == np.uint32 and seed.shape in ((2,), (4,)):
+        words = seed if is_traced(seed) else np.asarray(seed)
+        return words if len(words) == 2 else words[:2] ^ (words[2:] * np.uint32(0x9E3779B8))
+    if dtype is not None and jnp.issubdtype(dtype, jnp.integer) and seed.shape == ():
+        if is_traced(seed):
+            return jax.random.key_data(jax.random.key(seed, impl="threefry2x32"))
+        seed = int(seed)
+    if isinstance(seed, numbers.Integral) and not isinstance(seed, bool) and -(2**63) <= int(seed) < 2**64:
+        return np.array(divmod(int(seed) % 2**64, 2**32), np.uint32)
+    raise InputError(f"seed must be a 64-bit integer or one JAX key, not {seed!r}")
+
+
+def sample_keys(words: Any, stream: int, indices: Any) -> Any:
+    """The keys, of shape (2, n), of the samples of a stream that have these uint32 indices."""
+    pair = threefry(words[:, None], indices, np.full(1, stream, np.uint32))
+    return (jnp if is_traced(pair) else np).stack(pair)
+
+
+def fold(words: np.ndarray, index: int) -> np.ndarray:
+    """Seed words independent of `words` and of those with another index."""
+    return sample_keys(words, 2**32 - 1, np.array([index], np.uint32))[:, 0]
+
+
+@functools.cache
+def _quantile_polynomial() -> tuple[float, ...]:
+    """Coefficients of sqrt(2) erfinv(x) / x in t = sqrt(2 - log(1 - x^2)) - 3, highest first.
+
+    One polynomial with no branch covers all 31 bits, and is several times faster than `erf_inv`.
+    """
+    t = 3.13 + 1.715 * np.cos(np.linspace(0, np.pi, 200))
+    x = np.sqrt(-np.expm1(2 - t**2))
+    ratio = -scipy.special.ndtri(np.exp(2 - t**2) / (1 + x) / 2) / x
+    return tuple(np.polynomial.polynomial.polyfit(t - 3, ratio, 13, w=1 / ratio)[::-1].tolist())
+
+
+def _uniform(bits: Array, dtype: Any) -> Array:
+    """In (0, 1], from the top 31 bits. It is never 0, so its logarithm is finite."""
+    return ((bits >> np.uint32(1)).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-31
+
+
+def normal(bits: Array, dtype: Any) -> Array:
+    """Standard normals from uint32 bits, by inversion. The last bit is the sign."""
+    p = _uniform(bits, dtype)
+    if dtype == jnp.float64:
+        size = -jax.scipy.special.ndtri(p / 2)
+    else:
+        t = jnp.sqrt(2 - jnp.log(p * (2 - p))) - 3
+        size = (1 - p) * functools.reduce(lambda total, c: total * t + c, _quantile_polynomial())  # type: ignore[arg-type,return-value]
+    return jnp.where(bits & np.uint32(1) == 1, size, -size)
+
+
+def draw(keys: Array, step: Array, rows: int, dtype: Any) -> tuple[Array, Array]:
+    """Normals and Exp(1) variables, each of shape (rows, samples), for one time step."""
+    coordinates = jnp.arange(rows, dtype=jnp.uint32)[:, None]
+    first, second = threefry(keys[:, None], coordinates, jnp.asarray(step).astype(jnp.uint32))
+    return normal(first, dtype), jnp.abs(jnp.log(_uniform(second, dtype)))
