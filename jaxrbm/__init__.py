@@ -1,2 +1,5 @@
 from jaxrbm import families
 from jaxrbm.model.rbm import RBM
+from jaxrbm.estimators.estimate import estimate
+from jaxrbm.estimators.paper import RandomizedMLMC
+from jaxrbm.estimators.ladder import AdaptiveMLMC

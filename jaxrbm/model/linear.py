@@ -18,15 +18,19 @@ Solver = Callable[[np.ndarray], np.ndarray]
 _BAND_ENTRIES = 100  # per row, up to which a direct sparse solve stays linear in d
 
 
-def multiply(matrix: Matrix, x: np.ndarray) -> np.ndarray:
-    """`matrix @ x` for `x` of shape (columns, batch)."""
+def multiplier(matrix: Matrix) -> Solver:
+    """A function from x, of shape (columns, batch), to `matrix @ x`."""
     if isinstance(matrix, LowRank):
-        left, right = (np.asarray(side, float) for side in matrix.sides)
-        return np.asarray(matrix.diagonal, float)[:, None] * x + left @ (right.T @ x)
+        scale, left, right = (np.asarray(part, float) for part in (matrix.diagonal, *matrix.sides))
+        return lambda x: scale[:, None] * x + left @ (right.T @ x)
     if isinstance(matrix, Stacked):
-        d = matrix.shape[0]
-        return np.asarray(matrix.diagonal, float)[:, None] * x[:d] + np.asarray(matrix.rest, float) @ x[d:]
-    return (matrix.to_scipy() if isinstance(matrix, Sparse) else np.asarray(matrix, float)) @ x
+        scale, rest = np.asarray(matrix.diagonal, float), np.asarray(matrix.rest, float)
+        return lambda x: scale[:, None] * x[: len(scale)] + rest @ x[len(scale) :]
+    return (matrix.to_scipy() if isinstance(matrix, Sparse) else np.asarray(matrix, float)).__matmul__
+
+
+def multiply(matrix: Matrix, x: np.ndarray) -> np.ndarray:
+    return multiplier(matrix)(x)
 
 
 def diagonal(matrix: Matrix) -> np.ndarray:

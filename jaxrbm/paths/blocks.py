@@ -161,6 +161,13 @@ def grid(inputs: Inputs, keys: Array, setting: Setting, carry: Carry, index: Arr
     return Carry(fine, coarse, _add(sums, missing=ratio * jnp.maximum(-lax.stop_gradient(fine), 0)))
 
 
+def look(inputs: Inputs, keys: Array, setting: Setting, carry: Carry, index: Array) -> Carry:
+    """No step: add f of the fine path, less f of the coarse path once that has joined."""
+    value = inputs.observable(carry.fine, setting.softness[0])
+    gap = value - jnp.where(index > setting.join, inputs.observable(carry.coarse, setting.softness[1]), 0)
+    return carry._replace(sums=_add(carry.sums, value=gap, size=jnp.abs(value)))
+
+
 def repeat(block: Callable[[Any, Array], Any], carry: Any, first: Any, count: Any, stride: int = 0) -> Any:
     """Run blocks `first` to `first + count`.
 

@@ -24,6 +24,8 @@ from jax.extend import core
 from jaxrbm.errors import InputError
 
 _COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
+_RESHAPING = {"broadcast_in_dim", "convert_element_type", "copy", "reshape", "squeeze"}
+_TELLING = ("start_indices", "limit_indices", "strides", "axes", "y")
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:
@@ -116,6 +118,17 @@ class Observable:
     @property
     def size(self) -> int:
         return math.prod(self.shape)
+
+    def outline(self) -> list[Any]:
+        """Its operations and numbers, without the details of a trace that vary between JAX versions."""
+        parts: list[Any] = [str(self.shape), *map(_bytes, jax.tree.leaves((self.constants, self.params)))]
+        for equation in equations(self.program.jaxpr):
+            if not _inner(equation) and equation.primitive.name not in _RESHAPING:
+                parts.append(equation.primitive.name)
+                parts += [str(equation.params[name]) for name in _TELLING if name in equation.params]
+            parts += [_bytes(v.val) for v in equation.invars if isinstance(v, core.Literal)]
+            parts += [_bytes(c) for inner in _inner(equation) for c in getattr(inner, "consts", ())]
+        return [part.hex() if isinstance(part, bytes) else part for part in parts]
 
     def margins(self, y: Array) -> Array:
         """For a comparison, how far each state is inside the event: shape (outputs, samples)."""

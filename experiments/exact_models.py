@@ -1,0 +1,59 @@
+"""Models with exact means, chosen to break an estimator in different ways."""
+
+import numpy as np
+
+from jaxrbm import RBM, families
+
+
+def jackson(arrivals, routing, loads):
+    """The RBM of a Jackson network, and its product-form means."""
+    routing = np.asarray(routing, float)
+    reflection = np.eye(len(routing)) - routing.T
+    flow = np.linalg.solve(reflection, np.asarray(arrivals, float))
+    margins = flow / np.asarray(loads) - flow
+    half = reflection * flow
+    variances = 2 * np.diag(half)
+    model = RBM(-reflection @ margins, half + half.T, reflection)
+    return model, variances / (2 * margins * np.diag(reflection))
+
+
+def line(loads):
+    d = len(loads)
+    return jackson(np.eye(d)[0], np.eye(d, k=1), loads)
+
+
+def symmetric(d, beta=0.8, rho=None):
+    return families.symmetric(d, beta, rho), np.full(d, families.symmetric_mean(d, beta, rho))
+
+
+def deterministic_line(margins):
+    """Only arrivals vary. With falling margins, the first k stations together are one RBM in one dimension."""
+    d = len(margins)
+    reflection = np.eye(d) - np.eye(d, k=-1)
+    model = RBM(-reflection @ margins, np.diag(np.eye(d)[0]), reflection)
+    return model, np.diff(1 / (2 * np.asarray(margins)), prepend=0)
+
+
+def tandem(time=1.0, space=1.0):
+    """Harrison's tandem with time and space measured in other units."""
+    base = families.harrison_tandem()
+    model = RBM(base.drift * space / time, base.covariance * space**2 / time, base.reflection)
+    return model, families.harrison_tandem_mean() * space
+
+
+MODELS = {
+    "one dimension": lambda: (families.one_dimensional(-0.5, 3.0), np.array([3.0])),
+    "symmetric, d = 10": lambda: symmetric(10),
+    "hard symmetric (beta 0.2, rho 0.5)": lambda: symmetric(10, 0.2, 0.5),
+    "Harrison's tandem": tandem,
+    "tandem, time unit 1e-4, space unit 1e4": lambda: tandem(1e-4, 1e4),
+    "tandem, time unit 1e4, space unit 1e-4": lambda: tandem(1e4, 1e-4),
+    "line, loads 0.3 to 0.99": lambda: line([0.3, 0.99, 0.6, 0.9]),
+    "strong feedback (90% return)": lambda: jackson([1, 0, 0], [[0, 1, 0], [0, 0, 1], [0.9, 0, 0]], [0.8, 0.9, 0.85]),
+    "30-station line": lambda: line(np.full(30, 0.8)),
+    "Dai and Zhang's line, d = 5": lambda: (families.dai_zhang(5), 1 / np.arange(1, 6)),
+    "singular covariance (rho = -1/3)": lambda: symmetric(4, 0.5, -1 / 3),
+    "singular covariance (rho = 1)": lambda: symmetric(3, 0.6, 1.0),
+    "no variance at stations 2 and 3": lambda: deterministic_line([1.0, 0.6, 0.4]),
+    "self-loops": lambda: jackson([1, 0.5], [[0.5, 0.3], [0.2, 0.4]], [0.7, 0.9]),
+}

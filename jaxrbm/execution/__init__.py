@@ -1,0 +1,1 @@
+"""Runs the samples that estimators ask for: batches, devices, hosts, time limits and checkpoints."""

@@ -1,0 +1,154 @@
+"""Runs one batch of tasks on the local devices, in calls short enough to interrupt."""
+
+import threading
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxrbm.execution.tasks import Draws, Task
+from jaxrbm.paths.phases import backward, compiled, differentiable, forward
+
+_CALL_WORK = 2**23  # station-steps of one lane in one call
+_SUM_STEPS = 256  # terms added in the device's precision before the host takes over in float64
+_STORED = 128  # states kept at each depth of the reverse sweep
+
+
+class Cancelled(Exception):
+    """The batch was abandoned."""
+
+
+class Piece(NamedTuple):
+    """Some consecutive blocks of a phase."""
+
+    phase: int
+    first: int
+    length: int
+
+
+class Batch:
+    """Tasks of one signature, padded to `lanes` and sharded over `devices`.
+
+    `columns` picks the samples of each lane that this batch runs. With `shared`, all tasks have one source.
+    """
+
+    def __init__(
+        self, tasks: Sequence[Task], lanes: int, columns: slice, devices: list[Any], shared: bool, cancel: threading.Event
+    ):
+        self.count, self.cancel = len(tasks), cancel
+        self.source, self.phases = tasks[0].source, tasks[0].phases
+        self.layout = "one" if lanes == 1 else "shared" if shared else "stacked"
+        self.lanes = [*tasks, *[tasks[-1]] * (lanes - len(tasks))]
+        mesh = jax.sharding.Mesh(np.array(devices), ("lanes",))
+        self.split, whole = (
+            jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec(*axes)) for axes in (["lanes"], [])
+        )
+        if lanes == 1:
+            self.split = whole = devices[0]
+        self.dtype = self.source.inputs.dynamics.drift.dtype
+        self.inputs = (
+            self._place([task.source.inputs for task in self.lanes])
+            if self.layout == "stacked"
+            else jax.device_put(self.source.inputs, whole)
+        )
+        self.keys = self._place([task.keys()[:, columns] for task in self.lanes])
+        self.settings = [self._setting(n) for n in range(len(self.phases))]
+
+    def _stack(self, trees: list[Any]) -> Any:
+        return trees[0] if self.layout == "one" else jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+    def _place(self, trees: list[Any]) -> Any:
+        return jax.device_put(self._stack(trees), self.split)
+
+    def _fetch(self, tree: Any) -> Any:
+        """Float64 copies with the lanes first."""
+        return jax.tree.map(lambda x: np.asarray(x, float)[None if self.layout == "one" else slice(None)], tree)
+
+    def _setting(self, n: int) -> Any:
+        own = [task.phases[n].setting(self.dtype) for task in self.lanes]
+        step, softness = self._stack([(setting.step, setting.softness) for setting in own])
+        return own[0]._replace(step=step, softness=softness)
+
+    def _pieces(self, n: int, length: int) -> Iterator[Piece]:
+        phase = self.phases[n]
+        for offset in range(0, phase.count, length):
+            yield Piece(n, phase.first + offset, min(length, phase.count - offset))
+
+    def _entering(self, piece: Piece, paths: Any) -> Any:
+        """The paths at the start of a piece: those given, unless its phase starts afresh here."""
+        phase = self.phases[piece.phase]
+        if self.cancel.is_set():
+            raise Cancelled
+        if phase.start is None or piece.first != phase.first:
+            return paths
+        starts = [task.source.starts[phase.start, :, None].astype(self.dtype) for task in self.lanes]
+        return (self._place([np.repeat(start, self.keys.shape[-1], axis=1) for start in starts]),) * 2
+
+    def _forward(self, piece: Piece, paths: Any) -> tuple[Any, Any]:
+        kernel = self.phases[piece.phase].kernel
+        arguments = (self.keys, self.settings[piece.phase], paths, np.int32(piece.first), np.int32(piece.length))
+        return compiled(forward, kernel, self.layout)(kernel.reads(self.inputs), *arguments)
+
+    def run(self) -> list[Draws]:
+        """The draws of each task."""
+        paths, values, states = None, 0.0, []
+        kept: dict[str, Any] = {}
+        for n, phase in enumerate(self.phases):
+            length = _CALL_WORK // (self.source.width * self.source.starts.shape[1] * max(phase.kernel.steps, 1))
+            length = max(1, min(length, _SUM_STEPS * phase.count // phase.looks if any(phase.weights) else 1024))
+            wanted = any(phase.weights) or phase.kernel.kind == "grid"
+            totals: dict[str, Any] = {}
+            for piece in self._pieces(n, length):
+                paths, sums = self._forward(piece, self._entering(piece, paths))
+                jax.block_until_ready(paths)
+                if wanted:
+                    totals = {name: totals.get(name, 0) + x for name, x in self._fetch(sums).items()}
+            if any(phase.weights):
+                values = values + np.reshape(phase.weights, (2, 1, 1)) * totals["value"][:, None] / phase.looks
+            kept |= {name: x / phase.looks if name in ("size", "missing") else x for name, x in totals.items()}
+            states.append(self._fetch(paths[0]))  # type: ignore[index]
+        gradient = None if self.source.cotangents is None else self._gradient(self.source.cotangents)
+        everything = Draws(values, kept, states, gradient)  # type: ignore[arg-type]
+        return [jax.tree.map(lambda x, lane=lane: x[lane], everything) for lane in range(self.count)]
+
+    def _gradient(self, cotangents: np.ndarray) -> Any:
+        """Reverse mode, driven from the host so that one compiled stretch serves every length."""
+        pieces = [p for n, phase in enumerate(self.phases) for p in self._pieces(n, phase.kernel.stretch)]
+        lanes = len(self.lanes)
+        theta = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), differentiable(self.source.inputs))
+        rest = np.zeros((self.source.starts.shape[1], self.keys.shape[-1]), self.dtype)
+        still, nothing = self._place([((rest, rest), theta)] * lanes)
+        # An adjoint for each value of a sample and each cotangent; None until its window is reached.
+        later: dict[tuple[int, int], Any] = {(v, c): None for v in range(2) for c in range(len(cotangents))}
+        totals = dict.fromkeys(later, nothing)
+        for piece, paths in self._reversed(pieces, None):
+            phase = self.phases[piece.phase]
+            pull = compiled(backward, phase.kernel, self.layout)
+            for v, c in later:
+                if later[v, c] is None and not phase.weights[v]:
+                    continue
+                weights = (phase.weights[v] / phase.looks * cotangents[c]).astype(self.dtype)
+                adjoint = (later[v, c] or still, totals[v, c], self._stack([weights] * lanes))
+                arguments = (self.keys, self.settings[piece.phase], paths, np.int32(piece.first), adjoint)
+                later[v, c], totals[v, c] = jax.block_until_ready(pull(self.inputs, *arguments))
+                if phase.start is not None and piece.first == phase.first:
+                    later[v, c] = None
+        return jax.tree.map(
+            lambda *parts: np.stack(parts, axis=1).reshape(lanes, 2, len(cotangents), *parts[0].shape[1:]),
+            *self._fetch(list(totals.values())),
+        )
+
+    def _reversed(self, pieces: list[Piece], paths: Any) -> Iterator[tuple[Piece, Any]]:
+        """Each piece with the paths at its start, last first. Memory grows with the log of their number."""
+        stride = -(-len(pieces) // _STORED)
+        stored = []
+        for n, piece in enumerate(pieces):
+            paths = self._entering(piece, paths)
+            if n % stride == 0:
+                stored.append((pieces[n : n + stride], paths))
+            if n + 1 < len(pieces):
+                paths = self._forward(piece, paths)[0]
+        while stored:
+            group, paths = stored.pop()
+            yield from [(group[0], paths)] if len(group) == 1 else self._reversed(group, paths)

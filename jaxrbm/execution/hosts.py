@@ -1,0 +1,57 @@
+"""Agreement between the processes of a `jax.distributed` job. With one process it costs nothing."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxrbm import storage
+from jaxrbm.errors import InputError
+
+
+def exchange(message: Any) -> list[Any]:
+    """Every process's message, in the order of the processes. All of them must call it."""
+    if jax.process_count() == 1:
+        return [message]
+    from jax.experimental import multihost_utils
+
+    content = np.frombuffer(storage.pack(message), np.uint8)
+    sizes = np.ravel(multihost_utils.process_allgather(np.array([len(content)], np.int32)))
+    padded = np.zeros(1 << int(sizes.max()).bit_length(), np.uint8)  # few sizes, so few compilations
+    padded[: len(content)] = content
+    rows = np.asarray(multihost_utils.process_allgather(padded)).reshape(len(sizes), -1)
+    return [storage.unpack(row[:size].tobytes()) for row, size in zip(rows, sizes)]
+
+
+class SharedCheckpoint:
+    """A checkpoint that the first process reads and writes for all. Without a path it stores nothing."""
+
+    def __init__(self, path: Any, kind: str, fingerprint: str):
+        self.wanted, self.fingerprint = path is not None, fingerprint
+        self._file = storage.Checkpoint(path, kind, fingerprint) if self.wanted else None
+
+    def _on_first(self, action: Any) -> Any:
+        """Do something on the first process, and give its result or its error to all."""
+        reply: dict[str, Any] = {}
+        try:
+            reply["result"] = action(self._file) if jax.process_index() == 0 and self._file else None
+        except InputError as error:
+            reply["error"] = str(error)
+        reply = exchange(reply)[0]
+        if "error" in reply:
+            raise storage.CheckpointError(reply["error"])
+        return reply["result"]
+
+    @contextlib.contextmanager
+    def opened(self) -> Iterator[Any]:
+        """Hold the lock. Yields the saved state, or None."""
+        if len({*exchange(self.fingerprint)}) > 1:
+            raise InputError("every process of a distributed job must make the same call, with the same seed")
+        with contextlib.ExitStack() as stack:
+            yield self._on_first(lambda file: stack.enter_context(file.locked()).read())
+
+    def write(self, state: Any) -> None:
+        if self.wanted:
+            self._on_first(lambda file: file.write(state))

@@ -1,0 +1,141 @@
+"""Packs tasks into batches that fit the local devices, and runs them on a few threads."""
+
+import concurrent.futures
+import contextlib
+import os
+import threading
+import time
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxrbm.errors import InputError, whole
+from jaxrbm.execution.batch import Batch
+from jaxrbm.execution.tasks import Draws, Tally, Task
+
+_CPU_ELEMENTS = 2560  # below this many numbers an array operation is mostly overhead on a CPU
+_ACCELERATOR_ELEMENTS = 2**22
+_BYTES_PER_ELEMENT = {False: 200, True: 2400}  # live float32 arrays with a margin, without and with gradients
+
+
+def local_devices() -> list[Any]:
+    """This process's devices, or the one that `jax.default_device` names."""
+    chosen = jax.config.jax_default_device
+    if chosen is None or isinstance(chosen, str):
+        return jax.local_devices(backend=chosen)
+    return [chosen]
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _out_of_memory(error: Exception) -> bool:
+    return isinstance(error, MemoryError) or any(
+        sign in str(error).lower() for sign in ("resource_exhausted", "out of memory")
+    )
+
+
+class Runner:
+    """Runs tasks. With `shared`, they all come from one source, whose model is then stored once."""
+
+    def __init__(self, shared: bool):
+        self.shared = shared
+        self.devices = local_devices()
+        self.on_cpu = self.devices[0].platform == "cpu"
+        # One core does best with a batch that fits its cache, so a CPU runs a batch on each core.
+        self.workers = cores() if self.on_cpu and len(self.devices) == 1 else 1
+        self.rate = 0.0  # station-steps a second; the best seen, as compiling slows the first batches
+        self._shrink = 1
+        self._x64 = jax.config.jax_enable_x64
+
+    def lanes(self, task: Task) -> int:
+        """Tasks in a full batch, over all devices."""
+        source = task.source
+        gradient = source.cotangents is not None
+        elements = source.width * max(source.starts.shape[1], source.inputs.observable.size)
+        if "JAXRBM_LANES" in os.environ:
+            text = os.environ["JAXRBM_LANES"]
+            each = whole("JAXRBM_LANES", int(text) if text.isdigit() else text)
+        elif self.on_cpu:
+            each = min(16, max(1, _CPU_ELEMENTS // elements)) if gradient else 1
+        else:
+            model = sum(leaf.nbytes for leaf in jax.tree.leaves(source.inputs))
+            size = elements * _BYTES_PER_ELEMENT[gradient] * source.inputs.dynamics.drift.dtype.itemsize // 4
+            size += model * (8 if gradient else 0 if self.shared else 1)
+            memory = (self.devices[0].memory_stats() or {}).get("bytes_limit", 2**32)
+            each = max(1, min(_ACCELERATOR_ELEMENTS // elements, memory // 2 // size, 256))
+        return (1 << (each.bit_length() - 1)) * len(self.devices)
+
+    def run(self, tasks: Sequence[Task], deadline: float) -> Iterator[tuple[int, Tally | InputError]]:
+        """Each task's number with its tally, or with the error that its samples revealed.
+
+        Tasks that differ only in their samples come back in order. Raises TimeoutError at the
+        deadline, which is on the clock of `time.monotonic`.
+        """
+        groups: dict[Any, list[int]] = {}
+        for n, task in enumerate(tasks):
+            groups.setdefault(task.signature, []).append(n)
+        batches = []
+        for group in sorted(groups.values(), key=lambda group: -tasks[group[0]].work):
+            lanes = self.lanes(tasks[group[0]])
+            batches += [group[first : first + lanes] for first in range(0, len(group), lanes)]
+        cancel = threading.Event()
+        pool = concurrent.futures.ThreadPoolExecutor(self.workers)
+        try:
+            futures = [pool.submit(self._tallies, [tasks[n] for n in batch], cancel) for batch in batches][::-1]
+            for batch in batches:
+                yield from zip(batch, futures.pop().result(min(max(0, deadline - time.monotonic()), 1e6)))
+        finally:
+            cancel.set()
+            pool.shutdown(wait=False, cancel_futures=True)
+
+    def _tallies(self, tasks: list[Task], cancel: threading.Event) -> list[Tally | InputError]:
+        began = time.monotonic()
+        tallies: list[Tally | InputError] = []
+        with self._precision():
+            for task, draws in zip(tasks, self._draw(tasks, cancel)):
+                values, sums, states = jax.tree.map(lambda x, n=task.count: x[..., :n], draws[:3])
+                try:
+                    tallies.append(task.summarise(Draws(values, sums, states, draws.gradient)))
+                except InputError as error:
+                    tallies.append(error)
+        self.rate = max(self.rate, self.workers * tasks[0].work * self.lanes(tasks[0]) / (time.monotonic() - began))
+        return tallies
+
+    def _precision(self) -> Any:
+        """The caller's choice of precision, which JAX keeps per thread."""
+        if jax.config.jax_enable_x64 == self._x64:
+            return contextlib.nullcontext()
+        return (getattr(jax, "enable_x64", None) or jax.experimental.enable_x64)(self._x64)  # type: ignore[attr-defined]
+
+    def _draw(self, tasks: list[Task], cancel: threading.Event) -> list[Draws]:
+        """Run a batch. Out of memory, halve the lanes of a device, and then the samples of a lane."""
+        while True:
+            shrink, full = self._shrink, self.lanes(tasks[0]) // len(self.devices)
+            lanes = max(1, full // shrink) * len(self.devices)
+            width = max(1, tasks[0].source.width // max(1, shrink // full))
+            try:
+                draws = []
+                for first in range(0, len(tasks), lanes):
+                    parts = [
+                        Batch(tasks[first : first + lanes], lanes, slice(n, n + width), self.devices, self.shared, cancel).run()
+                        for n in range(0, tasks[0].source.width, width)
+                    ]
+                    draws += [_join(pieces) for pieces in zip(*parts)]
+                return draws
+            except (MemoryError, RuntimeError, ValueError) as error:
+                if not _out_of_memory(error):
+                    raise
+                if width == 1:
+                    raise MemoryError("one sample of this model does not fit in the device's memory") from error
+                self._shrink = max(self._shrink, 2 * shrink)
+
+
+def _join(parts: Sequence[Draws]) -> Draws:
+    if len(parts) == 1:
+        return parts[0]
+    values, sums, states = jax.tree.map(lambda *x: np.concatenate(x, axis=-1), *(part[:3] for part in parts))
+    return Draws(values, sums, states, jax.tree.map(lambda *x: sum(x), *(part.gradient for part in parts)))

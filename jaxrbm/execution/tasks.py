@@ -1,0 +1,78 @@
+"""The unit of work that passes from an estimator to the devices, and what comes back."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxrbm.paths import noise
+from jaxrbm.paths.blocks import Inputs
+from jaxrbm.paths.phases import Phase
+
+Tally = dict[str, Any]  # sums over samples, which add entry by entry
+
+
+class Draws(NamedTuple):
+    """One task's samples, in float64, with the samples on the last axis.
+
+    Attributes:
+        values: (2, outputs, samples), each sample's value and that of its earlier window.
+        sums: the kernel's sums over the last phase that steps, and "size", the mean of |f|.
+        states: the fine path after each phase.
+        gradient: for a task with `cotangents`, the derivative of the summed values with respect to
+            `differentiable(inputs)`, each leaf with leading axes (2, cotangents).
+    """
+
+    values: np.ndarray
+    sums: dict[str, np.ndarray]
+    states: list[np.ndarray]
+    gradient: Any = None
+
+
+@dataclasses.dataclass(eq=False)
+class Source:
+    """What all of a job's samples share. `starts` has the low and the high start as rows.
+
+    `cotangents`, of shape (k, outputs), asks for the gradients of k combinations of the outputs.
+    """
+
+    inputs: Inputs
+    starts: np.ndarray
+    words: np.ndarray
+    width: int
+    cotangents: np.ndarray | None = None
+
+    @functools.cached_property
+    def shape(self) -> Any:
+        """Sources of equal shape share compiled kernels."""
+        leaves, structure = jax.tree.flatten(self.inputs)
+        return structure, tuple((np.shape(x), str(x.dtype)) for x in leaves), self.width, np.shape(self.cotangents)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Task:
+    """Samples `first` to `first + count` of a stream, at most the source's width of them."""
+
+    source: Source
+    phases: tuple[Phase, ...]
+    stream: int
+    first: int
+    count: int
+    summarise: Callable[[Draws], Tally]
+
+    @property
+    def work(self) -> int:
+        """Station-steps that the device takes, padding included."""
+        return sum(phase.steps for phase in self.phases) * self.source.width * self.source.starts.shape[1]
+
+    @property
+    def signature(self) -> Any:
+        """Tasks of equal signature can be lanes of one batch."""
+        return self.source.shape, tuple(phase.outline for phase in self.phases)
+
+    def keys(self) -> np.ndarray:
+        indices = (self.first + np.arange(self.source.width)).astype(np.uint32)
+        return noise.sample_keys(self.source.words, self.stream, indices)

@@ -1,0 +1,174 @@
+"""A sample as a list of phases, and the kernels that run a phase forwards and backwards."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrbm.paths import blocks
+from jaxrbm.paths.blocks import RATIO, Carry, Inputs, Setting
+
+STRETCH = 4  # bridge phases last a multiple of this many blocks, which the reverse kernel takes at once
+
+
+@dataclasses.dataclass(frozen=True)
+class Kernel:
+    """What is compiled: a kind of block, and the fine steps in it."""
+
+    kind: str
+    steps: int = RATIO
+
+    @property
+    def stretch(self) -> int:
+        return 1 if self.kind in ("grid", "look") else STRETCH
+
+    def block(self, inputs: Inputs, keys: Array, setting: Setting) -> Callable[[Carry, Array], Carry]:
+        functions: dict[str, Callable[..., Carry]] = {
+            "single": blocks.single,
+            "controlled": blocks.single,
+            "coupled": blocks.coupled,
+            "grid": functools.partial(blocks.grid, ratio=self.steps),
+            "look": blocks.look,
+        }
+        return functools.partial(functions[self.kind], inputs, keys, setting)
+
+    def reads(self, inputs: Inputs) -> Inputs:
+        """`inputs` without what this kernel ignores, so that those parts cause no compilation."""
+        if self.kind == "grid":
+            return inputs._replace(observable=None, inverse=None)  # type: ignore[arg-type]
+        return inputs if self.kind == "controlled" else inputs._replace(inverse=None)
+
+    def empty_sums(self, inputs: Inputs, y: Array) -> dict[str, Array]:
+        stations = [] if self.kind == "look" else ["missing"]
+        outputs = {"grid": [], "coupled": ["value"]}.get(self.kind, ["value", "size"])
+        if self.kind == "controlled":
+            stations += ["shock", "state_shock", "square", "dip"]
+            stations += [] if inputs.inverse is None else ["state_net", "work_net"]
+        sums = {name: jnp.zeros_like(y) for name in stations}
+        return sums | {name: jnp.zeros((inputs.observable.size, y.shape[1]), y.dtype) for name in outputs}
+
+
+@dataclasses.dataclass(frozen=True)
+class Phase:
+    """Blocks `first` to `first + count` of a sample's noise, at one step size.
+
+    `start` picks a start for both paths, 0 (low) or 1 (high); None continues. A sample has two
+    values, its own and one from an earlier window, and `weights` says what the phase's mean of f adds
+    to each. See `Setting` for the rest.
+    """
+
+    kernel: Kernel
+    first: int
+    count: int
+    step: float
+    iterations: tuple[int, int]
+    softness: tuple[float, float] = (1.0, 1.0)
+    start: int | None = None
+    weights: tuple[float, float] = (0.0, 0.0)
+    idle: int = 0
+    join: int = 0
+
+    @property
+    def steps(self) -> int:
+        """Fine steps taken."""
+        return self.count * self.kernel.steps - self.idle
+
+    @property
+    def looks(self) -> int:
+        """Values of f that the phase adds up."""
+        return self.count if self.kernel.kind in ("coupled", "look") else self.steps
+
+    @property
+    def outline(self) -> "Phase":
+        """What phases of different models must have in common to share a batch."""
+        return dataclasses.replace(self, step=0.0, softness=(0.0, 0.0))
+
+    def setting(self, dtype: Any) -> Setting:
+        whole = (np.int32(n) for n in (*self.iterations, self.idle, self.join))
+        return Setting(np.asarray(self.step, dtype), np.asarray(self.softness, dtype), *whole)
+
+
+def forward(
+    kernel: Kernel, inputs: Inputs, keys: Array, setting: Setting, paths: Any, first: Any, count: Any
+) -> tuple[tuple[Array, Array], dict[str, Array]]:
+    """Advance the fine and coarse paths by `count` blocks. Returns them and the kernel's sums."""
+    carry = Carry(paths[0], paths[1], kernel.empty_sums(inputs, paths[0]))
+    stride = blocks.thrifty_stride(count, max(kernel.steps, 1)) if isinstance(count, int) else 0
+    fine, coarse, sums = blocks.repeat(kernel.block(inputs, keys, setting), carry, first, count, stride)
+    return (fine, coarse), sums
+
+
+def differentiable(inputs: Inputs) -> tuple[Any, Any]:
+    """The parts of `inputs` that gradients flow to: the dynamics, and the parameters of f."""
+    return inputs.dynamics, inputs.observable.params
+
+
+def backward(
+    kernel: Kernel, inputs: Inputs, keys: Array, setting: Setting, paths: Any, first: Any, adjoint: Any
+) -> tuple[Any, Any]:
+    """Pull derivatives back through one stretch that started from `paths`.
+
+    `adjoint` holds the derivative with respect to the paths at the stretch's end, the total so far
+    with respect to `differentiable(inputs)`, and the weight of each output's sum. Returns the first
+    two as they stand at the stretch's start.
+    """
+    later, total, weights = adjoint
+
+    def run(theta: Any, paths: Any) -> tuple[Any, Array]:
+        moved = Inputs(theta[0], dataclasses.replace(inputs.observable, params=theta[1]))
+        carry = Carry(paths[0], paths[1], kernel.empty_sums(moved, paths[0]))
+        fine, coarse, sums = blocks.repeat(kernel.block(moved, keys, setting), carry, first, kernel.stretch)
+        value = jnp.sum(weights[:, None] * sums["value"]) if "value" in sums else jnp.zeros((), fine.dtype)
+        return (fine, coarse), value
+
+    pull = jax.vjp(run, differentiable(inputs), paths)[1]
+    gradient, earlier = pull((later, jnp.ones((), weights.dtype)))
+    return earlier, jax.tree.map(jnp.add, total, gradient)
+
+
+@functools.cache
+def _compiler_options() -> dict[str, Any] | None:
+    """Full-width vectors on a CPU, if this XLA knows the option. It applies to our kernels alone."""
+    options = {"xla_cpu_prefer_vector_width": 512}
+    try:
+        jax.jit(lambda: None, compiler_options=options).lower().compile()
+    except (RuntimeError, ValueError):
+        return None
+    return options
+
+
+def over_lanes(function: Callable[..., Any], kernel: Kernel, layout: str) -> Callable[..., Any]:
+    """`forward` or `backward` for one lane ("one"), or for lanes on the first axis of the arguments.
+
+    The lanes have one model ("shared") or a model each ("stacked").
+    """
+    bound = functools.partial(function, kernel)
+    if layout == "one":
+        return bound
+    setting = Setting(0, 0, None, None, None, None)
+    last = 0 if function is backward else None
+    return jax.vmap(bound, (None if layout == "shared" else 0, 0, setting, 0, None, last))
+
+
+@functools.cache
+def compiled(function: Callable[..., Any], kernel: Kernel, layout: str) -> Callable[..., Any]:
+    return jax.jit(over_lanes(function, kernel, layout), compiler_options=_compiler_options())
+
+
+def sample_values(phases: tuple[Phase, ...], inputs: Inputs, keys: Array, starts: Array) -> Array:
+    """The value of each sample, of shape (outputs, samples), as one pure function."""
+    dtype = inputs.dynamics.drift.dtype
+    total = jnp.zeros((inputs.observable.size, keys.shape[1]), dtype)
+    paths: Any = None
+    for phase in phases:
+        if phase.start is not None:
+            paths = (jnp.broadcast_to(starts[phase.start][:, None], (starts.shape[1], keys.shape[1])),) * 2
+        paths, sums = forward(phase.kernel, inputs, keys, phase.setting(dtype), paths, phase.first, phase.count)
+        if phase.weights[0]:
+            total += phase.weights[0] / phase.looks * sums["value"]
+    return total

@@ -1,0 +1,1 @@
+"""Tables and plots. They know nothing of models or estimators."""

@@ -1,0 +1,133 @@
+"""Atomic writes, and versioned checkpoints with one writer. Nothing here uses pickle."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+import json
+import os
+import zipfile
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import filelock
+import numpy as np
+
+from jaxrbm.errors import InputError
+
+CHECKPOINT_VERSION = 1
+
+
+class CheckpointError(InputError):
+    """A checkpoint cannot be read or written. What is on disk is left as it was."""
+
+
+def write_atomically(path: str | os.PathLike[str], content: bytes, *, sole_writer: bool = False) -> None:
+    """Replace a file whole or not at all. A sole writer reuses one scratch name, so kills leave no litter."""
+    path = Path(path)
+    if path.exists() and not path.is_file():  # a pipe or device must not be replaced
+        path.write_bytes(content)
+        return
+    path = path.resolve()
+    scratch = path.with_name(f".{path.name}.{'' if sole_writer else f'{os.getpid()}.'}partial")
+    try:
+        with open(scratch, "wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(scratch, path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from None
+    finally:
+        with contextlib.suppress(OSError):
+            scratch.unlink()
+
+
+def pack(tree: Any) -> bytes:
+    """Dicts, lists, scalars and arrays as an .npz file: JSON under "tree", which names the arrays."""
+    arrays: dict[str, Any] = {}
+
+    def encode(value: Any) -> Any:
+        if isinstance(value, np.generic):
+            return value.item()
+        arrays[f"a{len(arrays)}"] = np.asarray(value)
+        return {"__array__": f"a{len(arrays) - 1}"}
+
+    text = json.dumps(tree, default=encode)
+    buffer = io.BytesIO()
+    np.savez(buffer, tree=np.frombuffer(text.encode(), np.uint8), **arrays)
+    return buffer.getvalue()
+
+
+def unpack(content: bytes) -> Any:
+    with np.load(io.BytesIO(content), allow_pickle=False) as arrays:
+        text = arrays["tree"].tobytes()
+        return json.loads(text, object_hook=lambda item: arrays[item["__array__"]] if "__array__" in item else item)
+
+
+def check_version(kind: str, version: Any, newest: int) -> None:
+    if isinstance(version, bool) or not isinstance(version, int) or version < 1:
+        raise InputError(f"{kind} has version {version!r}, which is not a version number")
+    if version > newest:
+        raise InputError(f"{kind} has format version {version}, and this jaxrbm reads up to {newest}: upgrade it")
+
+
+class Checkpoint:
+    """The saved state of one job, which `fingerprint` identifies."""
+
+    def __init__(self, path: str | os.PathLike[str], kind: str, fingerprint: str):
+        self.path, self.kind, self.fingerprint = Path(path), kind, fingerprint
+
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[Checkpoint]:
+        """Be the only writer. The operating system frees the lock if the process is killed."""
+        try:
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            lock = filelock.FileLock(f"{self.path.resolve()}.lock", timeout=0)
+            lock.acquire()
+        except filelock.Timeout:
+            raise CheckpointError(
+                f"{self.path} is in use by another run. Wait for it to end, or choose another checkpoint."
+            ) from None
+        except OSError as error:
+            raise CheckpointError(f"cannot write the checkpoint {self.path}: {error.strerror}") from None
+        try:
+            yield self
+        finally:
+            lock.release()
+
+    def read(self) -> Any:
+        """The saved state, or None if there is no file yet."""
+        try:
+            saved = unpack(self.path.read_bytes())
+            name, version = saved["format"], saved["version"]
+            kind, fingerprint, state = saved["kind"], saved["fingerprint"], saved["state"]
+            if name != "jaxrbm.checkpoint":
+                raise ValueError(name)
+        except FileNotFoundError:
+            return None
+        except (OSError, ValueError, LookupError, TypeError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error):
+            raise CheckpointError(
+                f"{self.path} is damaged, or is not a jaxrbm checkpoint. It was left as it is: "
+                "move it away to start again, or choose another path."
+            ) from None
+        check_version(f"the checkpoint {self.path}", version, CHECKPOINT_VERSION)
+        if (kind, fingerprint) != (self.kind, self.fingerprint):
+            raise CheckpointError(
+                f"{self.path} is the checkpoint of another {kind}: the model, f, seed or settings differ. "
+                "It was left as it is: run with the same inputs, or choose another path."
+            )
+        return state
+
+    def write(self, state: Any) -> None:
+        saved = {"format": "jaxrbm.checkpoint", "version": CHECKPOINT_VERSION, "kind": self.kind}
+        try:
+            content = pack(saved | {"fingerprint": self.fingerprint, "state": state})
+            write_atomically(self.path, content, sole_writer=True)
+        except OSError as error:
+            raise CheckpointError(
+                f"cannot write the checkpoint {self.path}: {error.strerror}. "
+                "The last one written is intact: make room, and run again to resume from it."
+            ) from None
