@@ -18,9 +18,11 @@ from jaxrbm.execution.tasks import Draws, Tally
 from jaxrbm.paths.phases import Phase
 
 # The shares of the tolerance at which a bias is reduced. Their sum leaves room for sampling error.
-_STEP_SHARE, _SETTLE_SHARE, _START_SHARE, _LCP_SHARE = 0.45, 0.15, 0.1, 0.1
+_STEP_SHARE, _SETTLE_SHARE, _START_SHARE, _LCP_SHARE = 0.4, 0.15, 0.1, 0.15
 _START_GAP = 0.03  # of a station's mean, between the two starts after the burn-in
 _SEARCH_WORK = 2e8  # station-steps spent looking for an output that has never varied
+_SMALL_WORK = 5e6
+_FIRST_ACCURACY = 2e-3  # relative; a tighter tolerance is approached in stages
 _MOST_CHAINS = 2**31
 
 
@@ -35,16 +37,19 @@ class AdaptiveJob(Sampling):
         self.slopes = slopes(problem) if wanted and not problem.is_identity else None
         self.controlled = wanted and (problem.is_identity or self.slopes is not None)
         self.source = problem.source(0 * scales.sizes, 3 * scales.sizes, problem.width, self.controlled)
-        step, burn_in = method.step or scales.slowest / 8, method.burn_in or 4 * scales.relaxation_time
-        self.ladder = Ladder(step, burn_in, method.horizon, scales.fastest, [], [])
+        # The relative accuracy now in sight.
+        self.accuracy = float(np.clip(rtol + np.min(atol) / max(scales.sizes.max(), 1e-300), _FIRST_ACCURACY, 0.05))
+        # Coarser first steps would give levels whose differences are as noisy as a path.
+        step = min(scales.slowest / (4 if self.accuracy > 0.025 else 8), float(scales.own_times.max()) / 2)
+        burn_in = method.burn_in or 4 * scales.relaxation_time
+        self.ladder = Ladder(method.step or step, burn_in, method.horizon, scales.fastest, [], [])
         self.least = max(problem.least_samples * problem.chains_per_sample, problem.width)
         self.streams = [Stream(255, self.least)]
-        # The relative accuracy now in sight, and how much more iterating has needed than was predicted.
-        self.accuracy = float(np.clip(rtol + np.min(atol) / max(scales.sizes.max(), 1e-300), 2e-3, 0.05))
-        self.caution = 1.0
         self.expected = 0.0
         self.latest: Summary | None = None
         self._add_level()
+        if self.remaining() < _SMALL_WORK:  # too little is at stake to wait for the first level's checks
+            self._add_needed_levels(3)
 
     def phases(self, index: int) -> tuple[Phase, ...]:
         return self.ladder.phases(index - 1, self.controlled) if index else self.ladder.start_phases()
@@ -60,9 +65,18 @@ class AdaptiveJob(Sampling):
         count = self.method.iterations
         if count is None:
             count = iterations.predict(problem.scales, problem.spill, self.ladder.step_of(level), self._lcp_aim(level))
-            count = min(round(count * self.caution), iterations.MOST)
+            if level and self.streams[level].drawn and self._lcp_error(level - 1) > 0:
+                # Stations that meet the boundary together need more than predicted. The level before shows it.
+                shown = iterations.rescale(self.ladder.iterations[-1], self._lcp_error(level - 1), self._lcp_aim(level))
+                count = max(count, int(0.6 * shown))
         self.ladder.add_level(count)
         self.streams.append(Stream(level, self._least(level)))
+
+    def _add_needed_levels(self, most: int) -> bool:
+        missing = min(self.method.levels or self.ladder.needed_levels, most) - len(self.ladder.iterations)
+        for _ in range(missing):
+            self._add_level()
+        return missing > 0
 
     def _restart(self, levels: Any) -> None:
         for level in levels:
@@ -74,7 +88,7 @@ class AdaptiveJob(Sampling):
     def _lcp_limit(self, level: int) -> float:
         """A level's LCP error cancels against the next level's, so only the last two must be tiny."""
         last = max(len(self.ladder.iterations), self.method.levels or self.ladder.needed_levels) - 1
-        return min(0.02, max(1e-5, _LCP_SHARE / 2 * self.accuracy * 3.0 ** (last - level) / self.problem.lcp_gain))
+        return min(0.02, max(1e-5, _LCP_SHARE / 2 * self.accuracy * 4.0 ** (last - level) / self.problem.lcp_gain))
 
     def _lcp_aim(self, level: int) -> float:
         return self._lcp_limit(level) / 2
@@ -94,9 +108,7 @@ class AdaptiveJob(Sampling):
         if self.method.iterations or not short:
             return False
         for level in short:
-            count = iterations.increase(counts[level], self._lcp_error(level), self._lcp_aim(level))
-            growth, counts[level] = count / counts[level], count
-        self.caution *= growth
+            counts[level] = iterations.increase(counts[level], self._lcp_error(level), self._lcp_aim(level))
         self._restart({n for level in short for n in (level, level + 1)})
         return True
 
@@ -134,7 +146,8 @@ class AdaptiveJob(Sampling):
 
     def _error_bars(self) -> ErrorBars:
         last = len(self.ladder.iterations) - 1
-        lcp = sum(self._lcp_error(last - back) * share for back, share in enumerate((1, 1 / 3)[: last + 1]))
+        # The last level counts 5/3 in the estimate and the one before -2/3, and their errors have one sign.
+        lcp = max(self._lcp_error(last - back) * share for back, share in enumerate((2, 1 / 2)[: last + 1]))
         bars = ErrorBars(self.problem, self.ladder, self.streams, lcp * self.problem.lcp_gain)
         if self._remembers_start():
             bars.bias = bars.half_width = np.full_like(bars.bias, np.inf)
@@ -143,10 +156,7 @@ class AdaptiveJob(Sampling):
     def decide(self) -> None:
         if self._iterate_more() or (self._remembers_start() and self._burn_longer()):
             return
-        depth = self.method.levels or min(self.ladder.needed_levels, MOST_LEVELS)
-        if len(self.ladder.iterations) < depth:
-            while len(self.ladder.iterations) < depth:
-                self._add_level()
+        if self._add_needed_levels(MOST_LEVELS):
             return
         bars = self._error_bars()
         self.latest = self._summary(bars)
@@ -155,7 +165,8 @@ class AdaptiveJob(Sampling):
         # Closing in by stages keeps the variances trustworthy, and a run that is cut short balanced.
         stage = np.maximum(tolerance, np.where(np.isfinite(bars.half_width), bars.half_width, bars.sampling) / 4)
         open_ = bars.half_width > tolerance
-        self.accuracy = float(np.min(_ratio(stage, bars.size, np.inf), initial=0.05, where=open_ & (stage > 0)))
+        sighted = np.minimum(stage, np.maximum(tolerance, _FIRST_ACCURACY * bars.size))
+        self.accuracy = float(np.min(_ratio(sighted, bars.size, np.inf), initial=0.05, where=open_ & (stage > 0)))
         changed, lasting, cause = self._reduce_biases(bars, np.where(open_, stage, np.inf))
         stuck = lasting > 0.75 * tolerance
         open_ &= ~(stuck & (bars.sampling <= tolerance))
@@ -275,12 +286,12 @@ class AdaptiveJob(Sampling):
         return {"method": "adaptive", "rtol": self.rtol, "atol": np.asarray(self.atol).tolist()} | chosen
 
     def state(self) -> dict[str, Any]:
-        own = {"accuracy": self.accuracy, "caution": self.caution, "expected": self.expected}
+        own = {"accuracy": self.accuracy, "expected": self.expected}
         return super().state() | own | {"ladder": dataclasses.asdict(self.ladder), "latest": self.latest}
 
     def restore(self, state: dict[str, Any]) -> None:
         super().restore(state)
-        self.accuracy, self.caution, self.expected = state["accuracy"], state["caution"], state["expected"]
+        self.accuracy, self.expected = state["accuracy"], state["expected"]
         self.ladder = Ladder(**copy.deepcopy(state["ladder"]))
         self.latest = state["latest"] and Summary(*state["latest"])
 

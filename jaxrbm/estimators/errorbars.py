@@ -14,15 +14,21 @@ _FEW_HITS = 16
 
 
 class Term(NamedTuple):
-    """A bound on one bias, as measured, and the standard error of that measurement."""
+    """A bias as measured, and the standard error of that measurement."""
 
-    bound: np.ndarray
+    measured: np.ndarray
     noise: np.ndarray
+
+    @property
+    def bound(self) -> np.ndarray:
+        """What the interval allows for it. Noise inflates a measured size, and is taken out in quadrature."""
+        return np.sqrt(np.maximum(self.measured**2 - (2 * self.noise) ** 2, (self.noise / 2) ** 2))
 
     @property
     def firm(self) -> np.ndarray:
         """The part that noise does not explain, even in the unluckiest of the outputs."""
-        return np.maximum(self.bound - max(1, math.sqrt(2 * math.log(self.bound.size))) * self.noise, 0)
+        luck = max(1.5, math.sqrt(2 * math.log(self.measured.size)))
+        return np.maximum(self.measured - luck * self.noise, 0)
 
 
 def level_weights(levels: int) -> np.ndarray:
@@ -109,7 +115,7 @@ class ErrorBars:
     @property
     def _bias_weight(self) -> float:
         """The square of the standard errors by which noise lifts the largest measured bias."""
-        return 1 + 2 * math.log(len(self.value))
+        return max(1.0, 2 * math.log(len(self.value)) - 3)
 
 
 def _skew_length(stream: Stream) -> np.ndarray:

@@ -34,7 +34,11 @@ def predict(scales: Scales, spill: Solver, step: float, error: float) -> int:
     return MOST
 
 
-def increase(count: int, measured: float, wanted: float) -> int:
+def rescale(count: int, measured: float, wanted: float) -> int:
     """The count that should turn a measured error into the wanted one, as errors fall geometrically."""
-    factor = math.log(wanted) / math.log(min(measured, 0.3))
-    return min(MOST, max(count + 1, math.ceil(count * min(1.15 * factor, 4))))
+    factor = math.log(3 * wanted) / math.log(3 * min(measured, 0.1))
+    return min(MOST, math.ceil(count * min(1.15 * factor, 4)))
+
+
+def increase(count: int, measured: float, wanted: float) -> int:
+    return max(count + 1, rescale(count, measured, wanted))

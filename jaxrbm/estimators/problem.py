@@ -66,7 +66,8 @@ class Problem:
 
     def source(self, low: np.ndarray, high: np.ndarray, width: int, controlled: bool = False) -> Source:
         inverse = dynamics.inverse_reflection(self.dynamics.spill) if controlled else None
-        return Source(Inputs(self.dynamics, self.observable, inverse), np.stack([low, high]), self.words, width)
+        inputs = Inputs(self.dynamics, self.observable, inverse)
+        return Source(inputs, np.stack([low, high]), self.words, width, self.model)
 
     def evaluate(self, states: np.ndarray, softness: float = 1.0) -> np.ndarray:
         """f at the columns of `states`."""

@@ -62,7 +62,8 @@ class Result(Report):
                 "which a stored or derived result does not hold. Run it again with a tighter tolerance."
             )
         refined = self._resume(rtol, atol, max_seconds, progress)
-        return dataclasses.replace(refined, axis=self.axis, labels=self.labels, seconds=self.seconds + refined.seconds)
+        kept = {"axis": self.axis, "labels": self.labels, "settings": self.settings | refined.settings}
+        return dataclasses.replace(refined, seconds=self.seconds + refined.seconds, **kept)
 
     def table(self) -> Table:
         """A row for each output."""

@@ -1,4 +1,4 @@
-"""Runs one batch of tasks on the local devices, in calls short enough to interrupt."""
+"""Runs one batch on the local devices, in calls short enough to interrupt."""
 
 import threading
 from collections.abc import Iterator, Sequence
@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxrbm.execution.tasks import Draws, Task
+from jaxrbm.execution.tasks import Draws, Lane
 from jaxrbm.paths.phases import backward, compiled, differentiable, forward
 
 _CALL_WORK = 2**23  # station-steps of one lane in one call
@@ -28,18 +28,18 @@ class Piece(NamedTuple):
 
 
 class Batch:
-    """Tasks of one signature, padded to `lanes` and sharded over `devices`.
+    """Lanes of one signature, padded to `lanes` of them and sharded over `devices`.
 
-    `columns` picks the samples of each lane that this batch runs. With `shared`, all tasks have one source.
+    `columns` picks the samples of each lane that this batch runs. With `shared`, all have one source.
     """
 
     def __init__(
-        self, tasks: Sequence[Task], lanes: int, columns: slice, devices: list[Any], shared: bool, cancel: threading.Event
+        self, given: Sequence[Lane], lanes: int, columns: slice, devices: list[Any], shared: bool, cancel: threading.Event
     ):
-        self.count, self.cancel = len(tasks), cancel
-        self.source, self.phases = tasks[0].source, tasks[0].phases
+        self.count, self.cancel = len(given), cancel
+        self.source, self.phases = given[0].source, given[0].phases
         self.layout = "one" if lanes == 1 else "shared" if shared else "stacked"
-        self.lanes = [*tasks, *[tasks[-1]] * (lanes - len(tasks))]
+        self.lanes = [*given, *[given[-1]] * (lanes - len(given))]
         mesh = jax.sharding.Mesh(np.array(devices), ("lanes",))
         self.split, whole = (
             jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec(*axes)) for axes in (["lanes"], [])
@@ -48,11 +48,11 @@ class Batch:
             self.split = whole = devices[0]
         self.dtype = self.source.inputs.dynamics.drift.dtype
         self.inputs = (
-            self._place([task.source.inputs for task in self.lanes])
+            self._place([lane.source.inputs for lane in self.lanes])
             if self.layout == "stacked"
             else jax.device_put(self.source.inputs, whole)
         )
-        self.keys = self._place([task.keys()[:, columns] for task in self.lanes])
+        self.keys = self._place([lane.keys()[:, columns] for lane in self.lanes])
         self.settings = [self._setting(n) for n in range(len(self.phases))]
 
     def _stack(self, trees: list[Any]) -> Any:
@@ -66,7 +66,7 @@ class Batch:
         return jax.tree.map(lambda x: np.asarray(x, float)[None if self.layout == "one" else slice(None)], tree)
 
     def _setting(self, n: int) -> Any:
-        own = [task.phases[n].setting(self.dtype) for task in self.lanes]
+        own = [lane.phases[n].setting(self.dtype) for lane in self.lanes]
         step, softness = self._stack([(setting.step, setting.softness) for setting in own])
         return own[0]._replace(step=step, softness=softness)
 
@@ -82,7 +82,7 @@ class Batch:
             raise Cancelled
         if phase.start is None or piece.first != phase.first:
             return paths
-        starts = [task.source.starts[phase.start, :, None].astype(self.dtype) for task in self.lanes]
+        starts = [lane.source.starts[phase.start, :, None].astype(self.dtype) for lane in self.lanes]
         return (self._place([np.repeat(start, self.keys.shape[-1], axis=1) for start in starts]),) * 2
 
     def _forward(self, piece: Piece, paths: Any) -> tuple[Any, Any]:
@@ -91,7 +91,7 @@ class Batch:
         return compiled(forward, kernel, self.layout)(kernel.reads(self.inputs), *arguments)
 
     def run(self) -> list[Draws]:
-        """The draws of each task."""
+        """The draws of each lane."""
         paths, values, states = None, 0.0, []
         kept: dict[str, Any] = {}
         for n, phase in enumerate(self.phases):

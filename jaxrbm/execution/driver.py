@@ -19,7 +19,7 @@ from jaxrbm.execution.runner import Runner
 from jaxrbm.execution.tasks import Tally, Task
 
 _SLICE_WORK = 2**25  # station-steps for each lane and worker, about a second on a CPU core
-_SLICE_TASKS = 256
+_SLICE_TASKS = 512
 _GRACE = 15.0  # seconds beyond a time limit that a job may take to reach its first interval
 _LONG = 1800.0
 
@@ -59,7 +59,7 @@ def _slice(jobs: Sequence[Job], runner: Runner) -> list[tuple[Job, Task]]:
         if not capacity:
             capacity = max(hosts.exchange(runner.lanes(task) * runner.workers)) * jax.process_count()
         work, largest = work + task.work, max(largest, task.work)
-        if work >= capacity * max(_SLICE_WORK, 4 * largest) or len(chosen) >= max(_SLICE_TASKS, 4 * capacity):
+        if work >= capacity * max(_SLICE_WORK, 8 * largest) or len(chosen) >= max(_SLICE_TASKS, 4 * capacity):
             break
     return chosen
 

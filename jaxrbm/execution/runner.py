@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxrbm.errors import InputError, whole
 from jaxrbm.execution.batch import Batch
-from jaxrbm.execution.tasks import Draws, Tally, Task
+from jaxrbm.execution.tasks import Draws, Lane, Tally, Task
 
 _CPU_ELEMENTS = 2560  # below this many numbers an array operation is mostly overhead on a CPU
 _ACCELERATOR_ELEMENTS = 2**22
@@ -47,12 +47,13 @@ class Runner:
         self.on_cpu = self.devices[0].platform == "cpu"
         # One core does best with a batch that fits its cache, so a CPU runs a batch on each core.
         self.workers = cores() if self.on_cpu and len(self.devices) == 1 else 1
+        self.jobs = 8 * self.workers * len(self.devices) if self.on_cpu else 256  # that keep the batches full
         self.rate = 0.0  # station-steps a second; the best seen, as compiling slows the first batches
         self._shrink = 1
         self._x64 = jax.config.jax_enable_x64
 
     def lanes(self, task: Task) -> int:
-        """Tasks in a full batch, over all devices."""
+        """Lanes in a full batch, over all devices."""
         source = task.source
         gradient = source.cotangents is not None
         elements = source.width * max(source.starts.shape[1], source.inputs.observable.size)
@@ -75,34 +76,42 @@ class Runner:
         Tasks that differ only in their samples come back in order. Raises TimeoutError at the
         deadline, which is on the clock of `time.monotonic`.
         """
-        groups: dict[Any, list[int]] = {}
-        for n, task in enumerate(tasks):
-            groups.setdefault(task.signature, []).append(n)
+        groups: dict[Any, list[Lane]] = {}
+        unfilled: dict[Any, list[Lane]] = {}
+        # A stream's only partial task is its last, so sorting those behind the others keeps its order.
+        for task in sorted(tasks, key=lambda task: -task.count):
+            partial = task.count < task.source.width
+            others = unfilled.setdefault(task.signature, []) if partial else []
+            if not any(lane.take(task) for lane in others):
+                others.append(Lane(task))
+                groups.setdefault(task.signature, []).append(others[-1])
         batches = []
-        for group in sorted(groups.values(), key=lambda group: -tasks[group[0]].work):
-            lanes = self.lanes(tasks[group[0]])
-            batches += [group[first : first + lanes] for first in range(0, len(group), lanes)]
+        for group in sorted(groups.values(), key=lambda group: -group[0].tasks[0].work):
+            size = self.lanes(group[0].tasks[0])
+            batches += [group[first : first + size] for first in range(0, len(group), size)]
+        numbers = {task: n for n, task in enumerate(tasks)}
         cancel = threading.Event()
         pool = concurrent.futures.ThreadPoolExecutor(self.workers)
         try:
-            futures = [pool.submit(self._tallies, [tasks[n] for n in batch], cancel) for batch in batches][::-1]
-            for batch in batches:
-                yield from zip(batch, futures.pop().result(min(max(0, deadline - time.monotonic()), 1e6)))
+            futures = [pool.submit(self._tallies, batch, cancel) for batch in batches][::-1]
+            while futures:
+                for task, tally in futures.pop().result(min(max(0, deadline - time.monotonic()), 1e6)):
+                    yield numbers[task], tally
         finally:
             cancel.set()
             pool.shutdown(wait=False, cancel_futures=True)
 
-    def _tallies(self, tasks: list[Task], cancel: threading.Event) -> list[Tally | InputError]:
+    def _tallies(self, batch: list[Lane], cancel: threading.Event) -> list[tuple[Task, Tally | InputError]]:
         began = time.monotonic()
-        tallies: list[Tally | InputError] = []
+        tallies: list[tuple[Task, Tally | InputError]] = []
         with self._precision():
-            for task, draws in zip(tasks, self._draw(tasks, cancel)):
-                values, sums, states = jax.tree.map(lambda x, n=task.count: x[..., :n], draws[:3])
-                try:
-                    tallies.append(task.summarise(Draws(values, sums, states, draws.gradient)))
-                except InputError as error:
-                    tallies.append(error)
-        self.rate = max(self.rate, self.workers * tasks[0].work * self.lanes(tasks[0]) / (time.monotonic() - began))
+            for lane, columns in zip(batch, self._draw(batch, cancel)):
+                for task, draws in lane.split(columns):
+                    try:
+                        tallies.append((task, task.summarise(draws)))
+                    except InputError as error:
+                        tallies.append((task, error))
+        self.rate = max(self.rate, self.workers * task.work * self.lanes(task) / (time.monotonic() - began))
         return tallies
 
     def _precision(self) -> Any:
@@ -111,18 +120,18 @@ class Runner:
             return contextlib.nullcontext()
         return (getattr(jax, "enable_x64", None) or jax.experimental.enable_x64)(self._x64)  # type: ignore[attr-defined]
 
-    def _draw(self, tasks: list[Task], cancel: threading.Event) -> list[Draws]:
+    def _draw(self, batch: list[Lane], cancel: threading.Event) -> list[Draws]:
         """Run a batch. Out of memory, halve the lanes of a device, and then the samples of a lane."""
         while True:
-            shrink, full = self._shrink, self.lanes(tasks[0]) // len(self.devices)
+            shrink, full = self._shrink, self.lanes(batch[0].tasks[0]) // len(self.devices)
             lanes = max(1, full // shrink) * len(self.devices)
-            width = max(1, tasks[0].source.width // max(1, shrink // full))
+            width = max(1, batch[0].source.width // max(1, shrink // full))
             try:
                 draws = []
-                for first in range(0, len(tasks), lanes):
+                for first in range(0, len(batch), lanes):
                     parts = [
-                        Batch(tasks[first : first + lanes], lanes, slice(n, n + width), self.devices, self.shared, cancel).run()
-                        for n in range(0, tasks[0].source.width, width)
+                        Batch(batch[first : first + lanes], lanes, slice(n, n + width), self.devices, self.shared, cancel).run()
+                        for n in range(0, batch[0].source.width, width)
                     ]
                     draws += [_join(pieces) for pieces in zip(*parts)]
                 return draws

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -37,12 +37,14 @@ class Source:
     """What all of a job's samples share. `starts` has the low and the high start as rows.
 
     `cotangents`, of shape (k, outputs), asks for the gradients of k combinations of the outputs.
+    Sources of one run whose `model` is the same object differ in their seed and starts at most.
     """
 
     inputs: Inputs
     starts: np.ndarray
     words: np.ndarray
     width: int
+    model: Any
     cotangents: np.ndarray | None = None
 
     @functools.cached_property
@@ -73,6 +75,33 @@ class Task:
         """Tasks of equal signature can be lanes of one batch."""
         return self.source.shape, tuple(phase.outline for phase in self.phases)
 
+
+class Lane:
+    """Tasks that run side by side as the columns of one array: one that is full, or several that are not."""
+
+    def __init__(self, task: Task):
+        self.source, self.phases, self.tasks = task.source, task.phases, [task]
+
+    def take(self, task: Task) -> bool:
+        """Add a task of another replication, if it fits. Says whether it did."""
+        other = task.source
+        fits = sum(t.count for t in self.tasks) + task.count <= other.width and other.model is self.source.model
+        if fits and task.phases == self.phases and np.array_equal(other.starts, self.source.starts):
+            self.tasks.append(task)
+            return True
+        return False
+
     def keys(self) -> np.ndarray:
-        indices = (self.first + np.arange(self.source.width)).astype(np.uint32)
-        return noise.sample_keys(self.source.words, self.stream, indices)
+        keys = [
+            noise.sample_keys(task.source.words, task.stream, (task.first + np.arange(task.count)).astype(np.uint32))
+            for task in self.tasks
+        ]
+        return np.pad(np.hstack(keys), ((0, 0), (0, self.source.width - sum(t.count for t in self.tasks))))
+
+    def split(self, draws: Draws) -> Iterator[tuple[Task, Draws]]:
+        """Each task with its own columns."""
+        first = 0
+        for task in self.tasks:
+            columns = slice(first, first := first + task.count)
+            values, sums, states = jax.tree.map(lambda x, columns=columns: x[..., columns], draws[:3])
+            yield task, Draws(values, sums, states, draws.gradient)

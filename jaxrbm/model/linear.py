@@ -52,8 +52,9 @@ def solver(matrix: Matrix) -> Solver:
         return _sparse_solver(matrix.to_scipy())
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", scipy.linalg.LinAlgWarning)
-        factors = scipy.linalg.lu_factor(np.asarray(matrix, float), check_finite=False)
-    return functools.partial(scipy.linalg.lu_solve, factors, check_finite=False)
+        factors, pivots = scipy.linalg.lu_factor(np.asarray(matrix, float), check_finite=False)
+    # SciPy renumbers the pivots in place while it solves, so threads cannot share them.
+    return lambda b: scipy.linalg.lu_solve((factors, pivots.copy()), b, check_finite=False)
 
 
 def _low_rank_solver(matrix: LowRank) -> Solver:

@@ -34,18 +34,25 @@ class Scales:
 
     @property
     def sizes(self) -> np.ndarray:
-        """A generous guess at each station's mean."""
-        return self.times * self.margins / 2
+        """A guess at each station's mean."""
+        return np.maximum(self.variance, self.net_variance / 3) / (2 * self.margins)
 
     @property
     def slowest(self) -> float:
         return float(self.times.max()) or 1.0  # a model with no noise has no scale of its own
 
     @property
-    def fastest(self) -> float:
-        """The shortest time scale. A station with little noise of its own moves with its neighbours."""
+    def own_times(self) -> np.ndarray:
+        """Each station's time scale between visits to the boundary, which feedback does not lengthen.
+
+        A station with little noise of its own moves with its neighbours.
+        """
         times = np.maximum(self.variance, self.net_variance / 16) / self.margins**2
-        return float(times[times > 1e-12 * times.max()].min(initial=self.slowest))
+        return times[times > 1e-12 * times.max()] if times.any() else np.ones(1)
+
+    @property
+    def fastest(self) -> float:
+        return float(self.own_times.min())
 
     @property
     def relaxation_time(self) -> float:

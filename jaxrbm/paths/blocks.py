@@ -135,8 +135,11 @@ def coupled(inputs: Inputs, keys: Array, setting: Setting, carry: Carry, index: 
 
     (fine, move, sums), draws = _scan(step, (carry.fine, jnp.zeros_like(carry.fine), carry.sums), index, RATIO)
     # E has the same law whatever the parameters, so it is noise and carries no derivative.
-    scale, frozen = lax.stop_gradient((safe_sqrt(variance), move))
-    exponential = _coarse_spread(scale, frozen, *draws) / jnp.where(scale > 0, 2 * RATIO * scale * scale, 1)
+    spill, y, frozen, scale = lax.stop_gradient((dynamics.spill, carry.coarse, move, safe_sqrt(variance)))
+    # The bridges should end where the step will, pushes from other stations included. A trial step
+    # with E = 1 foresees those, and reveals nothing of E.
+    after, push, _ = reflect(spill, y, frozen, 2 * RATIO * scale * scale, setting.coarse_iterations)
+    exponential = _coarse_spread(scale, after - push - y, *draws) / jnp.where(scale > 0, 2 * RATIO * scale * scale, 1)
     spread = 2 * RATIO * variance * exponential
     coarse, _, _ = reflect(dynamics.spill, carry.coarse, move, spread, setting.coarse_iterations)
     gap = inputs.observable(fine, setting.softness[0]) - inputs.observable(coarse, setting.softness[1])

@@ -1,0 +1,49 @@
+"""What the experiment scripts share: options, and where data and plots go."""
+
+import argparse
+import platform
+from pathlib import Path
+
+import matplotlib
+
+from jaxrbm.execution.environment import environment
+from jaxrbm.execution.runner import cores
+from jaxrbm.report.table import Table, json_text
+
+matplotlib.use("Agg")
+HERE = Path(__file__).parent
+
+
+class Experiment:
+    """A full run writes to experiments/results, which the docs show; a quick one to experiments/output."""
+
+    def __init__(self, name, description, **extra):
+        parser = argparse.ArgumentParser(description=description)
+        parser.add_argument("--quick", action="store_true", help="a small size that takes seconds")
+        parser.add_argument("--out", type=Path, help="the folder for the data and the plot")
+        for option, settings in extra.items():
+            parser.add_argument(f"--{option}", **settings)
+        self.options = parser.parse_args()
+        self.name, self.quick = name, self.options.quick
+        self.folder = self.options.out or HERE / ("output" if self.quick else "results")
+        self.folder.mkdir(parents=True, exist_ok=True)
+
+    @property
+    def checkpoint(self):
+        """For `jaxrbm.sweep`: a full run that is stopped resumes from here. Delete it to start again."""
+        return None if self.quick else (self.options.out or HERE / "output") / f"{self.name}.checkpoint"
+
+    def save(self, rows, figure=None, **summary):
+        print(Table(rows).text(None))
+        for name, value in summary.items():
+            print(f"{name}: {value}")
+        machine = environment() | {"cores": cores(), "machine": platform.machine()}
+        json_text({"machine": machine, "summary": summary, "rows": rows}, self.folder / f"{self.name}.json")
+        if figure is not None:
+            figure.savefig(self.folder / f"{self.name}.png", dpi=110)
+
+
+def panels(count=1):
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(1, count, figsize=(5.2 * count, 3.8), layout="constrained")

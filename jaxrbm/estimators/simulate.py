@@ -1,0 +1,77 @@
+"""The public path simulator: checks its arguments, and picks the LCP iterations where it can."""
+
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxrbm.errors import AccuracyWarning, InputError, real, suggestion, whole
+from jaxrbm.estimators import iterations as counts
+from jaxrbm.estimators.paper import check_start
+from jaxrbm.model import linear
+from jaxrbm.model.arrays import is_traced
+from jaxrbm.model.rbm import as_rbm
+from jaxrbm.paths.dynamics import prepare
+from jaxrbm.paths.noise import seed_words
+from jaxrbm.paths.trajectories import Paths, step_count, trajectories
+
+_TRACED_ITERATIONS = 64
+_TOLERANCE = 1e-5  # of the largest move that a step typically makes
+
+
+def simulate(
+    model: Any,
+    *,
+    horizon: float,
+    step: float,
+    paths: int = 1,
+    seed: Any = 0,
+    y0: Any = 0.0,
+    scheme: str = "bridge",
+    iterations: int | None = None,
+    every: int = 1,
+) -> Paths:
+    """Simulate paths of Y and L. Pure: the model, `seed` and `y0` may be traced.
+
+    Args:
+        horizon, step: the time to cover, rounded up to a whole number of stored points, and the step.
+        paths: how many. A path's noise depends on the seed and its index alone.
+        y0: the start, a number or one for each station.
+        scheme: "bridge" also reflects the dip within each step, and has far less bias. "grid" is the
+            paper's step, for which Y is 0 wherever L grows.
+        iterations: LCP iterations in a step. By default they are chosen from the model and doubled
+            until the residual is negligible. Under jit, vmap or grad nothing can be checked, so there
+            are 64: look at `residual`.
+        every: store one state in this many.
+
+    >>> from jaxrbm import families
+    >>> simulate(families.harrison_tandem(), horizon=1.0, step=0.1, paths=3).Y.shape
+    (3, 11, 2)
+    """
+    model, step, every = as_rbm(model), real("step", step, above=0), whole("every", every)
+    if scheme not in ("bridge", "grid"):
+        raise InputError(f"unknown scheme {scheme!r}. {suggestion(scheme, ('bridge', 'grid'))}")
+    steps = every * step_count(real("horizon", horizon, above=0), step * every)
+    if steps >= 2**31:
+        raise InputError(f"horizon / step is {steps:.3g}, and a path can have at most 2^31 steps")
+    start = jax.numpy.asarray(y0) if is_traced(y0) else check_start("y0", y0, model.dim).astype(model.dtype)
+    words, paths = seed_words(seed), whole("paths", paths)
+
+    def run(count: Any) -> Paths:
+        options = {"steps": steps, "paths": paths, "bridge": scheme == "bridge", "every": every}
+        return trajectories(model, start, words, np.asarray(step, model.dtype), count, **options)
+
+    if iterations is not None:
+        return run(whole("iterations", iterations))
+    if is_traced((model, start, words)) or is_traced(dynamics := prepare(model)):
+        return run(_TRACED_ITERATIONS)
+    scales = model._scales
+    allowed = _TOLERANCE * float(np.max(np.sqrt(scales.variance * step) + scales.margins * step))
+    count = 2 * counts.predict(scales, linear.multiplier(dynamics.spill), step, _TOLERANCE)
+    while float((result := run(count)).residual.max()) > allowed and count < counts.MOST:
+        count *= 2
+    if float(result.residual.max()) > allowed:
+        message = f"{count} LCP iterations left a residual of {result.residual.max():.3g}; use a smaller step"
+        warnings.warn(message, AccuracyWarning, stacklevel=2)
+    return result

@@ -1,0 +1,1 @@
+"""Grids of models and replications, run together and resumable."""

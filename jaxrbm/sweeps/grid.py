@@ -1,0 +1,67 @@
+"""The points of a sweep, and its shards."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxrbm.errors import InputError, whole
+from jaxrbm.report.table import plain
+
+
+class Grid:
+    """Every combination of a dict's lists, the last name fastest, or a list of points. Made on demand."""
+
+    def __init__(self, grid: Any):
+        self.points: list[dict[str, Any]] | None = None
+        self.axes: dict[str, list[Any]] = {}
+        if isinstance(grid, Mapping):
+            for name, values in grid.items():
+                if isinstance(values, str | Mapping) or not hasattr(values, "__len__") or not len(values):
+                    raise InputError(f"the grid needs a list of values for {name!r}, not {values!r}")
+                self.axes[name] = [_natural(value) for value in (np.asarray(values) if hasattr(values, "shape") else values)]
+        elif isinstance(grid, Sequence) and len(grid) and all(isinstance(point, Mapping) for point in grid):
+            self.points = [{name: _natural(value) for name, value in point.items()} for point in grid]
+        else:
+            raise InputError("the grid must be a dict of lists of values, or a list of dicts with a point each")
+
+    @property
+    def names(self) -> list[str]:
+        return list(dict.fromkeys(name for point in self.points or [self.axes] for name in point))
+
+    def __len__(self) -> int:
+        return len(self.points) if self.points else math.prod(map(len, self.axes.values()))
+
+    def __getitem__(self, index: int) -> dict[str, Any]:
+        if self.points:
+            return self.points[index]
+        if not 0 <= index < len(self):
+            raise IndexError(index)
+        places = np.unravel_index(index, [len(values) for values in self.axes.values()]) if self.axes else ()
+        return {name: values[place] for (name, values), place in zip(self.axes.items(), places)}
+
+
+def _natural(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def cell(value: Any) -> Any:
+    """A parameter as it stands in the table: a number, text or list as it is, anything else by name."""
+    value = plain(value)
+    if isinstance(value, list):
+        return [cell(item) for item in value]
+    simple = isinstance(value, bool | int | float | str | None)
+    return value if simple else getattr(value, "__name__", None) or str(value)
+
+
+def parse_shard(shard: Any) -> tuple[int, int]:
+    """(I, N) from a pair or from "I/N". Shards count from 0."""
+    parts = shard.split("/") if isinstance(shard, str) else (0, 1) if shard is None else shard
+    try:
+        index, count = (int(part) if isinstance(part, str) else whole("shard", part, at_least=0) for part in parts)
+    except (TypeError, ValueError):
+        raise InputError(f"shard must be I/N, as in 0/4, not {shard!r}") from None
+    if not 0 <= index < count:
+        raise InputError(f"there is no shard {index}/{count}: shards count from 0, so I must be below N")
+    return index, count
