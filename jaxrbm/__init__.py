@@ -1,7 +1,54 @@
+"""Steady-state expectations of reflected Brownian motion, with error bars and gradients."""
+
 from jaxrbm import families
-from jaxrbm.model.rbm import RBM
+from jaxrbm.errors import AccuracyWarning, InputError
 from jaxrbm.estimators.estimate import estimate
-from jaxrbm.estimators.paper import RandomizedMLMC
 from jaxrbm.estimators.ladder import AdaptiveMLMC
-from jaxrbm.sweeps.sweep import sweep
+from jaxrbm.estimators.paper import RandomizedMLMC
+from jaxrbm.estimators.result import Result
 from jaxrbm.estimators.simulate import simulate
+from jaxrbm.estimators.statistics import covariance, histogram, moments, quantiles, tail_probability
+from jaxrbm.files.models import load, save
+from jaxrbm.gradients.gradient import gradient
+from jaxrbm.gradients.optimize import optimize
+from jaxrbm.gradients.plan import expectation, plan
+from jaxrbm.model.matrices import LowRank, Sparse
+from jaxrbm.model.rbm import RBM
+from jaxrbm.networks.analysis import analyze
+from jaxrbm.networks.design import sensitivity
+from jaxrbm.networks.network import Network
+from jaxrbm.paths.lcp import solve_lcp, solve_lcp_exact
+from jaxrbm.sweeps.sweep import sweep
+from jaxrbm.version import __version__
+
+__all__ = [
+    "RBM",
+    "AccuracyWarning",
+    "AdaptiveMLMC",
+    "InputError",
+    "LowRank",
+    "Network",
+    "RandomizedMLMC",
+    "Result",
+    "Sparse",
+    "__version__",
+    "analyze",
+    "covariance",
+    "estimate",
+    "expectation",
+    "families",
+    "gradient",
+    "histogram",
+    "load",
+    "moments",
+    "optimize",
+    "plan",
+    "quantiles",
+    "save",
+    "sensitivity",
+    "simulate",
+    "solve_lcp",
+    "solve_lcp_exact",
+    "sweep",
+    "tail_probability",
+]

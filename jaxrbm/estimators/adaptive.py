@@ -179,8 +179,8 @@ class AdaptiveJob(Sampling):
         searched = (self.work > _SEARCH_WORK) & (atol == 0)
         hidden = bars.never_varied & (bars.unseen > asked / 2) & searched
         # A relative tolerance cannot be met at 0, so there it is taken relative to the size of f.
-        zero = (np.abs(bars.value) <= 2 * bars.half_width) & (atol == 0) & ~bars.never_varied
-        floor = np.where(zero, self.problem.zero_tolerance(self.rtol, bars.size, self.work > _SEARCH_WORK), 0)
+        zero = (np.abs(bars.value) <= 2 * bars.half_width) & (atol == 0) & (bars.unseen == 0)
+        floor = self.problem.zero_tolerance(self.rtol, zero, bars.size)
         tolerance = np.maximum(np.maximum(asked, floor), 6 * bars.round_off)
         return np.where(hidden, np.inf, tolerance), [
             (hidden, "it never varied in the simulation, so it is constant or depends on an event too rare to see; "

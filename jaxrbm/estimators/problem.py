@@ -19,6 +19,7 @@ from jaxrbm.paths.blocks import Inputs
 from jaxrbm.paths.observable import Observable
 
 _evaluate = jax.jit(Observable.__call__)
+_margins = jax.jit(Observable.margins)
 
 
 class Problem:
@@ -97,13 +98,21 @@ class Problem:
         """The half-width that each output may have."""
         return np.broadcast_to(atol, self.observable.shape).ravel() + rtol * np.abs(value)
 
-    def zero_tolerance(self, rtol: float, size: np.ndarray, searched: bool) -> np.ndarray:
-        """The half-width at which to leave an output that cannot be told from 0."""
-        return rtol * size / 2
+    def zero_tolerance(self, rtol: float, zero: np.ndarray, size: np.ndarray) -> np.ndarray:
+        """The half-width at which to leave the outputs that cannot be told from 0."""
+        return np.where(zero, rtol * size / 2, 0)
 
     def name(self, output: int) -> str:
         shape = self.observable.shape
         return f"output {list(map(int, np.unravel_index(output, shape)))}" if shape else "the estimate"
+
+    def smooth(self) -> None:
+        """If f is a comparison, replace it by a smooth step, which has a derivative."""
+        if self.observable.program.comparison() is not None:
+            margins = _margins(self.observable, self.typical_states(64).astype(self.model.dtype))
+            spread = np.asarray(margins, float).std(axis=1)
+            width = np.where(spread > 0, spread, 1).astype(self.model.dtype)
+            self.observable = dataclasses.replace(self.observable, width=width)
 
     def size(self, value: np.ndarray, mean_size: np.ndarray) -> np.ndarray:
         """The magnitude that relative errors of the scheme act on."""

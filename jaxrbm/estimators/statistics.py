@@ -33,7 +33,7 @@ def _index(model: Any, station: Any) -> int:
     return int(station) % d
 
 
-def _quantity(model: Any, station: Any) -> Callable[[Any], Any]:
+def quantity_of(model: Any, station: Any) -> Callable[[Any], Any]:
     if station is None:
         return jnp.sum
     index = np.array([_index(model, station)])  # an array, so that another station compiles nothing
@@ -78,7 +78,7 @@ class _Stages:
 def moments(model: Any, orders: Any = (1, 2), *, station: Any = None, **options: Any) -> Result:
     """E X^k for each k of `orders`, where X is a station or the total."""
     orders = _numbers("orders", orders, model, lambda k: np.isfinite(k) & (k > 0), "positive numbers")
-    quantity, powers = _quantity(model, station), [int(k) if k == int(k) else float(k) for k in orders.ravel()]
+    quantity, powers = quantity_of(model, station), [int(k) if k == int(k) else float(k) for k in orders.ravel()]
 
     def f(y: Any) -> Any:
         return jnp.stack([quantity(y) ** k for k in powers]).reshape(orders.shape)
@@ -89,7 +89,7 @@ def moments(model: Any, orders: Any = (1, 2), *, station: Any = None, **options:
 def tail_probability(model: Any, threshold: Any, *, station: Any = None, **options: Any) -> Result:
     """P(X > t) for each t of `threshold`, where X is a station or the total."""
     threshold = _numbers("threshold", threshold, model, np.isfinite, "one or more finite numbers")
-    quantity = _quantity(model, station)
+    quantity = quantity_of(model, station)
     return _labelled(estimate(model, lambda y: quantity(y) > threshold, **options), "threshold", threshold)
 
 
@@ -100,7 +100,7 @@ def histogram(model: Any, bins: Any = 20, *, station: Any = None, **options: Any
     which is then open above. Unless `atol` is given, it is `rtol` divided by the number of bins, so
     that a nearly empty bin does not set the cost.
     """
-    quantity = _quantity(model, station)
+    quantity = quantity_of(model, station)
     if np.ndim(bins) == 0:
         count, stages = whole("bins", bins), _Stages(model, options | {"checkpoint": None})
         top = _quantiles(stages, quantity, np.array([0.99]), 0.2, 0.0, share=0.3).value[0]
@@ -188,6 +188,6 @@ def quantiles(
     """The value that a station or the total stays below with each probability of `q`."""
     q = _numbers("q", q, model, lambda p: (p > 0) & (p < 1), "probabilities between 0 and 1")
     rtol, atol = check_tolerances(rtol, atol, q.shape)
-    result = _quantiles(_Stages(model, options), _quantity(model, station), q.ravel(), rtol, atol)
+    result = _quantiles(_Stages(model, options), quantity_of(model, station), q.ravel(), rtol, atol)
     shaped = {name: getattr(result, name).reshape(q.shape)[()] for name in ("value", "low", "high", "stderr", "bias")}
     return _labelled(dataclasses.replace(result, **shaped), "probability", q)

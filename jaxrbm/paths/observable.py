@@ -144,7 +144,7 @@ class Observable:
 
     def __call__(self, y: Array, softness: Any) -> Array:
         """f of each column of `y`, flattened: shape (outputs, samples)."""
-        y = jnp.where(y >= 0, y, 0)  # an unfinished push leaves y a little below 0
+        y = jnp.where(y <= 0, 0, y)  # an unfinished push leaves y a little below 0
         if self.width is not None:
             u = jnp.clip(self.margins(y) / (softness * self.width)[:, None], -1, 1)
             return 0.5 + u * (0.75 - 0.25 * u * u)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -98,8 +99,7 @@ def forward(
 ) -> tuple[tuple[Array, Array], dict[str, Array]]:
     """Advance the fine and coarse paths by `count` blocks. Returns them and the kernel's sums."""
     carry = Carry(paths[0], paths[1], kernel.empty_sums(inputs, paths[0]))
-    stride = blocks.thrifty_stride(count, max(kernel.steps, 1)) if isinstance(count, int) else 0
-    fine, coarse, sums = blocks.repeat(kernel.block(inputs, keys, setting), carry, first, count, stride)
+    fine, coarse, sums = blocks.repeat(kernel.block(inputs, keys, setting), carry, first, count)
     return (fine, coarse), sums
 
 
@@ -132,7 +132,7 @@ def backward(
 
 
 @functools.cache
-def _compiler_options() -> dict[str, Any] | None:
+def compiler_options() -> dict[str, Any] | None:
     """Full-width vectors on a CPU, if this XLA knows the option. It applies to our kernels alone."""
     options = {"xla_cpu_prefer_vector_width": 512}
     try:
@@ -157,18 +157,35 @@ def over_lanes(function: Callable[..., Any], kernel: Kernel, layout: str) -> Cal
 
 @functools.cache
 def compiled(function: Callable[..., Any], kernel: Kernel, layout: str) -> Callable[..., Any]:
-    return jax.jit(over_lanes(function, kernel, layout), compiler_options=_compiler_options())
+    return jax.jit(over_lanes(function, kernel, layout), compiler_options=compiler_options())
 
 
-def sample_values(phases: tuple[Phase, ...], inputs: Inputs, keys: Array, starts: Array) -> Array:
-    """The value of each sample, of shape (outputs, samples), as one pure function."""
-    dtype = inputs.dynamics.drift.dtype
-    total = jnp.zeros((inputs.observable.size, keys.shape[1]), dtype)
-    paths: Any = None
-    for phase in phases:
-        if phase.start is not None:
-            paths = (jnp.broadcast_to(starts[phase.start][:, None], (starts.shape[1], keys.shape[1])),) * 2
-        paths, sums = forward(phase.kernel, inputs, keys, phase.setting(dtype), paths, phase.first, phase.count)
-        if phase.weights[0]:
-            total += phase.weights[0] / phase.looks * sums["value"]
-    return total
+def sample_values(phases: tuple[Phase, ...], inputs: Inputs, keys: Array, start: Array) -> Array:
+    """The value of each sample, of shape (outputs, samples), as one pure function.
+
+    Neighbouring phases of one kernel share a scan, which keeps compiling short.
+    """
+    y = jnp.broadcast_to(start[:, None], (len(start), keys.shape[1]))
+    state = (y, y, jnp.zeros((inputs.observable.size, keys.shape[1]), y.dtype))
+    for kernel, group in itertools.groupby(phases, lambda phase: phase.kernel):
+        run = list(group)
+        count = sum(phase.count for phase in run)
+        block = functools.partial(_weighted_block, kernel, run, inputs, keys)
+        state = blocks.repeat(block, state, run[0].first, count, blocks.thrifty_stride(count, max(kernel.steps, 1)))
+    return state[2]
+
+
+def _weighted_block(kernel: Kernel, run: list[Phase], inputs: Inputs, keys: Array, state: Any, index: Array) -> Any:
+    fine, coarse, total = state
+    current = jnp.sum(index >= np.array([phase.first for phase in run], np.int32)) - 1
+
+    def pick(*options: Any) -> Any:
+        same = all(np.array_equal(option, options[0]) for option in options)
+        return jnp.asarray(options[0]) if same else jnp.asarray(np.stack(options))[current]
+
+    rows = [(p.setting(fine.dtype), np.asarray(p.weights[0] / p.looks, fine.dtype)) for p in run]
+    setting, weight = jax.tree.map(pick, *rows)
+    weighted = any(phase.weights[0] for phase in run)
+    carry = Carry(fine, coarse, {"value": jnp.zeros_like(total)} if weighted else {})
+    fine, coarse, sums = kernel.block(inputs, keys, setting)(carry, index)
+    return fine, coarse, total + weight * sums["value"] if weighted else total

@@ -60,4 +60,4 @@ def trajectories(
     (_, _, residual), kept = jax.lax.scan(stretch, state, jnp.arange(steps, dtype=jnp.uint32).reshape(-1, every))
     y, push = (jnp.concatenate([now[None], later]).transpose(2, 0, 1) for now, later in zip(state, kept))
     times = step * jnp.arange(0, steps + 1, every, dtype=dtype)
-    return Paths(times, jnp.where(y >= 0, y, 0), push / diagonal(model.reflection)[None, None], residual)
+    return Paths(times, jnp.where(y < 0, 0, y), push / diagonal(model.reflection)[None, None], residual)

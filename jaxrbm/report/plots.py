@@ -22,17 +22,28 @@ def _bars(value: Any, low: Any, high: Any) -> np.ndarray:
     return np.where(np.isfinite(lengths), lengths, 10 * np.max(np.abs(np.nan_to_num(value))))
 
 
+def _positions(ax: Any, count: int, labels: Sequence[Any] | None) -> np.ndarray:
+    """Places on the x axis: the labels themselves if they are numbers, else a tick for each name."""
+    if labels is not None and not isinstance(labels[0], str):
+        return np.asarray(labels)
+    if labels is not None and count <= 40:
+        names = [printable(label)[:40] for label in labels]
+        ax.set_xticks(range(count), names, rotation=45, ha="right", parse_math=False)
+    return np.arange(count)
+
+
 def intervals(ax: Any, value: Any, low: Any, high: Any, labels: Sequence[Any] | None, title: str) -> Any:
     """Values with their intervals, against numbers or names."""
     ax = axes(ax)
     value, low, high = np.ravel(value), np.ravel(low), np.ravel(high)
-    numeric = labels is not None and not isinstance(labels[0], str)
-    x = np.asarray(labels) if numeric else np.arange(len(value))
+    x = _positions(ax, len(value), labels)
     ax.errorbar(x, value, _bars(value, low, high), fmt="o", markersize=3, capsize=2 * (len(value) < 60))
-    if labels is not None and not numeric and len(value) <= 40:
-        names = [printable(str(label)) for label in labels]
-        ax.set_xticks(x, names, rotation=45, ha="right", parse_math=False)
     ax.set_ylabel(f"{title}, with 95% interval")
+    return ax
+
+
+def bars(ax: Any, value: Any, labels: Sequence[Any]) -> Any:
+    ax.bar(_positions(ax, len(value), labels), value)
     return ax
 
 

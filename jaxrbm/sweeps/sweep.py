@@ -22,6 +22,7 @@ from jaxrbm.execution.hosts import SharedCheckpoint, exchange
 from jaxrbm.execution.runner import Runner
 from jaxrbm.model.rbm import as_rbm
 from jaxrbm.paths import noise
+from jaxrbm.paths.observable import takes_params
 from jaxrbm.report.table import plain
 from jaxrbm.sweeps.grid import Grid, cell, parse_shard
 from jaxrbm.sweeps.result import NUMBERS, SweepResult
@@ -55,6 +56,7 @@ def sweep(
     Args:
         build: makes a point's `RBM` or `Network`. It is given the parameters that it names.
         grid: a dict of lists, for every combination, or a list of dicts, one for each point.
+        f: a function of the state, or of the state and the point's model.
         replications: independent estimates at each point.
         method: a method, or a function of the parameters that it names that gives one.
         common_random_numbers: give all points of a replication the same noise.
@@ -130,10 +132,15 @@ class _Spec:
         return function(**{name: values[name] for name in _named(function, list(values))})
 
     def model(self, point: int) -> Any:
+        """What `build` gives, and its RBM."""
         if self._built[0] != point:
             model = self._call(self.build, point)
-            self._built = (point, (as_rbm(model), getattr(model, "names", None)))
+            self._built = (point, (model, as_rbm(model)))
         return self._built[1]
+
+    def problem(self, point: int, seed: int) -> Problem:
+        (built, rbm), f = self.model(point), self.f
+        return Problem(rbm, (lambda y: f(y, built)) if f and takes_params(f) else f, seed)
 
     def method_at(self, point: int) -> Method:
         return check_method(self._call(self.method, point)) if callable(self.method) else self.method
@@ -145,16 +152,14 @@ class _Spec:
 
     def start(self, job: int) -> Sampling:
         point = job // self.replications
-        problem = Problem(self.model(point)[0], self.f, self.seed(job))
-        return make_job(problem, self.method_at(point), self.rtol, self.atol)
+        return make_job(self.problem(point, self.seed(job)), self.method_at(point), self.rtol, self.atol)
 
     def fingerprint(self) -> str:
         """Covers every point's model, since `build` may have changed when the grid has not."""
         total = digest(self.words, repr((self.replications, self.rtol, self.atol, self.common, self.max_gaussians)))
         for point in range(len(self.grid)):
             try:
-                problem = Problem(self.model(point)[0], self.f, 0)
-                content = problem.fingerprint(dataclasses.asdict(self.method_at(point)))
+                content = self.problem(point, 0).fingerprint(dataclasses.asdict(self.method_at(point)))
             except _POINT_ERRORS:
                 content = "refused"
             total = digest(total, repr({name: cell(v) for name, v in self.grid[point].items()}), content)
@@ -237,7 +242,7 @@ class _Run:
             tail = {"converged": False, "reason": str(outcome), "gaussians": 0, "dtype": None}
         else:
             result = result_of(outcome, f"max_gaussians = {self.spec.max_gaussians:g} ran out", 0.0)
-            names = (self.spec.f is None and self.spec.model(point)[1]) or range(np.size(result.value))
+            names = (self.spec.f is None and getattr(self.spec.model(point)[0], "names", None)) or range(np.size(result.value))
             columns = zip(names, *(np.ravel(getattr(result, name)).tolist() for name in NUMBERS))
             rows = [dict(zip(("output", *NUMBERS), row)) for row in columns]
             tail = {"converged": result.converged, "reason": result.reason, "gaussians": result.gaussians}

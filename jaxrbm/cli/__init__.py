@@ -1,0 +1,1 @@
+"""The `jaxrbm` command."""

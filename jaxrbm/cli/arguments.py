@@ -1,0 +1,103 @@
+"""The command's options."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from jaxrbm.files.sweep_file import FAMILIES
+from jaxrbm.version import __version__
+
+
+def _common(parser: argparse.ArgumentParser, plot: bool = True) -> None:
+    parser.add_argument("--json", action="store_true", help="print JSON in place of the table")
+    parser.add_argument("--csv", action="store_true", help="print CSV in place of the table")
+    parser.add_argument("--output", "-o", type=Path, metavar="FILE", help="also write the result to a .json or .csv file")
+    if plot:
+        parser.add_argument("--plot", type=Path, metavar="FILE", help="write a plot (.png, .pdf or .svg)")
+    parser.add_argument("--encoding", help="of the input file, if it is in a code page other than Windows-1252")
+    parser.add_argument("--float64", action="store_true", help="compute in double precision")
+
+
+def _sampling(parser: argparse.ArgumentParser, rtol: float) -> None:
+    parser.add_argument("--rtol", type=float, help=f"relative half-width of the 95%% interval (default {rtol})")
+    parser.add_argument("--atol", type=float, help="absolute half-width, added to the relative one")
+    parser.add_argument("--seed", type=int, help="default 0")
+    parser.add_argument("--max-seconds", type=float, help="stop then, and report what has been computed")
+    _common(parser)
+
+
+def _resumable(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--checkpoint", type=Path, metavar="FILE", help="keep the work here, and resume from it")
+    group = parser.add_argument_group("several hosts")
+    group.add_argument("--distributed", action="store_true", help="join the other processes of a Slurm or MPI job")
+    group.add_argument("--coordinator", metavar="HOST:PORT", help="or join by hand, with the next two options")
+    group.add_argument("--processes", type=int)
+    group.add_argument("--process-id", type=int)
+
+
+def _estimate(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", nargs="?", type=Path, help="a model file")
+    family = parser.add_argument_group("or a built-in family")
+    family.add_argument("--family", metavar="NAME", help=", ".join(FAMILIES))
+    family.add_argument("--dim", type=int, help="stations (symmetric, dai-zhang)")
+    for name, owner in (("beta", "symmetric"), ("rho", "symmetric"), ("drift", "one-dimensional"), ("variance", "one-dimensional")):
+        family.add_argument(f"--{name}", type=float, help=f"({owner})")
+    what = parser.add_argument_group("what to estimate (default: every station's mean)")
+    choice = what.add_mutually_exclusive_group()
+    choice.add_argument("--station", help="one station, by name or by index from 0")
+    choice.add_argument("--total", action="store_true", help="the sum over stations")
+    kind = what.add_mutually_exclusive_group()
+    kind.add_argument("--tail", type=float, nargs="+", metavar="T", help="P(X > T), for the station or else the total")
+    kind.add_argument("--quantiles", type=float, nargs="+", metavar="Q")
+    kind.add_argument("--histogram", type=int, metavar="BINS")
+    parser.add_argument("--method", choices=("adaptive", "paper"), default="adaptive")
+    paper = parser.add_argument_group("settings of --method paper")
+    for name, convert in (("epsilon", float), ("gamma", float), ("T", float), ("L", int), ("N", int), ("y0", float), ("k1", float)):
+        paper.add_argument(f"--{name}", type=convert)
+    _sampling(parser, 0.01)
+    _resumable(parser)
+
+
+def parser() -> argparse.ArgumentParser:
+    top = argparse.ArgumentParser(
+        prog="jaxrbm",
+        description="Steady states of reflected Brownian motion and queueing networks.",
+        epilog="Exit status: 0 a result was printed (see whether it converged), 2 bad input, 1 another failure.",
+    )
+    top.add_argument("--version", action="version", version=f"jaxrbm {__version__}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str, file: str | None = None) -> Any:
+        sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        if file:
+            sub.add_argument("file", type=Path, help=file)
+        return sub
+
+    network = "a network in TOML, JSON, CSV or .npz"
+    analyze = command("analyze", "waits, queue lengths and the bottleneck of a network", network)
+    _sampling(analyze, 0.01)
+    _resumable(analyze)
+    _sampling(command("sensitivity", "rank what 1 percent on each rate, variability or route does", network), 0.05)
+    optimize = command("optimize", "share a budget of capacity so that jobs pass fastest", network)
+    optimize.add_argument(
+        "--budget", required=True, help="total capacity in jobs a unit of time, or a share of today's such as 110%%"
+    )
+    optimize.add_argument("--price", action="append", default=[], metavar="STATION=PRICE", help="of a unit of capacity (default 1)")
+    optimize.add_argument("--steps", type=int, default=60)
+    optimize.add_argument("--save", type=Path, metavar="FILE", help="write the improved network")
+    _sampling(optimize, 0.01)
+    _estimate(command("estimate", "steady-state expectations of an RBM"))
+    sweep = command("sweep", "run a grid of models and replications", "a sweep in TOML or JSON")
+    sweep.add_argument("--shard", metavar="I/N", help="run the I-th of N parts, counted from 0")
+    _common(sweep, plot=False)
+    _resumable(sweep)
+    merge = command("merge", "join the parts of a sharded sweep")
+    merge.add_argument("parts", nargs="+", type=Path, help="the JSON files that the shards wrote")
+    merge.add_argument("--partial", action="store_true", help="allow jobs to be missing")
+    _common(merge, plot=False)
+    benchmark = command("benchmark", "measure this device's throughput")
+    benchmark.add_argument("--dim", type=int, default=200)
+    benchmark.add_argument("--seconds", type=float, default=1.0, help="for each line")
+    for sub in (benchmark, command("info", "versions, devices and the compilation cache")):
+        sub.add_argument("--json", action="store_true", help="print JSON")
+    return top

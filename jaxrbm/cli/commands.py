@@ -1,0 +1,119 @@
+"""The commands that compute a result."""
+
+import argparse
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+import jaxrbm
+from jaxrbm.errors import InputError
+from jaxrbm.estimators.statistics import quantity_of
+from jaxrbm.files.numbers import number
+from jaxrbm.files.sweep_file import family_builder, read_sweep
+from jaxrbm.files.text import about
+from jaxrbm.networks import design, inputs
+from jaxrbm.networks.analysis import as_network
+from jaxrbm.report.table import Report
+from jaxrbm.sweeps.result import SweepResult
+
+_FAMILY = ("dim", "beta", "rho", "drift", "variance")
+_PAPER = ("epsilon", "gamma", "T", "L", "N", "y0", "k1")
+
+
+def _given(options: argparse.Namespace, names: tuple[str, ...] = ("rtol", "atol", "seed", "max_seconds", "checkpoint")) -> dict[str, Any]:
+    return {name: getattr(options, name) for name in names if getattr(options, name, None) is not None}
+
+
+def _refuse(options: argparse.Namespace, names: tuple[str, ...], why: str) -> None:
+    for name in _given(options, names):
+        raise InputError(f"--{name} {why}")
+
+
+def _network(options: argparse.Namespace) -> jaxrbm.Network:
+    model = jaxrbm.load(options.file, encoding=options.encoding)
+    with about(options.file):
+        return as_network(model)
+
+
+def _exact_means(family: str, parameters: dict[str, Any], model: jaxrbm.RBM) -> np.ndarray:
+    if family == "symmetric":
+        return np.full(model.dim, jaxrbm.families.symmetric_mean(**parameters))
+    if family.startswith("harrison"):
+        return jaxrbm.families.harrison_tandem_mean()
+    return jaxrbm.families.product_form_mean(model)
+
+
+def estimate(options: argparse.Namespace) -> Report:
+    if (options.file is None) == (options.family is None):
+        raise InputError("give a model file or --family, as in: jaxrbm estimate --family symmetric --dim 50")
+    parameters, settings = _given(options, _FAMILY), _given(options)
+    if options.file:
+        _refuse(options, _FAMILY, "applies only to --family")
+        model = jaxrbm.load(options.file, encoding=options.encoding)
+        if not isinstance(model, jaxrbm.RBM | jaxrbm.Network):
+            raise InputError(f"{options.file}: this is a stored result, not a model")
+    else:
+        model = family_builder(options.family, list(parameters))(**parameters)
+    if options.method == "paper":
+        _refuse(options, ("rtol", "atol", "quantiles"), "does not apply to --method paper, whose target is --epsilon")
+        settings["method"] = jaxrbm.RandomizedMLMC(**_given(options, _PAPER))
+    else:
+        _refuse(options, _PAPER, "applies only to --method paper; the default method takes --rtol and --atol")
+    station = options.station
+    if station is not None and station not in getattr(model, "names", ()) and station.isdecimal():
+        station = int(station)
+    for name, helper in (("tail", jaxrbm.tail_probability), ("quantiles", jaxrbm.quantiles), ("histogram", jaxrbm.histogram)):
+        if getattr(options, name) is not None:
+            return helper(model, getattr(options, name), station=station, **settings)  # type: ignore[operator]
+    f = quantity_of(model, station) if options.total or station is not None else None
+    result = jaxrbm.estimate(model, f, **settings)
+    if options.family is None:
+        return result
+    exact = _exact_means(options.family, parameters, model)
+    shown = np.ravel(exact if f is None else f(jnp.asarray(exact)))
+    shown = shown[:1] if np.ptp(shown) == 0 else shown
+    note = f"Exact value: {', '.join(f'{mean:.5g}' for mean in shown[:8])}{', ...' if len(shown) > 8 else ''}"
+    return dataclasses.replace(result, notes=(*result.notes, note))
+
+
+def analyze(options: argparse.Namespace) -> Report:
+    return jaxrbm.analyze(_network(options), **_given(options))
+
+
+def sensitivity(options: argparse.Namespace) -> Report:
+    return jaxrbm.sensitivity(_network(options), **_given(options))
+
+
+def optimize(options: argparse.Namespace) -> Report:
+    net = _network(options)
+    with about("--price"):
+        named = {name: number(price) for name, _, price in (text.rpartition("=") for text in options.price)}
+        prices = inputs.per_station("price", named, net.names, 1.0)
+        if not prices.all():
+            raise InputError("a price must be above 0")
+    with about("--budget"):
+        budget = number(options.budget) * (prices @ net.capacity if "%" in options.budget else 1)
+    with about(options.file):
+        return design.allocate(net, budget, prices, steps=options.steps, **_given(options))
+
+
+def sweep(options: argparse.Namespace) -> Report:
+    arguments = read_sweep(options.file, options.encoding)
+    with about(options.file):
+        return jaxrbm.sweep(**arguments, shard=options.shard, checkpoint=options.checkpoint)
+
+
+def merge(options: argparse.Namespace) -> Report:
+    merged = None
+    for path in options.parts:
+        part = jaxrbm.load(path) if path.suffix.lower() == ".json" else None
+        with about(path):
+            if not isinstance(part, SweepResult):
+                raise InputError("this is not the JSON result of a sweep; run each shard with --output PART.json")
+            merged = part if merged is None else merged.merge(part)
+    assert merged is not None
+    if merged.missing and not options.partial:
+        raise InputError(f"{merged.missing} of the {merged.jobs} jobs are missing. Add the other shards, or --partial.")
+    return merged

@@ -1,0 +1,116 @@
+"""Runs a command: sets JAX up, prints and stores the result, and turns errors into messages."""
+
+import argparse
+import contextlib
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxrbm.cli import arguments, commands, machine
+from jaxrbm.errors import InputError
+from jaxrbm.files.models import save
+from jaxrbm.report.table import printable
+
+_WRITTEN = {"output": (".json", ".csv"), "plot": (".png", ".pdf", ".svg", ".jpg"), "save": (".toml", ".json", ".csv", ".npz")}
+_TERMINAL_ROWS = 200
+
+
+def _say(kind: str, message: Any) -> None:
+    print(f"jaxrbm: {kind}: {printable(str(message))}", file=sys.stderr)
+
+
+def _check_destinations(options: argparse.Namespace) -> None:
+    """Refuse, before any work, a file that could not be written or that is also read."""
+    if getattr(options, "csv", False) and options.json:
+        raise InputError("choose one of --json and --csv")
+    read = [getattr(options, "file", None), getattr(options, "checkpoint", None), *getattr(options, "parts", [])]
+    taken = {path.resolve() for path in read if path}
+    for name, suffixes in _WRITTEN.items():
+        path: Path | None = getattr(options, name, None)
+        if path is None:
+            continue
+        if path.suffix.lower() not in suffixes:
+            raise InputError(f"--{name} {path}: the name must end in {', '.join(suffixes)}")
+        if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
+            raise InputError(f"--{name} {path}: this is not a file in a folder that exists and can be written to")
+        if path.resolve() in taken:
+            raise InputError(f"--{name} {path} would overwrite a file that this command uses")
+        taken.add(path.resolve())
+
+
+def _join_hosts(options: argparse.Namespace) -> None:
+    manual = [getattr(options, name, None) for name in ("coordinator", "processes", "process_id")]
+    if manual.count(None) == 0:
+        address, count, index = manual
+        if not 0 <= index < count:  # type: ignore[operator]
+            raise InputError(f"--process-id must be from 0 to --processes less one, not {index}")
+        jax.distributed.initialize(address, count, index, cluster_detection_method="deactivate", coordinator_bind_address=address)
+    elif manual.count(None) < 3:
+        raise InputError("--coordinator, --processes and --process-id go together")
+    elif getattr(options, "distributed", False):
+        try:
+            jax.distributed.initialize()
+        except ValueError as error:
+            raise InputError(f"--distributed found no Slurm or MPI job ({error}); use --coordinator") from None
+
+
+def _deliver(result: Any, options: argparse.Namespace) -> None:
+    """Files first, in case the reader of the output goes away; the output even if a file fails."""
+    try:
+        if options.output:
+            (result.to_csv if options.output.suffix.lower() == ".csv" else result.to_json)(options.output)
+        if getattr(options, "save", None):
+            save(result.model, options.save)
+        if getattr(options, "plot", None):
+            import matplotlib
+
+            matplotlib.use("Agg")
+            np.ravel(result.plot())[0].figure.savefig(options.plot, dpi=130)
+    finally:
+        text = result.to_json() if options.json else result.to_csv() if options.csv else result.text(_TERMINAL_ROWS) + "\n"
+        print(text, end="", flush=True)
+    if options.csv and not getattr(result, "converged", True):
+        _say("warning", f"not converged: {getattr(result, 'reason', '')}")
+
+
+def _run(options: argparse.Namespace) -> int:
+    _check_destinations(options)
+    machine.use_cache()
+    if getattr(options, "float64", False):
+        jax.config.update("jax_enable_x64", True)
+    _join_hosts(options)
+    if options.command in ("info", "benchmark"):
+        print(getattr(machine, options.command)(options), end="")
+        return 0
+    result = getattr(commands, options.command)(options)
+    if jax.process_index() == 0:
+        _deliver(result, options)
+    return 0
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    options = arguments.parser().parse_args(argv)
+    with contextlib.suppress(AttributeError):  # a name that the terminal cannot show must not end the run
+        sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: _say("warning", message)  # type: ignore[assignment]
+        try:
+            return _run(options)
+        except InputError as error:
+            _say("error", error)
+            return 2
+        except BrokenPipeError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 1
+        except (OSError, MemoryError) as error:
+            _say("error", error)
+            return 1
+        except KeyboardInterrupt:
+            _say("error", "interrupted")
+            return 130

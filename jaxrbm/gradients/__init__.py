@@ -1,0 +1,1 @@
+"""Gradients with error bars, plans for pure expectations, and optimisation with optax."""

@@ -1,0 +1,82 @@
+"""Bounds and a budget on a flat vector of parameters."""
+
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.optimize
+
+from jaxrbm.errors import InputError, real
+from jaxrbm.gradients.chain import Chain
+
+
+def _flat(name: str, chain: Chain, given: Any, default: float) -> np.ndarray:
+    """A number, or a tree like the parameters in which a number or None may stand for a whole branch."""
+
+    def fill(value: Any, branch: Any) -> Any:
+        return jax.tree.map(lambda leaf: np.broadcast_to(default if value is None else value, np.shape(leaf)), branch)
+
+    def is_leaf(node: Any) -> bool:
+        return node is None or (isinstance(node, list) and not nested)
+
+    params = chain.tree(chain.start)
+    for nested in (True, False):  # noqa: B007
+        try:
+            leaves = jax.tree.leaves(jax.tree.map(fill, given, params, is_leaf=is_leaf))
+            flat = np.concatenate([np.ravel(leaf) for leaf in leaves]).astype(float)
+        except (ValueError, TypeError):
+            continue
+        if not np.isnan(flat).any():
+            return flat
+    raise InputError(f"{name} must be a number or have the structure and shapes of params")
+
+
+class Constraints:
+    """lower <= x <= upper, and prices . x <= budget."""
+
+    def __init__(self, chain: Chain, bounds: Any, budget: Any, prices: Any):
+        if bounds is not None and (not isinstance(bounds, tuple | list) or len(bounds) != 2):
+            raise InputError("bounds must be a pair (lower, upper); either may be None")
+        self.lower = _flat("the lower bound", chain, bounds and bounds[0], -np.inf)
+        self.upper = _flat("the upper bound", chain, bounds and bounds[1], np.inf)
+        for i in np.flatnonzero(self.lower > self.upper)[:1]:
+            raise InputError(f"the bounds of {chain.name(i)} cross: {self.lower[i]:g} is above {self.upper[i]:g}")
+        if budget is None and prices is not None:
+            raise InputError("prices are given, but no budget")
+        self.prices = _flat("prices", chain, 1.0 if prices is None else prices, 0.0)
+        self.budget = np.inf if budget is None else real("budget", budget)
+        paid = self.prices != 0
+        least = self.prices[paid] @ np.where(self.prices > 0, self.lower, self.upper)[paid]
+        if least > self.budget:
+            raise InputError(f"the budget is {self.budget:g}, but the bounds alone cost {least:g}")
+
+    def project(self, x: np.ndarray, spend_all: bool = False) -> np.ndarray:
+        """The nearest feasible point. With `spend_all`, one that uses the whole budget if there is any."""
+
+        def shifted(multiplier: float) -> np.ndarray:
+            return np.clip(x - multiplier * self.prices, self.lower, self.upper)
+
+        def excess(multiplier: float) -> float:
+            return float(self.prices @ shifted(multiplier) - self.budget)
+
+        if excess(0) == 0 or (excess(0) < 0 and not spend_all):
+            return shifted(0)
+        reach = excess(0) / (self.prices @ self.prices)
+        for _ in range(60):
+            if excess(reach) * excess(0) <= 0:
+                return shifted(scipy.optimize.brentq(excess, 0, reach, xtol=1e-15 * abs(reach)))
+            reach *= 2
+        return shifted(0)
+
+    def reduce(self, x: np.ndarray, gradient: np.ndarray) -> tuple[np.ndarray, bool]:
+        """The gradient without the part that the constraints absorb, and whether the budget binds.
+
+        An optimiser that scales each coordinate, as Adam does, would otherwise see only that every
+        coordinate wants more, and stop at the wrong point.
+        """
+        spent = self.prices @ x >= self.budget - 1e-9 * (np.abs(self.prices) @ np.abs(x))
+        step = 1e-6 * (np.abs(x).max() or 1) / (np.abs(gradient).max() or 1)
+        wanted = x - step * gradient
+        binds = bool(spent and self.prices @ (np.clip(wanted, self.lower, self.upper) - x) > 0)
+        moved = self.project(wanted, spend_all=True) if binds else np.clip(wanted, self.lower, self.upper)
+        return (x - moved) / step, binds

@@ -1,0 +1,68 @@
+"""Finds jumps in f. A path's derivative cannot see one, so its gradient would be silently wrong."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrbm.estimators.problem import Problem
+from jaxrbm.paths.observable import Observable, equations
+
+JUMP_MESSAGE = (
+    "f has a jump, and the derivative of a path misses what a jump contributes. For a probability, "
+    "return the comparison itself, as in `lambda y: y.sum() > 5`, with no jit or arithmetic around it: "
+    "that is differentiated correctly. Otherwise make f continuous, for example with jax.nn.sigmoid."
+)
+_STEPPING = {"gt", "ge", "lt", "le", "eq", "ne", "floor", "ceil", "round", "sign", "argmax", "argmin", "rem"}
+_STEPPING |= {"lt_to", "le_to", "top_k", "sort", "atan2"}
+
+
+def _may_jump(f: Observable) -> bool:
+    for equation in equations(f.program.jaxpr):
+        name, dtypes = equation.primitive.name, [getattr(v.aval, "dtype", bool) for v in equation.invars]
+        if any(jnp.issubdtype(dtype, jnp.floating) for dtype in dtypes):
+            rounds = name == "convert_element_type" and not jnp.issubdtype(equation.params["new_dtype"], jnp.floating)
+            if rounds or name in _STEPPING or name == "abs":  # y / |y| has no comparison in it
+                return True
+    return False
+
+
+@jax.jit
+def _unexplained(f: Observable, first: jax.Array, last: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Bisect each segment toward the change of f that its slope does not explain.
+
+    Returns that change on the final piece, and the size of f on the whole segment.
+    """
+
+    def value(y: jax.Array) -> jax.Array:
+        return f(y, 1.0) if f.width is None else f.margins(y)
+
+    def defect(a: jax.Array, b: jax.Array) -> jax.Array:
+        (start, leaving), (end, arriving) = (jax.jvp(value, (y,), (b - a,)) for y in (a, b))
+        return jnp.nan_to_num(jnp.abs(end - start - (leaving + arriving) / 2), posinf=0)
+
+    size = jnp.abs(value(first)) + jnp.abs(value(last))
+    floor = jnp.finfo(first.dtype).tiny
+
+    def halve(_: int, ends: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        a, b = ends
+        middle = (a + b) / 2
+        left, right = ((defect(*half) / (size + floor)).max(axis=0) for half in ((a, middle), (middle, b)))
+        return jnp.where(left >= right, a, middle), jnp.where(left >= right, middle, b)
+
+    return defect(*jax.lax.fori_loop(0, 16, halve, (first, last))), size
+
+
+def has_jump(problem: Problem) -> bool:
+    """Whether f jumps on a seeded walk through states from far below to far above the typical size."""
+    f = problem.observable
+    if f.width is None and not jnp.issubdtype(f.program.output.dtype, jnp.floating):
+        return True
+    if not _may_jump(f):
+        return False
+    count = 128 if problem.model.dim * f.size < 10_000 else 32
+    corners = problem.typical_states(count + 1) * np.geomspace(1e-3, 100, count + 1)
+    shares = np.linspace(0, 1, 8, endpoint=False)
+    walk = corners[:, :-1, None] + np.diff(corners)[..., None] * shares
+    walk = walk.reshape(len(corners), -1).astype(problem.model.dtype)
+    defect, size = map(np.asarray, _unexplained(f, walk[:, :-1], walk[:, 1:]))
+    return bool(np.any(defect > 2e-3 * size + 1e-4 * np.median(size, axis=1, keepdims=True)))
