@@ -101,7 +101,8 @@ class Ladder:
         return tuple(phases)
 
     def phases(self, level: int, controlled: bool = False) -> tuple[Phase, ...]:
-        phases = [self._phase("single", 0, self.burn_in, [], start=0)]
+        # What a finer level's two paths keep of their common start all but cancels in their difference.
+        phases = [self._phase("single", 0, self.burn_in / (2 if level else 1), [], start=0)]
         if level == 0:
             kind = "controlled" if controlled else "single"
             return (*phases, self._phase(kind, 0, self.window, phases, weights=(1.0, 0.0)))

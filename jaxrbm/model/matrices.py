@@ -144,9 +144,17 @@ def apply(matrix: Matrix, x: Array) -> Array:
     return matmul(matrix, x)
 
 
-def _expand(tall: Array, small: Array) -> Array:
+def apply_in_loop(matrix: Matrix, x: Array) -> Array:
+    """`apply` where `x` is a loop's state. A tiny dense product is then cheaper fused than called.
+
+    Elsewhere the compiler would compute whatever makes `x` again for each row.
+    """
+    return apply(matrix, x) if is_structured(matrix) else _expand(jnp.asarray(matrix), x, 6)
+
+
+def _expand(tall: Array, small: Array, most: int = 4) -> Array:
     """`tall @ small`. A few outer products fuse with the operations around them; a product cannot."""
-    if not 0 < len(small) <= 4:
+    if not 0 < len(small) <= most:
         return matmul(tall, small)
     return functools.reduce(jnp.add, (tall[:, k, None] * small[k, None] for k in range(len(small))))
 

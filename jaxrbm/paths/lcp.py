@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxrbm.errors import InputError, whole
 from jaxrbm.model import checks, linear
 from jaxrbm.model.arrays import as_array, as_matrix, cast, common_dtype, is_traced
-from jaxrbm.model.matrices import Matrix, Sparse, apply, diagonal
+from jaxrbm.model.matrices import Matrix, Sparse, apply, apply_in_loop, diagonal
 from jaxrbm.model.sparse_factor import safe_sqrt
 from jaxrbm.paths.dynamics import spill_matrix
 
@@ -32,7 +32,7 @@ def _needed(y: Array, move: Array, spread: Array | None) -> Array:
 @jax.custom_jvp
 def _push(spill: Matrix, y: Array, move: Array, spread: Array | None, iterations: Any) -> Array:
     def again(_: Array, push: Array) -> Array:
-        return _needed(y, move - apply(spill, push), spread)
+        return _needed(y, move - apply_in_loop(spill, push), spread)
 
     return lax.fori_loop(1, iterations, again, _needed(y, move, spread))
 

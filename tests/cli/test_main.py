@@ -1,0 +1,97 @@
+import json
+import shutil
+
+import numpy as np
+import pytest
+
+import jaxrbm
+from jaxrbm.cli import machine
+from jaxrbm.cli.main import main
+from tests.helpers import EXAMPLES, finish, start
+
+LINE = "name,arrival_rate,mean_service_time,routes\na,1,0.5,b\nb,0,0.8,\n"
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "line.csv").write_text(LINE)
+    shutil.copy(EXAMPLES / "tandem.toml", tmp_path)
+
+    def command(line, status=0):
+        assert main(line.split()) == status
+        out, err = capsys.readouterr()
+        return err if status else json.loads(out) if "--json" in line else out
+
+    return command
+
+
+def test_estimate(run):
+    result = run("estimate --family symmetric --dim 10 --method paper --epsilon 0.05 --json")
+    assert result["settings"]["N"] == 840 and result["notes"] == ["Exact value: 0.4"]
+    np.testing.assert_allclose(run("estimate tandem.toml --json")["value"], [0.5, 0.75], rtol=0.02)
+    assert run("estimate tandem.toml --tail 1 3 5 --rtol 0.05 --csv").startswith("threshold,value,low,high")
+
+
+def test_analyze_writes_what_load_reads(run, tmp_path):
+    printed = run("analyze line.csv --rtol 0.03 --output a.json --plot a.png")
+    assert 'Bottleneck: "b"' in printed and printed == repr(jaxrbm.load("a.json")) + "\n"
+    assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_sensitivity(run):
+    top = run("sensitivity line.csv --rtol 0.1 --json")["effects"][0]
+    assert (top["station"], top["parameter"]) == ("b", "mean_service_time") and top["change"] == pytest.approx(0.2, rel=0.15)
+
+
+def test_optimize_evens_out_two_like_stations(run):
+    run("optimize line.csv --budget 100% --steps 40 --rtol 0.03 --save best.toml")
+    np.testing.assert_allclose(jaxrbm.load("best.toml").capacity, 1.625, rtol=0.04)
+
+
+def test_sweep_in_shards_and_merge(run, tmp_path):
+    (tmp_path / "s.toml").write_text('model = "line.csv"\nrtol = 0.03\n[grid]\nb.mean_service_time = [0.5, 2]\na.routes.b = [1, 0.25]\n')
+    for n in range(2):
+        run(f"sweep s.toml --shard {n}/2 --output {n}.json")
+    assert "2 of the 4 jobs are missing" in run("merge 0.json", 2)
+    rows = run("merge 0.json 1.json --json")["records"]
+    np.testing.assert_allclose([float(row["value"]) for row in rows], [2, 1 + 1 / 7, np.nan, 2], rtol=0.05)
+    assert "overloaded" in rows[2]["reason"]
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("analyze missing.toml", "missing.toml: cannot read"),
+        ("analyze tandem.toml", "tandem.toml: this needs a queueing network"),
+        ("analyze line.csv --output line.csv", "overwrite"),
+        ("analyze line.csv --plot no/folder.png", "folder"),
+        ("estimate", "--family"),
+        ("estimate --family symetric", "Did you mean 'symmetric'"),
+        ("estimate --family symmetric", "needs dim"),
+        ("estimate tandem.toml --epsilon 0.1", "only to --method paper"),
+        ("estimate tandem.toml --method paper --gamma 0.3", "integer"),
+        ("optimize line.csv --budget 1.5", "too small"),
+        ("sweep tandem.toml", "unknown key 'drift'"),
+    ],
+)
+def test_bad_input_is_one_line_and_status_2(run, line, message):
+    error = run(line, 2)
+    assert message in error and error.count("\n") == 1
+
+
+def test_info_says_when_a_gpu_goes_unused(run, monkeypatch):
+    monkeypatch.setattr(machine, "present_gpus", lambda: ["GPU 0: T4"])
+    monkeypatch.setattr(machine.jax, "default_backend", lambda: "cpu")
+    assert "JAX is not using it" in run("info")
+
+
+def test_benchmark(run):
+    kernels = run("benchmark --dim 10 --seconds 0.05 --json")["kernels"]
+    assert kernels[0]["kernel"] == "normals alone" and all(row["station_steps_per_second"] > 0 for row in kernels)
+
+
+def test_the_command_keeps_a_private_cache(tmp_path):
+    folder = tmp_path / "cache"
+    facts = json.loads(finish(start("-m", "jaxrbm", "info", "--json", JAXRBM_CACHE=str(folder), JAX_COMPILATION_CACHE_DIR="")))
+    assert facts["cache"] == str(folder) and folder.stat().st_mode & 0o777 == 0o700

@@ -1,0 +1,83 @@
+import errno
+import os
+
+import numpy as np
+import pytest
+
+import jaxrbm
+from experiments.kills import run_with_kills
+from jaxrbm import InputError, families, storage
+from jaxrbm.execution import driver
+
+TANDEM = families.harrison_tandem()
+
+
+@pytest.fixture
+def saved(tmp_path):
+    jaxrbm.estimate(TANDEM, rtol=0.05, checkpoint=tmp_path / "work")
+    return tmp_path / "work"
+
+
+def test_a_sweep_that_is_killed_ends_as_an_unbroken_one(tmp_path):
+    unbroken, resumed, progress = run_with_kills(tmp_path, kills=3)
+    assert resumed == unbroken and len(progress) == 3
+
+
+@pytest.mark.parametrize("method", [None, jaxrbm.RandomizedMLMC(0.05, 0.5)])
+def test_an_estimate_resumes_from_every_checkpoint_it_wrote(tmp_path, monkeypatch, method):
+    copies, write = [], storage.write_atomically
+    monkeypatch.setattr(driver, "_SLICE_TASKS", 1)
+    with monkeypatch.context() as patch:
+        patch.setattr(storage, "write_atomically", lambda path, data, **kw: (copies.append(data), write(path, data, **kw)))
+        patch.setattr(driver.Saver, "__call__", lambda self, now=False: self.checkpoint.write(self.state()))
+        whole = jaxrbm.estimate(TANDEM, rtol=0.008, method=method, checkpoint=tmp_path / "work")
+    assert len(copies) > 3
+    for content in copies:
+        (tmp_path / "work").write_bytes(content)
+        resumed = jaxrbm.estimate(TANDEM, rtol=0.008, method=method, checkpoint=tmp_path / "work")
+        np.testing.assert_array_equal([resumed.value, resumed.high], [whole.value, whole.high])
+        assert resumed.gaussians == whole.gaussians
+
+
+def refused(path, message, model=TANDEM, **options):
+    before = path.read_bytes()
+    with pytest.raises(InputError, match=message):
+        jaxrbm.estimate(model, **{"rtol": 0.05} | options, checkpoint=path)
+    assert path.read_bytes() == before
+
+
+def test_another_jobs_checkpoint(saved):
+    refused(saved, "another estimate", TANDEM.replace(drift=[-2, 0]))
+    refused(saved, "another estimate", seed=1)
+    refused(saved, "another estimate", f=lambda y: 2 * y)
+
+
+def test_functions_that_differ_in_an_index_do_not_share_a_checkpoint(tmp_path):
+    jaxrbm.estimate(TANDEM, lambda y: y[0], rtol=0.05, checkpoint=tmp_path / "work")
+    refused(tmp_path / "work", "another estimate", f=lambda y: y[1])
+
+
+def test_a_damaged_checkpoint(saved):
+    content = saved.read_bytes()
+    for damaged in (content[: len(content) // 2], b"", b"notes", content[:400] + bytes([content[400] ^ 1]) + content[401:]):
+        saved.write_bytes(damaged)
+        refused(saved, "damaged")
+
+
+def test_a_newer_checkpoint(saved):
+    saved.write_bytes(storage.pack(storage.unpack(saved.read_bytes()) | {"version": 99}))
+    refused(saved, "version 99")
+
+
+def test_a_second_writer(saved):
+    with storage.Checkpoint(saved, "estimate", "").locked():
+        refused(saved, "in use")
+
+
+def test_a_full_disk(saved, monkeypatch):
+    def full(descriptor):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    monkeypatch.setattr(os, "fsync", full)
+    refused(saved, "No space left")
+    assert not list(saved.parent.glob(".*partial"))

@@ -1,0 +1,51 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.experimental
+import numpy as np
+import scipy.sparse
+
+ROOT = Path(__file__).parent.parent
+EXAMPLES = ROOT / "examples"
+float64 = getattr(jax, "enable_x64", None) or jax.experimental.enable_x64
+
+
+def assert_covers(value, low, high, truth, widest):
+    """The truth is within 3.5 standard errors' worth of a 95% interval, which is no wider than `widest`."""
+    value, half = np.asarray(value), (np.asarray(high) - np.asarray(low)) / 2
+    assert np.all(half <= widest), f"half-width {half} is over {widest}"
+    assert np.all(np.abs(value - truth) <= 3.5 / 1.96 * half), f"{value} +- {half} misses {truth}"
+
+
+def assert_accurate(result, truth, rtol, atol=0.0):
+    assert result.converged, result.reason
+    assert_covers(result.value, result.low, result.high, truth, atol + rtol * np.abs(result.value))
+
+
+def random_reflection(generator, d, density=0.7, most=0.9):
+    routing = generator.random((d, d)) * (generator.random((d, d)) < density)
+    routing *= most * generator.random((d, 1)) / np.maximum(routing.sum(axis=1, keepdims=True), 1e-9)
+    return (np.eye(d) - routing.T) * generator.uniform(0.5, 2, d)
+
+
+def line_matrix(d):
+    return scipy.sparse.eye_array(d) - scipy.sparse.eye_array(d, k=-1)
+
+
+def start(*arguments, **variables):
+    """Python in a process of its own, with the project importable."""
+    environment = os.environ | {"PYTHONPATH": str(ROOT)} | variables
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    return subprocess.Popen([sys.executable, *map(str, arguments)], env=environment, **pipes)
+
+
+def finish(process, seconds=400):
+    try:
+        out, err = process.communicate(timeout=seconds)
+    finally:
+        process.kill()
+    assert process.returncode == 0, err
+    return out

@@ -1,0 +1,114 @@
+import ciw
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+from hypothesis import given
+from hypothesis import strategies as st
+
+from jaxrbm import InputError, Network, Sparse
+from jaxrbm.networks import brownian
+
+TWO = {"arrival_rate": {"a": 1}, "mean_service_time": {"a": 0.5, "b": 0.5}}
+
+
+def random_network(seed, d, form=np.array):
+    generator = np.random.default_rng(seed)
+    routing = generator.random((d, d)) * (generator.random((d, d)) < 4 / d)
+    routing[0] = generator.random(d)  # a hub
+    routing *= generator.uniform(0.2, 0.9, (d, 1)) / np.maximum(routing.sum(axis=1, keepdims=True), 1e-9)
+    arrivals = generator.random(d)
+    flow = np.linalg.solve(np.eye(d) - routing.T, arrivals)
+    return Network(arrivals, 0.8 / flow, form(routing), *generator.uniform(0, 3, (2, d))), routing, flow
+
+
+@given(st.integers(0, 999), st.sampled_from([(3, np.array), (70, scipy.sparse.csr_array)]))
+def test_the_rbm_follows_the_formula(seed, size):
+    net, routing, flow = random_network(seed, *size)
+    reflection = np.eye(net.dim) - routing.T
+    covariance = np.diag(net.arrival_rate * net.arrival_scv) + reflection @ np.diag(flow * net.service_scv) @ reflection.T
+    covariance += sum(rate * (np.diag(p) - np.outer(p, p)) for rate, p in zip(flow, routing))
+    model = net.to_rbm()
+    found = model.covariance if model.factor is None else (model.factor.to_scipy() @ model.factor.to_scipy().T).toarray()
+    np.testing.assert_allclose(found, covariance, atol=1e-5)
+    np.testing.assert_allclose(model.drift, reflection @ (flow - flow / 0.8), atol=1e-6)
+    assert isinstance(model.reflection, Sparse) == (net.dim == 70)
+
+
+@pytest.mark.parametrize("size", [(3, np.array), (70, scipy.sparse.csr_array)])
+def test_a_traced_network_gives_the_same_model_and_true_derivatives(size):
+    net = random_network(0, *size)[0]
+    for traced, concrete in zip(jax.tree.leaves(jax.jit(Network.to_rbm)(net)), jax.tree.leaves(net.to_rbm())):
+        np.testing.assert_allclose(traced, concrete, atol=1e-4)
+
+    def total(scale):
+        return net.replace(routing=jax.tree.map(lambda p: p * scale, net.routing)).throughput.sum()
+
+    assert jax.jit(jax.grad(total))(1.0) == pytest.approx((total(1 + 1e-5) - total(1 - 1e-5)) / 2e-5, rel=1e-3)
+
+
+def test_erlang_c_is_the_same_traced_and_concrete():
+    servers, loads = np.array([1.0, 2, 3, 3]), np.array([0.5, 0.5, 0.8, 0])
+    for found in (brownian.several_servers(servers, loads), jax.jit(lambda u: brownian.several_servers(servers, u))(jnp.array(loads))):
+        np.testing.assert_allclose(found, [1, 1 / 3 / 0.5, 0.647191 / 0.8, 0], rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"arrival_rate": {"a": 2.5}}, r'"a" is overloaded.*25% over.*below 0.4'),
+        ({"routing": {"a": {"a": 0.3, "b": 0.8}}}, r'"a" sum to 1.1'),
+        ({"routing": {"a": {"bb": 1}}}, r"unknown station \"bb\". Did you mean 'b'"),
+        ({"routing": {"a": "b", "b": "b"}}, r'leaves the loop of "b":'),
+        ({"routing": [[0, -0.1], [0, 0]]}, r'"a" to "b" has probability -0.1'),
+        ({"routing": np.zeros((3, 3))}, "shape"),
+        ({"names": ["a", "a "]}, 'duplicate name "a"'),
+        ({"names": ["a", "b", "c"]}, '"c" has no mean_service_time'),
+        ({"servers": [1, 1.5]}, '"b" has servers = 1.5'),
+        ({"service_scv": {"b": np.nan}}, '"b" has service_scv = nan'),
+        ({"arrival_rate": 0}, "no job enters"),
+    ],
+)
+def test_errors_name_the_station_and_the_value(change, message):
+    with pytest.raises(InputError, match=message):
+        Network(**TWO | change)
+
+
+def test_routes_may_sum_to_one_within_round_off():
+    net = Network([1, 0, 0, 0], 0.5, {"1": {"2": 0.3333334, "3": 0.3333334, "4": 0.3333334}}, 0, 0)
+    np.testing.assert_allclose(net.to_rbm().assumptions().margins, 2 - net.throughput, rtol=1e-6)
+
+
+CIW = {
+    "arrival_distributions": [ciw.dists.Exponential(2), None],
+    "service_distributions": [ciw.dists.Deterministic(0.3), ciw.dists.Gamma(4, 0.1)],
+    "number_of_servers": [1, 2],
+    "routing": [[0.0, 0.7], [0.1, 0.0]],
+}
+
+
+def test_a_ciw_network_converts():
+    net = Network.from_ciw(ciw.create_network(**CIW))
+    found = [net.arrival_rate, net.mean_service_time, net.service_scv, net.servers, *net.routing]
+    np.testing.assert_allclose(found, [[2, 0], [0.3, 0.4], [0, 0.25], [1, 2], [0, 0.7], [0.1, 0]])
+
+
+CLASSES = {name: dict.fromkeys("AB", value) for name, value in CIW.items() if name != "number_of_servers"}
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"queue_capacities": [3, float("inf")]}, "finite buffer.*node 1"),
+        (CLASSES, "2 customer classes"),
+        (CLASSES | {"priority_classes": {"A": 0, "B": 1}}, "priorities"),
+        ({"number_of_servers": [1, float("inf")]}, "infinitely many"),
+        ({"batching_distributions": [ciw.dists.Deterministic(2)] * 2}, "batch"),
+        ({"system_capacity": 5}, "system capacity"),
+        ({"service_distributions": [ciw.dists.Sequential([0.1, 0.2])] * 2}, "Sequential"),
+    ],
+)
+def test_what_cannot_be_modelled_is_refused_by_name(change, message):
+    with pytest.raises(InputError, match=message):
+        Network.from_ciw(ciw.create_network(**CIW | change))
