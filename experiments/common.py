@@ -2,8 +2,13 @@
 
 import argparse
 import platform
+import resource
+import subprocess
+import sys
+import time
 from pathlib import Path
 
+import jax
 import matplotlib
 
 from jaxrbm.execution.environment import environment
@@ -47,3 +52,22 @@ def panels(count=1):
     import matplotlib.pyplot as plt
 
     return plt.subplots(1, count, figsize=(5.2 * count, 3.8), layout="constrained")
+
+
+def timed(function, *arguments, **options):
+    """The seconds that a call takes, and its result."""
+    began = time.perf_counter()
+    result = jax.block_until_ready(function(*arguments, **options))
+    return time.perf_counter() - began, result
+
+
+def peak_megabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def compile_c(name, folder):
+    """Build one of the C programs in this folder."""
+    program = Path(folder) / name
+    flags = ["-O3", "-march=native", "-ffast-math", "-fopenmp"]
+    subprocess.run(["gcc", *flags, HERE / f"{name}.c", "-o", program, "-lm"], check=True)
+    return program

@@ -1,8 +1,9 @@
 """Models with exact means, chosen to break an estimator in different ways."""
 
 import numpy as np
+import scipy.sparse
 
-from jaxrbm import RBM, families
+from jaxrbm import RBM, Network, families
 
 
 def jackson(arrivals, routing, loads):
@@ -49,7 +50,9 @@ MODELS = {
     "tandem, time unit 1e-4, space unit 1e4": lambda: tandem(1e-4, 1e4),
     "tandem, time unit 1e4, space unit 1e-4": lambda: tandem(1e4, 1e-4),
     "line, loads 0.3 to 0.99": lambda: line([0.3, 0.99, 0.6, 0.9]),
-    "strong feedback (90% return)": lambda: jackson([1, 0, 0], [[0, 1, 0], [0, 0, 1], [0.9, 0, 0]], [0.8, 0.9, 0.85]),
+    "strong feedback (90% return)": lambda: jackson(
+        [1, 0, 0], [[0, 1, 0], [0, 0, 1], [0.9, 0, 0]], [0.8, 0.9, 0.85]
+    ),
     "30-station line": lambda: line(np.full(30, 0.8)),
     "Dai and Zhang's line, d = 5": lambda: (families.dai_zhang(5), 1 / np.arange(1, 6)),
     "singular covariance (rho = -1/3)": lambda: symmetric(4, 0.5, -1 / 3),
@@ -57,3 +60,20 @@ MODELS = {
     "no variance at stations 2 and 3": lambda: deterministic_line([1.0, 0.6, 0.4]),
     "self-loops": lambda: jackson([1, 0.5], [[0.5, 0.3], [0.2, 0.4]], [0.7, 0.9]),
 }
+COSTLY = ("hard", "strong", "30-station", "0.99", "rho = 1", "no variance", "Zhang")
+
+
+def tolerance(name):
+    """The default, or a looser one for the models that take many seconds at the default."""
+    return 0.05 if any(word in name for word in COSTLY) else 0.01
+
+
+def sparse_network(d, seed=0):
+    """A Jackson network in which each station sends a quarter of its jobs to each of two random others."""
+    generator = np.random.default_rng(seed)
+    origins = np.repeat(np.arange(d), 2)
+    targets = (origins + generator.integers(1, d, 2 * d)) % d
+    routing = scipy.sparse.csr_array((np.full(2 * d, 0.25), (origins, targets)), (d, d))
+    loads = generator.uniform(0.75, 0.85, d)
+    flow = Network(1.0, 1e-3, routing).throughput
+    return Network(1.0, loads / flow, routing), loads / (1 - loads)

@@ -15,14 +15,20 @@ from jaxrbm import storage
 
 def _work(checkpoint):
     """The Gaussians that a checkpoint accounts for."""
-    state = storage.unpack(checkpoint.read_bytes())["state"] if checkpoint.exists() else {"records": [], "alive": []}
-    return sum(row["gaussians"] for row in state["records"]) + sum(job["gaussians"] for _, job in state["alive"])
+    state = (
+        storage.unpack(checkpoint.read_bytes())["state"]
+        if checkpoint.exists()
+        else {"records": [], "alive": []}
+    )
+    return sum(row["gaussians"] for row in state["records"]) + sum(
+        job["gaussians"] for _, job in state["alive"]
+    )
 
 
 def run_with_kills(folder, kills):
     """The unbroken result, the resumed one, and the share of the work that was saved at each kill."""
     (folder / "sweep.toml").write_text(
-        f'family = "symmetric"\nrtol = 0.01\noutput = 0\nreplications = {2 * kills + 4}\n[fixed]\ndim = 4\n'
+        f'family = "symmetric"\nrtol = 0.01\noutput = 0\nreplications = {kills + 2}\n[fixed]\ndim = 4\n'
         "[grid]\nbeta = [0.8, 0.6, 0.5, 2.0]\nrho = [0.0, 0.1]\n"
     )
     command = [sys.executable, "-m", "jaxrbm", "sweep", folder / "sweep.toml", "--json"]
@@ -33,7 +39,11 @@ def run_with_kills(folder, kills):
     for share in np.sort(generator.uniform(0, 0.7, kills)):
         with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
             written = checkpoint.stat().st_mtime_ns if checkpoint.exists() else 0
-            while process.poll() is None and (_work(checkpoint) < share * total or not checkpoint.exists() or checkpoint.stat().st_mtime_ns == written):
+            while process.poll() is None and (
+                _work(checkpoint) < share * total
+                or not checkpoint.exists()
+                or checkpoint.stat().st_mtime_ns == written
+            ):
                 time.sleep(0.05)
             time.sleep(generator.uniform(0, 0.5))
             process.kill()
@@ -46,5 +56,8 @@ if __name__ == "__main__":
     run = Experiment("kills", __doc__)
     with tempfile.TemporaryDirectory() as scratch:
         unbroken, resumed, progress = run_with_kills(Path(scratch), 2 if run.quick else 20)
-    run.save([{"kill": n, "share_saved": share} for n, share in enumerate(progress, 1)], identical=resumed == unbroken)
+    run.save(
+        [{"kill": n, "share_saved": share} for n, share in enumerate(progress, 1)],
+        identical=resumed == unbroken,
+    )
     sys.exit(resumed != unbroken)

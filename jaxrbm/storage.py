@@ -64,14 +64,18 @@ def pack(tree: Any) -> bytes:
 def unpack(content: bytes) -> Any:
     with np.load(io.BytesIO(content), allow_pickle=False) as arrays:
         text = arrays["tree"].tobytes()
-        return json.loads(text, object_hook=lambda item: arrays[item["__array__"]] if "__array__" in item else item)
+        return json.loads(
+            text, object_hook=lambda item: arrays[item["__array__"]] if "__array__" in item else item
+        )
 
 
 def check_version(kind: str, version: Any, newest: int) -> None:
     if isinstance(version, bool) or not isinstance(version, int) or version < 1:
         raise InputError(f"{kind} has version {version!r}, which is not a version number")
     if version > newest:
-        raise InputError(f"{kind} has format version {version}, and this jaxrbm reads up to {newest}: upgrade it")
+        raise InputError(
+            f"{kind} has format version {version}, and this jaxrbm reads up to {newest}: upgrade it"
+        )
 
 
 class Checkpoint:
@@ -108,7 +112,16 @@ class Checkpoint:
                 raise ValueError(name)
         except FileNotFoundError:
             return None
-        except (OSError, ValueError, LookupError, TypeError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error):
+        except (
+            OSError,
+            ValueError,
+            LookupError,
+            TypeError,
+            EOFError,
+            RuntimeError,
+            zipfile.BadZipFile,
+            zlib.error,
+        ):
             raise CheckpointError(
                 f"{self.path} is damaged, or is not a jaxrbm checkpoint. It was left as it is: "
                 "move it away to start again, or choose another path."

@@ -10,7 +10,7 @@ import scipy.sparse
 
 ROOT = Path(__file__).parent.parent
 EXAMPLES = ROOT / "examples"
-float64 = getattr(jax, "enable_x64", None) or jax.experimental.enable_x64
+float64 = jax.enable_x64 if hasattr(jax, "enable_x64") else jax.experimental.enable_x64
 
 
 def assert_covers(value, low, high, truth, widest):

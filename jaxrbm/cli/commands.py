@@ -22,7 +22,10 @@ _FAMILY = ("dim", "beta", "rho", "drift", "variance")
 _PAPER = ("epsilon", "gamma", "T", "L", "N", "y0", "k1")
 
 
-def _given(options: argparse.Namespace, names: tuple[str, ...] = ("rtol", "atol", "seed", "max_seconds", "checkpoint")) -> dict[str, Any]:
+def _given(
+    options: argparse.Namespace,
+    names: tuple[str, ...] = ("rtol", "atol", "seed", "max_seconds", "checkpoint"),
+) -> dict[str, Any]:
     return {name: getattr(options, name) for name in names if getattr(options, name, None) is not None}
 
 
@@ -57,14 +60,22 @@ def estimate(options: argparse.Namespace) -> Report:
     else:
         model = family_builder(options.family, list(parameters))(**parameters)
     if options.method == "paper":
-        _refuse(options, ("rtol", "atol", "quantiles"), "does not apply to --method paper, whose target is --epsilon")
+        _refuse(
+            options,
+            ("rtol", "atol", "quantiles"),
+            "does not apply to --method paper, whose target is --epsilon",
+        )
         settings["method"] = jaxrbm.RandomizedMLMC(**_given(options, _PAPER))
     else:
         _refuse(options, _PAPER, "applies only to --method paper; the default method takes --rtol and --atol")
     station = options.station
     if station is not None and station not in getattr(model, "names", ()) and station.isdecimal():
         station = int(station)
-    for name, helper in (("tail", jaxrbm.tail_probability), ("quantiles", jaxrbm.quantiles), ("histogram", jaxrbm.histogram)):
+    for name, helper in (
+        ("tail", jaxrbm.tail_probability),
+        ("quantiles", jaxrbm.quantiles),
+        ("histogram", jaxrbm.histogram),
+    ):
         if getattr(options, name) is not None:
             return helper(model, getattr(options, name), station=station, **settings)  # type: ignore[operator]
     f = quantity_of(model, station) if options.total or station is not None else None
@@ -111,9 +122,13 @@ def merge(options: argparse.Namespace) -> Report:
         part = jaxrbm.load(path) if path.suffix.lower() == ".json" else None
         with about(path):
             if not isinstance(part, SweepResult):
-                raise InputError("this is not the JSON result of a sweep; run each shard with --output PART.json")
+                raise InputError(
+                    "this is not the JSON result of a sweep; run each shard with --output PART.json"
+                )
             merged = part if merged is None else merged.merge(part)
     assert merged is not None
     if merged.missing and not options.partial:
-        raise InputError(f"{merged.missing} of the {merged.jobs} jobs are missing. Add the other shards, or --partial.")
+        raise InputError(
+            f"{merged.missing} of the {merged.jobs} jobs are missing. Add the other shards, or --partial."
+        )
     return merged

@@ -43,7 +43,9 @@ def present_gpus() -> list[str]:
     """NVIDIA GPUs that the system has, whether or not JAX can use them."""
     if shutil.which("nvidia-smi"):
         try:
-            listing = subprocess.run(["nvidia-smi", "-L"], capture_output=True, text=True, timeout=10, check=False)
+            listing = subprocess.run(
+                ["nvidia-smi", "-L"], capture_output=True, text=True, timeout=10, check=False
+            )
             return [line.split(" (UUID")[0] for line in listing.stdout.splitlines() if line.startswith("GPU")]
         except (OSError, subprocess.TimeoutExpired):
             pass
@@ -78,10 +80,19 @@ def benchmark(options: argparse.Namespace) -> str:
         source = problem.source(np.zeros(model.dim), np.zeros(model.dim), problem.width)
         if not rates:
             rates["normals alone"] = throughput.normal_rate(source, seconds)
-        for name, kernel in (("paper's step", Kernel("grid", 20)), ("bridge step", Kernel("single")), ("coupled bridge", Kernel("coupled"))):
+        for name, kernel in (
+            ("paper's step", Kernel("grid", 20)),
+            ("bridge step", Kernel("single")),
+            ("coupled bridge", Kernel("coupled")),
+        ):
             rates[f"{name}, {form}"] = throughput.kernel_rate(source, kernel, 0.01, 2, seconds)
     rows = [
-        {"kernel": name, "station_steps_per_second": rate, "nanoseconds": 1e9 / rate, "share_of_normals": rate / rates["normals alone"]}
+        {
+            "kernel": name,
+            "station_steps_per_second": rate,
+            "nanoseconds": 1e9 / rate,
+            "share_of_normals": rate / rates["normals alone"],
+        }
         for name, rate in rates.items()
     ]
     facts = _facts() | {"model": f"symmetric, d = {options.dim}, 2 LCP iterations, {structured.dtype}"}

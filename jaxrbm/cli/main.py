@@ -17,7 +17,11 @@ from jaxrbm.errors import InputError
 from jaxrbm.files.models import save
 from jaxrbm.report.table import printable
 
-_WRITTEN = {"output": (".json", ".csv"), "plot": (".png", ".pdf", ".svg", ".jpg"), "save": (".toml", ".json", ".csv", ".npz")}
+_WRITTEN = {
+    "output": (".json", ".csv"),
+    "plot": (".png", ".pdf", ".svg", ".jpg"),
+    "save": (".toml", ".json", ".csv", ".npz"),
+}
 _TERMINAL_ROWS = 200
 
 
@@ -29,7 +33,11 @@ def _check_destinations(options: argparse.Namespace) -> None:
     """Refuse, before any work, a file that could not be written or that is also read."""
     if getattr(options, "csv", False) and options.json:
         raise InputError("choose one of --json and --csv")
-    read = [getattr(options, "file", None), getattr(options, "checkpoint", None), *getattr(options, "parts", [])]
+    read = [
+        getattr(options, "file", None),
+        getattr(options, "checkpoint", None),
+        *getattr(options, "parts", []),
+    ]
     taken = {path.resolve() for path in read if path}
     for name, suffixes in _WRITTEN.items():
         path: Path | None = getattr(options, name, None)
@@ -38,7 +46,9 @@ def _check_destinations(options: argparse.Namespace) -> None:
         if path.suffix.lower() not in suffixes:
             raise InputError(f"--{name} {path}: the name must end in {', '.join(suffixes)}")
         if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
-            raise InputError(f"--{name} {path}: this is not a file in a folder that exists and can be written to")
+            raise InputError(
+                f"--{name} {path}: this is not a file in a folder that exists and can be written to"
+            )
         if path.resolve() in taken:
             raise InputError(f"--{name} {path} would overwrite a file that this command uses")
         taken.add(path.resolve())
@@ -50,14 +60,18 @@ def _join_hosts(options: argparse.Namespace) -> None:
         address, count, index = manual
         if not 0 <= index < count:  # type: ignore[operator]
             raise InputError(f"--process-id must be from 0 to --processes less one, not {index}")
-        jax.distributed.initialize(address, count, index, cluster_detection_method="deactivate", coordinator_bind_address=address)
+        jax.distributed.initialize(
+            address, count, index, cluster_detection_method="deactivate", coordinator_bind_address=address
+        )
     elif manual.count(None) < 3:
         raise InputError("--coordinator, --processes and --process-id go together")
     elif getattr(options, "distributed", False):
         try:
             jax.distributed.initialize()
         except ValueError as error:
-            raise InputError(f"--distributed found no Slurm or MPI job ({error}); use --coordinator") from None
+            raise InputError(
+                f"--distributed found no Slurm or MPI job ({error}); use --coordinator"
+            ) from None
 
 
 def _deliver(result: Any, options: argparse.Namespace) -> None:
@@ -73,7 +87,13 @@ def _deliver(result: Any, options: argparse.Namespace) -> None:
             matplotlib.use("Agg")
             np.ravel(result.plot())[0].figure.savefig(options.plot, dpi=130)
     finally:
-        text = result.to_json() if options.json else result.to_csv() if options.csv else result.text(_TERMINAL_ROWS) + "\n"
+        text = (
+            result.to_json()
+            if options.json
+            else result.to_csv()
+            if options.csv
+            else result.text(_TERMINAL_ROWS) + "\n"
+        )
         print(text, end="", flush=True)
     if options.csv and not getattr(result, "converged", True):
         _say("warning", f"not converged: {getattr(result, 'reason', '')}")

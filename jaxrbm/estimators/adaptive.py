@@ -38,7 +38,9 @@ class AdaptiveJob(Sampling):
         self.controlled = wanted and (problem.is_identity or self.slopes is not None)
         self.source = problem.source(0 * scales.sizes, 3 * scales.sizes, problem.width, self.controlled)
         # The relative accuracy now in sight.
-        self.accuracy = float(np.clip(rtol + np.min(atol) / max(scales.sizes.max(), 1e-300), _FIRST_ACCURACY, 0.05))
+        self.accuracy = float(
+            np.clip(rtol + np.min(atol) / max(scales.sizes.max(), 1e-300), _FIRST_ACCURACY, 0.05)
+        )
         # Coarser first steps would give levels whose differences are as noisy as a path.
         step = min(scales.slowest / (4 if self.accuracy > 0.025 else 8), float(scales.own_times.max()) / 2)
         burn_in = method.burn_in or 4 * scales.relaxation_time
@@ -55,7 +57,9 @@ class AdaptiveJob(Sampling):
         return self.ladder.phases(index - 1, self.controlled) if index else self.ladder.start_phases()
 
     def summariser(self, index: int) -> Callable[[Draws], Tally]:
-        return functools.partial(_summarise, self.problem, self.slopes, self.controlled and index == 1, index == 0)
+        return functools.partial(
+            _summarise, self.problem, self.slopes, self.controlled and index == 1, index == 0
+        )
 
     def _least(self, level: int) -> int:
         return max(self.least, 64) if level == 0 else self.least
@@ -64,10 +68,14 @@ class AdaptiveJob(Sampling):
         level, problem = len(self.ladder.iterations), self.problem
         count = self.method.iterations
         if count is None:
-            count = iterations.predict(problem.scales, problem.spill, self.ladder.step_of(level), self._lcp_aim(level))
+            count = iterations.predict(
+                problem.scales, problem.spill, self.ladder.step_of(level), self._lcp_aim(level)
+            )
             if level and self.streams[level].drawn and self._lcp_error(level - 1) > 0:
                 # Stations that meet the boundary together need more than predicted. The level before shows it.
-                shown = iterations.rescale(self.ladder.iterations[-1], self._lcp_error(level - 1), self._lcp_aim(level))
+                shown = iterations.rescale(
+                    self.ladder.iterations[-1], self._lcp_error(level - 1), self._lcp_aim(level)
+                )
                 count = max(count, int(0.6 * shown))
         self.ladder.add_level(count)
         self.streams.append(Stream(level, self._least(level)))
@@ -88,7 +96,9 @@ class AdaptiveJob(Sampling):
     def _lcp_limit(self, level: int) -> float:
         """A level's LCP error cancels against the next level's, so only the last two must be tiny."""
         last = max(len(self.ladder.iterations), self.method.levels or self.ladder.needed_levels) - 1
-        return min(0.02, max(1e-5, _LCP_SHARE / 2 * self.accuracy * 4.0 ** (last - level) / self.problem.lcp_gain))
+        return min(
+            0.02, max(1e-5, _LCP_SHARE / 2 * self.accuracy * 4.0 ** (last - level) / self.problem.lcp_gain)
+        )
 
     def _lcp_aim(self, level: int) -> float:
         return self._lcp_limit(level) / 2
@@ -103,7 +113,9 @@ class AdaptiveJob(Sampling):
         short = [
             level
             for level, count in enumerate(counts)
-            if self.streams[level + 1].drawn and count < iterations.MOST and self._lcp_error(level) > self._lcp_limit(level)
+            if self.streams[level + 1].drawn
+            and count < iterations.MOST
+            and self._lcp_error(level) > self._lcp_limit(level)
         ]
         if self.method.iterations or not short:
             return False
@@ -163,17 +175,23 @@ class AdaptiveJob(Sampling):
         asked = self.problem.tolerance(self.rtol, self.atol, bars.value, bars.size)
         tolerance, excuses = self._reachable(bars, asked)
         # Closing in by stages keeps the variances trustworthy, and a run that is cut short balanced.
-        stage = np.maximum(tolerance, np.where(np.isfinite(bars.half_width), bars.half_width, bars.sampling) / 4)
+        stage = np.maximum(
+            tolerance, np.where(np.isfinite(bars.half_width), bars.half_width, bars.sampling) / 4
+        )
         open_ = bars.half_width > tolerance
         sighted = np.minimum(stage, np.maximum(tolerance, _FIRST_ACCURACY * bars.size))
-        self.accuracy = float(np.min(_ratio(sighted, bars.size, np.inf), initial=0.05, where=open_ & (stage > 0)))
+        self.accuracy = float(
+            np.min(_ratio(sighted, bars.size, np.inf), initial=0.05, where=open_ & (stage > 0))
+        )
         changed, lasting, cause = self._reduce_biases(bars, np.where(open_, stage, np.inf))
         stuck = lasting > 0.75 * tolerance
         open_ &= ~(stuck & (bars.sampling <= tolerance))
         if not changed and not (open_.any() and self._allocate(bars, open_, stuck, stage, tolerance)):
             self.done, self.reason = True, self._explain(bars, asked, [*excuses, (stuck, cause)])
 
-    def _reachable(self, bars: ErrorBars, asked: np.ndarray) -> tuple[np.ndarray, list[tuple[np.ndarray, str]]]:
+    def _reachable(
+        self, bars: ErrorBars, asked: np.ndarray
+    ) -> tuple[np.ndarray, list[tuple[np.ndarray, str]]]:
         """The tolerances to work toward, and the reason for each that is looser than was asked."""
         atol = self.problem.tolerance(0.0, self.atol, bars.value, bars.size)
         searched = (self.work > _SEARCH_WORK) & (atol == 0)
@@ -202,7 +220,12 @@ class AdaptiveJob(Sampling):
 
         start = np.full_like(lasting, np.inf) if self._remembers_start() else bars.start.firm
         for bias, share, remedy, name in (
-            (bars.settle.firm, _SETTLE_SHARE, lambda: self._settle_longer(bars, tolerance), "levels that do not settle"),
+            (
+                bars.settle.firm,
+                _SETTLE_SHARE,
+                lambda: self._settle_longer(bars, tolerance),
+                "levels that do not settle",
+            ),
             (bars.step.firm, _STEP_SHARE, deepen, "the time step; allow more levels"),
             (start, _START_SHARE, self._burn_longer, "the start; allow a longer burn-in"),
             (bars.lcp, _LCP_SHARE, lambda: changed, "the LCP solver; allow more iterations"),
@@ -218,7 +241,9 @@ class AdaptiveJob(Sampling):
         self, bars: ErrorBars, open_: np.ndarray, stuck: np.ndarray, stage: np.ndarray, final: np.ndarray
     ) -> bool:
         """Ask for the cheapest samples that should bring the open outputs within `stage`."""
-        firm = np.where(stuck, 0, bars.step.firm + bars.settle.firm + bars.start.firm + bars.lcp + bars.round_off)
+        firm = np.where(
+            stuck, 0, bars.step.firm + bars.settle.firm + bars.start.firm + bars.lcp + bars.round_off
+        )
         noisy = np.where(stuck, bars.sampling, bars.half_width - firm)[open_]
         exposure = bars.exposure[:, open_]
         exposure[1] += bars.unseen[open_] ** 2 * bars.counts[1]
@@ -252,7 +277,9 @@ class AdaptiveJob(Sampling):
             outputs = np.flatnonzero(missed & applies)
             if len(outputs):
                 others = f" (and {len(outputs) - 1} more)" if len(outputs) > 1 else ""
-                sentences.append(f"{self.problem.name(int(outputs[0]))}{others} misses its tolerance: {excuse}")
+                sentences.append(
+                    f"{self.problem.name(int(outputs[0]))}{others} misses its tolerance: {excuse}"
+                )
             missed = missed & ~applies
         return "; ".join(sentences)
 
@@ -282,7 +309,12 @@ class AdaptiveJob(Sampling):
 
     def settings(self) -> dict[str, Any]:
         ladder = self.ladder
-        chosen = {"step": ladder.step, "burn_in": ladder.burn_in, "horizon": ladder.window, "levels": len(ladder.settles)}
+        chosen = {
+            "step": ladder.step,
+            "burn_in": ladder.burn_in,
+            "horizon": ladder.window,
+            "levels": len(ladder.settles),
+        }
         return {"method": "adaptive", "rtol": self.rtol, "atol": np.asarray(self.atol).tolist()} | chosen
 
     def state(self) -> dict[str, Any]:
@@ -306,7 +338,9 @@ class AdaptiveJob(Sampling):
         return job
 
 
-def _summarise(problem: Problem, slopes: np.ndarray | None, controlled: bool, starts: bool, draws: Draws) -> Tally:
+def _summarise(
+    problem: Problem, slopes: np.ndarray | None, controlled: bool, starts: bool, draws: Draws
+) -> Tally:
     tally = problem.tally(draws)
     if controlled:
         tally["gram"] = controls.gram(problem, slopes, draws)

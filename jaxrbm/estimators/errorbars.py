@@ -76,7 +76,9 @@ class ErrorBars:
         self.settle, self.settle_parts = self._settle_term(ladder, levels)
         # The start's effect fades within a fraction of the burn-in, and the window dilutes it.
         dilution = min(1.0, ladder.burn_in / 2 / ladder.window)
-        self.start = Term(dilution * np.abs(start.mean("x")), dilution * np.sqrt(start.variance("x") / self.counts[0]))
+        self.start = Term(
+            dilution * np.abs(start.mean("x")), dilution * np.sqrt(start.variance("x") / self.counts[0])
+        )
         self.exposure[0] = 4 * dilution**2 * start.variance("x")
         self.lcp = lcp_error * self.size
         self.round_off = 64 * float(np.finfo(problem.model.dtype).eps) * self.size
@@ -131,6 +133,8 @@ def _unseen_differences(levels: list[Stream]) -> np.ndarray:
     hit = np.divide(first["x2"], first["abs"], out=np.zeros_like(first["x2"]), where=first["abs"] > 0)
     hit = np.minimum(hit, np.maximum(_skew_length(levels[0]), np.sqrt(levels[0].variance("x"))))
     return np.array(
-        [3 * (4 * hit / 2**n) ** 2 * (level.tally["hits"] < min(_FEW_HITS, level.tally["n"] / 2)) * (n > 0)
-         for n, level in enumerate(levels)]
+        [
+            3 * (4 * hit / 2**n) ** 2 * (level.tally["hits"] < min(_FEW_HITS, level.tally["n"] / 2)) * (n > 0)
+            for n, level in enumerate(levels)
+        ]
     )

@@ -53,7 +53,12 @@ class Result(Report):
     _resume: Callable[..., Result] | None = None
 
     def refine(
-        self, rtol: float | None = None, atol: Any = None, *, max_seconds: float | None = None, progress: bool | None = None
+        self,
+        rtol: float | None = None,
+        atol: Any = None,
+        *,
+        max_seconds: float | None = None,
+        progress: bool | None = None,
     ) -> Result:
         """A new result that adds samples to this one's. A tolerance left out stays as it was."""
         if self._resume is None:
@@ -71,7 +76,9 @@ class Result(Report):
         names: Any = self.labels or [n[0] if len(n) == 1 else str(list(n)) for n in np.ndindex(shape)]
         columns = zip(names, *(np.ravel(getattr(self, name)).tolist() for name in _ARRAYS))
         labelled = bool(shape or self.labels)
-        return Table([({self.axis: name} if labelled else {}) | dict(zip(_ARRAYS, row)) for name, *row in columns])
+        return Table(
+            [({self.axis: name} if labelled else {}) | dict(zip(_ARRAYS, row)) for name, *row in columns]
+        )
 
     def _remarks(self) -> list[str]:
         status = "Converged" if self.converged else f"NOT CONVERGED: {self.reason}"
@@ -84,7 +91,9 @@ class Result(Report):
     def plot(self, ax: Any = None) -> Any:
         """Plot the values with their intervals, or a histogram's density. Returns the axes."""
         if "edges" in self.settings:
-            return plots.histogram(ax, np.array(self.settings["edges"], float), self.value, self.low, self.high)
+            return plots.histogram(
+                ax, np.array(self.settings["edges"], float), self.value, self.low, self.high
+            )
         ax = plots.intervals(ax, self.value, self.low, self.high, self.labels, "estimate")
         ax.set_xlabel(self.axis)
         if self.axis == "threshold" and np.any(self.value > 0):
@@ -103,7 +112,10 @@ class Result(Report):
     def from_dict(cls, stored: dict[str, Any]) -> Result:
         fields = {name: item for name, item in stored.items() if name not in ("format", "version")}
         fields |= {name: np.array(stored[name], float)[()] for name in _ARRAYS}
-        rows = [row | {name: np.array(row[name], float)[()] for name in ("mean", "variance")} for row in stored["levels"]]
+        rows = [
+            row | {name: np.array(row[name], float)[()] for name in ("mean", "variance")}
+            for row in stored["levels"]
+        ]
         labels = stored["labels"] and tuple(stored["labels"])
         return cls(**fields | {"levels": Table(rows), "notes": tuple(stored["notes"]), "labels": labels})
 

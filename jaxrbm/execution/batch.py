@@ -34,7 +34,13 @@ class Batch:
     """
 
     def __init__(
-        self, given: Sequence[Lane], lanes: int, columns: slice, devices: list[Any], shared: bool, cancel: threading.Event
+        self,
+        given: Sequence[Lane],
+        lanes: int,
+        columns: slice,
+        devices: list[Any],
+        shared: bool,
+        cancel: threading.Event,
     ):
         self.count, self.cancel = len(given), cancel
         self.source, self.phases = given[0].source, given[0].phases
@@ -63,7 +69,9 @@ class Batch:
 
     def _fetch(self, tree: Any) -> Any:
         """Float64 copies with the lanes first."""
-        return jax.tree.map(lambda x: np.asarray(x, float)[None if self.layout == "one" else slice(None)], tree)
+        return jax.tree.map(
+            lambda x: np.asarray(x, float)[None if self.layout == "one" else slice(None)], tree
+        )
 
     def _setting(self, n: int) -> Any:
         own = [lane.phases[n].setting(self.dtype) for lane in self.lanes]
@@ -87,7 +95,13 @@ class Batch:
 
     def _forward(self, piece: Piece, paths: Any) -> tuple[Any, Any]:
         kernel = self.phases[piece.phase].kernel
-        arguments = (self.keys, self.settings[piece.phase], paths, np.int32(piece.first), np.int32(piece.length))
+        arguments = (
+            self.keys,
+            self.settings[piece.phase],
+            paths,
+            np.int32(piece.first),
+            np.int32(piece.length),
+        )
         return compiled(forward, kernel, self.layout)(kernel.reads(self.inputs), *arguments)
 
     def run(self) -> list[Draws]:
@@ -95,8 +109,12 @@ class Batch:
         paths, values, states = None, 0.0, []
         kept: dict[str, Any] = {}
         for n, phase in enumerate(self.phases):
-            length = _CALL_WORK // (self.source.width * self.source.starts.shape[1] * max(phase.kernel.steps, 1))
-            length = max(1, min(length, _SUM_STEPS * phase.count // phase.looks if any(phase.weights) else 1024))
+            length = _CALL_WORK // (
+                self.source.width * self.source.starts.shape[1] * max(phase.kernel.steps, 1)
+            )
+            length = max(
+                1, min(length, _SUM_STEPS * phase.count // phase.looks if any(phase.weights) else 1024)
+            )
             wanted = any(phase.weights) or phase.kernel.kind == "grid"
             totals: dict[str, Any] = {}
             for piece in self._pieces(n, length):
@@ -105,8 +123,12 @@ class Batch:
                 if wanted:
                     totals = {name: totals.get(name, 0) + x for name, x in self._fetch(sums).items()}
             if any(phase.weights):
-                values = values + np.reshape(phase.weights, (2, 1, 1)) * totals["value"][:, None] / phase.looks
-            kept |= {name: x / phase.looks if name in ("size", "missing") else x for name, x in totals.items()}
+                values = (
+                    values + np.reshape(phase.weights, (2, 1, 1)) * totals["value"][:, None] / phase.looks
+                )
+            kept |= {
+                name: x / phase.looks if name in ("size", "missing") else x for name, x in totals.items()
+            }
             states.append(self._fetch(paths[0]))  # type: ignore[index]
         gradient = None if self.source.cotangents is None else self._gradient(self.source.cotangents)
         everything = Draws(values, kept, states, gradient)  # type: ignore[arg-type]

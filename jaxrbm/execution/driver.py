@@ -133,7 +133,9 @@ def drive(
     runner = Runner(shared=True)
     deadline = time.monotonic() + (math.inf if max_seconds is None else max_seconds)
     before, warned = job.work, max_seconds is not None and max_seconds < _LONG
-    bar = progress_bar(progress, total=1.0, bar_format="{percentage:3.0f}%|{bar}| {elapsed}{postfix}", miniters=0)
+    bar = progress_bar(
+        progress, total=1.0, bar_format="{percentage:3.0f}%|{bar}| {elapsed}{postfix}", miniters=0
+    )
     began = time.monotonic()
 
     def tick() -> None:

@@ -12,4 +12,9 @@ def environment() -> dict[str, str]:
     devices = local_devices()
     count = len(devices) * jax.process_count()
     device = devices[0].device_kind + (f" x {count}" if count > 1 else "")
-    return {"jaxrbm": __version__, "jax": jax.__version__, "python": platform.python_version(), "device": device}
+    return {
+        "jaxrbm": __version__,
+        "jax": jax.__version__,
+        "python": platform.python_version(),
+        "device": device,
+    }

@@ -118,7 +118,7 @@ class Runner:
         """The caller's choice of precision, which JAX keeps per thread."""
         if jax.config.jax_enable_x64 == self._x64:
             return contextlib.nullcontext()
-        return (getattr(jax, "enable_x64", None) or jax.experimental.enable_x64)(self._x64)  # type: ignore[attr-defined]
+        return (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64(self._x64)  # type: ignore[attr-defined]
 
     def _draw(self, batch: list[Lane], cancel: threading.Event) -> list[Draws]:
         """Run a batch. Out of memory, halve the lanes of a device, and then the samples of a lane."""
@@ -130,7 +130,14 @@ class Runner:
                 draws = []
                 for first in range(0, len(batch), lanes):
                     parts = [
-                        Batch(batch[first : first + lanes], lanes, slice(n, n + width), self.devices, self.shared, cancel).run()
+                        Batch(
+                            batch[first : first + lanes],
+                            lanes,
+                            slice(n, n + width),
+                            self.devices,
+                            self.shared,
+                            cancel,
+                        ).run()
                         for n in range(0, batch[0].source.width, width)
                     ]
                     draws += [_join(pieces) for pieces in zip(*parts)]
@@ -139,7 +146,9 @@ class Runner:
                 if not _out_of_memory(error):
                     raise
                 if width == 1:
-                    raise MemoryError("one sample of this model does not fit in the device's memory") from error
+                    raise MemoryError(
+                        "one sample of this model does not fit in the device's memory"
+                    ) from error
                 self._shrink = max(self._shrink, 2 * shrink)
 
 

@@ -36,7 +36,9 @@ def kernel_rate(source: Source, kernel: Kernel, step: float, iterations: int, se
         phases = (Phase(kernel, 0, 16 * size, step, (iterations, iterations), start=0),)
         task = Task(source, phases, 0, 0, source.width, lambda draws: {})
         count = 2 * runner.workers * runner.lanes(task)
-        tasks = [Task(source, phases, 0, n * source.width, source.width, task.summarise) for n in range(count)]
+        tasks = [
+            Task(source, phases, 0, n * source.width, source.width, task.summarise) for n in range(count)
+        ]
         return sum(task.work for _ in runner.run(tasks, np.inf))
 
     return _rate(run, seconds)
@@ -49,7 +51,9 @@ def normal_rate(source: Source, seconds: float = 1.0) -> float:
     keys = noise.sample_keys(source.words, 0, np.arange(width, dtype=np.uint32))
 
     def total(keys: jax.Array, steps: Any) -> jax.Array:
-        return jax.lax.fori_loop(0, steps, lambda n, s: s + noise.draw(keys, n, d, s.dtype)[0], jnp.zeros((d, width), jnp.float32))
+        return jax.lax.fori_loop(
+            0, steps, lambda n, s: s + noise.draw(keys, n, d, s.dtype)[0], jnp.zeros((d, width), jnp.float32)
+        )
 
     draw = jax.jit(total, compiler_options=compiler_options())
     placed = [jax.device_put(keys, device) for device in runner.devices] * runner.workers

@@ -40,7 +40,10 @@ def _find_header(text: str) -> tuple[str, int]:
     score, _, delimiter, line = max(
         (len({_key(cell) for cell in row} - {None}), -line, delimiter, line)
         for delimiter in ",;\t|"
-        for line, row in [(0, []), *itertools.islice(_rows(text[:1_000_000], delimiter, strict=False), _HEADER_SEARCH)]
+        for line, row in [
+            (0, []),
+            *itertools.islice(_rows(text[:1_000_000], delimiter, strict=False), _HEADER_SEARCH),
+        ]
     )
     if not score:
         raise InputError(f"no header row was found. It names the columns: {', '.join(stations.KEYS)}")
@@ -75,7 +78,9 @@ def _record(columns: list[Any], row: list[str]) -> dict[str, Any]:
                 "needs quotes if it holds the delimiter."
             )
         if column is not None and cell is None:
-            raise InputError(f"the row ends early: its cell for {column if isinstance(column, str) else column[0]!r} is missing")
+            raise InputError(
+                f"the row ends early: its cell for {column if isinstance(column, str) else column[0]!r} is missing"
+            )
         if column == "routes":
             routes += stations.split_routes(unguard_cell(cell))
         elif isinstance(column, tuple) and cell:
@@ -84,7 +89,9 @@ def _record(columns: list[Any], row: list[str]) -> dict[str, Any]:
             record[column] = unguard_cell(cell) if column == "name" else cell
     for key in columns:
         # A blank means none for arrivals and routes. Anywhere else it is more likely a slip than a default.
-        optional = key in ("arrival_rate", "routes") or (key == "arrival_scv" and not re.search("[1-9]", record.get("arrival_rate", "")))
+        optional = key in ("arrival_rate", "routes") or (
+            key == "arrival_scv" and not re.search("[1-9]", record.get("arrival_rate", ""))
+        )
         if isinstance(key, str) and key not in record and not optional:
             raise InputError(f"the cell for {key} is empty: its value is missing")
     return record | {"routes": tuple(routes)}
@@ -117,8 +124,12 @@ def write_table(net: Network) -> str:
     for record in stations.records_of(net):
         routes = record["routes"]
         simple = all(re.fullmatch(r"\w[\w .-]*", name) for name in routes)
-        record["routes"] = "; ".join(f"{name}: {p!r}" for name, p in routes.items()) if simple else json.dumps(routes)
+        record["routes"] = (
+            "; ".join(f"{name}: {p!r}" for name, p in routes.items()) if simple else json.dumps(routes)
+        )
         if re.search("[\r\0]", record["name"]):
-            raise InputError(f"the name {record['name']!r} has a character that CSV cannot keep; save as TOML or JSON")
+            raise InputError(
+                f"the name {record['name']!r} has a character that CSV cannot keep; save as TOML or JSON"
+            )
         writer.writerow([guard_cell(record["name"]), *(record[key] for key in stations.KEYS[1:])])
     return buffer.getvalue()

@@ -12,7 +12,13 @@ from jaxrbm.files.text import about, parse
 from jaxrbm.networks import inputs
 from jaxrbm.networks.network import Network
 
-NUMERIC = {"arrival_rate": 0.0, "mean_service_time": None, "servers": 1.0, "arrival_scv": 1.0, "service_scv": 1.0}
+NUMERIC = {
+    "arrival_rate": 0.0,
+    "mean_service_time": None,
+    "servers": 1.0,
+    "arrival_scv": 1.0,
+    "service_scv": 1.0,
+}
 KEYS = ("name", *NUMERIC, "routes")
 ALIASES = {"station": "name", "station_name": "name", "routing": "routes", "route": "routes"}
 _BETWEEN_ROUTES = re.compile(r"[;|\n]|(?<!\d),|,(?!\d)")
@@ -50,7 +56,9 @@ class Names:
 def network_of(records: list[dict[str, Any]], mark: str | None = ".") -> Network:
     """A record has the keys of `KEYS`, and may have a "line". Its routes are text, a table or pairs."""
     if not 0 < len(records) <= inputs.MOST_STATIONS:
-        raise InputError(f"a network has 1 to {inputs.MOST_STATIONS:,} stations, and this has {len(records):,}")
+        raise InputError(
+            f"a network has 1 to {inputs.MOST_STATIONS:,} stations, and this has {len(records):,}"
+        )
     for n, record in enumerate(records, 1):
         if isinstance(record.get("name"), bool) or not isinstance(record.get("name"), str | int):
             raise InputError(f"station number {n} needs a name, as text")
@@ -91,5 +99,7 @@ def records_of(net: Network) -> list[dict[str, Any]]:
     for i, name in enumerate(net.names):
         row = slice(routes.indptr[i], routes.indptr[i + 1])
         targets = {net.names[j]: p for j, p in zip(routes.indices[row].tolist(), routes.data[row].tolist())}
-        records.append({"name": name} | {key: column[i] for key, column in columns.items()} | {"routes": targets})
+        records.append(
+            {"name": name} | {key: column[i] for key, column in columns.items()} | {"routes": targets}
+        )
     return records

@@ -43,7 +43,9 @@ def family_builder(name: Any, parameters: list[str]) -> Callable[..., RBM]:
     taken = inspect.signature(build).parameters
     for parameter in parameters:
         if parameter not in taken:
-            raise InputError(f"the {name} family has no parameter {parameter!r}. {suggestion(parameter, taken) if taken else ''}")
+            raise InputError(
+                f"the {name} family has no parameter {parameter!r}. {suggestion(parameter, taken) if taken else ''}"
+            )
     for parameter in taken.values():
         if parameter.default is parameter.empty and parameter.name not in parameters:
             raise InputError(f"the {name} family needs {parameter.name}")
@@ -56,7 +58,13 @@ def _scale(key: str, arguments: dict[str, Any], value: Any) -> None:
 
 def _set(key: str, places: list[Any], arguments: dict[str, Any], value: Any) -> None:
     array = arguments[key]
-    array = inputs.to_scipy(array).tolil() if is_structured(array) else array.copy() if hasattr(array, "tolil") else np.array(array, float)
+    array = (
+        inputs.to_scipy(array).tolil()
+        if is_structured(array)
+        else array.copy()
+        if hasattr(array, "tolil")
+        else np.array(array, float)
+    )
     for place in places:
         array[place] = value
     arguments[key] = array
@@ -80,8 +88,16 @@ def _change(model: RBM | Network, name: str) -> Change:
     entry = _ENTRY.fullmatch(name)
     array = entry and getattr(model, entry[1])
     place = tuple(int(index) for index in entry.groups()[1:] if index) if entry else ()
-    if entry is None or array is None or hasattr(array, "sides") or len(place) != len(array.shape) or np.any(np.array(place) >= array.shape):
-        raise InputError(f"unknown parameter {name!r}: use drift_factor, or an entry of the model such as drift[0] or reflection[1,0]")
+    if (
+        entry is None
+        or array is None
+        or hasattr(array, "sides")
+        or len(place) != len(array.shape)
+        or np.any(np.array(place) >= array.shape)
+    ):
+        raise InputError(
+            f"unknown parameter {name!r}: use drift_factor, or an entry of the model such as drift[0] or reflection[1,0]"
+        )
     return functools.partial(_set, entry[1], [place, place[::-1]] if entry[1] == "covariance" else [place])
 
 
@@ -89,7 +105,10 @@ def _flat(table: Any, prefix: str = "") -> dict[str, Any]:
     """TOML reads paint.servers as a table in a table; this joins the parts again."""
     if not isinstance(table, dict):
         raise InputError(f"expected a table of parameters, not {str(table)[:60]}")
-    parts = (_flat(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value} for key, value in table.items())
+    parts = (
+        _flat(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
+        for key, value in table.items()
+    )
     return {key: value for part in parts for key, value in part.items()}
 
 
@@ -121,19 +140,25 @@ def read_sweep(path: Path, encoding: str | None = None) -> dict[str, Any]:
         method, paper = given.get("method", "adaptive"), {key: given[key] for key in _PAPER if key in given}
         if method not in ("adaptive", "paper"):
             raise InputError(f"unknown method {method!r}. {suggestion(method, ('adaptive', 'paper'))}")
-        for key in [key for key in (("rtol", "atol") if method == "paper" else _PAPER) if key in given or key in grid]:
+        for key in [
+            key for key in (("rtol", "atol") if method == "paper" else _PAPER) if key in given or key in grid
+        ]:
             raise InputError(f'{key} does not apply to method = "{method}"')
         names = [name for name in grid if name not in _PAPER] + list(fixed)
         model = load(path.parent / str(given["model"]), encoding=encoding) if "model" in given else None
         make = family_builder(given["family"], names) if model is None else _variations(model, names)
         arguments = {key: given[key] for key in _PASSED if key in given}
         if method == "paper" and grid.keys() & _PAPER:
-            arguments["method"] = lambda **point: RandomizedMLMC(**paper | {k: point[k] for k in _PAPER if k in point})
+            arguments["method"] = lambda **point: RandomizedMLMC(
+                **paper | {k: point[k] for k in _PAPER if k in point}
+            )
         elif method == "paper":
             arguments["method"] = RandomizedMLMC(**paper)
 
         def build(**point: Any) -> Any:
-            return make(**{name: real(name, value) for name, value in (fixed | point).items() if name in names})
+            return make(
+                **{name: real(name, value) for name, value in (fixed | point).items() if name in names}
+            )
 
         return arguments | {"build": build, "grid": grid, "f": _output(given.get("output"), model)}
 

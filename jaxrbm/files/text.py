@@ -21,7 +21,9 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_DEEP_KEY = re.compile(rf"""^[ \t\[]*+(?:(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+\.[ \t]*+){{{MOST_DEPTH}}}""", re.MULTILINE)
+_DEEP_KEY = re.compile(
+    rf"""^[ \t\[]*+(?:(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+\.[ \t]*+){{{MOST_DEPTH}}}""", re.MULTILINE
+)
 
 
 @contextlib.contextmanager
@@ -38,7 +40,9 @@ def read_bytes(path: Path) -> bytes:
         with open(path, "rb") as file:
             content = b"" if path.stat().st_size > MOST_BYTES else file.read(MOST_BYTES + 1)
         if max(path.stat().st_size, len(content)) > MOST_BYTES:
-            raise InputError(f"the file is over the size limit of {MOST_BYTES >> 20} MB; put large matrices in an .npz file")
+            raise InputError(
+                f"the file is over the size limit of {MOST_BYTES >> 20} MB; put large matrices in an .npz file"
+            )
     except OSError as error:
         raise InputError(f"cannot read the file: {error.strerror}") from None
     return content
@@ -60,7 +64,9 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     except UnicodeError as error:
         text = content.decode("cp1252", "replace")
         if encoding or "\ufffd" in text:
-            raise InputError(f"the text cannot be decoded ({error}); give its encoding, or save it as UTF-8") from None
+            raise InputError(
+                f"the text cannot be decoded ({error}); give its encoding, or save it as UTF-8"
+            ) from None
         message = f"{path} is not UTF-8 and was read as Windows-1252. If names look wrong, give its encoding."
         warnings.warn(message, UnicodeWarning, stacklevel=4)
     text = re.sub("\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a\0"))
@@ -95,7 +101,11 @@ def parse(text: str, kind: str) -> dict[str, Any]:
         raise InputError(f"not valid {kind}: {error}") from None
     layer = [document]
     for _ in range(MOST_DEPTH):
-        groups = (item.values() if isinstance(item, dict) else item for item in layer if isinstance(item, dict | list))
+        groups = (
+            item.values() if isinstance(item, dict) else item
+            for item in layer
+            if isinstance(item, dict | list)
+        )
         layer = [inner for group in groups for inner in group if isinstance(inner, dict | list)]
     if layer:
         raise too_deep

@@ -48,7 +48,14 @@ class _FixedJob(Sampling):
 class Descent:
     """Level 0 runs `chains` paths at every step. A finer level runs now and then, weighted up to match."""
 
-    def __init__(self, chain: Chain, f: Any, objective: Callable[..., Any] | None, chains: int, settings: dict[str, Any]):
+    def __init__(
+        self,
+        chain: Chain,
+        f: Any,
+        objective: Callable[..., Any] | None,
+        chains: int,
+        settings: dict[str, Any],
+    ):
         self.chain, self.f, self.chains, self.settings = chain, f, chains, settings
         self.objective = objective
         self.slopes = objective and jax.jit(jax.value_and_grad(objective, (0, 1)))
@@ -64,7 +71,9 @@ class Descent:
         if has_jump(job.problem):
             raise InputError(JUMP_MESSAGE)
         if self.objective is None and job.problem.observable.shape:
-            raise InputError(f"f has shape {job.problem.observable.shape}: make it a scalar, or give objective=")
+            raise InputError(
+                f"f has shape {job.problem.observable.shape}: make it a scalar, or give objective="
+            )
         _finish(job)
         summary = job.summary()
         assert summary is not None
@@ -98,7 +107,10 @@ class Descent:
             problem.smooth()
             means = self._mean(problem).reshape(problem.observable.shape).astype(problem.model.dtype)
             value, (outer, inner) = self.slopes(means, params)
-            cotangents, direct = np.asarray(outer, float).reshape(1, -1), np.asarray(ravel_pytree(inner)[0], float)
+            cotangents, direct = (
+                np.asarray(outer, float).reshape(1, -1),
+                np.asarray(ravel_pytree(inner)[0], float),
+            )
             if not (np.isfinite(value) and np.isfinite(cotangents).all() and np.isfinite(direct).all()):
                 raise InputError(f"the objective or its derivative is not finite at E f = {means}")
         whole = GradientProblem(self.chain, x, self.f, words, cotangents)

@@ -59,7 +59,9 @@ class GradientResult(Result):
         return plots.intervals(ax, *self._columns[:3], list(self.table()["parameter"]), "derivative")
 
     def to_dict(self) -> dict[str, Any]:
-        own = {field.name for field in dataclasses.fields(self)} - {field.name for field in dataclasses.fields(Result)}
+        own = {field.name for field in dataclasses.fields(self)} - {
+            field.name for field in dataclasses.fields(Result)
+        }
         value = {name: item for name, item in super().to_dict().items() if name not in own}
         return value | {"format": "jaxrbm.gradient", "gradient": self.table().rows}
 
@@ -68,7 +70,9 @@ def arguments(build: Any, params: Any, f: Any) -> tuple[Chain, Any]:
     """The chain and f of a call `(build, params, f)` or `(model, f)`."""
     if isinstance(build, Frozen):
         if params is not None and (f is not None or not callable(params)):
-            raise InputError("with a model in place of build, the next argument is f; there are no other params")
+            raise InputError(
+                "with a model in place of build, the next argument is f; there are no other params"
+            )
         build, params, f = None, build, f or params
     return Chain(build, params), f
 
@@ -115,7 +119,13 @@ def gradient(
     unseen = (summary.stderr[: problem.values, None] == 0) & ~columns[0].any(axis=1, keepdims=True)
     unbounded = problem.one_sided | (unseen & problem.is_event)
     columns[1], columns[2] = np.where(unbounded, -np.inf, columns[1]), np.where(unbounded, np.inf, columns[2])
-    reasons = [result.reason] if result.reason else ["the event was never seen"] if (unseen & problem.is_event).any() else []
+    reasons = (
+        [result.reason]
+        if result.reason
+        else ["the event was never seen"]
+        if (unseen & problem.is_event).any()
+        else []
+    )
     for index in np.flatnonzero(problem.one_sided)[:1]:
         reasons.append(
             f"{problem.one_sided.sum()} of the parameters, {chain.name(index)} first, add variance in a direction "

@@ -66,19 +66,32 @@ class OptimizeResult(Report):
         return ax
 
     def to_dict(self) -> dict[str, Any]:
-        parts = {"parameters": self._changes.rows, "final": self.final.to_dict(), "history": self.history.rows}
-        return {"format": "jaxrbm.optimization", "version": 1, "value": self.value, "notes": self.notes} | parts
+        parts = {
+            "parameters": self._changes.rows,
+            "final": self.final.to_dict(),
+            "history": self.history.rows,
+        }
+        return {
+            "format": "jaxrbm.optimization",
+            "version": 1,
+            "value": self.value,
+            "notes": self.notes,
+        } | parts
 
 
 def _default_optimizer(chain: Chain, x: np.ndarray, steps: int) -> Any:
-    """Adam with a cosine decay, whose first steps are 5% of each parameter."""
+    """Adam with a cosine decay, whose first steps are a tenth of each parameter as it then is."""
     import optax
 
-    sizes = chain.params(np.where(x != 0, np.abs(x), np.abs(x).max() or 1))
-    return optax.chain(
-        optax.adam(optax.cosine_decay_schedule(0.05, steps), b1=0.8, b2=0.95, eps=1e-30),
-        optax.stateless(lambda updates, _: jax.tree.map(lambda u, size: u * size, updates, sizes)),
-    )
+    least = chain.params(0.3 * np.where(x != 0, np.abs(x), np.abs(x).max() or 1))
+
+    def relative(updates: Any, params: Any) -> Any:
+        return jax.tree.map(
+            lambda u, now, floor: u * jax.numpy.maximum(abs(now), floor), updates, params, least
+        )
+
+    adam = optax.adam(optax.cosine_decay_schedule(0.1, steps), b1=0.7, b2=0.9, eps=1e-30)
+    return optax.chain(adam, optax.stateless(relative))
 
 
 def _margins(chain: Chain, x: np.ndarray) -> np.ndarray | None:
@@ -98,7 +111,9 @@ def _safe_share(chain: Chain, x: np.ndarray, target: np.ndarray) -> float:
     return 0.0
 
 
-def _line_function(chain: Chain, evaluate: Callable[[np.ndarray], tuple[float, np.ndarray]]) -> Callable[[Any], Any]:
+def _line_function(
+    chain: Chain, evaluate: Callable[[np.ndarray], tuple[float, np.ndarray]]
+) -> Callable[[Any], Any]:
     """The objective on one step's noise, for optimisers that search along a line. It runs on the host."""
 
     def both(params: Any) -> tuple[Any, Any]:
@@ -136,7 +151,7 @@ def optimize(
     Args:
         build, params, f: as in `gradient`.
         objective: a scalar JAX function of E f, or of E f and the parameters.
-        optimizer: any optax optimiser. The default is Adam with steps of 5% of each parameter that decay to 0.
+        optimizer: any optax optimiser. The default is Adam with steps of a tenth of each parameter that decay to 0.
         bounds: a pair (lower, upper), each None, a number or a tree like `params`.
         budget, prices: keep the sum of `prices * params` at most `budget`. Prices default to 1.
         chains: paths in a step's gradient. More make it less noisy.
@@ -158,7 +173,9 @@ def optimize(
         moved = "" if np.array_equal(x, chain.start) else ", moved within the bounds and the budget,"
         raise InputError(f"the start{moved} must be a valid, stable model: {error}") from None
     cost = objective if objective is None or takes_params(objective) else lambda value, _: objective(value)
-    descent = Descent(chain, f, cost, whole("chains", chains), {"method": method, "rtol": 3 * rtol, "atol": 3 * atol})
+    descent = Descent(
+        chain, f, cost, whole("chains", chains), {"method": method, "rtol": 3 * rtol, "atol": 3 * atol}
+    )
     if optimizer is not None and not hasattr(optimizer, "update"):
         raise InputError(f"optimizer must be an optax optimiser, such as optax.adam(0.01), not {optimizer!r}")
     optimizer = optax.with_extra_args_support(optimizer or _default_optimizer(chain, x, steps))
@@ -178,7 +195,11 @@ def optimize(
                 extra = {"value": jax.numpy.asarray(value, chain.dtype), "grad": chain.params(slope)}
                 with jax.disable_jit():  # so that a line search calls the host with concrete numbers
                     updates, state = optimizer.update(
-                        extra["grad"], state, chain.params(x), value_fn=_line_function(chain, evaluate), **extra
+                        extra["grad"],
+                        state,
+                        chain.params(x),
+                        value_fn=_line_function(chain, evaluate),
+                        **extra,
                     )
                 move = np.nan_to_num(np.asarray(ravel_pytree(updates)[0], float), posinf=0, neginf=0)
                 target = constraints.project(x + move, spend_all=binds)
@@ -193,16 +214,30 @@ def optimize(
     if len(rows) < steps:
         notes.append(f"The search was stopped after {len(rows)} of {steps} steps.")
     if rows and np.mean([row["share"] < 1 for row in rows[-10:]]) > 0.5:
-        notes.append("The last steps were shortened to keep the model valid and stable, so this may be no minimum.")
+        notes.append(
+            "The last steps were shortened to keep the model valid and stable, so this may be no minimum."
+        )
 
     best = chain.params(x)
     model = chain.build(best)
     final_f = (lambda y: f(y, best)) if takes_params(f) else f
-    left = None if limit is None and len(rows) == steps else max(deadline - time.monotonic(), 2) if limit else 2
-    final = estimate(
-        model, final_f, rtol=rtol, atol=atol, seed=noise.fold(words, 0), method=method, max_seconds=left, progress=progress
+    left = (
+        None if limit is None and len(rows) == steps else max(deadline - time.monotonic(), 2) if limit else 2
     )
-    changes = [{"parameter": chain.name(i), "start": a, "end": b} for i, (a, b) in enumerate(zip(path[0].tolist(), x.tolist()))]
+    final = estimate(
+        model,
+        final_f,
+        rtol=rtol,
+        atol=atol,
+        seed=noise.fold(words, 0),
+        method=method,
+        max_seconds=left,
+        progress=progress,
+    )
+    changes = [
+        {"parameter": chain.name(i), "start": a, "end": b}
+        for i, (a, b) in enumerate(zip(path[0].tolist(), x.tolist()))
+    ]
     return OptimizeResult(
         params=best,
         model=model,

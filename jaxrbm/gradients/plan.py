@@ -80,17 +80,31 @@ class Plan:
 
 def plan_of(job: Sampling, reason: str, jumps: bool = False) -> Plan:
     """The plan that repeats a job's levels and sample counts."""
-    problem, skipped = job.problem, int(isinstance(job, AdaptiveJob))  # the start check adds nothing to the estimate
+    problem, skipped = (
+        job.problem,
+        int(isinstance(job, AdaptiveJob)),
+    )  # the start check adds nothing to the estimate
     d, streams = problem.model.dim, job.streams[skipped:]
     weights = level_weights(len(streams)) if skipped else np.ones(len(streams))
-    widest = max(job.source.width, 4096 // d // 32 * 32 if local_devices()[0].platform == "cpu" else _ACCELERATOR_ELEMENTS // d)
+    widest = max(
+        job.source.width,
+        4096 // d // 32 * 32 if local_devices()[0].platform == "cpu" else _ACCELERATOR_ELEMENTS // d,
+    )
     levels = []
     for n, (stream, weight) in enumerate(zip(streams, weights.tolist())):
         batches = -(-stream.target // widest)
         batch = min(widest, 32 * -(-stream.target // (32 * batches)))
         levels.append(Level(job.phases(n + skipped), stream.target, batch, weight))
     smoothing = None if problem.observable.width is None else tuple(problem.observable.width.tolist())
-    return Plan(tuple(levels), tuple(job.source.starts[0].tolist()), problem.observable.shape, smoothing, jumps, not reason, reason)
+    return Plan(
+        tuple(levels),
+        tuple(job.source.starts[0].tolist()),
+        problem.observable.shape,
+        smoothing,
+        jumps,
+        not reason,
+        reason,
+    )
 
 
 def planning_job(problem: Problem, method: Method | None, rtol: float, atol: Any) -> Sampling:
@@ -122,7 +136,9 @@ def plan(
     cut = drive(job, check_seconds(max_seconds), progress)
     reason = job.reason if job.done else str(cut)
     if reason:
-        warnings.warn(f"the plan does not reach the accuracy asked for: {reason}", AccuracyWarning, stacklevel=2)
+        warnings.warn(
+            f"the plan does not reach the accuracy asked for: {reason}", AccuracyWarning, stacklevel=2
+        )
     return plan_of(job, reason, has_jump(job.problem))
 
 
@@ -181,7 +197,13 @@ def _expectation(model: RBM, observable: Observable, words: jax.Array, plan: Pla
 
 
 def _add_batch(
-    level: Level, stream: int, inputs: Inputs, words: jax.Array, start: jax.Array, total: jax.Array, first: jax.Array
+    level: Level,
+    stream: int,
+    inputs: Inputs,
+    words: jax.Array,
+    start: jax.Array,
+    total: jax.Array,
+    first: jax.Array,
 ) -> tuple[jax.Array, None]:
     indices = first + jnp.arange(level.batch, dtype=jnp.uint32)
     values = sample_values(level.phases, inputs, noise.sample_keys(words, stream, indices), start)

@@ -27,7 +27,9 @@ class GradientProblem(Problem):
     chains_per_sample = 32
     lcp_gain = 3.0
 
-    def __init__(self, chain: Chain, flat: np.ndarray, f: Callable[..., Any] | None, seed: Any, cotangents: Any = None):
+    def __init__(
+        self, chain: Chain, flat: np.ndarray, f: Callable[..., Any] | None, seed: Any, cotangents: Any = None
+    ):
         self.chain, self.flat, self.params = chain, flat, chain.params(flat)
         super().__init__(chain.model(self.params), f, seed, self.params)
         self.values = self.observable.size
@@ -66,7 +68,9 @@ class GradientProblem(Problem):
 
     def samples(self, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
         values, size = (x.mean(axis=-1) for x in super().samples(draws))
-        cotangents = jax.tree.map(lambda x: x.reshape(2 * x.shape[1], *x.shape[2:]).astype(self.model.dtype), draws.gradient)
+        cotangents = jax.tree.map(
+            lambda x: x.reshape(2 * x.shape[1], *x.shape[2:]).astype(self.model.dtype), draws.gradient
+        )
         derivatives = self.chain.pullback(self.params, cotangents) / self.chains_per_sample
         for _, index in np.argwhere(~np.isfinite(derivatives))[:1]:
             check_values(values.T, "on a simulated path")

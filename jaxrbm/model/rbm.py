@@ -133,7 +133,9 @@ class RBM(Frozen):
     @functools.cached_property
     def _scales(self) -> scales.Scales:
         margins, solve = self._stability
-        return scales.measure(self.covariance, self.factor, margins, solve, not is_structured(self.reflection))
+        return scales.measure(
+            self.covariance, self.factor, margins, solve, not is_structured(self.reflection)
+        )
 
     def __repr__(self) -> str:
         def brief(value: Any) -> str:

@@ -57,7 +57,11 @@ class Analysis(Report):
         columns: dict[str, Any] = {"station": self.names, "utilization": self.utilization.tolist()}
         for name in MEASURES[:2]:
             result = getattr(self, name)
-            columns |= {name: result.value.tolist(), f"{name}_low": result.low.tolist(), f"{name}_high": result.high.tolist()}
+            columns |= {
+                name: result.value.tolist(),
+                f"{name}_low": result.low.tolist(),
+                f"{name}_high": result.high.tolist(),
+            }
         columns["flag"] = [self.flags.get(name, "") for name in self.names]
         return Table([dict(zip(columns, row)) for row in zip(*columns.values())])
 
@@ -95,7 +99,12 @@ class Analysis(Report):
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Analysis":
         measures = {name: Result.from_dict(stored[name]) for name in MEASURES}
-        return cls(names=tuple(stored["names"]), utilization=np.array(stored["utilization"]), flags=stored["flags"], **measures)
+        return cls(
+            names=tuple(stored["names"]),
+            utilization=np.array(stored["utilization"]),
+            flags=stored["flags"],
+            **measures,
+        )
 
 
 def as_network(net: Any) -> Network:
@@ -123,11 +132,15 @@ def flags(net: Network) -> dict[str, str]:
         "high variability": reached(np.maximum(arrival, service) > _HIGH_SCV),
         "nearly constant times": np.minimum(arrival, service) < _LOW_SCV,
     }
-    found = {net.names[i]: ", ".join(c for c, where in causes.items() if where[i]) for i in np.flatnonzero(inexact)}
+    found = {
+        net.names[i]: ", ".join(c for c, where in causes.items() if where[i]) for i in np.flatnonzero(inexact)
+    }
     return {name: text for name, text in found.items() if text}
 
 
-def analyze(net: Any, *, rtol: float = 0.01, atol: float | None = None, seed: Any = 0, **options: Any) -> Analysis:
+def analyze(
+    net: Any, *, rtol: float = 0.01, atol: float | None = None, seed: Any = 0, **options: Any
+) -> Analysis:
     """Estimate the waits, the numbers in system and the time through a `Network`.
 
     Each wait's half-width is at most `atol + rtol * wait`. By default `atol` is `rtol` times a
@@ -140,7 +153,11 @@ def analyze(net: Any, *, rtol: float = 0.01, atol: float | None = None, seed: An
     """
     net = as_network(net)
     per_job = net.waiting_time(np.ones(net.dim))
-    allowed = 1e-3 * real("rtol", rtol, at_least=0) * net.mean_service_time if atol is None else real("atol", atol, at_least=0)
+    allowed = (
+        1e-3 * real("rtol", rtol, at_least=0) * net.mean_service_time
+        if atol is None
+        else real("atol", atol, at_least=0)
+    )
     in_jobs = np.where(per_job > 0, allowed / np.maximum(per_job, 1e-200), 1e200)
     means = estimate(net, rtol=rtol, atol=np.minimum(in_jobs, 1e30), seed=seed, **options)
 
@@ -153,7 +170,9 @@ def analyze(net: Any, *, rtol: float = 0.01, atol: float | None = None, seed: An
 
         values = {name: at(getattr(means, name)) for name in ("value", "low", "high")}
         errors = {name: at(getattr(means, name)) - at(np.zeros(net.dim)) for name in ("stderr", "bias")}
-        return dataclasses.replace(means, notes=(CAVEAT, *means.notes), _resume=None, **values | errors | fields)
+        return dataclasses.replace(
+            means, notes=(CAVEAT, *means.notes), _resume=None, **values | errors | fields
+        )
 
     return Analysis(
         names=net.names,

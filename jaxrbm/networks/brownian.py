@@ -49,10 +49,14 @@ def throughput(arrivals: Any, routing: Any) -> Any:
     if not is_traced((arrivals, routing)):
         routes, arrivals = inputs.to_scipy(routing), np.asarray(arrivals, float)
         solve = linear.solver(Sparse.from_scipy(scipy.sparse.eye_array(len(arrivals)) - routes.T))
-        return np.where(inputs.downstream(routes, arrivals > 0), np.maximum(solve(arrivals[:, None])[:, 0], 0), 0)
+        return np.where(
+            inputs.downstream(routes, arrivals > 0), np.maximum(solve(arrivals[:, None])[:, 0], 0), 0
+        )
     arrivals = jnp.asarray(arrivals)
     if routing.shape[0] <= inputs.DENSE or not isinstance(routing, Sparse):
-        return jnp.linalg.solve(jnp.eye(len(arrivals), dtype=arrivals.dtype) - inputs.dense(routing).T, arrivals)
+        return jnp.linalg.solve(
+            jnp.eye(len(arrivals), dtype=arrivals.dtype) - inputs.dense(routing).T, arrivals
+        )
 
     def series(matvec: Any, b: jax.Array) -> jax.Array:
         """The Neumann series, until its terms are lost in round-off."""
@@ -62,7 +66,9 @@ def throughput(arrivals: Any, routing: Any) -> Any:
             return state[0] + term, term, state[2] + 1
 
         def matters(state: tuple[Any, ...]) -> jax.Array:
-            return jnp.any(jnp.abs(state[1]) > 0.01 * jnp.finfo(b.dtype).eps * jnp.abs(state[0]).max()) & (state[2] < 10**7)
+            return jnp.any(jnp.abs(state[1]) > 0.01 * jnp.finfo(b.dtype).eps * jnp.abs(state[0]).max()) & (
+                state[2] < 10**7
+            )
 
         return jax.lax.while_loop(matters, more, (b, b, 0))[0]
 
@@ -132,7 +138,9 @@ def sparse_model(net: Any) -> dict[str, Any]:
 def _assemble(parts: list[tuple[Any, Any, Any]], shape: tuple[int, int]) -> Sparse:
     """A sparse matrix from (rows, columns, values), with entries at one place added."""
     rows, columns, values = zip(*parts)
-    places, entry = np.unique(np.concatenate(rows).astype(np.int64) * shape[1] + np.concatenate(columns), return_inverse=True)
+    places, entry = np.unique(
+        np.concatenate(rows).astype(np.int64) * shape[1] + np.concatenate(columns), return_inverse=True
+    )
     summed = _sum_by(entry, _numpy(values).concatenate(values), len(places))
     return Sparse(summed, Pattern(places // shape[1], places % shape[1], shape))
 
@@ -142,7 +150,9 @@ def variance_along(net: Any, x: jax.Array) -> jax.Array:
     routing = jax.tree.map(jnp.asarray, net.routing)
     mean, square = apply(routing, x), apply(routing, x * x)
     served = net.service_scv[:, None] * (x - mean) ** 2 + square - mean**2
-    return jnp.sum((net.arrival_rate * net.arrival_scv)[:, None] * x * x + net.throughput[:, None] * served, axis=0)
+    return jnp.sum(
+        (net.arrival_rate * net.arrival_scv)[:, None] * x * x + net.throughput[:, None] * served, axis=0
+    )
 
 
 def several_servers(servers: np.ndarray, utilization: Any) -> Any:
@@ -152,5 +162,9 @@ def several_servers(servers: np.ndarray, utilization: Any) -> Any:
     xp, special = (jnp, jax.scipy.special) if is_traced(utilization) else (np, scipy.special)
     rho = xp.where(utilization > 0, utilization, 0.5)
     load = servers * rho
-    blocking = xp.exp(servers * xp.log(load) - load - special.gammaln(servers + 1)) / special.gammaincc(servers + 1, load)
-    return xp.where(servers == 1, 1, xp.where(utilization > 0, blocking / (1 - rho + rho * blocking) / rho, 0))
+    blocking = xp.exp(servers * xp.log(load) - load - special.gammaln(servers + 1)) / special.gammaincc(
+        servers + 1, load
+    )
+    return xp.where(
+        servers == 1, 1, xp.where(utilization > 0, blocking / (1 - rho + rho * blocking) / rho, 0)
+    )

@@ -36,7 +36,9 @@ class Sensitivity(Report):
 
     def _sections(self) -> list[Table | str]:
         total = self.sojourn_time
-        headline = f"The time through the network is {total.value:.4g}. Its change when a parameter rises by 1%:"
+        headline = (
+            f"The time through the network is {total.value:.4g}. Its change when a parameter rises by 1%:"
+        )
         return [headline, self.effects, CAVEAT, *[f"NOT CONVERGED: {total.reason}."] * (not total.converged)]
 
     def plot(self, ax: Any = None) -> Any:
@@ -47,7 +49,12 @@ class Sensitivity(Report):
 
     def to_dict(self) -> dict[str, Any]:
         parts = {"sojourn_time": self.sojourn_time.to_dict(), "effects": self.effects.rows}
-        return {"format": "jaxrbm.sensitivity", "version": 1, "note": CAVEAT, "converged": self.converged} | parts
+        return {
+            "format": "jaxrbm.sensitivity",
+            "version": 1,
+            "note": CAVEAT,
+            "converged": self.converged,
+        } | parts
 
 
 def sensitivity(net: Any, *, rtol: float = 0.05, **options: Any) -> Sensitivity:
@@ -64,19 +71,31 @@ def sensitivity(net: Any, *, rtol: float = 0.05, **options: Any) -> Sensitivity:
     def build(factors: dict[str, Any]) -> Network:
         raised = (factors["route"] - 1) * odds
         moved = p + raised - p * jnp.zeros(net.dim).at[routes.rows].add(raised)[routes.rows]
-        return net.replace(routing=routes.with_values(moved), **{name: getattr(net, name) * factors[name] for name in _FIELDS})
+        return net.replace(
+            routing=routes.with_values(moved),
+            **{name: getattr(net, name) * factors[name] for name in _FIELDS},
+        )
 
     start = {name: np.ones(net.dim) for name in _FIELDS} | {"route": np.ones(len(p))}
     g = gradient(build, start, lambda y, factors: build(factors).sojourn_time(y), rtol=rtol, **options)
     matters = {name: (np.asarray(getattr(net, name)) > 0) & (net.throughput > 0) for name in _FIELDS}
     matters["arrival_scv"] &= matters["arrival_rate"]
-    entries = [(name, i, i, name, getattr(net, name)[i]) for name in _FIELDS for i in np.flatnonzero(matters[name])]
-    entries += [("route", e, routes.rows[e], f"route to {net.names[routes.columns[e]]}", p[e]) for e in np.flatnonzero(odds)]
+    entries = [
+        (name, i, i, name, getattr(net, name)[i]) for name in _FIELDS for i in np.flatnonzero(matters[name])
+    ]
+    entries += [
+        ("route", e, routes.rows[e], f"route to {net.names[routes.columns[e]]}", p[e])
+        for e in np.flatnonzero(odds)
+    ]
     rows = []
     for name, index, station, parameter, value in entries:
-        change, low, high = (float(tree[name][index]) / 100 for tree in (g.gradient, g.gradient_low, g.gradient_high))
+        change, low, high = (
+            float(tree[name][index]) / 100 for tree in (g.gradient, g.gradient_low, g.gradient_high)
+        )
         row = {"station": net.names[station], "parameter": parameter, "value": float(value)}
-        rows.append(row | {"percent": float(100 * change / g.value), "change": change, "low": low, "high": high})
+        rows.append(
+            row | {"percent": float(100 * change / g.value), "change": change, "low": low, "high": high}
+        )
     total = Result(**{field.name: getattr(g, field.name) for field in dataclasses.fields(Result)})
     return Sensitivity(sojourn_time=total, effects=Table(sorted(rows, key=lambda row: -abs(row["change"]))))
 
@@ -111,4 +130,8 @@ def allocate(net: Network, budget: float, prices: np.ndarray, **options: Any) ->
         "utilization": best.utilization.tolist(),
     }
     table = Table([dict(zip(columns, row)) for row in zip(*columns.values())])
-    return dataclasses.replace(result, _changes=table, notes=(*result.notes, "The objective is the time through the network.", CAVEAT))
+    return dataclasses.replace(
+        result,
+        _changes=table,
+        notes=(*result.notes, "The objective is the time through the network.", CAVEAT),
+    )

@@ -29,7 +29,9 @@ def station_names(names: Any, arguments: Mapping[str, Any]) -> tuple[str, ...]:
     if names is None and isinstance(arguments["mean_service_time"], Mapping):
         names = list(arguments["mean_service_time"])
     if names is None:
-        shapes = [(len(v),) if isinstance(v, list | tuple) else getattr(v, "shape", ()) for v in arguments.values()]
+        shapes = [
+            (len(v),) if isinstance(v, list | tuple) else getattr(v, "shape", ()) for v in arguments.values()
+        ]
         lengths = [shape[0] for shape in shapes if shape]
         names = range(1, max(lengths, default=1) + 1)
     if isinstance(names, str) or not hasattr(names, "__len__"):
@@ -62,13 +64,18 @@ def per_station(field: str, value: Any, names: Sequence[str], default: float | N
         value = values
     array = as_array(field, value)
     if array.shape not in ((), (len(names),)):
-        raise InputError(f"{field} must be one number or {len(names)}, one for each station, but has shape {array.shape}")
+        raise InputError(
+            f"{field} must be one number or {len(names)}, one for each station, but has shape {array.shape}"
+        )
     if is_traced(array):
         return jnp.broadcast_to(1.0 * array, (len(names),))
     array = np.array(np.broadcast_to(array, (len(names),)), float)
     valid, rule = (array > 0, "above 0") if field == "mean_service_time" else (array >= 0, "at least 0")
     if field == "servers":
-        valid, rule = (array >= 1) & (array <= MOST_SERVERS) & (array == np.round(array)), f"a whole number from 1 to {MOST_SERVERS:,}"
+        valid, rule = (
+            (array >= 1) & (array <= MOST_SERVERS) & (array == np.round(array)),
+            f"a whole number from 1 to {MOST_SERVERS:,}",
+        )
     for i in np.flatnonzero(~(valid & np.isfinite(array)))[:1]:
         raise InputError(f'station "{names[i]}" has {field} = {array[i]:g}, which must be finite and {rule}')
     array.flags.writeable = False
@@ -79,10 +86,14 @@ def _named_routes(routes: Mapping[Any, Any], names: Sequence[str]) -> Any:
     places = {name: n for n, name in enumerate(names)}
     entries: dict[tuple[int, int], Any] = {}
     for key, value in routes.items():
-        origin, targets = (key[0], {key[1]: value}) if isinstance(key, tuple) and len(key) == 2 else (key, value)
+        origin, targets = (
+            (key[0], {key[1]: value}) if isinstance(key, tuple) and len(key) == 2 else (key, value)
+        )
         targets = {targets: 1.0} if isinstance(targets, str) else targets
         if not isinstance(targets, Mapping):
-            raise InputError(f'the routes of station "{origin}" must map names to probabilities, not be {value!r}')
+            raise InputError(
+                f'the routes of station "{origin}" must map names to probabilities, not be {value!r}'
+            )
         i = _place(places, origin, "a route starts at")
         for target, probability in targets.items():
             j = _place(places, target, f'station "{origin}" has a route to')
@@ -91,7 +102,9 @@ def _named_routes(routes: Mapping[Any, Any], names: Sequence[str]) -> Any:
             entries[i, j] = probability
     order = sorted(entries)
     rows, columns = np.array(order, int).reshape(-1, 2).T
-    return Sparse(as_array("routing", [entries[place] for place in order]), Pattern(rows, columns, (len(names),) * 2))
+    return Sparse(
+        as_array("routing", [entries[place] for place in order]), Pattern(rows, columns, (len(names),) * 2)
+    )
 
 
 def routing_matrix(routing: Any, names: Sequence[str]) -> Any:
@@ -99,12 +112,18 @@ def routing_matrix(routing: Any, names: Sequence[str]) -> Any:
     named = routing is None or isinstance(routing, Mapping)
     matrix = as_matrix("routing", _named_routes(routing or {}, names) if named else routing)
     if isinstance(matrix, LowRank) or matrix.shape != (len(names),) * 2:
-        raise InputError(f"routing must be a dense or sparse matrix of shape {(len(names),) * 2}, but has shape {matrix.shape}")
+        raise InputError(
+            f"routing must be a dense or sparse matrix of shape {(len(names),) * 2}, but has shape {matrix.shape}"
+        )
     if named and len(names) <= DENSE:
         matrix = dense(matrix)
     if is_traced(matrix):
         return matrix
-    return matrix.with_values(np.array(matrix.values, float)) if isinstance(matrix, Sparse) else np.array(matrix, float)
+    return (
+        matrix.with_values(np.array(matrix.values, float))
+        if isinstance(matrix, Sparse)
+        else np.array(matrix, float)
+    )
 
 
 def dense(matrix: Any) -> Any:
@@ -117,7 +136,11 @@ def dense(matrix: Any) -> Any:
 
 def to_scipy(routing: Any) -> Any:
     """Concrete routes as a SciPy matrix without stored zeros."""
-    matrix = routing.to_scipy() if isinstance(routing, Sparse) else scipy.sparse.csr_array(np.asarray(routing, float))
+    matrix = (
+        routing.to_scipy()
+        if isinstance(routing, Sparse)
+        else scipy.sparse.csr_array(np.asarray(routing, float))
+    )
     matrix = matrix.copy()
     matrix.eliminate_zeros()
     return matrix
@@ -127,7 +150,9 @@ def downstream(routes: Any, origins: np.ndarray) -> np.ndarray:
     """Which stations a job can reach from those marked in `origins`, these included."""
     if not origins.any():
         return origins
-    distances = scipy.sparse.csgraph.dijkstra(routes, indices=np.flatnonzero(origins), min_only=True, unweighted=True)
+    distances = scipy.sparse.csgraph.dijkstra(
+        routes, indices=np.flatnonzero(origins), min_only=True, unweighted=True
+    )
     return np.isfinite(distances)
 
 

@@ -56,12 +56,26 @@ class Network(Frozen):
         servers: Any = 1,
         names: Any = None,
     ):
-        given = dict(zip((*self._fields, "servers"), (arrival_rate, mean_service_time, routing, arrival_scv, service_scv, servers)))
+        given = dict(
+            zip(
+                (*self._fields, "servers"),
+                (arrival_rate, mean_service_time, routing, arrival_scv, service_scv, servers),
+            )
+        )
         names = inputs.station_names(names, given)
         if is_traced(servers):
             raise InputError("servers is a count, which has no derivative; vary mean_service_time instead")
-        defaults = {"arrival_rate": 0.0, "mean_service_time": None, "arrival_scv": 1.0, "service_scv": 1.0, "servers": 1.0}
-        parts = {field: inputs.per_station(field, given[field], names, default) for field, default in defaults.items()}
+        defaults = {
+            "arrival_rate": 0.0,
+            "mean_service_time": None,
+            "arrival_scv": 1.0,
+            "service_scv": 1.0,
+            "servers": 1.0,
+        }
+        parts = {
+            field: inputs.per_station(field, given[field], names, default)
+            for field, default in defaults.items()
+        }
         parts["servers"] = tuple(parts["servers"].astype(int).tolist())
         vars(self).update(parts, routing=inputs.routing_matrix(routing, names), names=names)
         if not is_traced(self):
@@ -84,7 +98,8 @@ class Network(Frozen):
                 f'station "{self.names[i]}" is overloaded: work arrives at {self.throughput[i]:.5g} a unit of time and '
                 f"it can serve {self.capacity[i]:.5g}, a utilisation of {100 * loads[i]:.5g}%, which is "
                 f"{100 * max(loads[i] - 1, 0):.3g}% over. Add a server, or lower its mean service time below "
-                f"{self.servers[i] / self.throughput[i]:.5g}." + (f" Also overloaded: {', '.join(others[:5])}." if others else "")
+                f"{self.servers[i] / self.throughput[i]:.5g}."
+                + (f" Also overloaded: {', '.join(others[:5])}." if others else "")
             )
 
     @property
@@ -116,7 +131,9 @@ class Network(Frozen):
 
     @functools.cached_property
     def _rbm(self) -> RBM:
-        return self.replace()._build()  # a network that JAX rebuilt from leaves is neither checked nor in float64
+        return (
+            self.replace()._build()
+        )  # a network that JAX rebuilt from leaves is neither checked nor in float64
 
     def _build(self) -> RBM:
         sparse = isinstance(self.routing, Sparse) and self.dim > inputs.DENSE

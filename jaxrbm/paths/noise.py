@@ -93,6 +93,7 @@ def normal(bits: Array, dtype: Any) -> Array:
     return jnp.where(bits & np.uint32(1) == 1, size, -size)
 
 
+@functools.partial(jax.jit, static_argnums=(2, 3))  # traced once, however often a kernel is transformed
 def draw(keys: Array, step: Array, rows: int, dtype: Any) -> tuple[Array, Array]:
     """Normals and Exp(1) variables, each of shape (rows, samples), for one time step."""
     coordinates = jnp.arange(rows, dtype=jnp.uint32)[:, None]

@@ -133,8 +133,11 @@ def backward(
 
 @functools.cache
 def compiler_options() -> dict[str, Any] | None:
-    """Full-width vectors on a CPU, if this XLA knows the option. It applies to our kernels alone."""
-    options = {"xla_cpu_prefer_vector_width": 512}
+    """CPU options for our kernels alone, if this XLA knows them.
+
+    They ask for full-width vectors, and keep an operation on one core, as each core has its own batch.
+    """
+    options = {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
     try:
         jax.jit(lambda: None, compiler_options=options).lower().compile()
     except (RuntimeError, ValueError):
@@ -171,11 +174,15 @@ def sample_values(phases: tuple[Phase, ...], inputs: Inputs, keys: Array, start:
         run = list(group)
         count = sum(phase.count for phase in run)
         block = functools.partial(_weighted_block, kernel, run, inputs, keys)
-        state = blocks.repeat(block, state, run[0].first, count, blocks.thrifty_stride(count, max(kernel.steps, 1)))
+        state = blocks.repeat(
+            block, state, run[0].first, count, blocks.thrifty_stride(count, max(kernel.steps, 1))
+        )
     return state[2]
 
 
-def _weighted_block(kernel: Kernel, run: list[Phase], inputs: Inputs, keys: Array, state: Any, index: Array) -> Any:
+def _weighted_block(
+    kernel: Kernel, run: list[Phase], inputs: Inputs, keys: Array, state: Any, index: Array
+) -> Any:
     fine, coarse, total = state
     current = jnp.sum(index >= np.array([phase.first for phase in run], np.int32)) - 1
 

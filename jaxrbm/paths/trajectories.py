@@ -37,7 +37,16 @@ def step_count(horizon: float, step: float) -> int:
 
 @functools.partial(jax.jit, static_argnames=("steps", "paths", "bridge", "every"))
 def trajectories(
-    model: RBM, start: Array, words: Array, step: Array, iterations: Any, *, steps: int, paths: int, bridge: bool, every: int
+    model: RBM,
+    start: Array,
+    words: Array,
+    step: Array,
+    iterations: Any,
+    *,
+    steps: int,
+    paths: int,
+    bridge: bool,
+    every: int,
 ) -> Paths:
     """`steps` steps of each path, keeping every `every`-th state. Pure."""
     dynamics, dtype = prepare(model, differentiable=True), model.dtype
@@ -48,7 +57,9 @@ def trajectories(
         y, total, worst = state
         shock, _, exponential = increments(dynamics, keys, n, step)
         spread = (2 * step * dynamics.variance)[:, None] * exponential if bridge else None
-        y, push, missing = reflect(dynamics.spill, y, shock + step * dynamics.drift[:, None], spread, iterations)
+        y, push, missing = reflect(
+            dynamics.spill, y, shock + step * dynamics.drift[:, None], spread, iterations
+        )
         return (y, total + push, jnp.maximum(worst, missing.max(axis=0))), None
 
     def stretch(state: Any, indices: Array) -> tuple[Any, Any]:
@@ -57,7 +68,9 @@ def trajectories(
 
     first = jnp.broadcast_to(jnp.asarray(start, dtype), (paths, model.dim)).T
     state = (first, jnp.zeros_like(first), jnp.zeros(paths, dtype))
-    (_, _, residual), kept = jax.lax.scan(stretch, state, jnp.arange(steps, dtype=jnp.uint32).reshape(-1, every))
+    (_, _, residual), kept = jax.lax.scan(
+        stretch, state, jnp.arange(steps, dtype=jnp.uint32).reshape(-1, every)
+    )
     y, push = (jnp.concatenate([now[None], later]).transpose(2, 0, 1) for now, later in zip(state, kept))
     times = step * jnp.arange(0, steps + 1, every, dtype=dtype)
     return Paths(times, jnp.where(y < 0, 0, y), push / diagonal(model.reflection)[None, None], residual)

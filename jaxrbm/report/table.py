@@ -121,7 +121,9 @@ class Table:
         writer = csv.writer(buffer, lineterminator="\n")
         for cells in [self.columns, *([row.get(name) for name in self.columns] for row in self.rows)]:
             cells = [cell.tolist() if hasattr(cell, "tolist") else cell for cell in cells]
-            writer.writerow([guard_cell(printable(cell)) if isinstance(cell, str) else cell for cell in cells])
+            writer.writerow(
+                [guard_cell(printable(cell)) if isinstance(cell, str) else cell for cell in cells]
+            )
         return write_text(buffer.getvalue(), path)
 
     def to_dataframe(self) -> Any:
@@ -158,7 +160,9 @@ class Report:
 
     def _repr_html_(self) -> str:
         parts = self._sections()
-        return "".join(s._repr_html_() if isinstance(s, Table) else f"<p>{html.escape(printable(s))}</p>" for s in parts)
+        return "".join(
+            s._repr_html_() if isinstance(s, Table) else f"<p>{html.escape(printable(s))}</p>" for s in parts
+        )
 
     def to_json(self, path: str | os.PathLike[str] | None = None) -> str:
         """The versioned JSON text, also written to `path` if one is given."""

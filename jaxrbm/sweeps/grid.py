@@ -20,11 +20,15 @@ class Grid:
             for name, values in grid.items():
                 if isinstance(values, str | Mapping) or not hasattr(values, "__len__") or not len(values):
                     raise InputError(f"the grid needs a list of values for {name!r}, not {values!r}")
-                self.axes[name] = [_natural(value) for value in (np.asarray(values) if hasattr(values, "shape") else values)]
+                self.axes[name] = [
+                    _natural(value) for value in (np.asarray(values) if hasattr(values, "shape") else values)
+                ]
         elif isinstance(grid, Sequence) and len(grid) and all(isinstance(point, Mapping) for point in grid):
             self.points = [{name: _natural(value) for name, value in point.items()} for point in grid]
         else:
-            raise InputError("the grid must be a dict of lists of values, or a list of dicts with a point each")
+            raise InputError(
+                "the grid must be a dict of lists of values, or a list of dicts with a point each"
+            )
 
     @property
     def names(self) -> list[str]:
@@ -59,7 +63,9 @@ def parse_shard(shard: Any) -> tuple[int, int]:
     """(I, N) from a pair or from "I/N". Shards count from 0."""
     parts = shard.split("/") if isinstance(shard, str) else (0, 1) if shard is None else shard
     try:
-        index, count = (int(part) if isinstance(part, str) else whole("shard", part, at_least=0) for part in parts)
+        index, count = (
+            int(part) if isinstance(part, str) else whole("shard", part, at_least=0) for part in parts
+        )
     except (TypeError, ValueError):
         raise InputError(f"shard must be I/N, as in 0/4, not {shard!r}") from None
     if not 0 <= index < count:

@@ -11,7 +11,7 @@ from jaxrbm.report.table import Report, Table
 
 SWEEP_VERSION = 1
 NUMBERS = ("value", "low", "high", "stderr", "bias")
-_HIDDEN = ("job", "point", "seed", "stderr", "bias")
+_HIDDEN = ("job", "point", "seed", "stderr", "bias", "gaussians", "dtype")
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -68,10 +68,14 @@ class SweepResult(Report):
         records: list[dict[str, Any]] = []
         for part in (self, *others):
             if not isinstance(part, SweepResult) or part.fingerprint != self.fingerprint:
-                raise InputError("these are not parts of one sweep: their models, grid, seed or settings differ")
+                raise InputError(
+                    "these are not parts of one sweep: their models, grid, seed or settings differ"
+                )
             runs += [run for run in part.runs if run not in runs]
             seen = {record["job"] for record in records}
-            records += [r | {"run": runs.index(part.runs[r["run"]])} for r in part.records if r["job"] not in seen]
+            records += [
+                r | {"run": runs.index(part.runs[r["run"]])} for r in part.records if r["job"] not in seen
+            ]
         return dataclasses.replace(self, records=sorted(records, key=lambda record: record["job"]), runs=runs)
 
 

@@ -111,7 +111,9 @@ class _Spec:
 
     def __post_init__(self) -> None:
         if not callable(self.build):
-            raise InputError(f"build must be a function from a point's parameters to a model, not {self.build!r}")
+            raise InputError(
+                f"build must be a function from a point's parameters to a model, not {self.build!r}"
+            )
         if not callable(self.method):
             self.method = check_method(self.method)
         names = self.grid.names
@@ -120,7 +122,9 @@ class _Spec:
             if name in _COLUMNS:
                 raise InputError(f"a parameter cannot be called {name!r}, which is a column of the result")
             if name not in used:
-                raise InputError(f"the grid has {name!r}, but build takes {list(inspect.signature(self.build).parameters)}")
+                raise InputError(
+                    f"the grid has {name!r}, but build takes {list(inspect.signature(self.build).parameters)}"
+                )
         self._built: tuple[int, Any] = (-1, None)
 
     @property
@@ -156,7 +160,9 @@ class _Spec:
 
     def fingerprint(self) -> str:
         """Covers every point's model, since `build` may have changed when the grid has not."""
-        total = digest(self.words, repr((self.replications, self.rtol, self.atol, self.common, self.max_gaussians)))
+        total = digest(
+            self.words, repr((self.replications, self.rtol, self.atol, self.common, self.max_gaussians))
+        )
         for point in range(len(self.grid)):
             try:
                 content = self.problem(point, 0).fingerprint(dataclasses.asdict(self.method_at(point)))
@@ -169,7 +175,11 @@ class _Spec:
         if callable(self.method):
             return {"method": "by point", "rtol": self.rtol, "atol": self.atol}
         tolerances = {} if isinstance(self.method, RandomizedMLMC) else {"rtol": self.rtol, "atol": self.atol}
-        changed = [f for f in dataclasses.fields(self.method) if getattr(self.method, f.name) != f.default or f.name in ("epsilon", "gamma")]
+        changed = [
+            f
+            for f in dataclasses.fields(self.method)
+            if getattr(self.method, f.name) != f.default or f.name in ("epsilon", "gamma")
+        ]
         shown = ", ".join(f"{field.name}={getattr(self.method, field.name)}" for field in changed)
         return {"method": f"{type(self.method).__name__}({shown})"} | tolerances
 
@@ -222,7 +232,9 @@ class _Run:
         if len(self.alive) < 2:
             return True
         sources = [running.source for running in self.alive.values()]
-        size = sum(x.nbytes for s in sources for x in jax.tree.leaves(s.inputs)) + sum(2000 * s.starts.size for s in sources)
+        size = sum(x.nbytes for s in sources for x in jax.tree.leaves(s.inputs)) + sum(
+            2000 * s.starts.size for s in sources
+        )
         return size < _ALIVE_BYTES and len(self.alive) < self.most_alive
 
     def _refill(self) -> bool:
@@ -235,14 +247,18 @@ class _Run:
 
     def _record(self, job: int, outcome: Sampling | Exception) -> None:
         point, replication = divmod(job, self.spec.replications)
-        head = {"job": job, "point": point} | {name: cell(value) for name, value in self.spec.grid[point].items()}
+        head = {"job": job, "point": point} | {
+            name: cell(value) for name, value in self.spec.grid[point].items()
+        }
         head |= {"replication": replication, "seed": self.spec.seed(job)}
         if isinstance(outcome, Exception):
             rows = [{"output": None} | dict.fromkeys(NUMBERS, float("nan"))]
             tail = {"converged": False, "reason": str(outcome), "gaussians": 0, "dtype": None}
         else:
             result = result_of(outcome, f"max_gaussians = {self.spec.max_gaussians:g} ran out", 0.0)
-            names = (self.spec.f is None and getattr(self.spec.model(point)[0], "names", None)) or range(np.size(result.value))
+            names = (self.spec.f is None and getattr(self.spec.model(point)[0], "names", None)) or range(
+                np.size(result.value)
+            )
             columns = zip(names, *(np.ravel(getattr(result, name)).tolist() for name in NUMBERS))
             rows = [dict(zip(("output", *NUMBERS), row)) for row in columns]
             tail = {"converged": result.converged, "reason": result.reason, "gaussians": result.gaussians}

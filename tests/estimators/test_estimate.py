@@ -48,7 +48,10 @@ def test_a_bad_f_is_refused(f, message):
         estimate(TANDEM, f)
 
 
-@pytest.mark.parametrize("bad", [{"rtol": -1}, {"rtol": 0}, {"atol": [1, 2, 3]}, {"max_seconds": -1}, {"method": "paper"}, {"seed": 0.5}])
+@pytest.mark.parametrize(
+    "bad",
+    [{"rtol": -1}, {"rtol": 0}, {"atol": [1, 2, 3]}, {"max_seconds": -1}, {"method": "paper"}, {"seed": 0.5}],
+)
 def test_bad_settings_are_named(bad):
     with pytest.raises(InputError, match=next(iter(bad))):
         estimate(TANDEM, **bad)
@@ -58,7 +61,9 @@ def test_a_time_limit_gives_an_honest_interval():
     estimate(TANDEM)
     result = estimate(TANDEM, rtol=1e-5, max_seconds=0.5)
     assert not result.converged and "time limit" in result.reason and "NOT CONVERGED" in repr(result)
-    assert np.all(np.abs(result.value - MEANS) < result.high - result.low) and np.all(result.high - result.low < 0.1)
+    assert np.all(np.abs(result.value - MEANS) < result.high - result.low) and np.all(
+        result.high - result.low < 0.1
+    )
 
 
 def test_an_interrupt_keeps_the_work(monkeypatch):

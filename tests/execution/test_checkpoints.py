@@ -28,7 +28,11 @@ def test_an_estimate_resumes_from_every_checkpoint_it_wrote(tmp_path, monkeypatc
     copies, write = [], storage.write_atomically
     monkeypatch.setattr(driver, "_SLICE_TASKS", 1)
     with monkeypatch.context() as patch:
-        patch.setattr(storage, "write_atomically", lambda path, data, **kw: (copies.append(data), write(path, data, **kw)))
+        patch.setattr(
+            storage,
+            "write_atomically",
+            lambda path, data, **kw: (copies.append(data), write(path, data, **kw)),
+        )
         patch.setattr(driver.Saver, "__call__", lambda self, now=False: self.checkpoint.write(self.state()))
         whole = jaxrbm.estimate(TANDEM, rtol=0.008, method=method, checkpoint=tmp_path / "work")
     assert len(copies) > 3
@@ -59,7 +63,12 @@ def test_functions_that_differ_in_an_index_do_not_share_a_checkpoint(tmp_path):
 
 def test_a_damaged_checkpoint(saved):
     content = saved.read_bytes()
-    for damaged in (content[: len(content) // 2], b"", b"notes", content[:400] + bytes([content[400] ^ 1]) + content[401:]):
+    for damaged in (
+        content[: len(content) // 2],
+        b"",
+        b"notes",
+        content[:400] + bytes([content[400] ^ 1]) + content[401:],
+    ):
         saved.write_bytes(damaged)
         refused(saved, "damaged")
 

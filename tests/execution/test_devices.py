@@ -14,7 +14,10 @@ SWEEP = 'family = "one-dimensional"\nrtol = 0.004\n[grid]\ndrift = [-1, -2, 1]\n
 
 
 def assert_same_estimate(text):
-    alone, there = jaxrbm.estimate(families.harrison_tandem(), rtol=0.006), json.loads(text[text.index("{") :])
+    alone, there = (
+        jaxrbm.estimate(families.harrison_tandem(), rtol=0.006),
+        json.loads(text[text.index("{") :]),
+    )
     assert there["gaussians"] == alone.gaussians
     np.testing.assert_allclose([there["value"], there["high"]], [alone.value, alone.high], rtol=1e-5)
 

@@ -28,7 +28,9 @@ def test_networks_round_trip(tmp_path, suffix, labels, seed, unit):
     generator, d = np.random.default_rng(seed), len(labels)
     routing = np.round(generator.random((d, d)) * (generator.random((d, d)) < 0.5) / (d + 1), seed % 7 + 1)
     rates, times = np.round(generator.uniform(1, 2, d), 3) * unit, generator.uniform(0.01, 0.02, d) / unit
-    net = Network(rates, times, routing, *np.round(3 * generator.random((2, d)), 3), generator.integers(1, 4, d), labels)
+    net = Network(
+        rates, times, routing, *np.round(3 * generator.random((2, d)), 3), generator.integers(1, 4, d), labels
+    )
     save(net, tmp_path / f"net.{suffix}")
     assert_same(load(tmp_path / f"net.{suffix}"), net)
 
@@ -44,7 +46,9 @@ def test_rbms_round_trip(tmp_path, suffix, seed, d, form):
     reflection, factor = random_reflection(generator, d), generator.normal(size=(d, 2))
     model = {
         "dense": lambda: RBM(-reflection.sum(axis=1), factor @ factor.T, reflection),
-        "sparse": lambda: RBM(-reflection.sum(axis=1), reflection=scipy.sparse.csr_array(reflection), factor=factor),
+        "sparse": lambda: RBM(
+            -reflection.sum(axis=1), reflection=scipy.sparse.csr_array(reflection), factor=factor
+        ),
         "low rank": lambda: families.symmetric(d, generator.uniform(0.1, 1)),
     }[form]()
     save(model, tmp_path / f"model.{suffix}")
@@ -65,7 +69,13 @@ def test_matrices_come_from_npz_files_but_never_from_pickles(tmp_path):
 @pytest.mark.parametrize("name", ["factory.toml", "clinic.csv", "bursty_line.json"])
 @pytest.mark.filterwarnings("ignore::UnicodeWarning")
 def test_encodings_and_line_ends(tmp_path, name, encoding):
-    content = (EXAMPLES / name).read_text().replace('"cut"', '"dé"').replace("reception", "dé").replace('"stage 1"', '"dé"')
+    content = (
+        (EXAMPLES / name)
+        .read_text()
+        .replace('"cut"', '"dé"')
+        .replace("reception", "dé")
+        .replace('"stage 1"', '"dé"')
+    )
     (tmp_path / name).write_bytes(content.replace("\n", "\r\n").encode(encoding))
     clean = load(EXAMPLES / name)
     assert_same(load(tmp_path / name), clean.replace(names=("dé", *clean.names[1:])))
@@ -84,7 +94,11 @@ STATION = '[[station]]\nname = "a"\narrival_rate = 1\nmean_service_time = 0.5\n'
 @pytest.mark.parametrize(
     ("name", "content", "message"),
     [
-        ("m.toml", STATION + "servrs = 2", r"m.toml: station \"a\": unknown key 'servrs'. Did you mean 'servers'"),
+        (
+            "m.toml",
+            STATION + "servrs = 2",
+            r"m.toml: station \"a\": unknown key 'servrs'. Did you mean 'servers'",
+        ),
         ("m.toml", STATION + "servers = true", "servers: 'True' is not a number"),
         ("m.toml", STATION + STATION, "duplicate name"),
         ("m.toml", STATION + "routes = { b = 1 }", 'route to the unknown station "b"'),

@@ -16,7 +16,7 @@ def read(folder, content):
     [
         HEADER + "cut,1.5,0.25,paint: 0.75; cut: 0.1\npaint,,0.5,\n",
         'Name;Arrival Rate ;MEAN-SERVICE-TIME;Routes\ncut;1,5;0,25;"paint: 0,75; cut: 0,1"\npaint;0;0,5;\n',
-        'Our shop,,,\n,,,\n' + HEADER + '\ncut,1.5,2.5E-1,"Paint = 75%, cut = 10 %"\n,,,\npaint,0,.5,\n\n',
+        "Our shop,,,\n,,,\n" + HEADER + '\ncut,1.5,2.5E-1,"Paint = 75%, cut = 10 %"\n,,,\npaint,0,.5,\n\n',
         "sep=;\nstation;arrivalRate;mean service time;to cut;to paint;\ncut;1,5;0,25;10%;75%;\npaint;0;0,5;;;\n",
         "paint\tcut\tname\tarrival_rate\tmean_service_time\n0.75\t0.1\t cut \t1.5\t0.25\n\t\tpaint\t0\t0.5",
     ],
@@ -24,12 +24,18 @@ def read(folder, content):
 def test_tables_as_people_save_them(tmp_path, content):
     net = read(tmp_path, content)
     assert net.names == ("cut", "paint")
-    np.testing.assert_array_equal([net.arrival_rate, net.mean_service_time, *net.routing], [[1.5, 0], [0.25, 0.5], [0.1, 0.75], [0, 0]])
+    np.testing.assert_array_equal(
+        [net.arrival_rate, net.mean_service_time, *net.routing], [[1.5, 0], [0.25, 0.5], [0.1, 0.75], [0, 0]]
+    )
 
 
-@pytest.mark.parametrize(("rate", "value"), [("1 200", 1200), ("1.200,5", 1200.5), ("1,200", 1.2), ("1.200.000", 1.2e6)])
+@pytest.mark.parametrize(
+    ("rate", "value"), [("1 200", 1200), ("1.200,5", 1200.5), ("1,200", 1.2), ("1.200.000", 1.2e6)]
+)
 def test_grouped_thousands(tmp_path, rate, value):
-    assert read(tmp_path, f"name;arrival_rate;mean_service_time\na;{rate};0,0000001\n").arrival_rate[0] == value
+    assert (
+        read(tmp_path, f"name;arrival_rate;mean_service_time\na;{rate};0,0000001\n").arrival_rate[0] == value
+    )
 
 
 @pytest.mark.parametrize(

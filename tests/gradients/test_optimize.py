@@ -41,7 +41,9 @@ def test_an_optimiser_that_searches_along_a_line():
     def cost(mean, speeds):
         return mean + speeds.sum() / 2
 
-    result = optimize(build, np.array([1.3, 1.5]), jnp.sum, objective=cost, optimizer=optax.lbfgs(), steps=4, rtol=0.03)
+    result = optimize(
+        build, np.array([1.3, 1.5]), jnp.sum, objective=cost, optimizer=optax.lbfgs(), steps=4, rtol=0.03
+    )
     np.testing.assert_allclose(result.params, [1, 2], rtol=0.2)
 
 
@@ -57,7 +59,12 @@ def test_no_feasible_point_is_nearer_than_the_projection(point, seed):
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [({"bounds": (2, 1)}, "cross"), ({"bounds": (1, None), "budget": 1}, "bounds alone"), ({"budget": -1}, "stable"), ({"f": None}, "objective")],
+    [
+        ({"bounds": (2, 1)}, "cross"),
+        ({"bounds": (1, None), "budget": 1}, "bounds alone"),
+        ({"budget": -1}, "stable"),
+        ({"f": None}, "objective"),
+    ],
 )
 def test_bad_problems_are_refused(options, message):
     with pytest.raises(InputError, match=message):

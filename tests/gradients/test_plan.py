@@ -3,7 +3,16 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxrbm import AccuracyWarning, AdaptiveMLMC, InputError, RandomizedMLMC, expectation, families, gradient, plan
+from jaxrbm import (
+    AccuracyWarning,
+    AdaptiveMLMC,
+    InputError,
+    RandomizedMLMC,
+    expectation,
+    families,
+    gradient,
+    plan,
+)
 
 TANDEM = families.harrison_tandem()
 
@@ -15,7 +24,9 @@ def first(y):
 def test_a_plan_keeps_its_accuracy_under_jit_and_vmap():
     fixed = plan(TANDEM, rtol=0.02)
     keys = jax.random.split(jax.random.key(0), 30)
-    values = np.asarray(jax.jit(jax.vmap(expectation, (None, None, None, 0)), static_argnums=1)(TANDEM, None, fixed, keys))
+    values = np.asarray(
+        jax.jit(jax.vmap(expectation, (None, None, None, 0)), static_argnums=1)(TANDEM, None, fixed, keys)
+    )
     assert np.all(values.std(axis=0) < 0.014 * np.array([0.5, 0.75]))
     np.testing.assert_allclose(values.mean(axis=0), [0.5, 0.75], rtol=0.01)
 

@@ -49,7 +49,9 @@ def test_the_factor_and_its_derivative_reproduce_the_covariance(name):
 
 def test_a_covariance_that_fills_in_is_factored_by_edges_or_refused():
     d = 1500
-    links = scipy.sparse.random_array((d, d), density=4 / d, random_state=1) - scipy.sparse.random_array((d, d), density=1 / d, random_state=2)
+    links = scipy.sparse.random_array((d, d), density=4 / d, random_state=1) - scipy.sparse.random_array(
+        (d, d), density=1 / d, random_state=2
+    )
     links = scipy.sparse.triu(links, 1) + scipy.sparse.triu(links, 1).T
     dominant = links + scipy.sparse.diags_array(abs(links).sum(axis=1) + 0.1)
     model = RBM(-np.ones(d), dominant)
@@ -72,6 +74,8 @@ def test_a_hub_row_is_applied_without_padding_the_others():
 def test_sparse_solves_invert_the_product(seed, feedback, d):
     generator = np.random.default_rng(seed)
     places = (generator.integers(0, d, 3 * d), np.repeat(np.arange(d), 3))
-    matrix = scipy.sparse.eye_array(d) - scipy.sparse.csr_array((np.full(3 * d, feedback / 3), places), (d, d))
+    matrix = scipy.sparse.eye_array(d) - scipy.sparse.csr_array(
+        (np.full(3 * d, feedback / 3), places), (d, d)
+    )
     x = generator.normal(size=(d, 2))
     np.testing.assert_allclose(linear.solver(Sparse.from_scipy(matrix))(matrix @ x), x, atol=1e-6)

@@ -12,7 +12,12 @@ from tests.helpers import EXAMPLES, assert_accurate, assert_covers
 def erlang_wait(rate, service, servers):
     load = rate * service
     queued = load**servers / math.factorial(servers) / (1 - load / servers)
-    return queued / (queued + sum(load**k / math.factorial(k) for k in range(servers))) * service / (servers - load)
+    return (
+        queued
+        / (queued + sum(load**k / math.factorial(k) for k in range(servers)))
+        * service
+        / (servers - load)
+    )
 
 
 def test_a_jackson_network_with_feedback_and_several_servers():
@@ -51,7 +56,11 @@ def test_a_large_sparse_network():
 def test_names_stay_text():
     names = ["=1+1", "<script>", "\x1b[2Jx", "$a^$"]
     found = analyze(Network(0.5, 1.0, names=names), rtol=0.05)
-    assert "'=1+1" in found.to_csv() and "<script>" not in found._repr_html_() and "\x1b" not in repr(found) + found.to_csv()
+    assert (
+        "'=1+1" in found.to_csv()
+        and "<script>" not in found._repr_html_()
+        and "\x1b" not in repr(found) + found.to_csv()
+    )
     assert list(found.to_dataframe()["station"]) == names
     found.plot()[0].figure.canvas.draw()
 
@@ -64,7 +73,12 @@ def test_sensitivities_are_the_jackson_derivatives():
     truths = [(sojourn(*point * (1 + 1e-6 * e)) - sojourn(*point)) * 1e4 for e in np.eye(4)]
     found = jaxrbm.sensitivity(Network([1, 0], [0.7, 1.2], [[0, 0.5], [0, 0]]))
     rows = {(row["station"], row["parameter"]): row for row in found.effects}
-    keys = [("1", "arrival_rate"), ("1", "mean_service_time"), ("2", "mean_service_time"), ("1", "route to 2")]
+    keys = [
+        ("1", "arrival_rate"),
+        ("1", "mean_service_time"),
+        ("2", "mean_service_time"),
+        ("1", "route to 2"),
+    ]
     for key, truth in zip(keys, truths):
         assert_covers(rows[key]["change"], rows[key]["low"], rows[key]["high"], truth, 0.06 * max(truths))
     assert found.converged and np.all(np.diff(np.abs(found.effects["change"])) <= 0) and len(rows) == 7

@@ -40,9 +40,23 @@ def test_kernels_and_their_gradients(form, kernel):
     total = jax.tree.map(lambda x: np.stack([x, x]), differentiable(inputs))
     adjoint = (paths, total, np.ones((2, D), np.float32))
     with float64(True):  # where a stray Python float could widen the arithmetic
-        texts = [lowered(over_lanes(forward, kernel, "shared"), inputs, keys, setting, paths, np.int32(0), np.int32(4))]
+        texts = [
+            lowered(
+                over_lanes(forward, kernel, "shared"), inputs, keys, setting, paths, np.int32(0), np.int32(4)
+            )
+        ]
         if kernel.kind != "controlled":
-            texts.append(lowered(over_lanes(backward, kernel, "shared"), inputs._replace(inverse=None), keys, setting, paths, np.int32(0), adjoint))
+            texts.append(
+                lowered(
+                    over_lanes(backward, kernel, "shared"),
+                    inputs._replace(inverse=None),
+                    keys,
+                    setting,
+                    paths,
+                    np.int32(0),
+                    adjoint,
+                )
+            )
     for text in texts:
         assert (f"{D}x{D}x" in text) == (form == "dense")
         assert "dot_general" in text or form == "sparse" or kernel.kind == "look"

@@ -39,10 +39,14 @@ def test_the_residual_shows_too_few_iterations():
     assert solve_lcp(line_matrix(40), x, 40).residual == 0
 
 
-@pytest.mark.parametrize("reflection", [families.symmetric(40, 0.3).reflection, scipy.sparse.csr_array(2 * line_matrix(40))])
+@pytest.mark.parametrize(
+    "reflection", [families.symmetric(40, 0.3).reflection, scipy.sparse.csr_array(2 * line_matrix(40))]
+)
 def test_structured_matrices_agree_with_dense(reflection):
     x = np.random.default_rng(0).normal(size=40)
-    exact = solve_lcp_exact(reflection.toarray() if hasattr(reflection, "toarray") else to_dense(reflection), x)
+    exact = solve_lcp_exact(
+        reflection.toarray() if hasattr(reflection, "toarray") else to_dense(reflection), x
+    )
     for solution in (solve_lcp(reflection, x, 60), solve_lcp_exact(reflection, x)):
         np.testing.assert_allclose(solution.push, exact.push, atol=2e-5)
 
@@ -55,9 +59,13 @@ def test_jit_vmap_and_grad_agree_with_differences_of_the_exact_solver():
     def total(solve, reflection, x):
         return solve(reflection, x).y.sum() + solve(reflection, x).push.sum()
 
-    slope = jax.grad(lambda t, x: total(lambda r, x: solve_lcp(r, x, 100), jnp.asarray(reflection) + t * direction, x + t))
+    slope = jax.grad(
+        lambda t, x: total(lambda r, x: solve_lcp(r, x, 100), jnp.asarray(reflection) + t * direction, x + t)
+    )
     ends = [[total(solve_lcp_exact, reflection + t * direction, x + t) for x in xs] for t in (1e-6, -1e-6)]
-    np.testing.assert_allclose(jax.jit(jax.vmap(slope, (None, 0)))(0.0, xs), np.subtract(*ends) / 2e-6, rtol=1e-3, atol=1e-4)
+    np.testing.assert_allclose(
+        jax.jit(jax.vmap(slope, (None, 0)))(0.0, xs), np.subtract(*ends) / 2e-6, rtol=1e-3, atol=1e-4
+    )
 
 
 def test_bad_problems_are_refused():

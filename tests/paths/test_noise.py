@@ -11,7 +11,10 @@ from jaxrbm.paths import blocks, noise
 
 
 def test_the_generator_is_jaxs_threefry():
-    key, counts = np.uint32([7, 4_000_000_000]), np.random.default_rng(0).integers(0, 2**32, (2, 100), np.uint32)
+    key, counts = (
+        np.uint32([7, 4_000_000_000]),
+        np.random.default_rng(0).integers(0, 2**32, (2, 100), np.uint32),
+    )
     np.testing.assert_array_equal(noise.threefry(key[:, None], *counts), threefry_2x32(key, counts))
 
 
@@ -34,7 +37,9 @@ def test_the_coarse_exponential_is_exponential_and_independent_of_the_move():
 
     @jax.jit
     def coarse(keys):
-        normals, exponentials = jax.vmap(lambda n: noise.draw(keys, n, 2, jnp.float32))(jnp.arange(blocks.RATIO))
+        normals, exponentials = jax.vmap(lambda n: noise.draw(keys, n, 2, jnp.float32))(
+            jnp.arange(blocks.RATIO)
+        )
         move = np.float32([[1, 0], [0.8, 0.6]]) @ normals.sum(axis=0) - 0.7
         return blocks._coarse_spread(jnp.ones((2, 1)), move, normals, exponentials) / (2 * blocks.RATIO), move
 

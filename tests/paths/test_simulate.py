@@ -13,7 +13,11 @@ seeds = st.integers(0, 10**6)
 def random_model(seed):
     generator = np.random.default_rng(seed)
     reflection = random_reflection(generator, 4, most=0.8)
-    return RBM(-reflection @ generator.uniform(0.3, 1, 4), reflection=reflection, factor=generator.normal(size=(4, 4)))
+    return RBM(
+        -reflection @ generator.uniform(0.3, 1, 4),
+        reflection=reflection,
+        factor=generator.normal(size=(4, 4)),
+    )
 
 
 def run(model, seed, scheme="grid", y0=0.0):
@@ -36,7 +40,9 @@ def test_pushes_grow_only_on_the_boundary(seed):
 @given(seeds)
 def test_both_schemes_reflect_the_same_brownian_motion(seed):
     model = random_model(seed)
-    np.testing.assert_allclose(free(model, *run(model, seed)), free(model, *run(model, seed, "bridge")), atol=2e-3)
+    np.testing.assert_allclose(
+        free(model, *run(model, seed)), free(model, *run(model, seed, "bridge")), atol=2e-3
+    )
 
 
 @given(seeds, st.sampled_from(["grid", "bridge"]))
@@ -58,7 +64,10 @@ def test_the_lipschitz_bound_is_twice_the_inverse_of_r(seed):
 
 def test_the_bridge_is_exact_in_one_dimension_and_the_grid_is_low():
     model = families.one_dimensional(-1, 1)
-    ends = {s: simulate(model, horizon=16, step=0.25, paths=40_000, every=64, scheme=s).Y[:, -1, 0] for s in ("bridge", "grid")}
+    ends = {
+        s: simulate(model, horizon=16, step=0.25, paths=40_000, every=64, scheme=s).Y[:, -1, 0]
+        for s in ("bridge", "grid")
+    }
     assert abs(ends["bridge"].mean() - 0.5) < 4 * 0.5 / 200
     assert abs(np.mean(ends["bridge"] > 1) - np.exp(-2)) < 4 * 0.35 / 200
     assert ends["grid"].mean() < 0.3
@@ -71,14 +80,20 @@ def test_a_paths_noise_depends_on_its_index_alone():
 
 def test_it_is_pure_under_jit_vmap_and_grad_with_strict_promotion():
     def mean(drift, key):
-        return simulate(families.one_dimensional(drift), horizon=16, step=0.25, paths=20_000, seed=key, every=64).Y[:, -1].mean()
+        return (
+            simulate(families.one_dimensional(drift), horizon=16, step=0.25, paths=20_000, seed=key, every=64)
+            .Y[:, -1]
+            .mean()
+        )
 
     with jax.numpy_rank_promotion("raise"):
         slopes = jax.jit(jax.vmap(jax.grad(mean)))(np.float32([-1, -2]), jax.random.split(jax.random.key(0)))
     np.testing.assert_allclose(slopes, [0.5, 0.125], rtol=0.05)
 
 
-@pytest.mark.parametrize("bad", [{"step": 0}, {"horizon": -1}, {"paths": 1.5}, {"y0": -1}, {"y0": [1, 2, 3]}, {"scheme": "euler"}])
+@pytest.mark.parametrize(
+    "bad", [{"step": 0}, {"horizon": -1}, {"paths": 1.5}, {"y0": -1}, {"y0": [1, 2, 3]}, {"scheme": "euler"}]
+)
 def test_bad_settings_are_named(bad):
     with pytest.raises(InputError, match=next(iter(bad))):
         simulate(families.harrison_tandem(), **{"horizon": 1, "step": 0.1} | bad)

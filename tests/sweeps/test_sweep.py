@@ -17,7 +17,10 @@ def test_rows_are_tidy_true_and_repeatable_from_their_seed():
     assert all("unstable" in reason for reason in table["reason"][~good])
     assert {"seed", "method", "rtol", "jaxrbm", "jax", "device"} <= set(table.to_dataframe().columns)
     row = table[5]
-    assert jaxrbm.estimate(families.one_dimensional(row["drift"], row["variance"]), seed=row["seed"]).value == row["value"]
+    assert (
+        jaxrbm.estimate(families.one_dimensional(row["drift"], row["variance"]), seed=row["seed"]).value
+        == row["value"]
+    )
 
 
 def test_common_random_numbers_cancel_the_noise():
@@ -38,7 +41,10 @@ def test_models_share_one_compilation_and_one_batch(monkeypatch, compilations):
 def test_replications_that_share_a_lane_equal_single_estimates():
     method = jaxrbm.RandomizedMLMC(0.1, 0.5)
     table = sweep(families.harrison_tandem, {}, replications=4, method=method)
-    singles = [jaxrbm.estimate(families.harrison_tandem(), method=method, seed=seed).value for seed in table["seed"][::2]]
+    singles = [
+        jaxrbm.estimate(families.harrison_tandem(), method=method, seed=seed).value
+        for seed in table["seed"][::2]
+    ]
     np.testing.assert_allclose(table["value"], np.ravel(singles), rtol=1e-6)
 
 
@@ -65,7 +71,11 @@ def test_a_checkpoint_knows_when_build_has_changed(tmp_path):
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [({"grid": {"drfit": [1]}}, "drfit"), ({"grid": {"drift": -1}}, "list of values"), ({"grid": GRID, "shard": "3/3"}, "from 0")],
+    [
+        ({"grid": {"drfit": [1]}}, "drfit"),
+        ({"grid": {"drift": -1}}, "list of values"),
+        ({"grid": GRID, "shard": "3/3"}, "from 0"),
+    ],
 )
 def test_bad_sweeps_are_refused(options, message):
     with pytest.raises(InputError, match=message):
