@@ -43,8 +43,7 @@ for (name, net), (left, right) in zip({"Jackson": jackson, "unequal variability"
         print(f"{name}, {label}: {result.value:.3f} ({result.low:.3f} to {result.high:.3f})")
     if net is jackson:
         exact = [
-            np.sum(flow / extra) / net.arrival_rate.sum()
-            for extra in (start, np.asarray(found.params), kleinrock)
+            np.sum(flow / extra) / net.arrival_rate.sum() for extra in (start, np.asarray(found.params), kleinrock)
         ]
         print("Jackson, by the exact formula: start {:.4f}, search {:.4f}, rule {:.4f}".format(*exact))
 

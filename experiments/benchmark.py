@@ -20,9 +20,7 @@ largest, rows = dims[-1], []
 with tempfile.TemporaryDirectory() as folder:
     program = compile_c("algorithm1", folder)
     lines = {d: subprocess.check_output([program, str(d), str(epsilon), "0"], text=True) for d in dims}
-baseline = {
-    d: dict(zip(("value", "gaussians", "seconds"), map(float, line.split()))) for d, line in lines.items()
-}
+baseline = {d: dict(zip(("value", "gaussians", "seconds"), map(float, line.split()))) for d, line in lines.items()}
 
 
 def paper(model, target):
@@ -67,8 +65,7 @@ for name, model, truth, rival in cases:
     jaxrbm.estimate(model, rtol=0, atol=0.1)  # compiles
     # A fresh model each time, so that its checks are counted.
     runs = [
-        timed(lambda m=model, s=seed: jaxrbm.estimate(m.replace(), rtol=0, atol=0.016, seed=s))
-        for seed in range(seeds)
+        timed(lambda m=model, s=seed: jaxrbm.estimate(m.replace(), rtol=0, atol=0.016, seed=s)) for seed in range(seeds)
     ]
     seconds, rmse = np.mean([t for t, _ in runs]), np.sqrt(np.mean([(r.value - truth) ** 2 for _, r in runs]))
     rows.append(
@@ -85,14 +82,10 @@ for name, model, truth, rival in cases:
 
 def fresh_process(code):
     environment = {name: value for name, value in os.environ.items() if "CACHE" not in name}
-    return min(
-        timed(subprocess.check_call, [sys.executable, "-c", code], env=environment)[0] for _ in range(2)
-    )
+    return min(timed(subprocess.check_call, [sys.executable, "-c", code], env=environment)[0] for _ in range(2))
 
 
-small_scan = fresh_process(
-    "import jax; jax.lax.scan(lambda c, _: (c + 1, c), 0.0, length=9)[0].block_until_ready()"
-)
+small_scan = fresh_process("import jax; jax.lax.scan(lambda c, _: (c + 1, c), 0.0, length=9)[0].block_until_ready()")
 first_call = fresh_process(
     f"import jaxrbm; jaxrbm.estimate(jaxrbm.families.symmetric({largest}).dense(), rtol=0, atol=0.016)"
 )

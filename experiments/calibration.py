@@ -10,9 +10,7 @@ run = Experiment("calibration", __doc__)
 seeds, rows = 3 if run.quick else 100, []
 for name in list(MODELS)[:2] if run.quick else MODELS:
     model, truth = MODELS[name]()
-    seconds, table = timed(
-        jaxrbm.sweep, lambda model=model: model, {}, replications=seeds, rtol=tolerance(name)
-    )
+    seconds, table = timed(jaxrbm.sweep, lambda model=model: model, {}, replications=seeds, rtol=tolerance(name))
     value, low, high = (table[column].reshape(seeds, -1) for column in ("value", "low", "high"))
     covered = (low <= truth) & (truth <= high)
     row = {

@@ -50,9 +50,7 @@ MODELS = {
     "tandem, time unit 1e-4, space unit 1e4": lambda: tandem(1e-4, 1e4),
     "tandem, time unit 1e4, space unit 1e-4": lambda: tandem(1e4, 1e-4),
     "line, loads 0.3 to 0.99": lambda: line([0.3, 0.99, 0.6, 0.9]),
-    "strong feedback (90% return)": lambda: jackson(
-        [1, 0, 0], [[0, 1, 0], [0, 0, 1], [0.9, 0, 0]], [0.8, 0.9, 0.85]
-    ),
+    "strong feedback (90% return)": lambda: jackson([1, 0, 0], [[0, 1, 0], [0, 0, 1], [0.9, 0, 0]], [0.8, 0.9, 0.85]),
     "30-station line": lambda: line(np.full(30, 0.8)),
     "Dai and Zhang's line, d = 5": lambda: (families.dai_zhang(5), 1 / np.arange(1, 6)),
     "singular covariance (rho = -1/3)": lambda: symmetric(4, 0.5, -1 / 3),

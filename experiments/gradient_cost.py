@@ -39,9 +39,7 @@ def working_bytes(horizon):
     """What reverse mode stores for the same samples of the first level at another horizon."""
     method = jaxrbm.AdaptiveMLMC(levels=3, step=0.08, burn_in=5.12, horizon=horizon)
     return (
-        compiled(jax.grad, jaxrbm.plan(model, jnp.mean, rtol=1.0, method=method))
-        .memory_analysis()
-        .temp_size_in_bytes
+        compiled(jax.grad, jaxrbm.plan(model, jnp.mean, rtol=1.0, method=method)).memory_analysis().temp_size_in_bytes
     )
 
 

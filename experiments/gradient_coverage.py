@@ -17,19 +17,37 @@ def second(y):
 
 # Each case is build, f, the exact expectation, and the parameters.
 CASES = {
-    "symmetric: reflection, covariance": (lambda p: families.symmetric(2, *p), second, lambda p: families.symmetric_mean(2, *p), [0.8, -0.2]),
-    "hard symmetric: reflection, covariance": (lambda p: families.symmetric(2, *p), second, lambda p: families.symmetric_mean(2, *p), [0.4, 0.5]),
+    "symmetric: reflection, covariance": (
+        lambda p: families.symmetric(2, *p),
+        second,
+        lambda p: families.symmetric_mean(2, *p),
+        [0.8, -0.2],
+    ),
+    "hard symmetric: reflection, covariance": (
+        lambda p: families.symmetric(2, *p),
+        second,
+        lambda p: families.symmetric_mean(2, *p),
+        [0.4, 0.5],
+    ),
     "product form: drift, variance, routing": (
-        lambda p: families.skew_symmetric(jnp.array([p[0], -0.5]), jnp.array([1, p[1]]), jnp.eye(2) - p[2] * jnp.eye(2, k=-1)),
+        lambda p: families.skew_symmetric(
+            jnp.array([p[0], -0.5]), jnp.array([1, p[1]]), jnp.eye(2) - p[2] * jnp.eye(2, k=-1)
+        ),
         second,
         lambda p: p[1] / (2 * (0.5 - p[0] * p[2])),
         [-1.0, 1.5, 0.6],
     ),
     "Harrison's tandem: speed, variance": (
-        lambda p: RBM(p[0] * jnp.array([-1, 0]), p[1] * jnp.eye(2), LINE), second, lambda p: 0.75 * p[1] / p[0], [1.0, 1.0],
+        lambda p: RBM(p[0] * jnp.array([-1, 0]), p[1] * jnp.eye(2), LINE),
+        second,
+        lambda p: 0.75 * p[1] / p[0],
+        [1.0, 1.0],
     ),
     "no variance at station 2: both margins": (
-        lambda p: RBM(-LINE @ p, factor=[[1], [0]], reflection=LINE), second, lambda p: 0.5 / p[1] - 0.5 / p[0], [1.0, 0.5],
+        lambda p: RBM(-LINE @ p, factor=[[1], [0]], reflection=LINE),
+        second,
+        lambda p: 0.5 / p[1] - 0.5 / p[0],
+        [1.0, 0.5],
     ),
     "tail of Dai and Zhang's line: speed, threshold": (
         lambda p: RBM(-p[0] * jnp.ones(2), LINE + LINE.T, LINE),
@@ -37,7 +55,7 @@ CASES = {
         lambda p: 1 - (1 - jnp.exp(-p[0] * p[1])) ** 2,
         [1.0, 2.0],
     ),
-}  # fmt: skip
+}
 
 run = Experiment("gradient_coverage", __doc__)
 seeds, rtol, rows = 2 if run.quick else 100, 0.08, []
@@ -47,8 +65,6 @@ for name, (build, f, exact, params) in list(CASES.items())[: 1 if run.quick else
     covered = np.array([(g.gradient_low <= truth) & (truth <= g.gradient_high) for g in runs])
     errors = np.array([g.gradient - truth for g in runs]) / np.abs(truth).max()
     row = {"model": name, "coverage": covered.mean(), "worst_component": covered.mean(axis=0).min()}
-    rows.append(
-        row | {"converged": np.mean([g.converged for g in runs]), "rmse": np.sqrt(np.mean(errors**2))}
-    )
+    rows.append(row | {"converged": np.mean([g.converged for g in runs]), "rmse": np.sqrt(np.mean(errors**2))})
     print(rows[-1], flush=True)
 run.save(rows, seeds=seeds, rtol=rtol, pooled=np.mean([row["coverage"] for row in rows]))

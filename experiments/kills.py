@@ -15,14 +15,8 @@ from jaxrbm import storage
 
 def _work(checkpoint):
     """The Gaussians that a checkpoint accounts for."""
-    state = (
-        storage.unpack(checkpoint.read_bytes())["state"]
-        if checkpoint.exists()
-        else {"records": [], "alive": []}
-    )
-    return sum(row["gaussians"] for row in state["records"]) + sum(
-        job["gaussians"] for _, job in state["alive"]
-    )
+    state = storage.unpack(checkpoint.read_bytes())["state"] if checkpoint.exists() else {"records": [], "alive": []}
+    return sum(row["gaussians"] for row in state["records"]) + sum(job["gaussians"] for _, job in state["alive"])
 
 
 def run_with_kills(folder, kills):
@@ -40,9 +34,7 @@ def run_with_kills(folder, kills):
         with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
             written = checkpoint.stat().st_mtime_ns if checkpoint.exists() else 0
             while process.poll() is None and (
-                _work(checkpoint) < share * total
-                or not checkpoint.exists()
-                or checkpoint.stat().st_mtime_ns == written
+                _work(checkpoint) < share * total or not checkpoint.exists() or checkpoint.stat().st_mtime_ns == written
             ):
                 time.sleep(0.05)
             time.sleep(generator.uniform(0, 0.5))

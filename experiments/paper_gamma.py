@@ -7,9 +7,7 @@ from experiments.common import Experiment, panels
 from jaxrbm import families
 
 run = Experiment("paper_gamma", __doc__)
-ratios, epsilon, replications = (
-    ([5, 20], 0.08, 3) if run.quick else ([2, 3, 5, 7, 10, 14, 20, 30, 50, 100], 0.02, 20)
-)
+ratios, epsilon, replications = ([5, 20], 0.08, 3) if run.quick else ([2, 3, 5, 7, 10, 14, 20, 30, 50, 100], 0.02, 20)
 table = jaxrbm.sweep(
     lambda: families.symmetric(10),
     {"ratio": ratios},

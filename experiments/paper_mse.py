@@ -16,9 +16,7 @@ table = jaxrbm.sweep(
     method=jaxrbm.RandomizedMLMC(epsilon=0.05, gamma=0.05),
     checkpoint=run.checkpoint,
 )
-errors = table["value"].reshape(len(dims), replications) - np.array(
-    [[families.symmetric_mean(d)] for d in dims]
-)
+errors = table["value"].reshape(len(dims), replications) - np.array([[families.symmetric_mean(d)] for d in dims])
 mse, band = np.mean(errors**2, axis=1), 1.96 * np.std(errors**2, axis=1, ddof=1) / np.sqrt(replications)
 variance, bias = errors.var(axis=1, ddof=1), errors.mean(axis=1)
 
@@ -30,7 +28,5 @@ ax.axhline(0.05**2, color="k", linestyle="--", label="target")
 ax.axhline(5e-4, color="k", linestyle=":", label="the paper's figure")
 ax.set(xlabel="d", ylabel="mean square error", ylim=(0, 0.0034))
 ax.legend(ncols=2)
-rows = [
-    dict(zip(("dim", "mse", "band", "variance", "bias"), row)) for row in zip(dims, mse, band, variance, bias)
-]
+rows = [dict(zip(("dim", "mse", "band", "variance", "bias"), row)) for row in zip(dims, mse, band, variance, bias)]
 run.save(rows, figure, replications=replications, mse=mse.mean(), variance=variance.mean(), bias=bias.mean())

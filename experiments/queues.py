@@ -46,9 +46,7 @@ with tempfile.TemporaryDirectory() as folder:
                 f"{method}_worst": errors[np.abs(errors).argmax()],
             }
         row |= {"seconds": ours.seconds, "ciw_seconds": ciw_seconds, "faster": ciw_seconds / ours.seconds}
-        rows.append(
-            row | {"ciw_seconds_by_its_batches": seconds * (row["ciw_half"] / row["ciw"] / 0.01) ** 2}
-        )
+        rows.append(row | {"ciw_seconds_by_its_batches": seconds * (row["ciw_half"] / row["ciw"] / 0.01) ** 2})
         print(rows[-1], flush=True)
 
 figure, ax = panels()

@@ -17,9 +17,7 @@ for d in dims:
     problem = Problem(model, None, 0)
     source = problem.source(np.zeros(d), np.zeros(d), min(problem.width, 64))
     step = 1e9 / kernel_rate(source, Kernel("grid", 20), 0.01, 2, 0.1 if run.quick else 3.0)
-    jaxrbm.estimate(
-        model, method=jaxrbm.AdaptiveMLMC(levels=2, burn_in=1e-3, step=1e-3), rtol=1e6
-    )  # compiles
+    jaxrbm.estimate(model, method=jaxrbm.AdaptiveMLMC(levels=2, burn_in=1e-3, step=1e-3), rtol=1e6)  # compiles
     result = jaxrbm.estimate(model, rtol=rtol)
     row = {"dim": d, "seconds": result.seconds, "converged": result.converged, "megabytes": peak_megabytes()}
     row |= {

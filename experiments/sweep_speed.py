@@ -40,10 +40,7 @@ loop, _ = timed(
     lambda: [jaxrbm.estimate(build(**point), seed=seed) for point, seed in zip(points, table["seed"][::10])]
 )
 run.save(
-    [
-        {"kernel": key[0].kind, "iterations": key[1], "station_steps": work[key], "ns": 1e9 / rates[key]}
-        for key in work
-    ],
+    [{"kernel": key[0].kind, "iterations": key[1], "station_steps": work[key], "ns": 1e9 / rates[key]} for key in work],
     points=len(points),
     sweep_seconds=seconds,
     loop_seconds=loop,

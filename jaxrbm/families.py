@@ -71,9 +71,7 @@ def skew_symmetric(drift: Any, variances: Any, reflection: Any) -> RBM:
     """
     variances = as_array("variances", variances)
     if scipy.sparse.issparse(reflection):
-        half = scipy.sparse.csr_array(reflection) @ scipy.sparse.diags_array(
-            variances / reflection.diagonal()
-        )
+        half = scipy.sparse.csr_array(reflection) @ scipy.sparse.diags_array(variances / reflection.diagonal())
     else:
         matrix = to_dense(as_matrix("reflection", reflection))
         if variances.shape != matrix.shape[:1]:
@@ -86,9 +84,7 @@ def product_form_mean(model: RBM) -> np.ndarray:
     """Sigma_ii / (2 delta_i): the means of a skew-symmetric model. Any other model is refused."""
     scales = model._scales
     probe = np.random.default_rng(0).standard_normal((model.dim, 2))
-    pushed = linear.multiply(
-        model.reflection, probe * (scales.variance / linear.diagonal(model.reflection))[:, None]
-    )
+    pushed = linear.multiply(model.reflection, probe * (scales.variance / linear.diagonal(model.reflection))[:, None])
     given = linear.quadratic_form(model.covariance, model.factor, probe)
     if not np.allclose((probe * pushed).sum(axis=0), given, rtol=0, atol=1e-5 * np.abs(probe * pushed).sum()):
         raise InputError("the model is not skew symmetric, so its steady state is not of product form")

@@ -6,6 +6,7 @@ import contextlib
 import io
 import json
 import os
+import re
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -64,18 +65,14 @@ def pack(tree: Any) -> bytes:
 def unpack(content: bytes) -> Any:
     with np.load(io.BytesIO(content), allow_pickle=False) as arrays:
         text = arrays["tree"].tobytes()
-        return json.loads(
-            text, object_hook=lambda item: arrays[item["__array__"]] if "__array__" in item else item
-        )
+        return json.loads(text, object_hook=lambda item: arrays[item["__array__"]] if "__array__" in item else item)
 
 
 def check_version(kind: str, version: Any, newest: int) -> None:
-    if isinstance(version, bool) or not isinstance(version, int) or version < 1:
+    if not re.fullmatch(r"[1-9]\d{0,8}(\.0)?", str(version)):
         raise InputError(f"{kind} has version {version!r}, which is not a version number")
-    if version > newest:
-        raise InputError(
-            f"{kind} has format version {version}, and this jaxrbm reads up to {newest}: upgrade it"
-        )
+    if float(version) > newest:
+        raise InputError(f"{kind} has format version {version}, and this jaxrbm reads up to {newest}: upgrade it")
 
 
 class Checkpoint:

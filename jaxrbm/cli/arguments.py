@@ -16,16 +16,12 @@ def _common(parser: argparse.ArgumentParser, plot: bool = True) -> None:
     )
     if plot:
         parser.add_argument("--plot", type=Path, metavar="FILE", help="write a plot (.png, .pdf or .svg)")
-    parser.add_argument(
-        "--encoding", help="of the input file, if it is in a code page other than Windows-1252"
-    )
+    parser.add_argument("--encoding", help="of the input file, if it is in a code page other than Windows-1252")
     parser.add_argument("--float64", action="store_true", help="compute in double precision")
 
 
 def _sampling(parser: argparse.ArgumentParser, rtol: float) -> None:
-    parser.add_argument(
-        "--rtol", type=float, help=f"relative half-width of the 95%% interval (default {rtol})"
-    )
+    parser.add_argument("--rtol", type=float, help=f"relative half-width of the 95%% interval (default {rtol})")
     parser.add_argument("--atol", type=float, help="absolute half-width, added to the relative one")
     parser.add_argument("--seed", type=int, help="default 0")
     parser.add_argument("--max-seconds", type=float, help="stop then, and report what has been computed")
@@ -33,16 +29,10 @@ def _sampling(parser: argparse.ArgumentParser, rtol: float) -> None:
 
 
 def _resumable(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--checkpoint", type=Path, metavar="FILE", help="keep the work here, and resume from it"
-    )
+    parser.add_argument("--checkpoint", type=Path, metavar="FILE", help="keep the work here, and resume from it")
     group = parser.add_argument_group("several hosts")
-    group.add_argument(
-        "--distributed", action="store_true", help="join the other processes of a Slurm or MPI job"
-    )
-    group.add_argument(
-        "--coordinator", metavar="HOST:PORT", help="or join by hand, with the next two options"
-    )
+    group.add_argument("--distributed", action="store_true", help="join the other processes of a Slurm or MPI job")
+    group.add_argument("--coordinator", metavar="HOST:PORT", help="or join by hand, with the next two options")
     group.add_argument("--processes", type=int)
     group.add_argument("--process-id", type=int)
 
@@ -64,9 +54,7 @@ def _estimate(parser: argparse.ArgumentParser) -> None:
     choice.add_argument("--station", help="one station, by name or by index from 0")
     choice.add_argument("--total", action="store_true", help="the sum over stations")
     kind = what.add_mutually_exclusive_group()
-    kind.add_argument(
-        "--tail", type=float, nargs="+", metavar="T", help="P(X > T), for the station or else the total"
-    )
+    kind.add_argument("--tail", type=float, nargs="+", metavar="T", help="P(X > T), for the station or else the total")
     kind.add_argument("--quantiles", type=float, nargs="+", metavar="Q")
     kind.add_argument("--histogram", type=int, metavar="BINS")
     parser.add_argument("--method", choices=("adaptive", "paper"), default="adaptive")
@@ -104,9 +92,7 @@ def parser() -> argparse.ArgumentParser:
     analyze = command("analyze", "waits, queue lengths and the bottleneck of a network", network)
     _sampling(analyze, 0.01)
     _resumable(analyze)
-    _sampling(
-        command("sensitivity", "rank what 1 percent on each rate, variability or route does", network), 0.05
-    )
+    _sampling(command("sensitivity", "rank what 1 percent on each rate, variability or route does", network), 0.05)
     optimize = command("optimize", "share a budget of capacity so that jobs pass fastest", network)
     optimize.add_argument(
         "--budget",

@@ -122,13 +122,9 @@ def merge(options: argparse.Namespace) -> Report:
         part = jaxrbm.load(path) if path.suffix.lower() == ".json" else None
         with about(path):
             if not isinstance(part, SweepResult):
-                raise InputError(
-                    "this is not the JSON result of a sweep; run each shard with --output PART.json"
-                )
+                raise InputError("this is not the JSON result of a sweep; run each shard with --output PART.json")
             merged = part if merged is None else merged.merge(part)
     assert merged is not None
     if merged.missing and not options.partial:
-        raise InputError(
-            f"{merged.missing} of the {merged.jobs} jobs are missing. Add the other shards, or --partial."
-        )
+        raise InputError(f"{merged.missing} of the {merged.jobs} jobs are missing. Add the other shards, or --partial.")
     return merged

@@ -25,7 +25,7 @@ from jaxrbm.report.table import Table, json_text
 def use_cache() -> None:
     """Keep compiled kernels in a folder of the user's own, unless JAX has one. JAXRBM_CACHE="" turns it off."""
     folder = os.environ.get("JAXRBM_CACHE", platformdirs.user_cache_dir("jaxrbm"))
-    if not folder or jax.config.jax_compilation_cache_dir:
+    if not folder or jax.config.values["jax_compilation_cache_dir"]:
         return
     try:
         Path(folder).mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -43,9 +43,7 @@ def present_gpus() -> list[str]:
     """NVIDIA GPUs that the system has, whether or not JAX can use them."""
     if shutil.which("nvidia-smi"):
         try:
-            listing = subprocess.run(
-                ["nvidia-smi", "-L"], capture_output=True, text=True, timeout=10, check=False
-            )
+            listing = subprocess.run(["nvidia-smi", "-L"], capture_output=True, text=True, timeout=10, check=False)
             return [line.split(" (UUID")[0] for line in listing.stdout.splitlines() if line.startswith("GPU")]
         except (OSError, subprocess.TimeoutExpired):
             pass
@@ -54,7 +52,7 @@ def present_gpus() -> list[str]:
 
 def _facts() -> dict[str, Any]:
     facts: dict[str, Any] = environment() | {"backend": jax.default_backend(), "cores": cores()}
-    facts["cache"] = jax.config.jax_compilation_cache_dir
+    facts["cache"] = jax.config.values["jax_compilation_cache_dir"]
     gpus = present_gpus() if facts["backend"] == "cpu" else []
     if gpus:
         facts["warning"] = (
@@ -74,7 +72,7 @@ def info(options: argparse.Namespace) -> str:
 
 def benchmark(options: argparse.Namespace) -> str:
     seconds, structured = real("--seconds", options.seconds, above=0), families.symmetric(options.dim)
-    rates = {}
+    rates: dict[str, float] = {}
     for form, model in [("low rank", structured)] + [("dense", structured.dense())] * (options.dim <= 4000):
         problem = Problem(model, None, 0)
         source = problem.source(np.zeros(model.dim), np.zeros(model.dim), problem.width)

@@ -46,9 +46,7 @@ def _check_destinations(options: argparse.Namespace) -> None:
         if path.suffix.lower() not in suffixes:
             raise InputError(f"--{name} {path}: the name must end in {', '.join(suffixes)}")
         if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
-            raise InputError(
-                f"--{name} {path}: this is not a file in a folder that exists and can be written to"
-            )
+            raise InputError(f"--{name} {path}: this is not a file in a folder that exists and can be written to")
         if path.resolve() in taken:
             raise InputError(f"--{name} {path} would overwrite a file that this command uses")
         taken.add(path.resolve())
@@ -69,9 +67,7 @@ def _join_hosts(options: argparse.Namespace) -> None:
         try:
             jax.distributed.initialize()
         except ValueError as error:
-            raise InputError(
-                f"--distributed found no Slurm or MPI job ({error}); use --coordinator"
-            ) from None
+            raise InputError(f"--distributed found no Slurm or MPI job ({error}); use --coordinator") from None
 
 
 def _deliver(result: Any, options: argparse.Namespace) -> None:
@@ -88,11 +84,7 @@ def _deliver(result: Any, options: argparse.Namespace) -> None:
             np.ravel(result.plot())[0].figure.savefig(options.plot, dpi=130)
     finally:
         text = (
-            result.to_json()
-            if options.json
-            else result.to_csv()
-            if options.csv
-            else result.text(_TERMINAL_ROWS) + "\n"
+            result.to_json() if options.json else result.to_csv() if options.csv else result.text(_TERMINAL_ROWS) + "\n"
         )
         print(text, end="", flush=True)
     if options.csv and not getattr(result, "converged", True):

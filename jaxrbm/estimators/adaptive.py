@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -38,9 +39,7 @@ class AdaptiveJob(Sampling):
         self.controlled = wanted and (problem.is_identity or self.slopes is not None)
         self.source = problem.source(0 * scales.sizes, 3 * scales.sizes, problem.width, self.controlled)
         # The relative accuracy now in sight.
-        self.accuracy = float(
-            np.clip(rtol + np.min(atol) / max(scales.sizes.max(), 1e-300), _FIRST_ACCURACY, 0.05)
-        )
+        self.accuracy = float(np.clip(rtol + np.min(atol) / max(scales.sizes.max(), 1e-300), _FIRST_ACCURACY, 0.05))
         # Coarser first steps would give levels whose differences are as noisy as a path.
         step = min(scales.slowest / (4 if self.accuracy > 0.025 else 8), float(scales.own_times.max()) / 2)
         burn_in = method.burn_in or 4 * scales.relaxation_time
@@ -57,9 +56,7 @@ class AdaptiveJob(Sampling):
         return self.ladder.phases(index - 1, self.controlled) if index else self.ladder.start_phases()
 
     def summariser(self, index: int) -> Callable[[Draws], Tally]:
-        return functools.partial(
-            _summarise, self.problem, self.slopes, self.controlled and index == 1, index == 0
-        )
+        return functools.partial(_summarise, self.problem, self.slopes, self.controlled and index == 1, index == 0)
 
     def _least(self, level: int) -> int:
         return max(self.least, 64) if level == 0 else self.least
@@ -68,14 +65,10 @@ class AdaptiveJob(Sampling):
         level, problem = len(self.ladder.iterations), self.problem
         count = self.method.iterations
         if count is None:
-            count = iterations.predict(
-                problem.scales, problem.spill, self.ladder.step_of(level), self._lcp_aim(level)
-            )
+            count = iterations.predict(problem.scales, problem.spill, self.ladder.step_of(level), self._lcp_aim(level))
             if level and self.streams[level].drawn and self._lcp_error(level - 1) > 0:
                 # Stations that meet the boundary together need more than predicted. The level before shows it.
-                shown = iterations.rescale(
-                    self.ladder.iterations[-1], self._lcp_error(level - 1), self._lcp_aim(level)
-                )
+                shown = iterations.rescale(self.ladder.iterations[-1], self._lcp_error(level - 1), self._lcp_aim(level))
                 count = max(count, int(0.6 * shown))
         self.ladder.add_level(count)
         self.streams.append(Stream(level, self._least(level)))
@@ -96,9 +89,7 @@ class AdaptiveJob(Sampling):
     def _lcp_limit(self, level: int) -> float:
         """A level's LCP error cancels against the next level's, so only the last two must be tiny."""
         last = max(len(self.ladder.iterations), self.method.levels or self.ladder.needed_levels) - 1
-        return min(
-            0.02, max(1e-5, _LCP_SHARE / 2 * self.accuracy * 4.0 ** (last - level) / self.problem.lcp_gain)
-        )
+        return min(0.02, max(1e-5, _LCP_SHARE / 2 * self.accuracy * 4.0 ** (last - level) / self.problem.lcp_gain))
 
     def _lcp_aim(self, level: int) -> float:
         return self._lcp_limit(level) / 2
@@ -156,11 +147,12 @@ class AdaptiveJob(Sampling):
         self._restart([n for n in longer if n])
         return True
 
-    def _error_bars(self) -> ErrorBars:
-        last = len(self.ladder.iterations) - 1
+    def _error_bars(self, levels: int | None = None) -> ErrorBars:
+        """From the first `levels` levels, by default all."""
+        levels = levels or len(self.ladder.iterations)
         # The last level counts 5/3 in the estimate and the one before -2/3, and their errors have one sign.
-        lcp = max(self._lcp_error(last - back) * share for back, share in enumerate((2, 1 / 2)[: last + 1]))
-        bars = ErrorBars(self.problem, self.ladder, self.streams, lcp * self.problem.lcp_gain)
+        lcp = max(self._lcp_error(levels - back) * share for back, share in enumerate((2, 1 / 2)[:levels], 1))
+        bars = ErrorBars(self.problem, self.ladder, self.streams[: levels + 1], lcp * self.problem.lcp_gain)
         if self._remembers_start():
             bars.bias = bars.half_width = np.full_like(bars.bias, np.inf)
         return bars
@@ -175,23 +167,17 @@ class AdaptiveJob(Sampling):
         asked = self.problem.tolerance(self.rtol, self.atol, bars.value, bars.size)
         tolerance, excuses = self._reachable(bars, asked)
         # Closing in by stages keeps the variances trustworthy, and a run that is cut short balanced.
-        stage = np.maximum(
-            tolerance, np.where(np.isfinite(bars.half_width), bars.half_width, bars.sampling) / 4
-        )
+        stage = np.maximum(tolerance, np.where(np.isfinite(bars.half_width), bars.half_width, bars.sampling) / 4)
         open_ = bars.half_width > tolerance
         sighted = np.minimum(stage, np.maximum(tolerance, _FIRST_ACCURACY * bars.size))
-        self.accuracy = float(
-            np.min(_ratio(sighted, bars.size, np.inf), initial=0.05, where=open_ & (stage > 0))
-        )
+        self.accuracy = float(np.min(_ratio(sighted, bars.size, np.inf), initial=0.05, where=open_ & (stage > 0)))
         changed, lasting, cause = self._reduce_biases(bars, np.where(open_, stage, np.inf))
         stuck = lasting > 0.75 * tolerance
         open_ &= ~(stuck & (bars.sampling <= tolerance))
         if not changed and not (open_.any() and self._allocate(bars, open_, stuck, stage, tolerance)):
             self.done, self.reason = True, self._explain(bars, asked, [*excuses, (stuck, cause)])
 
-    def _reachable(
-        self, bars: ErrorBars, asked: np.ndarray
-    ) -> tuple[np.ndarray, list[tuple[np.ndarray, str]]]:
+    def _reachable(self, bars: ErrorBars, asked: np.ndarray) -> tuple[np.ndarray, list[tuple[np.ndarray, str]]]:
         """The tolerances to work toward, and the reason for each that is looser than was asked."""
         atol = self.problem.tolerance(0.0, self.atol, bars.value, bars.size)
         searched = (self.work > _SEARCH_WORK) & (atol == 0)
@@ -209,7 +195,7 @@ class AdaptiveJob(Sampling):
 
     def _reduce_biases(self, bars: ErrorBars, tolerance: np.ndarray) -> tuple[bool, np.ndarray, str]:
         """Act on each bias that is too large. Returns whether any did, and the bias that no action can cut."""
-        changed = self._iterate_more()
+        changed = iterated = self._iterate_more()
         lasting, cause = np.zeros_like(bars.value), ""
 
         def deepen() -> bool:
@@ -228,7 +214,7 @@ class AdaptiveJob(Sampling):
             ),
             (bars.step.firm, _STEP_SHARE, deepen, "the time step; allow more levels"),
             (start, _START_SHARE, self._burn_longer, "the start; allow a longer burn-in"),
-            (bars.lcp, _LCP_SHARE, lambda: changed, "the LCP solver; allow more iterations"),
+            (bars.lcp, _LCP_SHARE, lambda: iterated, "the LCP solver; allow more iterations"),
         ):
             if np.any(bias > share * tolerance) and remedy():
                 changed = True
@@ -241,9 +227,7 @@ class AdaptiveJob(Sampling):
         self, bars: ErrorBars, open_: np.ndarray, stuck: np.ndarray, stage: np.ndarray, final: np.ndarray
     ) -> bool:
         """Ask for the cheapest samples that should bring the open outputs within `stage`."""
-        firm = np.where(
-            stuck, 0, bars.step.firm + bars.settle.firm + bars.start.firm + bars.lcp + bars.round_off
-        )
+        firm = np.where(stuck, 0, bars.step.firm + bars.settle.firm + bars.start.firm + bars.lcp + bars.round_off)
         noisy = np.where(stuck, bars.sampling, bars.half_width - firm)[open_]
         exposure = bars.exposure[:, open_]
         exposure[1] += bars.unseen[open_] ** 2 * bars.counts[1]
@@ -277,9 +261,7 @@ class AdaptiveJob(Sampling):
             outputs = np.flatnonzero(missed & applies)
             if len(outputs):
                 others = f" (and {len(outputs) - 1} more)" if len(outputs) > 1 else ""
-                sentences.append(
-                    f"{self.problem.name(int(outputs[0]))}{others} misses its tolerance: {excuse}"
-                )
+                sentences.append(f"{self.problem.name(int(outputs[0]))}{others} misses its tolerance: {excuse}")
             missed = missed & ~applies
         return "; ".join(sentences)
 
@@ -293,11 +275,13 @@ class AdaptiveJob(Sampling):
         complete = all(stream.drawn >= self._least(n - 1) for n, stream in enumerate(self.streams))
         if self.latest is not None and (self.done or not complete):
             return self.latest
-        return self._summary(self._error_bars()) if complete else None
+        # Before the first interval, the levels begun give a value whose bias may be unbounded.
+        begun = len(list(itertools.takewhile(lambda stream: stream.tally.get("n", 0) > 3, self.streams)))
+        return self._summary(self._error_bars(begun - 1)) if begun > 1 else None
 
     def _summary(self, bars: ErrorBars) -> Summary:
         rows = []
-        for level, stream in enumerate(self.streams[1:]):
+        for level, stream in enumerate(self.streams[1 : len(bars.means) + 1]):
             rows.append(
                 {"level": level, "step": self.ladder.step_of(level)}
                 | {"horizon": sum(phase.steps * phase.step for phase in self.phases(level + 1))}
@@ -338,9 +322,7 @@ class AdaptiveJob(Sampling):
         return job
 
 
-def _summarise(
-    problem: Problem, slopes: np.ndarray | None, controlled: bool, starts: bool, draws: Draws
-) -> Tally:
+def _summarise(problem: Problem, slopes: np.ndarray | None, controlled: bool, starts: bool, draws: Draws) -> Tally:
     tally = problem.tally(draws)
     if controlled:
         tally["gram"] = controls.gram(problem, slopes, draws)

@@ -57,9 +57,7 @@ def controlled(grams: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     correlation = centred[..., :-1, :-1] * inverse[..., None] * inverse[..., None, :]
     # Features can coincide, or differ by round-off alone.
     ridge = 1e-6 * np.eye(spread.shape[-1])
-    fitted = (
-        np.linalg.solve(correlation + ridge, (centred[..., :-1, -1] * inverse)[..., None])[..., 0] * inverse
-    )
+    fitted = np.linalg.solve(correlation + ridge, (centred[..., :-1, -1] * inverse)[..., None])[..., 0] * inverse
     ones = np.ones((*fitted.shape[:-1], 1))
     weights = np.concatenate([0 * ones, -fitted, ones], axis=-1)
     mapped = (grams @ weights[..., None])[..., 0]

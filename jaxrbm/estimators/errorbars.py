@@ -76,9 +76,7 @@ class ErrorBars:
         self.settle, self.settle_parts = self._settle_term(ladder, levels)
         # The start's effect fades within a fraction of the burn-in, and the window dilutes it.
         dilution = min(1.0, ladder.burn_in / 2 / ladder.window)
-        self.start = Term(
-            dilution * np.abs(start.mean("x")), dilution * np.sqrt(start.variance("x") / self.counts[0])
-        )
+        self.start = Term(dilution * np.abs(start.mean("x")), dilution * np.sqrt(start.variance("x") / self.counts[0]))
         self.exposure[0] = 4 * dilution**2 * start.variance("x")
         self.lcp = lcp_error * self.size
         self.round_off = 64 * float(np.finfo(problem.model.dtype).eps) * self.size

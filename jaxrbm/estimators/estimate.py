@@ -38,16 +38,12 @@ def check_tolerances(rtol: Any, atol: Any, shape: tuple[int, ...] | None = None)
 
 def check_method(method: Any) -> Method:
     if not isinstance(method, Method | None):
-        raise InputError(
-            f"method must be jaxrbm.AdaptiveMLMC(...) or jaxrbm.RandomizedMLMC(...), not {method!r}"
-        )
+        raise InputError(f"method must be jaxrbm.AdaptiveMLMC(...) or jaxrbm.RandomizedMLMC(...), not {method!r}")
     return method or AdaptiveMLMC()
 
 
 def check_seconds(max_seconds: Any) -> float | None:
-    return (
-        None if max_seconds is None or max_seconds == np.inf else real("max_seconds", max_seconds, at_least=0)
-    )
+    return None if max_seconds is None or max_seconds == np.inf else real("max_seconds", max_seconds, at_least=0)
 
 
 def make_job(problem: Problem, method: Any, rtol: Any, atol: Any, stratified: bool = False) -> Sampling:

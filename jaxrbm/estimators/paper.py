@@ -42,9 +42,7 @@ class RandomizedMLMC:
     iterations: int | None = None
 
     def __post_init__(self) -> None:
-        checked: dict[str, Any] = {
-            name: real(name, getattr(self, name), above=0) for name in ("epsilon", "gamma")
-        }
+        checked: dict[str, Any] = {name: real(name, getattr(self, name), above=0) for name in ("epsilon", "gamma")}
         ratio = 1 / checked["gamma"]
         if ratio < 1.5 or abs(ratio - round(ratio)) > 1e-6 * ratio:
             raise InputError(
@@ -64,9 +62,7 @@ def check_start(name: str, start: Any, dim: int | None = None) -> np.ndarray:
     """A start in the orthant. With `dim`, it is broadcast to that length."""
     start = np.asarray(as_array(name, start), float)
     if start.ndim > 1 or (dim is not None and start.shape not in ((), (dim,))):
-        raise InputError(
-            f"{name} must be a number or have shape ({dim or 'd'},), but has shape {start.shape}"
-        )
+        raise InputError(f"{name} must be a number or have shape ({dim or 'd'},), but has shape {start.shape}")
     for i in np.flatnonzero(~(np.isfinite(start) & (start >= 0)))[:1]:
         raise InputError(f"{name}[{i}] is {start.ravel()[i]:g}, and a start must be finite and at least 0")
     return start if dim is None else np.broadcast_to(start, (dim,))
@@ -85,9 +81,7 @@ class PaperJob(Sampling):
         gamma, log_d = 1 / self.ratio, math.log(max(d, math.e))  # log log d is negative below 3
         self.L = method.L or max(
             1,
-            math.ceil(
-                (math.log(log_d) + 2 * math.log(1 / method.epsilon) + method.k1) / math.log(self.ratio)
-            ),
+            math.ceil((math.log(log_d) + 2 * math.log(1 / method.epsilon) + method.k1) / math.log(self.ratio)),
         )
         self.horizon_note = ""
         self.ticks = math.ceil(self._horizon() * self.ratio - 1e-6) or 1
@@ -109,8 +103,7 @@ class PaperJob(Sampling):
         check_values(np.reshape(self.offset, (-1, 1)), "at y0")
         self.source = problem.source(self.start, self.start, min(problem.width, 64))
         self.iterations = [
-            method.iterations
-            or iterations.predict(problem.scales, problem.spill, self.step(m), self._allowed(m))
+            method.iterations or iterations.predict(problem.scales, problem.spill, self.step(m), self._allowed(m))
             for m in range(self.L)
         ]
 
@@ -158,13 +151,11 @@ class PaperJob(Sampling):
         return [m for m, s in enumerate(self.streams) if s.drawn and self._error(m) > 2 * self._allowed(m)]
 
     def decide(self) -> None:
-        again = [
-            m for m in self._unsolved() if not self.method.iterations and self.iterations[m] < iterations.MOST
-        ]
+        again = [m for m in self._unsolved() if not self.method.iterations and self.iterations[m] < iterations.MOST]
         for m in again:
             self.iterations[m] = iterations.increase(self.iterations[m], self._error(m), self._allowed(m))
-        for m in {n for m in again for n in (m, m + 1) if n < self.L}:
-            self.streams[m].restart(self.streams[m].target)
+        for level in {n for m in again for n in (m, m + 1) if n < self.L}:
+            self.streams[level].restart(self.streams[level].target)
         if not again:
             self.done, self.reason = True, self._shortfall()
 
@@ -192,6 +183,7 @@ class PaperJob(Sampling):
         means = [stream.mean("x") - (self.offset if m == 0 else 0) for m, stream in drawn]
         variances = [stream.variance("x") for _, stream in drawn]
         counts = [stream.tally["n"] for _, stream in drawn]
+        value: Any
         if self.stratified or any(stream.drawn < stream.target for stream in self.streams):
             value, variance = sum(means), sum(v / n for v, n in zip(variances, counts))
         else:
@@ -201,9 +193,7 @@ class PaperJob(Sampling):
             variance = np.maximum(square - value**2, 0) / (self.N - 1) if self.N > 1 else np.inf + 0 * value
         value, stderr = value + self.offset, np.sqrt(variance)
         # The grid's bias falls like the root of the step, so the last difference gives the rest.
-        bias = np.abs(means[-1]) / (math.sqrt(self.ratio) - 1) + (
-            0 if self.L > 1 and len(drawn) == self.L else np.inf
-        )
+        bias = np.abs(means[-1]) / (math.sqrt(self.ratio) - 1) + (0 if self.L > 1 and len(drawn) == self.L else np.inf)
         bias = bias + np.where(stderr > 0, 0, 3 / self.streams[0].target * self.problem.unseen_jump(value))
         if self._unsolved() or (self.method.T is not None and self.horizon_note):
             bias = bias + np.inf

@@ -73,9 +73,7 @@ class Problem:
     def evaluate(self, states: np.ndarray, softness: float = 1.0) -> np.ndarray:
         """f at the columns of `states`."""
         dtype = self.model.dtype
-        return np.asarray(
-            _evaluate(self.observable, states.astype(dtype), np.asarray(softness, dtype)), float
-        )
+        return np.asarray(_evaluate(self.observable, states.astype(dtype), np.asarray(softness, dtype)), float)
 
     def typical_states(self, count: int) -> np.ndarray:
         """Seeded states of about the size that the model visits."""
@@ -123,9 +121,7 @@ class Problem:
     def unseen_jump(self, value: np.ndarray) -> np.ndarray:
         """How far an output that has never varied is assumed able to move."""
         if self.is_identity:
-            pinned = (self.scales.variance == 0) & (
-                np.asarray(self.model.drift) <= 0
-            )  # nothing can lift these
+            pinned = (self.scales.variance == 0) & (np.asarray(self.model.drift) <= 0)  # nothing can lift these
             return np.where(pinned, 0, self.scales.sizes)
         return np.maximum(np.abs(value), 1)
 
@@ -159,8 +155,7 @@ def check_values(values: np.ndarray, where: str, infinite: bool = False) -> None
         output = int(np.argwhere(bad)[0, 0])
         kind = "NaN" if np.isnan(values[output]).any() else "infinity or NaN"
         raise InputError(
-            f"f gives {kind} {where}, in output {output}. It must be finite for every y >= 0, "
-            "the boundary included."
+            f"f gives {kind} {where}, in output {output}. It must be finite for every y >= 0, the boundary included."
         )
 
 
@@ -169,9 +164,7 @@ def slopes(problem: Problem) -> np.ndarray | None:
     if problem.is_event or problem.outputs * problem.model.dim > 4_000_000:
         return None
     try:
-        jacobian = np.asarray(
-            _mean_jacobian(problem.observable, problem.typical_states(8).astype(problem.model.dtype))
-        )
+        jacobian = np.asarray(_mean_jacobian(problem.observable, problem.typical_states(8).astype(problem.model.dtype)))
     except (TypeError, ValueError, NotImplementedError):  # f has no derivative rule
         return None
     jacobian = np.where(np.isfinite(jacobian), jacobian, 0).astype(float)

@@ -67,7 +67,7 @@ class Result(Report):
                 "which a stored or derived result does not hold. Run it again with a tighter tolerance."
             )
         refined = self._resume(rtol, atol, max_seconds, progress)
-        kept = {"axis": self.axis, "labels": self.labels, "settings": self.settings | refined.settings}
+        kept: dict[str, Any] = {"axis": self.axis, "labels": self.labels, "settings": self.settings | refined.settings}
         return dataclasses.replace(refined, seconds=self.seconds + refined.seconds, **kept)
 
     def table(self) -> Table:
@@ -76,9 +76,7 @@ class Result(Report):
         names: Any = self.labels or [n[0] if len(n) == 1 else str(list(n)) for n in np.ndindex(shape)]
         columns = zip(names, *(np.ravel(getattr(self, name)).tolist() for name in _ARRAYS))
         labelled = bool(shape or self.labels)
-        return Table(
-            [({self.axis: name} if labelled else {}) | dict(zip(_ARRAYS, row)) for name, *row in columns]
-        )
+        return Table([({self.axis: name} if labelled else {}) | dict(zip(_ARRAYS, row)) for name, *row in columns])
 
     def _remarks(self) -> list[str]:
         status = "Converged" if self.converged else f"NOT CONVERGED: {self.reason}"
@@ -91,9 +89,7 @@ class Result(Report):
     def plot(self, ax: Any = None) -> Any:
         """Plot the values with their intervals, or a histogram's density. Returns the axes."""
         if "edges" in self.settings:
-            return plots.histogram(
-                ax, np.array(self.settings["edges"], float), self.value, self.low, self.high
-            )
+            return plots.histogram(ax, np.array(self.settings["edges"], float), self.value, self.low, self.high)
         ax = plots.intervals(ax, self.value, self.low, self.high, self.labels, "estimate")
         ax.set_xlabel(self.axis)
         if self.axis == "threshold" and np.any(self.value > 0):
@@ -113,11 +109,11 @@ class Result(Report):
         fields = {name: item for name, item in stored.items() if name not in ("format", "version")}
         fields |= {name: np.array(stored[name], float)[()] for name in _ARRAYS}
         rows = [
-            row | {name: np.array(row[name], float)[()] for name in ("mean", "variance")}
-            for row in stored["levels"]
+            row | {name: np.array(row[name], float)[()] for name in ("mean", "variance")} for row in stored["levels"]
         ]
         labels = stored["labels"] and tuple(stored["labels"])
-        return cls(**fields | {"levels": Table(rows), "notes": tuple(stored["notes"]), "labels": labels})
+        fields |= {"levels": Table(rows), "notes": tuple(stored["notes"]), "labels": labels}
+        return cls(**fields)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_resume": None}

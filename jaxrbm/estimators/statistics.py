@@ -71,7 +71,10 @@ class _Stages:
         return self.results[-1]
 
     def finish(self, **fields: Any) -> Result:
-        cost = {"gaussians": sum(r.gaussians for r in self.results), "seconds": time.monotonic() - self.began}
+        cost: dict[str, Any] = {
+            "gaussians": sum(r.gaussians for r in self.results),
+            "seconds": time.monotonic() - self.began,
+        }
         return dataclasses.replace(self.results[-1], _resume=None, **cost | fields)
 
 
@@ -111,26 +114,20 @@ def histogram(model: Any, bins: Any = 20, *, station: Any = None, **options: Any
         if stages.limit is not None:
             options["max_seconds"] = max(0, stages.limit - (time.monotonic() - stages.began))
     else:
-        edges = _numbers(
-            "bins", bins, model, lambda e: len(e) > 1 and np.diff(e) > 0, "at least two rising edges"
-        )
+        edges = _numbers("bins", bins, model, lambda e: len(e) > 1 and np.diff(e) > 0, "at least two rising edges")
     options.setdefault("atol", options.get("rtol", 0.01) / (len(edges) - 1))
     result = estimate(model, lambda y: (quantity(y) >= edges[:-1]) & (quantity(y) < edges[1:]), **options)
     settings = result.settings | {"edges": edges.tolist()}
     return dataclasses.replace(_labelled(result, "bin from", edges[:-1]), settings=settings)
 
 
-def covariance(
-    model: Any, stations: Any = None, *, rtol: float = 0.01, atol: Any = None, **options: Any
-) -> Result:
+def covariance(model: Any, stations: Any = None, *, rtol: float = 0.01, atol: Any = None, **options: Any) -> Result:
     """The steady-state covariance matrix of some stations, by default of all.
 
     Many covariances are 0, so unless `atol` is given it is `rtol` times the product of the two means.
     """
     stages = _Stages(model, options)
-    index = (
-        np.arange(model.dim) if stations is None else np.array([_index(model, s) for s in np.ravel(stations)])
-    )
+    index = np.arange(model.dim) if stations is None else np.array([_index(model, s) for s in np.ravel(stations)])
     if not 0 < len(index) ** 2 <= _MOST_PAIRS:
         raise InputError(f"give stations= with 1 to {int(_MOST_PAIRS**0.5)} stations; there are {len(index)}")
     check_tolerances(rtol, 0.0 if atol is None else atol, (len(index),) * 2)
@@ -145,9 +142,7 @@ def covariance(
     pinned = slack == 0  # a station that nothing can lift
     low, high = (np.where(pinned, 0, bound) for bound in (result.low - slack, result.high + slack))
     converged = bool(np.all((high - low) / 2 <= atol + rtol * np.abs(result.value)))
-    reason = (
-        "" if converged else result.reason or rough.reason or "the means are too rough for this tolerance"
-    )
+    reason = "" if converged else result.reason or rough.reason or "the means are too rough for this tolerance"
     bounds = {"low": low, "high": high, "bias": result.bias + slack}
     return stages.finish(**bounds, converged=converged, reason=reason, axis="stations")
 
@@ -158,9 +153,7 @@ def _crossing(grid: np.ndarray, tail: np.ndarray, chances: np.ndarray) -> np.nda
     return np.interp(-np.log(chances), logs + 1e-12 * np.arange(len(grid)), grid, left=0, right=np.inf)
 
 
-def _quantiles(
-    stages: _Stages, quantity: Any, q: np.ndarray, rtol: float, atol: Any, share: float = 1.0
-) -> Result:
+def _quantiles(stages: _Stages, quantity: Any, q: np.ndarray, rtol: float, atol: Any, share: float = 1.0) -> Result:
     """Invert the intervals of tail probabilities, on a grid that closes in on each quantile."""
     chances = 1 - q
     mean = stages.run(quantity, share=0.2 * share, rtol=0.2, atol=0.0)
@@ -188,9 +181,7 @@ def _quantiles(
         achieved = np.interp(value, grid, (last.high - last.low) / 2)
         tighter = achieved * np.minimum(1, 0.85 * np.maximum(allowed, 1e-3 * half) / half)
         count = len(grid) // len(q)
-        grids = np.linspace(
-            np.maximum(value - 3 * half - allowed, value / 8), value + 3 * half + allowed, count
-        ).T
+        grids = np.linspace(np.maximum(value - 3 * half - allowed, value / 8), value + 3 * half + allowed, count).T
         order = np.argsort(grids.ravel())
         grid, wanted = grids.ravel()[order], np.repeat(np.maximum(tighter, 1e-12), count)[order]
     near = np.abs(grid[:, None] - np.nan_to_num(value, posinf=0)).argmin(axis=0)
@@ -199,9 +190,7 @@ def _quantiles(
         bias = np.where(np.isfinite(half), np.maximum(half - 1.96 * stderr, 0), np.inf)
     reason = "" if converged else last.reason or "the distribution is too flat at a quantile to place it"
     value = np.where(np.isnan(last.value).any(), np.nan, value)
-    return stages.finish(
-        value=value, low=low, high=high, stderr=stderr, bias=bias, converged=converged, reason=reason
-    )
+    return stages.finish(value=value, low=low, high=high, stderr=stderr, bias=bias, converged=converged, reason=reason)
 
 
 def quantiles(
@@ -217,8 +206,5 @@ def quantiles(
     q = _numbers("q", q, model, lambda p: (p > 0) & (p < 1), "probabilities between 0 and 1")
     rtol, atol = check_tolerances(rtol, atol, q.shape)
     result = _quantiles(_Stages(model, options), quantity_of(model, station), q.ravel(), rtol, atol)
-    shaped = {
-        name: getattr(result, name).reshape(q.shape)[()]
-        for name in ("value", "low", "high", "stderr", "bias")
-    }
+    shaped = {name: getattr(result, name).reshape(q.shape)[()] for name in ("value", "low", "high", "stderr", "bias")}
     return _labelled(dataclasses.replace(result, **shaped), "probability", q)

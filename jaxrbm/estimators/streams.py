@@ -85,9 +85,7 @@ class Sampling:
         def queue(index: int, stream: Stream) -> Iterator[tuple[float, int, Task]]:
             phases, summarise, width = self.phases(index), self.summariser(index), self.source.width
             for first in range(stream.drawn, stream.target, width):
-                task = Task(
-                    self.source, phases, stream.number, first, min(width, stream.target - first), summarise
-                )
+                task = Task(self.source, phases, stream.number, first, min(width, stream.target - first), summarise)
                 yield first / stream.target, index, task
 
         waiting = [queue(n, stream) for n, stream in enumerate(self.streams) if stream.drawn < stream.target]
@@ -115,14 +113,10 @@ class Sampling:
     def state(self) -> dict[str, Any]:
         """All that a checkpoint needs."""
         streams = [dict(vars(stream)) for stream in self.streams]
-        return {name: getattr(self, name) for name in ("done", "reason", "work", "gaussians")} | {
-            "streams": streams
-        }
+        return {name: getattr(self, name) for name in ("done", "reason", "work", "gaussians")} | {"streams": streams}
 
     def restore(self, state: dict[str, Any]) -> None:
-        self.done, self.reason, self.work, self.gaussians = (
-            state[k] for k in ("done", "reason", "work", "gaussians")
-        )
+        self.done, self.reason, self.work, self.gaussians = (state[k] for k in ("done", "reason", "work", "gaussians"))
         self.streams = [Stream(**stream) for stream in state["streams"]]
 
 

@@ -68,10 +68,9 @@ class Batch:
         return jax.device_put(self._stack(trees), self.split)
 
     def _fetch(self, tree: Any) -> Any:
-        """Float64 copies with the lanes first."""
-        return jax.tree.map(
-            lambda x: np.asarray(x, float)[None if self.layout == "one" else slice(None)], tree
-        )
+        """Float64 copies with the lanes first, less the padding."""
+        lanes = None if self.layout == "one" else slice(self.count)
+        return jax.tree.map(lambda x: np.asarray(x)[lanes].astype(float), tree)
 
     def _setting(self, n: int) -> Any:
         own = [lane.phases[n].setting(self.dtype) for lane in self.lanes]
@@ -109,12 +108,8 @@ class Batch:
         paths, values, states = None, 0.0, []
         kept: dict[str, Any] = {}
         for n, phase in enumerate(self.phases):
-            length = _CALL_WORK // (
-                self.source.width * self.source.starts.shape[1] * max(phase.kernel.steps, 1)
-            )
-            length = max(
-                1, min(length, _SUM_STEPS * phase.count // phase.looks if any(phase.weights) else 1024)
-            )
+            length = _CALL_WORK // (self.source.width * self.source.starts.shape[1] * max(phase.kernel.steps, 1))
+            length = max(1, min(length, _SUM_STEPS * phase.count // phase.looks if any(phase.weights) else 1024))
             wanted = any(phase.weights) or phase.kernel.kind == "grid"
             totals: dict[str, Any] = {}
             for piece in self._pieces(n, length):
@@ -123,12 +118,8 @@ class Batch:
                 if wanted:
                     totals = {name: totals.get(name, 0) + x for name, x in self._fetch(sums).items()}
             if any(phase.weights):
-                values = (
-                    values + np.reshape(phase.weights, (2, 1, 1)) * totals["value"][:, None] / phase.looks
-                )
-            kept |= {
-                name: x / phase.looks if name in ("size", "missing") else x for name, x in totals.items()
-            }
+                values = values + np.reshape(phase.weights, (2, 1, 1)) * totals["value"][:, None] / phase.looks
+            kept |= {name: x / phase.looks if name in ("size", "missing") else x for name, x in totals.items()}
             states.append(self._fetch(paths[0]))  # type: ignore[index]
         gradient = None if self.source.cotangents is None else self._gradient(self.source.cotangents)
         everything = Draws(values, kept, states, gradient)  # type: ignore[arg-type]
@@ -157,7 +148,7 @@ class Batch:
                 if phase.start is not None and piece.first == phase.first:
                     later[v, c] = None
         return jax.tree.map(
-            lambda *parts: np.stack(parts, axis=1).reshape(lanes, 2, len(cotangents), *parts[0].shape[1:]),
+            lambda *parts: np.stack(parts, axis=1).reshape(self.count, 2, len(cotangents), *parts[0].shape[1:]),
             *self._fetch(list(totals.values())),
         )
 

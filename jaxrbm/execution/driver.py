@@ -133,9 +133,7 @@ def drive(
     runner = Runner(shared=True)
     deadline = time.monotonic() + (math.inf if max_seconds is None else max_seconds)
     before, warned = job.work, max_seconds is not None and max_seconds < _LONG
-    bar = progress_bar(
-        progress, total=1.0, bar_format="{percentage:3.0f}%|{bar}| {elapsed}{postfix}", miniters=0
-    )
+    bar = progress_bar(progress, total=1.0, bar_format="{percentage:3.0f}%|{bar}| {elapsed}{postfix}", miniters=0)
     began = time.monotonic()
 
     def tick() -> None:
@@ -158,7 +156,8 @@ def drive(
     cut = None
     try:
         while not job.done:
-            limit = deadline if job.has_interval() else deadline + _GRACE
+            hopeful = not job.has_interval() and job.remaining() <= _GRACE * (runner.rate or math.inf)
+            limit = deadline + _GRACE * hopeful
             if any(hosts.exchange(time.monotonic() >= limit)):
                 raise TimeoutError
             for error in advance([job], runner, limit, tick).values():

@@ -22,7 +22,7 @@ _BYTES_PER_ELEMENT = {False: 200, True: 2400}  # live float32 arrays with a marg
 
 def local_devices() -> list[Any]:
     """This process's devices, or the one that `jax.default_device` names."""
-    chosen = jax.config.jax_default_device
+    chosen = jax.config.values["jax_default_device"]
     if chosen is None or isinstance(chosen, str):
         return jax.local_devices(backend=chosen)
     return [chosen]
@@ -50,7 +50,7 @@ class Runner:
         self.jobs = 8 * self.workers * len(self.devices) if self.on_cpu else 256  # that keep the batches full
         self.rate = 0.0  # station-steps a second; the best seen, as compiling slows the first batches
         self._shrink = 1
-        self._x64 = jax.config.jax_enable_x64
+        self._x64 = jax.config.values["jax_enable_x64"]
 
     def lanes(self, task: Task) -> int:
         """Lanes in a full batch, over all devices."""
@@ -116,7 +116,7 @@ class Runner:
 
     def _precision(self) -> Any:
         """The caller's choice of precision, which JAX keeps per thread."""
-        if jax.config.jax_enable_x64 == self._x64:
+        if jax.config.values["jax_enable_x64"] == self._x64:
             return contextlib.nullcontext()
         return (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64(self._x64)  # type: ignore[attr-defined]
 
@@ -124,7 +124,9 @@ class Runner:
         """Run a batch. Out of memory, halve the lanes of a device, and then the samples of a lane."""
         while True:
             shrink, full = self._shrink, self.lanes(batch[0].tasks[0]) // len(self.devices)
-            lanes = max(1, full // shrink) * len(self.devices)
+            # A few long paths should not pay for a full batch. Two sizes keep the compilations few.
+            narrow = not self.on_cpu and 16 * len(batch) <= full * len(self.devices)
+            lanes = max(1, full // max(shrink, 16 if narrow else 1)) * len(self.devices)
             width = max(1, batch[0].source.width // max(1, shrink // full))
             try:
                 draws = []
@@ -146,9 +148,7 @@ class Runner:
                 if not _out_of_memory(error):
                     raise
                 if width == 1:
-                    raise MemoryError(
-                        "one sample of this model does not fit in the device's memory"
-                    ) from error
+                    raise MemoryError("one sample of this model does not fit in the device's memory") from error
                 self._shrink = max(self._shrink, 2 * shrink)
 
 

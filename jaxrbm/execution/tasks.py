@@ -55,7 +55,7 @@ class Source:
             structure,
             tuple((np.shape(x), str(x.dtype)) for x in leaves),
             self.width,
-            np.shape(self.cotangents),
+            getattr(self.cotangents, "shape", None),
         )
 
 
@@ -90,9 +90,7 @@ class Lane:
     def take(self, task: Task) -> bool:
         """Add a task of another replication, if it fits. Says whether it did."""
         other = task.source
-        fits = (
-            sum(t.count for t in self.tasks) + task.count <= other.width and other.model is self.source.model
-        )
+        fits = sum(t.count for t in self.tasks) + task.count <= other.width and other.model is self.source.model
         if fits and task.phases == self.phases and np.array_equal(other.starts, self.source.starts):
             self.tasks.append(task)
             return True
@@ -100,9 +98,7 @@ class Lane:
 
     def keys(self) -> np.ndarray:
         keys = [
-            noise.sample_keys(
-                task.source.words, task.stream, (task.first + np.arange(task.count)).astype(np.uint32)
-            )
+            noise.sample_keys(task.source.words, task.stream, (task.first + np.arange(task.count)).astype(np.uint32))
             for task in self.tasks
         ]
         return np.pad(np.hstack(keys), ((0, 0), (0, self.source.width - sum(t.count for t in self.tasks))))

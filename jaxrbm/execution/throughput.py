@@ -36,9 +36,7 @@ def kernel_rate(source: Source, kernel: Kernel, step: float, iterations: int, se
         phases = (Phase(kernel, 0, 16 * size, step, (iterations, iterations), start=0),)
         task = Task(source, phases, 0, 0, source.width, lambda draws: {})
         count = 2 * runner.workers * runner.lanes(task)
-        tasks = [
-            Task(source, phases, 0, n * source.width, source.width, task.summarise) for n in range(count)
-        ]
+        tasks = [Task(source, phases, 0, n * source.width, source.width, task.summarise) for n in range(count)]
         return sum(task.work for _ in runner.run(tasks, np.inf))
 
     return _rate(run, seconds)

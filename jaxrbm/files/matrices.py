@@ -38,9 +38,9 @@ def read_archive(path: Path) -> dict[str, np.ndarray]:
 def _read_array(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> np.ndarray:
     npy = np.lib.format
     with archive.open(member) as file:
-        shape, _, dtype = (
-            npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
-        )(file)
+        shape, _, dtype = (npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0)(
+            file
+        )
         if dtype.hasobject:
             raise InputError(f"{member.filename} holds pickled Python objects, which are never loaded")
         if math.prod(shape) * dtype.itemsize > member.file_size:
@@ -56,20 +56,14 @@ def archive_document(arrays: dict[str, np.ndarray]) -> dict[str, Any]:
         head, _, part = name.partition(".")
         if head in document and not (part and isinstance(document[head], dict)):
             raise InputError(f"{head!r} is given both whole and in parts")
-        document[head] = (
-            document.get(head, {}) | {part: array} if part else array.item() if array.ndim == 0 else array
-        )
+        document[head] = document.get(head, {}) | {part: array} if part else array.item() if array.ndim == 0 else array
     return document
 
 
 def write_archive(document: dict[str, Any]) -> bytes:
-    arrays = {}
+    arrays: dict[str, Any] = {}
     for name, value in document.items():
-        arrays |= (
-            {f"{name}.{part}": item for part, item in value.items()}
-            if isinstance(value, dict)
-            else {name: value}
-        )
+        arrays |= {f"{name}.{part}": item for part, item in value.items()} if isinstance(value, dict) else {name: value}
     buffer = io.BytesIO()
     np.savez_compressed(buffer, **arrays)
     return buffer.getvalue()
@@ -110,9 +104,7 @@ def read_numbers(value: Any, key: str, folder: Path) -> Any:
         return [item if type(item) is float else _nested(item) for item in value]
     if not isinstance(value, dict):
         return value if isinstance(value, np.ndarray) else number(value)
-    parts = {
-        name: read_numbers(item, name, folder) for name, item in fields(value, _SPARSE + _LOW_RANK).items()
-    }
+    parts = {name: read_numbers(item, name, folder) for name, item in fields(value, _SPARSE + _LOW_RANK).items()}
     if parts.keys() in ({*_LOW_RANK}, {*_LOW_RANK[:2]}):
         return LowRank(**parts)
     if parts.keys() != {*_SPARSE}:
@@ -121,27 +113,21 @@ def read_numbers(value: Any, key: str, folder: Path) -> Any:
         places = np.array([parts["rows"], parts["columns"]], float)
         if np.any(places != np.round(places)):
             raise ValueError("rows and columns must be whole numbers")
-        return scipy.sparse.coo_array(
-            (np.asarray(parts["values"]), tuple(places.astype(int))), _shape(parts["shape"])
-        )
+        return scipy.sparse.coo_array((np.asarray(parts["values"]), tuple(places.astype(int))), _shape(parts["shape"]))
     except (ValueError, TypeError) as error:
         raise InputError(f"not a valid sparse matrix: {error}") from None
 
 
 def _nested(value: Any) -> Any:
     return (
-        [item if type(item) is float else _nested(item) for item in value]
-        if isinstance(value, list)
-        else number(value)
+        [item if type(item) is float else _nested(item) for item in value] if isinstance(value, list) else number(value)
     )
 
 
 def write_numbers(matrix: Any) -> Any:
     """The inverse of `read_numbers`, with NumPy arrays for the lists."""
     if isinstance(matrix, Sparse):
-        return dict(
-            zip(_SPARSE, (matrix.rows, matrix.columns, np.asarray(matrix.values), np.array(matrix.shape)))
-        )
+        return dict(zip(_SPARSE, (matrix.rows, matrix.columns, np.asarray(matrix.values), np.array(matrix.shape))))
     if isinstance(matrix, LowRank):
         return {name: np.asarray(part) for name, part in vars(matrix).items() if part is not None}
     return np.asarray(matrix)

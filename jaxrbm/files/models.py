@@ -55,9 +55,7 @@ def load(path: str | os.PathLike[str], *, encoding: str | None = None) -> Any:
             return spreadsheet.read_table(read_text(path, encoding))
         document = read_document(path, encoding)
         return (
-            _stored(document)
-            if str(document.get("format")) in _STORED | _REPORTS
-            else model_of(document, path.parent)
+            _stored(document) if str(document.get("format")) in _STORED | _REPORTS else model_of(document, path.parent)
         )
 
 
@@ -73,9 +71,7 @@ def _stored(document: dict[str, Any]) -> Any:
 
 def model_of(document: dict[str, Any], folder: Path) -> RBM | Network:
     """The model in a document. References to .npz files start from `folder`."""
-    given = fields(
-        document, ("station", *RBM._fields, *_NETWORK, "version", "title"), {"stations": "station"}
-    )
+    given = fields(document, ("station", *RBM._fields, *_NETWORK, "version", "title"), {"stations": "station"})
     check_version("the model", given.pop("version", 1), MODEL_VERSION)
     given.pop("title", None)
     kinds = [kind for kind in (("station",), RBM._fields, _NETWORK) if given.keys() & kind]
@@ -93,15 +89,9 @@ def model_of(document: dict[str, Any], folder: Path) -> RBM | Network:
     arguments = {}
     for key, value in given.items():
         with about(key):
-            by_name = (
-                not is_rbm and isinstance(value, dict) and not {"rows", "values", "shape"} <= value.keys()
-            )
+            by_name = not is_rbm and isinstance(value, dict) and not {"rows", "values", "shape"} <= value.keys()
             read = (
-                _by_name(value)
-                if by_name
-                else value
-                if key == "names"
-                else matrices.read_numbers(value, key, folder)
+                _by_name(value) if by_name else value if key == "names" else matrices.read_numbers(value, key, folder)
             )
         arguments[key] = read
     if is_rbm and np.size(arguments["drift"]) > MOST_STATIONS:
@@ -110,11 +100,7 @@ def model_of(document: dict[str, Any], folder: Path) -> RBM | Network:
 
 
 def _by_name(value: Any) -> Any:
-    return (
-        {name: _by_name(item) for name, item in value.items()}
-        if isinstance(value, dict)
-        else stations.number(value)
-    )
+    return {name: _by_name(item) for name, item in value.items()} if isinstance(value, dict) else stations.number(value)
 
 
 def _station_records(tables: Any) -> list[dict[str, Any]]:
@@ -128,9 +114,7 @@ def _station_records(tables: Any) -> list[dict[str, Any]]:
     records = []
     for n, table in enumerate(tables, 1):
         with about(
-            f'station "{table["name"]}"'
-            if isinstance(table, dict) and "name" in table
-            else f"station number {n}"
+            f'station "{table["name"]}"' if isinstance(table, dict) and "name" in table else f"station number {n}"
         ):
             records.append(fields(table, stations.KEYS, stations.ALIASES))
     return records
@@ -142,9 +126,7 @@ def save(model: RBM | Network, path: str | os.PathLike[str]) -> None:
     with about(path):
         suffix = _suffix(path)
         if not isinstance(model, RBM | Network):
-            raise InputError(
-                f"save takes an RBM or a Network, not {type(model).__name__}; results have to_json"
-            )
+            raise InputError(f"save takes an RBM or a Network, not {type(model).__name__}; results have to_json")
         if suffix not in (".toml", ".json", ".npz"):
             if not isinstance(model, Network):
                 raise InputError("a table holds only a network; save an RBM as .toml, .json or .npz")
@@ -154,14 +136,8 @@ def save(model: RBM | Network, path: str | os.PathLike[str]) -> None:
             document["station"] = stations.records_of(model)
         else:
             parts = {name: getattr(model, name) for name in model._fields + model._static}
-            document |= {
-                name: matrices.write_numbers(part) for name, part in parts.items() if part is not None
-            }
+            document |= {name: matrices.write_numbers(part) for name, part in parts.items() if part is not None}
         if suffix == ".npz":
             return write_atomically(path, matrices.write_archive(document))
-        text = (
-            tomli_w.dumps(plain(document))
-            if suffix == ".toml"
-            else json.dumps(plain(document), indent=1) + "\n"
-        )
+        text = tomli_w.dumps(plain(document)) if suffix == ".toml" else json.dumps(plain(document), indent=1) + "\n"
         return write_atomically(path, text.encode())

@@ -13,22 +13,14 @@ _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}", re.ASCII)  # 1,234 is a th
 
 
 def _digits(text: str) -> tuple[str, bool]:
-    text = (
-        unicodedata.normalize("NFKC", text)
-        if not re.search("[\u00b2\u00b3\u00b9\u2070-\u209f]", text)
-        else text
-    )
+    text = unicodedata.normalize("NFKC", text) if not re.search("[\u00b2\u00b3\u00b9\u2070-\u209f]", text) else text
     text = text.replace("\u2212", "-").replace("\u2019", "'").strip()
     return text.removesuffix("%").strip(), text.endswith("%")
 
 
 def decimal_mark(cells: Iterable[str], default: str | None) -> str | None:
     """The mark that the unambiguous numbers use: `default` if there are none, None if they disagree."""
-    plain = (
-        digits
-        for digits, _ in map(_digits, cells)
-        if _PLAIN.fullmatch(digits) and not _EITHER.fullmatch(digits)
-    )
+    plain = (digits for digits, _ in map(_digits, cells) if _PLAIN.fullmatch(digits) and not _EITHER.fullmatch(digits))
     marks = {mark for digits in plain for mark in ".," if mark in digits}
     return default if not marks else marks.pop() if len(marks) == 1 else None
 

@@ -16,6 +16,7 @@ from jaxrbm.networks.network import Network
 from jaxrbm.report.table import guard_cell, unguard_cell
 
 _HEADER_SEARCH = 30  # rows
+_TOTALS = {"total", "totals", "sum", "grand_total", "summe", "gesamt", "average"}
 _ROUTE_COLUMN = re.compile(r"(?:route[\s_-]*)?to[\s_:-]+(.+)", re.IGNORECASE | re.DOTALL)
 
 
@@ -112,6 +113,12 @@ def read_table(text: str) -> Network:
     for name, (line, row) in zip(names, body):
         with about(f"line {line}" + (f', station "{name}"' if name else "")):
             records.append(_record(columns, row) | {"line": line})
+    for record in records[1:][-1:]:
+        targets = {normal_key(target) for other in records for target, _ in other["routes"]}
+        if normal_key(record["name"]) in _TOTALS - targets:
+            raise InputError(
+                f'line {record["line"]}: "{record["name"]}" looks like a row of totals. Remove it, or rename the station.'
+            )
     cells = [record[key] for record in records for key in stations.NUMERIC if key in record]
     cells += [value for record in records for _, value in record["routes"] if isinstance(value, str)]
     return stations.network_of(records, decimal_mark(cells, {",": ".", ";": ","}.get(delimiter)))
@@ -124,12 +131,8 @@ def write_table(net: Network) -> str:
     for record in stations.records_of(net):
         routes = record["routes"]
         simple = all(re.fullmatch(r"\w[\w .-]*", name) for name in routes)
-        record["routes"] = (
-            "; ".join(f"{name}: {p!r}" for name, p in routes.items()) if simple else json.dumps(routes)
-        )
+        record["routes"] = "; ".join(f"{name}: {p!r}" for name, p in routes.items()) if simple else json.dumps(routes)
         if re.search("[\r\0]", record["name"]):
-            raise InputError(
-                f"the name {record['name']!r} has a character that CSV cannot keep; save as TOML or JSON"
-            )
+            raise InputError(f"the name {record['name']!r} has a character that CSV cannot keep; save as TOML or JSON")
         writer.writerow([guard_cell(record["name"]), *(record[key] for key in stations.KEYS[1:])])
     return buffer.getvalue()

@@ -56,9 +56,7 @@ class Names:
 def network_of(records: list[dict[str, Any]], mark: str | None = ".") -> Network:
     """A record has the keys of `KEYS`, and may have a "line". Its routes are text, a table or pairs."""
     if not 0 < len(records) <= inputs.MOST_STATIONS:
-        raise InputError(
-            f"a network has 1 to {inputs.MOST_STATIONS:,} stations, and this has {len(records):,}"
-        )
+        raise InputError(f"a network has 1 to {inputs.MOST_STATIONS:,} stations, and this has {len(records):,}")
     for n, record in enumerate(records, 1):
         if isinstance(record.get("name"), bool) or not isinstance(record.get("name"), str | int):
             raise InputError(f"station number {n} needs a name, as text")
@@ -99,7 +97,5 @@ def records_of(net: Network) -> list[dict[str, Any]]:
     for i, name in enumerate(net.names):
         row = slice(routes.indptr[i], routes.indptr[i + 1])
         targets = {net.names[j]: p for j, p in zip(routes.indices[row].tolist(), routes.data[row].tolist())}
-        records.append(
-            {"name": name} | {key: column[i] for key, column in columns.items()} | {"routes": targets}
-        )
+        records.append({"name": name} | {key: column[i] for key, column in columns.items()} | {"routes": targets})
     return records

@@ -46,9 +46,9 @@ def family_builder(name: Any, parameters: list[str]) -> Callable[..., RBM]:
             raise InputError(
                 f"the {name} family has no parameter {parameter!r}. {suggestion(parameter, taken) if taken else ''}"
             )
-    for parameter in taken.values():
-        if parameter.default is parameter.empty and parameter.name not in parameters:
-            raise InputError(f"the {name} family needs {parameter.name}")
+    for needed in taken.values():
+        if needed.default is needed.empty and needed.name not in parameters:
+            raise InputError(f"the {name} family needs {needed.name}")
     return build
 
 
@@ -96,7 +96,7 @@ def _change(model: RBM | Network, name: str) -> Change:
         or np.any(np.array(place) >= array.shape)
     ):
         raise InputError(
-            f"unknown parameter {name!r}: use drift_factor, or an entry of the model such as drift[0] or reflection[1,0]"
+            f"unknown parameter {name!r}: use drift_factor, or an entry such as drift[0] or reflection[1,0]"
         )
     return functools.partial(_set, entry[1], [place, place[::-1]] if entry[1] == "covariance" else [place])
 
@@ -140,25 +140,19 @@ def read_sweep(path: Path, encoding: str | None = None) -> dict[str, Any]:
         method, paper = given.get("method", "adaptive"), {key: given[key] for key in _PAPER if key in given}
         if method not in ("adaptive", "paper"):
             raise InputError(f"unknown method {method!r}. {suggestion(method, ('adaptive', 'paper'))}")
-        for key in [
-            key for key in (("rtol", "atol") if method == "paper" else _PAPER) if key in given or key in grid
-        ]:
+        for key in [key for key in (("rtol", "atol") if method == "paper" else _PAPER) if key in given or key in grid]:
             raise InputError(f'{key} does not apply to method = "{method}"')
         names = [name for name in grid if name not in _PAPER] + list(fixed)
         model = load(path.parent / str(given["model"]), encoding=encoding) if "model" in given else None
         make = family_builder(given["family"], names) if model is None else _variations(model, names)
         arguments = {key: given[key] for key in _PASSED if key in given}
         if method == "paper" and grid.keys() & _PAPER:
-            arguments["method"] = lambda **point: RandomizedMLMC(
-                **paper | {k: point[k] for k in _PAPER if k in point}
-            )
+            arguments["method"] = lambda **point: RandomizedMLMC(**paper | {k: point[k] for k in _PAPER if k in point})
         elif method == "paper":
             arguments["method"] = RandomizedMLMC(**paper)
 
         def build(**point: Any) -> Any:
-            return make(
-                **{name: real(name, value) for name, value in (fixed | point).items() if name in names}
-            )
+            return make(**{name: real(name, value) for name, value in (fixed | point).items() if name in names})
 
         return arguments | {"build": build, "grid": grid, "f": _output(given.get("output"), model)}
 

@@ -21,6 +21,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# Western text has no runs of accented letters; those are another code page, or UTF-8 with a stray byte.
+_NOT_WESTERN = re.compile("\ufffd|[^\0-\x7f]{3}|[\xc2\xc3][\xa1-\xbf]")
 _DEEP_KEY = re.compile(
     rf"""^[ \t\[]*+(?:(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+\.[ \t]*+){{{MOST_DEPTH}}}""", re.MULTILINE
 )
@@ -63,10 +65,8 @@ def read_text(path: Path, encoding: str | None = None) -> str:
         raise InputError(f"unknown encoding {encoding!r}") from None
     except UnicodeError as error:
         text = content.decode("cp1252", "replace")
-        if encoding or "\ufffd" in text:
-            raise InputError(
-                f"the text cannot be decoded ({error}); give its encoding, or save it as UTF-8"
-            ) from None
+        if encoding or _NOT_WESTERN.search(text):
+            raise InputError(f"the encoding is not known ({error}); give it, or save the file as UTF-8") from None
         message = f"{path} is not UTF-8 and was read as Windows-1252. If names look wrong, give its encoding."
         warnings.warn(message, UnicodeWarning, stacklevel=4)
     text = re.sub("\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a\0"))
@@ -101,11 +101,7 @@ def parse(text: str, kind: str) -> dict[str, Any]:
         raise InputError(f"not valid {kind}: {error}") from None
     layer = [document]
     for _ in range(MOST_DEPTH):
-        groups = (
-            item.values() if isinstance(item, dict) else item
-            for item in layer
-            if isinstance(item, dict | list)
-        )
+        groups = (item.values() if isinstance(item, dict) else item for item in layer if isinstance(item, dict | list))
         layer = [inner for group in groups for inner in group if isinstance(inner, dict | list)]
     if layer:
         raise too_deep

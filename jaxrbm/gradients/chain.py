@@ -65,8 +65,8 @@ class Chain:
     def tree(self, flat: np.ndarray) -> Any:
         """A tree like the parameters, from an array whose last axis runs over them."""
         parts = np.split(flat, self.ends[:-1], axis=-1)
-        return self.structure.unflatten(
-            [p.reshape(flat.shape[:-1] + s)[()] for p, s in zip(parts, self.shapes)]
+        return jax.tree.unflatten(
+            self.structure, [p.reshape(flat.shape[:-1] + s)[()] for p, s in zip(parts, self.shapes)]
         )
 
     def params(self, flat: np.ndarray) -> Any:
@@ -107,17 +107,13 @@ class Chain:
         """
         spread = np.sqrt(model._scales.variance)
         spread = np.where(spread > 0, spread, spread.max() or 1)
-        probes = (np.random.default_rng(0).standard_normal((model.dim, _PROBES)) / spread[:, None]).astype(
-            model.dtype
-        )
+        probes = (np.random.default_rng(0).standard_normal((model.dim, _PROBES)) / spread[:, None]).astype(model.dtype)
 
         def forms(params: Any, x: jax.Array) -> jax.Array:
             built = self.build(params)
             rbm = as_rbm(built)
             factor = prepare(rbm, differentiable=True).factor
-            image = jax.vjp(lambda z: apply(factor, z), jnp.zeros((factor.shape[1], _PROBES), x.dtype))[1](x)[
-                0
-            ]
+            image = jax.vjp(lambda z: apply(factor, z), jnp.zeros((factor.shape[1], _PROBES), x.dtype))[1](x)[0]
             used = true = jnp.sum(image**2, axis=0)
             if hasattr(built, "_variance_along"):
                 true = built._variance_along(x)
@@ -128,11 +124,7 @@ class Chain:
         def slopes(params: Any, x: jax.Array) -> jax.Array:
             return jax.vmap(lambda row: ravel_pytree(row)[0])(jax.jacrev(forms)(params, x))
 
-        true, used = np.asarray(_compiled(slopes, params, probes)(params, probes), float).reshape(
-            2, _PROBES, -1
-        )
+        true, used = np.asarray(_compiled(slopes, params, probes)(params, probes), float).reshape(2, _PROBES, -1)
         size = np.abs(true).max(axis=0)
-        largest = np.concatenate(
-            [np.full(len(part), part.max(initial=0)) for part in np.split(size, self.ends[:-1])]
-        )
+        largest = np.concatenate([np.full(len(part), part.max(initial=0)) for part in np.split(size, self.ends[:-1])])
         return np.abs(true - used).max(axis=0) > 0.02 * size + 1e-4 * largest + np.where(size > 0, 0, np.inf)

@@ -14,9 +14,7 @@ def _flat(name: str, chain: Chain, given: Any, default: float) -> np.ndarray:
     """A number, or a tree like the parameters in which a number or None may stand for a whole branch."""
 
     def fill(value: Any, branch: Any) -> Any:
-        return jax.tree.map(
-            lambda leaf: np.broadcast_to(default if value is None else value, np.shape(leaf)), branch
-        )
+        return jax.tree.map(lambda leaf: np.broadcast_to(default if value is None else value, np.shape(leaf)), branch)
 
     def is_leaf(node: Any) -> bool:
         return node is None or (isinstance(node, list) and not nested)
@@ -42,9 +40,7 @@ class Constraints:
         self.lower = _flat("the lower bound", chain, bounds and bounds[0], -np.inf)
         self.upper = _flat("the upper bound", chain, bounds and bounds[1], np.inf)
         for i in np.flatnonzero(self.lower > self.upper)[:1]:
-            raise InputError(
-                f"the bounds of {chain.name(i)} cross: {self.lower[i]:g} is above {self.upper[i]:g}"
-            )
+            raise InputError(f"the bounds of {chain.name(i)} cross: {self.lower[i]:g} is above {self.upper[i]:g}")
         if budget is None and prices is not None:
             raise InputError("prices are given, but no budget")
         self.prices = _flat("prices", chain, 1.0 if prices is None else prices, 0.0)

@@ -71,9 +71,7 @@ class Descent:
         if has_jump(job.problem):
             raise InputError(JUMP_MESSAGE)
         if self.objective is None and job.problem.observable.shape:
-            raise InputError(
-                f"f has shape {job.problem.observable.shape}: make it a scalar, or give objective="
-            )
+            raise InputError(f"f has shape {job.problem.observable.shape}: make it a scalar, or give objective=")
         _finish(job)
         summary = job.summary()
         assert summary is not None
@@ -95,11 +93,11 @@ class Descent:
         _finish(job)
         expected = np.append(counts[0], self.rates[1:])
         terms = zip(self.plan._levels, job.streams, expected)
-        return sum(level.weight * s.drawn / rate * s.mean("x") for level, s, rate in terms if s.drawn)
+        return np.sum([level.weight * s.drawn / rate * s.mean("x") for level, s, rate in terms if s.drawn], axis=0)
 
     def evaluate(self, x: np.ndarray, words: np.ndarray) -> tuple[float, np.ndarray]:
         """The objective and its gradient."""
-        value, cotangents, direct = None, np.ones((1, 1)), 0.0
+        value, cotangents, direct = None, np.ones((1, 1)), np.zeros(len(x))
         if self.slopes:
             # The objective's slope comes from other noise, or its product with the gradient would be biased.
             params = self.chain.params(x)

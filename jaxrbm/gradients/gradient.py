@@ -56,12 +56,11 @@ class GradientResult(Result):
 
     def plot(self, ax: Any = None) -> Any:
         """Plot the gradient with its intervals. Returns the axes."""
-        return plots.intervals(ax, *self._columns[:3], list(self.table()["parameter"]), "derivative")
+        value, low, high, _ = self._columns
+        return plots.intervals(ax, value, low, high, list(self.table()["parameter"]), "derivative")
 
     def to_dict(self) -> dict[str, Any]:
-        own = {field.name for field in dataclasses.fields(self)} - {
-            field.name for field in dataclasses.fields(Result)
-        }
+        own = {field.name for field in dataclasses.fields(self)} - {field.name for field in dataclasses.fields(Result)}
         value = {name: item for name, item in super().to_dict().items() if name not in own}
         return value | {"format": "jaxrbm.gradient", "gradient": self.table().rows}
 
@@ -70,9 +69,7 @@ def arguments(build: Any, params: Any, f: Any) -> tuple[Chain, Any]:
     """The chain and f of a call `(build, params, f)` or `(model, f)`."""
     if isinstance(build, Frozen):
         if params is not None and (f is not None or not callable(params)):
-            raise InputError(
-                "with a model in place of build, the next argument is f; there are no other params"
-            )
+            raise InputError("with a model in place of build, the next argument is f; there are no other params")
         build, params, f = None, build, f or params
     return Chain(build, params), f
 
@@ -120,11 +117,7 @@ def gradient(
     unbounded = problem.one_sided | (unseen & problem.is_event)
     columns[1], columns[2] = np.where(unbounded, -np.inf, columns[1]), np.where(unbounded, np.inf, columns[2])
     reasons = (
-        [result.reason]
-        if result.reason
-        else ["the event was never seen"]
-        if (unseen & problem.is_event).any()
-        else []
+        [result.reason] if result.reason else ["the event was never seen"] if (unseen & problem.is_event).any() else []
     )
     for index in np.flatnonzero(problem.one_sided)[:1]:
         reasons.append(
@@ -133,10 +126,6 @@ def gradient(
             "intervals are unbounded"
         )
     trees = (chain.tree(column.reshape(*problem.observable.shape, -1)) for column in columns)
-    return GradientResult(
-        **vars(result) | {"converged": not reasons, "reason": "; ".join(reasons)},
-        **dict(zip(("gradient", "gradient_low", "gradient_high", "gradient_stderr"), trees)),
-        plan=plan_of(job, result.reason),
-        _columns=columns,
-        _name=chain.name,
-    )
+    fields: dict[str, Any] = vars(result) | {"converged": not reasons, "reason": "; ".join(reasons)}
+    fields |= zip(("gradient", "gradient_low", "gradient_high", "gradient_stderr"), trees)
+    return GradientResult(**fields, plan=plan_of(job, result.reason), _columns=columns, _name=chain.name)

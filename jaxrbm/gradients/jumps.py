@@ -20,9 +20,7 @@ def _may_jump(f: Observable) -> bool:
     for equation in equations(f.program.jaxpr):
         name, dtypes = equation.primitive.name, [getattr(v.aval, "dtype", bool) for v in equation.invars]
         if any(jnp.issubdtype(dtype, jnp.floating) for dtype in dtypes):
-            rounds = name == "convert_element_type" and not jnp.issubdtype(
-                equation.params["new_dtype"], jnp.floating
-            )
+            rounds = name == "convert_element_type" and not jnp.issubdtype(equation.params["new_dtype"], jnp.floating)
             if rounds or name in _STEPPING or name == "abs":  # y / |y| has no comparison in it
                 return True
     return False

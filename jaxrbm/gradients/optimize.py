@@ -86,9 +86,7 @@ def _default_optimizer(chain: Chain, x: np.ndarray, steps: int) -> Any:
     least = chain.params(0.3 * np.where(x != 0, np.abs(x), np.abs(x).max() or 1))
 
     def relative(updates: Any, params: Any) -> Any:
-        return jax.tree.map(
-            lambda u, now, floor: u * jax.numpy.maximum(abs(now), floor), updates, params, least
-        )
+        return jax.tree.map(lambda u, now, floor: u * jax.numpy.maximum(abs(now), floor), updates, params, least)
 
     adam = optax.adam(optax.cosine_decay_schedule(0.1, steps), b1=0.7, b2=0.9, eps=1e-30)
     return optax.chain(adam, optax.stateless(relative))
@@ -111,9 +109,7 @@ def _safe_share(chain: Chain, x: np.ndarray, target: np.ndarray) -> float:
     return 0.0
 
 
-def _line_function(
-    chain: Chain, evaluate: Callable[[np.ndarray], tuple[float, np.ndarray]]
-) -> Callable[[Any], Any]:
+def _line_function(chain: Chain, evaluate: Callable[[np.ndarray], tuple[float, np.ndarray]]) -> Callable[[Any], Any]:
     """The objective on one step's noise, for optimisers that search along a line. It runs on the host."""
 
     def both(params: Any) -> tuple[Any, Any]:
@@ -173,13 +169,12 @@ def optimize(
         moved = "" if np.array_equal(x, chain.start) else ", moved within the bounds and the budget,"
         raise InputError(f"the start{moved} must be a valid, stable model: {error}") from None
     cost = objective if objective is None or takes_params(objective) else lambda value, _: objective(value)
-    descent = Descent(
-        chain, f, cost, whole("chains", chains), {"method": method, "rtol": 3 * rtol, "atol": 3 * atol}
-    )
+    descent = Descent(chain, f, cost, whole("chains", chains), {"method": method, "rtol": 3 * rtol, "atol": 3 * atol})
     if optimizer is not None and not hasattr(optimizer, "update"):
         raise InputError(f"optimizer must be an optax optimiser, such as optax.adam(0.01), not {optimizer!r}")
     optimizer = optax.with_extra_args_support(optimizer or _default_optimizer(chain, x, steps))
-    state, path, rows, notes = optimizer.init(chain.params(x)), [x], [], []
+    state, path, notes = optimizer.init(chain.params(x)), [x], []
+    rows: list[dict[str, Any]] = []
 
     with progress_bar(progress, total=steps, unit="step") as bar:
         try:
@@ -214,16 +209,13 @@ def optimize(
     if len(rows) < steps:
         notes.append(f"The search was stopped after {len(rows)} of {steps} steps.")
     if rows and np.mean([row["share"] < 1 for row in rows[-10:]]) > 0.5:
-        notes.append(
-            "The last steps were shortened to keep the model valid and stable, so this may be no minimum."
-        )
+        notes.append("The last steps were shortened to keep the model valid and stable, so this may be no minimum.")
 
     best = chain.params(x)
     model = chain.build(best)
     final_f = (lambda y: f(y, best)) if takes_params(f) else f
-    left = (
-        None if limit is None and len(rows) == steps else max(deadline - time.monotonic(), 2) if limit else 2
-    )
+    # A search that was cut short gets a short last look.
+    left = max(deadline - time.monotonic(), 2) if len(rows) == steps else 2
     final = estimate(
         model,
         final_f,
@@ -235,8 +227,7 @@ def optimize(
         progress=progress,
     )
     changes = [
-        {"parameter": chain.name(i), "start": a, "end": b}
-        for i, (a, b) in enumerate(zip(path[0].tolist(), x.tolist()))
+        {"parameter": chain.name(i), "start": a, "end": b} for i, (a, b) in enumerate(zip(path[0].tolist(), x.tolist()))
     ]
     return OptimizeResult(
         params=best,

@@ -75,7 +75,9 @@ class Plan:
         )
 
     def __repr__(self) -> str:
-        return f"Plan for d = {len(self._start)}{f', NOT CONVERGED: {self.reason}' if self.reason else ''}\n{self.levels}"
+        return (
+            f"Plan for d = {len(self._start)}{f', NOT CONVERGED: {self.reason}' if self.reason else ''}\n{self.levels}"
+        )
 
 
 def plan_of(job: Sampling, reason: str, jumps: bool = False) -> Plan:
@@ -83,7 +85,7 @@ def plan_of(job: Sampling, reason: str, jumps: bool = False) -> Plan:
     problem, skipped = (
         job.problem,
         int(isinstance(job, AdaptiveJob)),
-    )  # the start check adds nothing to the estimate
+    )  # the start check is no level
     d, streams = problem.model.dim, job.streams[skipped:]
     weights = level_weights(len(streams)) if skipped else np.ones(len(streams))
     widest = max(
@@ -136,9 +138,7 @@ def plan(
     cut = drive(job, check_seconds(max_seconds), progress)
     reason = job.reason if job.done else str(cut)
     if reason:
-        warnings.warn(
-            f"the plan does not reach the accuracy asked for: {reason}", AccuracyWarning, stacklevel=2
-        )
+        warnings.warn(f"the plan does not reach the accuracy asked for: {reason}", AccuracyWarning, stacklevel=2)
     return plan_of(job, reason, has_jump(job.problem))
 
 
@@ -189,7 +189,7 @@ def _expectation(model: RBM, observable: Observable, words: jax.Array, plan: Pla
     start = jnp.asarray(np.array(plan._start, model.dtype))
     total = jnp.zeros(observable.size, model.dtype)
     for stream, level in enumerate(plan._levels):
-        add = functools.partial(_add_batch, level, stream, inputs, words, start)
+        add: Callable[..., Any] = functools.partial(_add_batch, level, stream, inputs, words, start)
         if level.samples * model.dim * 4 * level.steps**0.5 > _STORED_NUMBERS:
             add = jax.checkpoint(add, prevent_cse=False)
         total = jax.lax.scan(add, total, jnp.arange(0, level.samples, level.batch, dtype=jnp.uint32))[0]

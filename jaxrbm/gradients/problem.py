@@ -27,9 +27,7 @@ class GradientProblem(Problem):
     chains_per_sample = 32
     lcp_gain = 3.0
 
-    def __init__(
-        self, chain: Chain, flat: np.ndarray, f: Callable[..., Any] | None, seed: Any, cotangents: Any = None
-    ):
+    def __init__(self, chain: Chain, flat: np.ndarray, f: Callable[..., Any] | None, seed: Any, cotangents: Any = None):
         self.chain, self.flat, self.params = chain, flat, chain.params(flat)
         super().__init__(chain.model(self.params), f, seed, self.params)
         self.values = self.observable.size
@@ -90,7 +88,7 @@ class GradientProblem(Problem):
         return atol + rtol * size + self._join(0, np.where(self.one_sided, np.inf, 0))
 
     def zero_tolerance(self, rtol: float, zero: np.ndarray, size: np.ndarray) -> np.ndarray:
-        """Where no derivative can be told from 0: the slope at which f would change by rtol over the parameters' size."""
+        """If no derivative can be told from 0: the slope at which doubling the parameters moves f by rtol."""
         flat = np.all(self.rows(zero) | self.one_sided, axis=1, keepdims=True)
         slope = np.abs(self.cotangents) @ size[: self.values, None] / (np.abs(self.flat).max() or 1)
         return self._join(0, np.where(flat, rtol * slope / 2, 0))

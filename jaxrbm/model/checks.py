@@ -155,7 +155,7 @@ def check_reflection(reflection: Matrix, eps: float) -> linear.Solver:
     refusal = "the reflection matrix is not a nonsingular M-matrix"
     pivots = linear.diagonal(reflection)
     if pivots.min() <= 0:
-        i = pivots.argmin()
+        i = int(pivots.argmin())
         raise InputError(f"{refusal}: reflection[{i}, {i}] is {pivots[i]:g}, and must be positive")
     ones = np.ones(len(pivots))
     size, i, j = _largest_off_diagonal(reflection, ones, pivots)

@@ -111,6 +111,4 @@ def quadratic_form(covariance: Matrix | None, factor: Matrix | None, x: np.ndarr
         return (x * multiply(covariance, x)).sum(axis=0)
     if isinstance(factor, LowRank):
         return (multiply(LowRank(factor.diagonal, *factor.sides[::-1]), x) ** 2).sum(axis=0)
-    return (
-        ((factor.to_scipy() if isinstance(factor, Sparse) else np.asarray(factor, float)).T @ x) ** 2
-    ).sum(axis=0)
+    return (((factor.to_scipy() if isinstance(factor, Sparse) else np.asarray(factor, float)).T @ x) ** 2).sum(axis=0)

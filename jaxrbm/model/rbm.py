@@ -85,7 +85,7 @@ class RBM(Frozen):
         d = drift.size
         if reflection is None:
             reflection = scipy.sparse.eye_array(d)
-        parts = {"drift": drift.reshape(d), "covariance": None, "factor": None}
+        parts: dict[str, Any] = {"drift": drift.reshape(d), "covariance": None, "factor": None}
         for name, value in (("covariance", covariance), ("reflection", reflection), ("factor", factor)):
             if value is not None:
                 parts[name] = as_matrix(name, value)
@@ -133,9 +133,7 @@ class RBM(Frozen):
     @functools.cached_property
     def _scales(self) -> scales.Scales:
         margins, solve = self._stability
-        return scales.measure(
-            self.covariance, self.factor, margins, solve, not is_structured(self.reflection)
-        )
+        return scales.measure(self.covariance, self.factor, margins, solve, not is_structured(self.reflection))
 
     def __repr__(self) -> str:
         def brief(value: Any) -> str:

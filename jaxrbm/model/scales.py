@@ -69,11 +69,7 @@ def measure(
     given = factor if covariance is None else covariance
     assert given is not None
     if d <= SMALL or (dense and not is_structured(given)):
-        full = (
-            linear.multiply(given, np.eye(given.shape[1]))
-            if is_structured(given)
-            else np.asarray(given, float)
-        )
+        full = linear.multiply(given, np.eye(given.shape[1])) if is_structured(given) else np.asarray(given, float)
         full = full @ full.T if covariance is None else full
         net = solve(solve(full).T).diagonal()
         return Scales(margins, np.maximum(full.diagonal(), 0), np.maximum(net, 0), solve)

@@ -97,7 +97,7 @@ def _cholesky(covariance: Sparse, plan: Elimination) -> Sparse:
         a, b, c, pivot = chunk
         return v.at[a].add(-v[b] * (v[c] * inverse(v[pivot], noise[pivot]))), None
 
-    values = jax.lax.scan(update, start, plan.updates)[0]
+    values = jax.lax.scan(update, start, jnp.asarray(plan.updates))[0]
     scale = safe_sqrt(inverse(values[:d], noise[:d]))
     return Sparse(values[:-1] * scale[plan.pattern.columns], plan.pattern)
 

@@ -132,15 +132,11 @@ def flags(net: Network) -> dict[str, str]:
         "high variability": reached(np.maximum(arrival, service) > _HIGH_SCV),
         "nearly constant times": np.minimum(arrival, service) < _LOW_SCV,
     }
-    found = {
-        net.names[i]: ", ".join(c for c, where in causes.items() if where[i]) for i in np.flatnonzero(inexact)
-    }
+    found = {net.names[i]: ", ".join(c for c, where in causes.items() if where[i]) for i in np.flatnonzero(inexact)}
     return {name: text for name, text in found.items() if text}
 
 
-def analyze(
-    net: Any, *, rtol: float = 0.01, atol: float | None = None, seed: Any = 0, **options: Any
-) -> Analysis:
+def analyze(net: Any, *, rtol: float = 0.01, atol: float | None = None, seed: Any = 0, **options: Any) -> Analysis:
     """Estimate the waits, the numbers in system and the time through a `Network`.
 
     Each wait's half-width is at most `atol + rtol * wait`. By default `atol` is `rtol` times a
@@ -170,9 +166,7 @@ def analyze(
 
         values = {name: at(getattr(means, name)) for name in ("value", "low", "high")}
         errors = {name: at(getattr(means, name)) - at(np.zeros(net.dim)) for name in ("stderr", "bias")}
-        return dataclasses.replace(
-            means, notes=(CAVEAT, *means.notes), _resume=None, **values | errors | fields
-        )
+        return dataclasses.replace(means, notes=(CAVEAT, *means.notes), _resume=None, **values | errors | fields)
 
     return Analysis(
         names=net.names,

@@ -49,14 +49,10 @@ def throughput(arrivals: Any, routing: Any) -> Any:
     if not is_traced((arrivals, routing)):
         routes, arrivals = inputs.to_scipy(routing), np.asarray(arrivals, float)
         solve = linear.solver(Sparse.from_scipy(scipy.sparse.eye_array(len(arrivals)) - routes.T))
-        return np.where(
-            inputs.downstream(routes, arrivals > 0), np.maximum(solve(arrivals[:, None])[:, 0], 0), 0
-        )
+        return np.where(inputs.downstream(routes, arrivals > 0), np.maximum(solve(arrivals[:, None])[:, 0], 0), 0)
     arrivals = jnp.asarray(arrivals)
     if routing.shape[0] <= inputs.DENSE or not isinstance(routing, Sparse):
-        return jnp.linalg.solve(
-            jnp.eye(len(arrivals), dtype=arrivals.dtype) - inputs.dense(routing).T, arrivals
-        )
+        return jnp.linalg.solve(jnp.eye(len(arrivals), dtype=arrivals.dtype) - inputs.dense(routing).T, arrivals)
 
     def series(matvec: Any, b: jax.Array) -> jax.Array:
         """The Neumann series, until its terms are lost in round-off."""
@@ -150,9 +146,7 @@ def variance_along(net: Any, x: jax.Array) -> jax.Array:
     routing = jax.tree.map(jnp.asarray, net.routing)
     mean, square = apply(routing, x), apply(routing, x * x)
     served = net.service_scv[:, None] * (x - mean) ** 2 + square - mean**2
-    return jnp.sum(
-        (net.arrival_rate * net.arrival_scv)[:, None] * x * x + net.throughput[:, None] * served, axis=0
-    )
+    return jnp.sum((net.arrival_rate * net.arrival_scv)[:, None] * x * x + net.throughput[:, None] * served, axis=0)
 
 
 def several_servers(servers: np.ndarray, utilization: Any) -> Any:
@@ -165,6 +159,4 @@ def several_servers(servers: np.ndarray, utilization: Any) -> Any:
     blocking = xp.exp(servers * xp.log(load) - load - special.gammaln(servers + 1)) / special.gammaincc(
         servers + 1, load
     )
-    return xp.where(
-        servers == 1, 1, xp.where(utilization > 0, blocking / (1 - rho + rho * blocking) / rho, 0)
-    )
+    return xp.where(servers == 1, 1, xp.where(utilization > 0, blocking / (1 - rho + rho * blocking) / rho, 0))

@@ -36,9 +36,7 @@ class Sensitivity(Report):
 
     def _sections(self) -> list[Table | str]:
         total = self.sojourn_time
-        headline = (
-            f"The time through the network is {total.value:.4g}. Its change when a parameter rises by 1%:"
-        )
+        headline = f"The time through the network is {total.value:.4g}. Its change when a parameter rises by 1%:"
         return [headline, self.effects, CAVEAT, *[f"NOT CONVERGED: {total.reason}."] * (not total.converged)]
 
     def plot(self, ax: Any = None) -> Any:
@@ -80,22 +78,15 @@ def sensitivity(net: Any, *, rtol: float = 0.05, **options: Any) -> Sensitivity:
     g = gradient(build, start, lambda y, factors: build(factors).sojourn_time(y), rtol=rtol, **options)
     matters = {name: (np.asarray(getattr(net, name)) > 0) & (net.throughput > 0) for name in _FIELDS}
     matters["arrival_scv"] &= matters["arrival_rate"]
-    entries = [
-        (name, i, i, name, getattr(net, name)[i]) for name in _FIELDS for i in np.flatnonzero(matters[name])
-    ]
+    entries = [(name, i, i, name, getattr(net, name)[i]) for name in _FIELDS for i in np.flatnonzero(matters[name])]
     entries += [
-        ("route", e, routes.rows[e], f"route to {net.names[routes.columns[e]]}", p[e])
-        for e in np.flatnonzero(odds)
+        ("route", e, routes.rows[e], f"route to {net.names[routes.columns[e]]}", p[e]) for e in np.flatnonzero(odds)
     ]
     rows = []
     for name, index, station, parameter, value in entries:
-        change, low, high = (
-            float(tree[name][index]) / 100 for tree in (g.gradient, g.gradient_low, g.gradient_high)
-        )
+        change, low, high = (float(tree[name][index]) / 100 for tree in (g.gradient, g.gradient_low, g.gradient_high))
         row = {"station": net.names[station], "parameter": parameter, "value": float(value)}
-        rows.append(
-            row | {"percent": float(100 * change / g.value), "change": change, "low": low, "high": high}
-        )
+        rows.append(row | {"percent": float(100 * change / g.value), "change": change, "low": low, "high": high})
     total = Result(**{field.name: getattr(g, field.name) for field in dataclasses.fields(Result)})
     return Sensitivity(sojourn_time=total, effects=Table(sorted(rows, key=lambda row: -abs(row["change"]))))
 

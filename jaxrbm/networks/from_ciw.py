@@ -23,9 +23,7 @@ def _moments(distribution: Any, what: str, node: int) -> tuple[float, float]:
     except (AttributeError, TypeError):
         mean = variance = math.nan
     if not (math.isfinite(mean) and math.isfinite(variance) and mean > 0):
-        raise _refuse(
-            f"a distribution of {what} times ({name}) without a known, positive mean and a variance", node
-        )
+        raise _refuse(f"a distribution of {what} times ({name}) without a known, positive mean and a variance", node)
     return mean, max(variance, 0) / mean**2
 
 
@@ -33,11 +31,7 @@ def _routes(router: Any, node: int) -> dict[int, float]:
     kind = type(router).__name__
     if kind not in ("Probabilistic", "Direct", "Leave"):
         raise _refuse(f"routing that depends on the state or the history ({kind})", node)
-    pairs = (
-        zip(router.destinations, router.probs)
-        if kind == "Probabilistic"
-        else [(getattr(router, "to", -1), 1.0)]
-    )
+    pairs = zip(router.destinations, router.probs) if kind == "Probabilistic" else [(getattr(router, "to", -1), 1.0)]
     routes: dict[int, float] = {}
     for target, probability in pairs:
         routes[target] = routes.get(target, 0) + probability

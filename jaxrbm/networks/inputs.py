@@ -29,9 +29,7 @@ def station_names(names: Any, arguments: Mapping[str, Any]) -> tuple[str, ...]:
     if names is None and isinstance(arguments["mean_service_time"], Mapping):
         names = list(arguments["mean_service_time"])
     if names is None:
-        shapes = [
-            (len(v),) if isinstance(v, list | tuple) else getattr(v, "shape", ()) for v in arguments.values()
-        ]
+        shapes = [(len(v),) if isinstance(v, list | tuple) else getattr(v, "shape", ()) for v in arguments.values()]
         lengths = [shape[0] for shape in shapes if shape]
         names = range(1, max(lengths, default=1) + 1)
     if isinstance(names, str) or not hasattr(names, "__len__"):
@@ -86,14 +84,10 @@ def _named_routes(routes: Mapping[Any, Any], names: Sequence[str]) -> Any:
     places = {name: n for n, name in enumerate(names)}
     entries: dict[tuple[int, int], Any] = {}
     for key, value in routes.items():
-        origin, targets = (
-            (key[0], {key[1]: value}) if isinstance(key, tuple) and len(key) == 2 else (key, value)
-        )
+        origin, targets = (key[0], {key[1]: value}) if isinstance(key, tuple) and len(key) == 2 else (key, value)
         targets = {targets: 1.0} if isinstance(targets, str) else targets
         if not isinstance(targets, Mapping):
-            raise InputError(
-                f'the routes of station "{origin}" must map names to probabilities, not be {value!r}'
-            )
+            raise InputError(f'the routes of station "{origin}" must map names to probabilities, not be {value!r}')
         i = _place(places, origin, "a route starts at")
         for target, probability in targets.items():
             j = _place(places, target, f'station "{origin}" has a route to')
@@ -102,9 +96,7 @@ def _named_routes(routes: Mapping[Any, Any], names: Sequence[str]) -> Any:
             entries[i, j] = probability
     order = sorted(entries)
     rows, columns = np.array(order, int).reshape(-1, 2).T
-    return Sparse(
-        as_array("routing", [entries[place] for place in order]), Pattern(rows, columns, (len(names),) * 2)
-    )
+    return Sparse(as_array("routing", [entries[place] for place in order]), Pattern(rows, columns, (len(names),) * 2))
 
 
 def routing_matrix(routing: Any, names: Sequence[str]) -> Any:
@@ -119,11 +111,7 @@ def routing_matrix(routing: Any, names: Sequence[str]) -> Any:
         matrix = dense(matrix)
     if is_traced(matrix):
         return matrix
-    return (
-        matrix.with_values(np.array(matrix.values, float))
-        if isinstance(matrix, Sparse)
-        else np.array(matrix, float)
-    )
+    return matrix.with_values(np.array(matrix.values, float)) if isinstance(matrix, Sparse) else np.array(matrix, float)
 
 
 def dense(matrix: Any) -> Any:
@@ -136,11 +124,7 @@ def dense(matrix: Any) -> Any:
 
 def to_scipy(routing: Any) -> Any:
     """Concrete routes as a SciPy matrix without stored zeros."""
-    matrix = (
-        routing.to_scipy()
-        if isinstance(routing, Sparse)
-        else scipy.sparse.csr_array(np.asarray(routing, float))
-    )
+    matrix = routing.to_scipy() if isinstance(routing, Sparse) else scipy.sparse.csr_array(np.asarray(routing, float))
     matrix = matrix.copy()
     matrix.eliminate_zeros()
     return matrix
@@ -150,9 +134,7 @@ def downstream(routes: Any, origins: np.ndarray) -> np.ndarray:
     """Which stations a job can reach from those marked in `origins`, these included."""
     if not origins.any():
         return origins
-    distances = scipy.sparse.csgraph.dijkstra(
-        routes, indices=np.flatnonzero(origins), min_only=True, unweighted=True
-    )
+    distances = scipy.sparse.csgraph.dijkstra(routes, indices=np.flatnonzero(origins), min_only=True, unweighted=True)
     return np.isfinite(distances)
 
 

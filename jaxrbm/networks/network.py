@@ -72,10 +72,7 @@ class Network(Frozen):
             "service_scv": 1.0,
             "servers": 1.0,
         }
-        parts = {
-            field: inputs.per_station(field, given[field], names, default)
-            for field, default in defaults.items()
-        }
+        parts = {field: inputs.per_station(field, given[field], names, default) for field, default in defaults.items()}
         parts["servers"] = tuple(parts["servers"].astype(int).tolist())
         vars(self).update(parts, routing=inputs.routing_matrix(routing, names), names=names)
         if not is_traced(self):
@@ -131,9 +128,7 @@ class Network(Frozen):
 
     @functools.cached_property
     def _rbm(self) -> RBM:
-        return (
-            self.replace()._build()
-        )  # a network that JAX rebuilt from leaves is neither checked nor in float64
+        return self.replace()._build()  # a network that JAX rebuilt from leaves is neither checked nor in float64
 
     def _build(self) -> RBM:
         sparse = isinstance(self.routing, Sparse) and self.dim > inputs.DENSE

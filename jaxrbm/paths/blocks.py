@@ -78,9 +78,7 @@ def single(inputs: Inputs, keys: Array, setting: Setting, carry: Carry, index: A
         y, sums = state
         shock, _, exponential = increments(dynamics, keys, n, h)
         spread = (2 * h * dynamics.variance)[:, None] * exponential
-        after, _, missing = reflect(
-            dynamics.spill, y, shock + h * dynamics.drift[:, None], spread, setting.iterations
-        )
+        after, _, missing = reflect(dynamics.spill, y, shock + h * dynamics.drift[:, None], spread, setting.iterations)
         value = inputs.observable(after, setting.softness[0])
         sums = _add(sums, value=value, size=jnp.abs(value), missing=missing)
         if "shock" in sums:
@@ -135,17 +133,13 @@ def coupled(inputs: Inputs, keys: Array, setting: Setting, carry: Carry, index: 
         y, _, missing = reflect(dynamics.spill, y, move, 2 * variance * exponential, setting.iterations)
         return (y, total + move, _add(sums, missing=missing)), (normal, exponential)
 
-    (fine, move, sums), draws = _scan(
-        step, (carry.fine, jnp.zeros_like(carry.fine), carry.sums), index, RATIO
-    )
+    (fine, move, sums), draws = _scan(step, (carry.fine, jnp.zeros_like(carry.fine), carry.sums), index, RATIO)
     # E has the same law whatever the parameters, so it is noise and carries no derivative.
     spill, y, frozen, scale = lax.stop_gradient((dynamics.spill, carry.coarse, move, safe_sqrt(variance)))
     # The bridges should end where the step will, pushes from other stations included. A trial step
     # with E = 1 foresees those, and reveals nothing of E.
     after, push, _ = reflect(spill, y, frozen, 2 * RATIO * scale * scale, setting.coarse_iterations)
-    exponential = _coarse_spread(scale, after - push - y, *draws) / jnp.where(
-        scale > 0, 2 * RATIO * scale * scale, 1
-    )
+    exponential = _coarse_spread(scale, after - push - y, *draws) / jnp.where(scale > 0, 2 * RATIO * scale * scale, 1)
     spread = 2 * RATIO * variance * exponential
     coarse, _, _ = reflect(dynamics.spill, carry.coarse, move, spread, setting.coarse_iterations)
     gap = inputs.observable(fine, setting.softness[0]) - inputs.observable(coarse, setting.softness[1])

@@ -57,9 +57,7 @@ def _push_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Arra
     return push, lax.custom_linear_solve(lambda x: x - slope * apply(spill, x), source, solve, solve)
 
 
-def reflect(
-    spill: Matrix, y: Array, move: Array, spread: Array | None, iterations: Any
-) -> tuple[Array, Array, Array]:
+def reflect(spill: Matrix, y: Array, move: Array, spread: Array | None, iterations: Any) -> tuple[Array, Array, Array]:
     """One step for arrays of shape (d, samples): the new state, the push, and the push still missing.
 
     The push rises to the solution from below. The state is not clipped, which conserves mass: the
@@ -81,9 +79,7 @@ class LCPSolution(NamedTuple):
 def _problem(reflection: Any, x: Any) -> tuple[Any, Any]:
     reflection, x = as_matrix("reflection", reflection), as_array("x", x)
     if x.ndim != 1 or reflection.shape != x.shape * 2:
-        raise InputError(
-            f"reflection and x must have shapes (d, d) and (d,), not {reflection.shape} and {x.shape}"
-        )
+        raise InputError(f"reflection and x must have shapes (d, d) and (d,), not {reflection.shape} and {x.shape}")
     if not is_traced(x):
         checks.check_finite("x", x)
     if not is_traced(reflection):
@@ -107,9 +103,7 @@ def solve_lcp(reflection: Any, x: Any, iterations: Any = 32) -> LCPSolution:
 
 @jax.jit
 def _solve(reflection: Matrix, x: Array, iterations: Array) -> LCPSolution:
-    y, push, missing = reflect(
-        spill_matrix(reflection), jnp.zeros_like(x)[:, None], x[:, None], None, iterations
-    )
+    y, push, missing = reflect(spill_matrix(reflection), jnp.zeros_like(x)[:, None], x[:, None], None, iterations)
     return LCPSolution(y[:, 0], push[:, 0] / diagonal(reflection), missing.max())
 
 

@@ -174,15 +174,11 @@ def sample_values(phases: tuple[Phase, ...], inputs: Inputs, keys: Array, start:
         run = list(group)
         count = sum(phase.count for phase in run)
         block = functools.partial(_weighted_block, kernel, run, inputs, keys)
-        state = blocks.repeat(
-            block, state, run[0].first, count, blocks.thrifty_stride(count, max(kernel.steps, 1))
-        )
+        state = blocks.repeat(block, state, run[0].first, count, blocks.thrifty_stride(count, max(kernel.steps, 1)))
     return state[2]
 
 
-def _weighted_block(
-    kernel: Kernel, run: list[Phase], inputs: Inputs, keys: Array, state: Any, index: Array
-) -> Any:
+def _weighted_block(kernel: Kernel, run: list[Phase], inputs: Inputs, keys: Array, state: Any, index: Array) -> Any:
     fine, coarse, total = state
     current = jnp.sum(index >= np.array([phase.first for phase in run], np.int32)) - 1
 

@@ -57,9 +57,7 @@ def trajectories(
         y, total, worst = state
         shock, _, exponential = increments(dynamics, keys, n, step)
         spread = (2 * step * dynamics.variance)[:, None] * exponential if bridge else None
-        y, push, missing = reflect(
-            dynamics.spill, y, shock + step * dynamics.drift[:, None], spread, iterations
-        )
+        y, push, missing = reflect(dynamics.spill, y, shock + step * dynamics.drift[:, None], spread, iterations)
         return (y, total + push, jnp.maximum(worst, missing.max(axis=0))), None
 
     def stretch(state: Any, indices: Array) -> tuple[Any, Any]:
@@ -68,9 +66,7 @@ def trajectories(
 
     first = jnp.broadcast_to(jnp.asarray(start, dtype), (paths, model.dim)).T
     state = (first, jnp.zeros_like(first), jnp.zeros(paths, dtype))
-    (_, _, residual), kept = jax.lax.scan(
-        stretch, state, jnp.arange(steps, dtype=jnp.uint32).reshape(-1, every)
-    )
+    (_, _, residual), kept = jax.lax.scan(stretch, state, jnp.arange(steps, dtype=jnp.uint32).reshape(-1, every))
     y, push = (jnp.concatenate([now[None], later]).transpose(2, 0, 1) for now, later in zip(state, kept))
     times = step * jnp.arange(0, steps + 1, every, dtype=dtype)
     return Paths(times, jnp.where(y < 0, 0, y), push / diagonal(model.reflection)[None, None], residual)

@@ -13,9 +13,7 @@ def axes(given: Any, columns: int = 1) -> Any:
         return given
     import matplotlib.pyplot as plt
 
-    return plt.subplots(
-        1, columns, figsize=(6.4 if columns == 1 else 3.8 * columns, 3.8), layout="constrained"
-    )[1]
+    return plt.subplots(1, columns, figsize=(6.4 if columns == 1 else 3.8 * columns, 3.8), layout="constrained")[1]
 
 
 def _bars(value: Any, low: Any, high: Any) -> np.ndarray:
@@ -65,9 +63,7 @@ def levels(given: Any, rows: Sequence[dict[str, Any]]) -> Any:
     """The size of each level's mean and variance, largest over the outputs, and its cost."""
     panels = axes(given, 3)
     numbers = [row["level"] for row in rows]
-    for ax, name, title in zip(
-        panels, ("mean", "variance", "gaussians"), ("|mean|", "variance", "cost in Gaussians")
-    ):
+    for ax, name, title in zip(panels, ("mean", "variance", "gaussians"), ("|mean|", "variance", "cost in Gaussians")):
         sizes = np.array([np.abs(row[name]).max() for row in rows], float)
         ax.plot(numbers, sizes, "o-")
         ax.set(xlabel="level", ylabel=title, xticks=numbers, yscale="log" if sizes.any() else "linear")

@@ -119,11 +119,10 @@ class Table:
         """The CSV text, also written to `path` if one is given."""
         buffer = io.StringIO()
         writer = csv.writer(buffer, lineterminator="\n")
-        for cells in [self.columns, *([row.get(name) for name in self.columns] for row in self.rows)]:
+        lines: list[list[Any]] = [self.columns, *([row.get(name) for name in self.columns] for row in self.rows)]
+        for cells in lines:
             cells = [cell.tolist() if hasattr(cell, "tolist") else cell for cell in cells]
-            writer.writerow(
-                [guard_cell(printable(cell)) if isinstance(cell, str) else cell for cell in cells]
-            )
+            writer.writerow([guard_cell(printable(cell)) if isinstance(cell, str) else cell for cell in cells])
         return write_text(buffer.getvalue(), path)
 
     def to_dataframe(self) -> Any:

@@ -26,9 +26,7 @@ class Grid:
         elif isinstance(grid, Sequence) and len(grid) and all(isinstance(point, Mapping) for point in grid):
             self.points = [{name: _natural(value) for name, value in point.items()} for point in grid]
         else:
-            raise InputError(
-                "the grid must be a dict of lists of values, or a list of dicts with a point each"
-            )
+            raise InputError("the grid must be a dict of lists of values, or a list of dicts with a point each")
 
     @property
     def names(self) -> list[str]:
@@ -63,9 +61,7 @@ def parse_shard(shard: Any) -> tuple[int, int]:
     """(I, N) from a pair or from "I/N". Shards count from 0."""
     parts = shard.split("/") if isinstance(shard, str) else (0, 1) if shard is None else shard
     try:
-        index, count = (
-            int(part) if isinstance(part, str) else whole("shard", part, at_least=0) for part in parts
-        )
+        index, count = (int(part) if isinstance(part, str) else whole("shard", part, at_least=0) for part in parts)
     except (TypeError, ValueError):
         raise InputError(f"shard must be I/N, as in 0/4, not {shard!r}") from None
     if not 0 <= index < count:

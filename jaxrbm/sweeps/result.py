@@ -60,7 +60,7 @@ class SweepResult(Report):
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> SweepResult:
         records = [record | {name: float(record[name]) for name in NUMBERS} for record in stored["records"]]
-        return cls(**_without(stored, ("format", "version")) | {"records": records})
+        return cls(records=records, **_without(stored, ("format", "version", "records")))
 
     def merge(self, *others: SweepResult) -> SweepResult:
         """This part of a sweep together with others. A job that several hold is taken from the first."""
@@ -68,14 +68,10 @@ class SweepResult(Report):
         records: list[dict[str, Any]] = []
         for part in (self, *others):
             if not isinstance(part, SweepResult) or part.fingerprint != self.fingerprint:
-                raise InputError(
-                    "these are not parts of one sweep: their models, grid, seed or settings differ"
-                )
+                raise InputError("these are not parts of one sweep: their models, grid, seed or settings differ")
             runs += [run for run in part.runs if run not in runs]
             seen = {record["job"] for record in records}
-            records += [
-                r | {"run": runs.index(part.runs[r["run"]])} for r in part.records if r["job"] not in seen
-            ]
+            records += [r | {"run": runs.index(part.runs[r["run"]])} for r in part.records if r["job"] not in seen]
         return dataclasses.replace(self, records=sorted(records, key=lambda record: record["job"]), runs=runs)
 
 

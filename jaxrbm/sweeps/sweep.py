@@ -111,9 +111,7 @@ class _Spec:
 
     def __post_init__(self) -> None:
         if not callable(self.build):
-            raise InputError(
-                f"build must be a function from a point's parameters to a model, not {self.build!r}"
-            )
+            raise InputError(f"build must be a function from a point's parameters to a model, not {self.build!r}")
         if not callable(self.method):
             self.method = check_method(self.method)
         names = self.grid.names
@@ -160,9 +158,7 @@ class _Spec:
 
     def fingerprint(self) -> str:
         """Covers every point's model, since `build` may have changed when the grid has not."""
-        total = digest(
-            self.words, repr((self.replications, self.rtol, self.atol, self.common, self.max_gaussians))
-        )
+        total = digest(self.words, repr((self.replications, self.rtol, self.atol, self.common, self.max_gaussians)))
         for point in range(len(self.grid)):
             try:
                 content = self.problem(point, 0).fingerprint(dataclasses.asdict(self.method_at(point)))
@@ -247,9 +243,7 @@ class _Run:
 
     def _record(self, job: int, outcome: Sampling | Exception) -> None:
         point, replication = divmod(job, self.spec.replications)
-        head = {"job": job, "point": point} | {
-            name: cell(value) for name, value in self.spec.grid[point].items()
-        }
+        head = {"job": job, "point": point} | {name: cell(value) for name, value in self.spec.grid[point].items()}
         head |= {"replication": replication, "seed": self.spec.seed(job)}
         if isinstance(outcome, Exception):
             rows = [{"output": None} | dict.fromkeys(NUMBERS, float("nan"))]

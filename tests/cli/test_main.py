@@ -41,9 +41,9 @@ def test_analyze_writes_what_load_reads(run, tmp_path):
 
 def test_sensitivity(run):
     top = run("sensitivity line.csv --rtol 0.1 --json")["effects"][0]
-    assert (top["station"], top["parameter"]) == ("b", "mean_service_time") and top[
-        "change"
-    ] == pytest.approx(0.2, rel=0.15)
+    assert (top["station"], top["parameter"]) == ("b", "mean_service_time") and top["change"] == pytest.approx(
+        0.2, rel=0.15
+    )
 
 
 def test_optimize_evens_out_two_like_stations(run):
@@ -92,16 +92,12 @@ def test_info_says_when_a_gpu_goes_unused(run, monkeypatch):
 
 def test_benchmark(run):
     kernels = run("benchmark --dim 10 --seconds 0.05 --json")["kernels"]
-    assert kernels[0]["kernel"] == "normals alone" and all(
-        row["station_steps_per_second"] > 0 for row in kernels
-    )
+    assert kernels[0]["kernel"] == "normals alone" and all(row["station_steps_per_second"] > 0 for row in kernels)
 
 
 def test_the_command_keeps_a_private_cache(tmp_path):
     folder = tmp_path / "cache"
     facts = json.loads(
-        finish(
-            start("-m", "jaxrbm", "info", "--json", JAXRBM_CACHE=str(folder), JAX_COMPILATION_CACHE_DIR="")
-        )
+        finish(start("-m", "jaxrbm", "info", "--json", JAXRBM_CACHE=str(folder), JAX_COMPILATION_CACHE_DIR=""))
     )
     assert facts["cache"] == str(folder) and folder.stat().st_mode & 0o777 == 0o700

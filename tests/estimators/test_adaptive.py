@@ -29,9 +29,7 @@ def test_a_short_calibration():
 
 
 def test_units_change_neither_accuracy_nor_cost():
-    runs = [
-        (estimate(model), truth) for model, truth in (MODELS[name]() for name in MODELS if "tandem" in name)
-    ]
+    runs = [(estimate(model), truth) for model, truth in (MODELS[name]() for name in MODELS if "tandem" in name)]
     assert len({run.gaussians for run, _ in runs}) == 1
     for run, truth in runs[1:]:
         np.testing.assert_allclose(run.value / truth, runs[0][0].value / runs[0][1], rtol=1e-4)
@@ -40,9 +38,7 @@ def test_units_change_neither_accuracy_nor_cost():
 def test_a_random_skew_symmetric_model_with_a_non_unit_diagonal():
     generator = np.random.default_rng(0)
     reflection = random_reflection(generator, 4, most=0.6)
-    model = families.skew_symmetric(
-        -reflection @ generator.uniform(0.5, 1, 4), generator.uniform(1, 2, 4), reflection
-    )
+    model = families.skew_symmetric(-reflection @ generator.uniform(0.5, 1, 4), generator.uniform(1, 2, 4), reflection)
     assert_accurate(estimate(model), families.product_form_mean(model), 0.01)
 
 
@@ -50,11 +46,7 @@ def test_structured_models():
     assert_accurate(
         estimate(families.symmetric(64, 0.6, 0.05), rtol=0.03), families.symmetric_mean(64, 0.6, 0.05), 0.03
     )
-    ring = (
-        scipy.sparse.eye_array(40)
-        - 0.5 * scipy.sparse.eye_array(40, k=-1)
-        - 0.2 * scipy.sparse.eye_array(40, k=3)
-    )
+    ring = scipy.sparse.eye_array(40) - 0.5 * scipy.sparse.eye_array(40, k=-1) - 0.2 * scipy.sparse.eye_array(40, k=3)
     model = families.skew_symmetric(-ring @ np.linspace(1, 2, 40), np.ones(40), ring)
     assert_accurate(estimate(model, rtol=0.03), 0.5 / np.linspace(1, 2, 40), 0.03)
 
@@ -68,9 +60,7 @@ def test_float64():
 
 def test_level_differences_are_the_differences_of_single_levels():
     model, times = families.harrison_tandem(), {"burn_in": 32, "horizon": 64}
-    coarse, fine = (
-        estimate(model, rtol=0.003, method=AdaptiveMLMC(step=h, levels=1, **times)) for h in (1.0, 0.25)
-    )
+    coarse, fine = (estimate(model, rtol=0.003, method=AdaptiveMLMC(step=h, levels=1, **times)) for h in (1.0, 0.25))
     pair = estimate(model, rtol=0.003, seed=1, method=AdaptiveMLMC(step=1.0, levels=2, **times))
     noise = np.sqrt(coarse.stderr**2 + fine.stderr**2 + pair.stderr**2)[1]
     difference = (fine.value - coarse.value)[1]
@@ -99,9 +89,7 @@ def test_an_output_that_is_zero_ends_with_a_reason():
     model = RBM([-1, -1], np.eye(2))
     result = estimate(model, lambda y: y[0] - y[1])
     assert (
-        not result.converged
-        and "atol" in result.reason
-        and abs(result.value) < 2 * (result.high - result.value) < 0.01
+        not result.converged and "atol" in result.reason and abs(result.value) < 2 * (result.high - result.value) < 0.01
     )
     assert_accurate(estimate(model, lambda y: y[0] - y[1], atol=0.01), 0, 0.01, 0.01)
 

@@ -61,9 +61,7 @@ def test_a_time_limit_gives_an_honest_interval():
     estimate(TANDEM)
     result = estimate(TANDEM, rtol=1e-5, max_seconds=0.5)
     assert not result.converged and "time limit" in result.reason and "NOT CONVERGED" in repr(result)
-    assert np.all(np.abs(result.value - MEANS) < result.high - result.low) and np.all(
-        result.high - result.low < 0.1
-    )
+    assert np.all(np.abs(result.value - MEANS) < result.high - result.low) and np.all(result.high - result.low < 0.1)
 
 
 def test_an_interrupt_keeps_the_work(monkeypatch):

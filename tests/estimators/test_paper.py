@@ -23,9 +23,7 @@ def test_levels_telescope_to_one_fine_path():
     with pytest.warns(AccuracyWarning, match="T = 0.5 is short"):
         result = estimate(model, method=RandomizedMLMC(gamma=0.5, T=0.5, L=3, N=120_000, y0=[1, 0.25]))
     ends = np.asarray(
-        simulate(
-            model, horizon=1.5, step=0.125, paths=100_000, y0=[1, 0.25], scheme="grid", seed=1, every=12
-        ).Y[:, -1]
+        simulate(model, horizon=1.5, step=0.125, paths=100_000, y0=[1, 0.25], scheme="grid", seed=1, every=12).Y[:, -1]
     )
     noise = np.hypot(result.stderr, ends.std(axis=0) / np.sqrt(len(ends)))
     assert np.all(noise < 0.005) and np.all(np.abs(result.value - ends.mean(axis=0)) < 3.5 * noise)
@@ -33,9 +31,7 @@ def test_levels_telescope_to_one_fine_path():
 
 
 def test_the_standard_error_is_the_spread_over_seeds():
-    runs = [
-        estimate(families.harrison_tandem(), method=RandomizedMLMC(0.1, 0.5), seed=seed) for seed in range(60)
-    ]
+    runs = [estimate(families.harrison_tandem(), method=RandomizedMLMC(0.1, 0.5), seed=seed) for seed in range(60)]
     ratio = np.std([run.value for run in runs], axis=0) / np.mean([run.stderr for run in runs], axis=0)
     assert np.all((ratio > 0.7) & (ratio < 1.3))
 

@@ -46,9 +46,7 @@ def test_rbms_round_trip(tmp_path, suffix, seed, d, form):
     reflection, factor = random_reflection(generator, d), generator.normal(size=(d, 2))
     model = {
         "dense": lambda: RBM(-reflection.sum(axis=1), factor @ factor.T, reflection),
-        "sparse": lambda: RBM(
-            -reflection.sum(axis=1), reflection=scipy.sparse.csr_array(reflection), factor=factor
-        ),
+        "sparse": lambda: RBM(-reflection.sum(axis=1), reflection=scipy.sparse.csr_array(reflection), factor=factor),
         "low rank": lambda: families.symmetric(d, generator.uniform(0.1, 1)),
     }[form]()
     save(model, tmp_path / f"model.{suffix}")
@@ -67,23 +65,19 @@ def test_matrices_come_from_npz_files_but_never_from_pickles(tmp_path):
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
 @pytest.mark.parametrize("name", ["factory.toml", "clinic.csv", "bursty_line.json"])
-@pytest.mark.filterwarnings("ignore::UnicodeWarning")
+@pytest.mark.filterwarnings("ignore:.*read as Windows-1252")
 def test_encodings_and_line_ends(tmp_path, name, encoding):
     content = (
-        (EXAMPLES / name)
-        .read_text()
-        .replace('"cut"', '"dé"')
-        .replace("reception", "dé")
-        .replace('"stage 1"', '"dé"')
+        (EXAMPLES / name).read_text().replace('"cut"', '"dé"').replace("reception", "dé").replace('"stage 1"', '"dé"')
     )
     (tmp_path / name).write_bytes(content.replace("\n", "\r\n").encode(encoding))
     clean = load(EXAMPLES / name)
     assert_same(load(tmp_path / name), clean.replace(names=("dé", *clean.names[1:])))
 
 
-def test_another_code_page_is_announced_and_can_be_named(tmp_path):
+def test_another_code_page_must_be_named(tmp_path):
     (tmp_path / "n.csv").write_bytes("name,arrival_rate,mean_service_time\nкасса,1,0.5\n".encode("cp1251"))
-    with pytest.warns(UnicodeWarning, match="Windows-1252"):
+    with pytest.raises(InputError, match="encoding is not known"):
         load(tmp_path / "n.csv")
     assert load(tmp_path / "n.csv", encoding="cp1251").names == ("касса",)
 

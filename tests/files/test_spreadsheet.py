@@ -33,9 +33,7 @@ def test_tables_as_people_save_them(tmp_path, content):
     ("rate", "value"), [("1 200", 1200), ("1.200,5", 1200.5), ("1,200", 1.2), ("1.200.000", 1.2e6)]
 )
 def test_grouped_thousands(tmp_path, rate, value):
-    assert (
-        read(tmp_path, f"name;arrival_rate;mean_service_time\na;{rate};0,0000001\n").arrival_rate[0] == value
-    )
+    assert read(tmp_path, f"name;arrival_rate;mean_service_time\na;{rate};0,0000001\n").arrival_rate[0] == value
 
 
 @pytest.mark.parametrize(
@@ -53,6 +51,7 @@ def test_grouped_thousands(tmp_path, rate, value):
         (HEADER.replace("routes", "servrs") + "cut,1,0.5,1\n", "Did you mean 'servers'"),
         (HEADER.replace("routes", "Name") + "cut,1,0.5,x\n", "twice"),
         (HEADER, "has 0"),
+        (HEADER + "cut,1,0.2,\nTotal,1,0.2,\n", "row of totals"),
         ("cut,1,0.5\n", "no header row"),
     ],
 )

@@ -44,9 +44,7 @@ def test_drift_variances_and_routing_of_a_product_form_model():
 def test_a_model_as_the_parameters_at_the_identity_with_zero_routes():
     g = gradient(RBM([-1, -1], np.eye(2), np.eye(2)), first)
     # From the two-station symmetric formula and its scaling: a push from station 2 acts as drift.
-    truth = jax.tree.unflatten(
-        jax.tree.structure(g.gradient), [[0.5, 0], [[0.5, 0], [0, 0]], [[0, 0.5], [0, 0]]]
-    )
+    truth = jax.tree.unflatten(jax.tree.structure(g.gradient), [[0.5, 0], [[0.5, 0], [0, 0]], [[0, 0.5], [0, 0]]])
     assert_gradient(g, truth, 0.02)
     assert "reflection[0, 1]" in repr(g)
 
@@ -77,9 +75,7 @@ def test_at_a_singular_covariance_only_the_one_sided_entry_is_unbounded():
     assert np.all(np.isfinite(ravel_pytree(g.gradient)[0]))
     assert np.isinf(g.gradient_high.covariance).tolist() == [[False, False], [False, True]]
     assert not g.converged and "one-sided" in g.reason
-    through_factor = gradient(
-        RBM([-1, 0.5], factor=[[1], [0]], reflection=[[1, 0], [-1, 1]]), first, rtol=0.05
-    )
+    through_factor = gradient(RBM([-1, 0.5], factor=[[1], [0]], reflection=[[1, 0], [-1, 1]]), first, rtol=0.05)
     assert through_factor.converged and abs(through_factor.gradient.factor[0, 0] - 1) < 0.08
 
 

@@ -33,17 +33,15 @@ def test_an_objective_of_means_within_bounds():
 
 
 def test_it_never_steps_into_an_unstable_model():
-    result = optimize(build, np.ones(2), lambda y: -y[0], optimizer=optax.sgd(100.0), steps=3, rtol=0.05)
-    assert np.all(result.trajectory > 0) and result.params[0] < 0.5 and "no minimum" in result.notes[0]
+    result = optimize(build, np.ones(2), jnp.sum, objective=jnp.negative, optimizer=optax.sgd(9.0), steps=3, rtol=0.05)
+    assert np.all(result.trajectory > 0) and result.params[1] < 0.5 and "no minimum" in result.notes[0]
 
 
 def test_an_optimiser_that_searches_along_a_line():
     def cost(mean, speeds):
         return mean + speeds.sum() / 2
 
-    result = optimize(
-        build, np.array([1.3, 1.5]), jnp.sum, objective=cost, optimizer=optax.lbfgs(), steps=4, rtol=0.03
-    )
+    result = optimize(build, np.array([1.3, 1.5]), jnp.sum, objective=cost, optimizer=optax.lbfgs(), steps=4, rtol=0.03)
     np.testing.assert_allclose(result.params, [1, 2], rtol=0.2)
 
 

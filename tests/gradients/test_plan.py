@@ -32,7 +32,7 @@ def test_a_plan_keeps_its_accuracy_under_jit_and_vmap():
 
 
 def test_grad_of_a_gradients_plan_repeats_it():
-    g = gradient(TANDEM, first, rtol=0.05, seed=1, method=AdaptiveMLMC(iterations=2))
+    g = gradient(TANDEM, first, rtol=0.05, seed=1, method=AdaptiveMLMC(iterations=2, levels=2))
     value, slopes = jax.value_and_grad(expectation)(TANDEM, first, g.plan, 1)
     assert value == pytest.approx(g.value, rel=1e-4)
     for ours, theirs in zip(jax.tree.leaves(slopes), jax.tree.leaves(g.gradient)):

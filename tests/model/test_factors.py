@@ -74,8 +74,6 @@ def test_a_hub_row_is_applied_without_padding_the_others():
 def test_sparse_solves_invert_the_product(seed, feedback, d):
     generator = np.random.default_rng(seed)
     places = (generator.integers(0, d, 3 * d), np.repeat(np.arange(d), 3))
-    matrix = scipy.sparse.eye_array(d) - scipy.sparse.csr_array(
-        (np.full(3 * d, feedback / 3), places), (d, d)
-    )
+    matrix = scipy.sparse.eye_array(d) - scipy.sparse.csr_array((np.full(3 * d, feedback / 3), places), (d, d))
     x = generator.normal(size=(d, 2))
     np.testing.assert_allclose(linear.solver(Sparse.from_scipy(matrix))(matrix @ x), x, atol=1e-6)

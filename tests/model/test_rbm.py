@@ -81,9 +81,7 @@ def test_a_model_is_an_immutable_pytree():
 def test_assumptions_of_the_papers_family(model):
     found = model.assumptions()
     expected = [0.8, 1, 1.25, 1, 1 / 557065 / (np.log(2) / np.log(5) + 1) / 3]
-    np.testing.assert_allclose(
-        [found.beta0, found.kappa0, found.delta0, found.b0, found.xi1], expected, rtol=1e-5
-    )
+    np.testing.assert_allclose([found.beta0, found.kappa0, found.delta0, found.b0, found.xi1], expected, rtol=1e-5)
     assert found.relaxation_time == pytest.approx(2 / 1.25**2, rel=0.02)
 
 

@@ -12,12 +12,7 @@ from tests.helpers import EXAMPLES, assert_accurate, assert_covers
 def erlang_wait(rate, service, servers):
     load = rate * service
     queued = load**servers / math.factorial(servers) / (1 - load / servers)
-    return (
-        queued
-        / (queued + sum(load**k / math.factorial(k) for k in range(servers)))
-        * service
-        / (servers - load)
-    )
+    return queued / (queued + sum(load**k / math.factorial(k) for k in range(servers))) * service / (servers - load)
 
 
 def test_a_jackson_network_with_feedback_and_several_servers():

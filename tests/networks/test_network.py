@@ -28,15 +28,12 @@ def test_the_rbm_follows_the_formula(seed, size):
     net, routing, flow = random_network(seed, *size)
     reflection = np.eye(net.dim) - routing.T
     covariance = (
-        np.diag(net.arrival_rate * net.arrival_scv)
-        + reflection @ np.diag(flow * net.service_scv) @ reflection.T
+        np.diag(net.arrival_rate * net.arrival_scv) + reflection @ np.diag(flow * net.service_scv) @ reflection.T
     )
     covariance += sum(rate * (np.diag(p) - np.outer(p, p)) for rate, p in zip(flow, routing))
     model = net.to_rbm()
     found = (
-        model.covariance
-        if model.factor is None
-        else (model.factor.to_scipy() @ model.factor.to_scipy().T).toarray()
+        model.covariance if model.factor is None else (model.factor.to_scipy() @ model.factor.to_scipy().T).toarray()
     )
     np.testing.assert_allclose(found, covariance, atol=1e-5)
     np.testing.assert_allclose(model.drift, reflection @ (flow - flow / 0.8), atol=1e-6)
@@ -52,9 +49,7 @@ def test_a_traced_network_gives_the_same_model_and_true_derivatives(size):
     def total(scale):
         return net.replace(routing=jax.tree.map(lambda p: p * scale, net.routing)).throughput.sum()
 
-    assert jax.jit(jax.grad(total))(1.0) == pytest.approx(
-        (total(1 + 1e-5) - total(1 - 1e-5)) / 2e-5, rel=1e-3
-    )
+    assert jax.jit(jax.grad(total))(1.0) == pytest.approx((total(1 + 1e-5) - total(1 - 1e-5)) / 2e-5, rel=1e-3)
 
 
 def test_erlang_c_is_the_same_traced_and_concrete():

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxrbm import RBM, expectation, families, plan, simulate, solve_lcp
+from jaxrbm import RBM, AccuracyWarning, AdaptiveMLMC, expectation, families, plan, simulate, solve_lcp
 from jaxrbm.estimators.problem import Problem
 from jaxrbm.paths import dynamics
 from jaxrbm.paths.phases import Kernel, Phase, backward, differentiable, forward, over_lanes
@@ -22,7 +22,6 @@ KERNELS = [Kernel("single"), Kernel("controlled"), Kernel("coupled"), Kernel("gr
 
 
 def lowered(function, *arguments):
-    # Solver calls are allowed: only a host callback is at fault, and the text shows one.
     text = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
     text = re.sub(r"loc\(.*", "", text)
     assert all("HIGHEST, HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
@@ -40,11 +39,7 @@ def test_kernels_and_their_gradients(form, kernel):
     total = jax.tree.map(lambda x: np.stack([x, x]), differentiable(inputs))
     adjoint = (paths, total, np.ones((2, D), np.float32))
     with float64(True):  # where a stray Python float could widen the arithmetic
-        texts = [
-            lowered(
-                over_lanes(forward, kernel, "shared"), inputs, keys, setting, paths, np.int32(0), np.int32(4)
-            )
-        ]
+        texts = [lowered(over_lanes(forward, kernel, "shared"), inputs, keys, setting, paths, np.int32(0), np.int32(4))]
         if kernel.kind != "controlled":
             texts.append(
                 lowered(
@@ -64,8 +59,9 @@ def test_kernels_and_their_gradients(form, kernel):
 
 def test_the_public_pure_functions():
     model = families.harrison_tandem()
-    fixed = plan(model, lambda y: y[1], rtol=0.2)
-    assert "dot_general" in lowered(jax.grad(lambda m: expectation(m, lambda y: y[1], fixed, 0)), model)
+    with pytest.warns(AccuracyWarning):
+        fixed = plan(model, lambda y: y[0], rtol=0.2, method=AdaptiveMLMC(levels=2))
+    assert "dot_general" in lowered(jax.grad(lambda m: expectation(m, lambda y: y[0], fixed, 0)), model)
     assert "dot_general" in lowered(lambda m: simulate(m, horizon=1, step=0.5).Y, model)
     assert "dot_general" in lowered(lambda r, x: solve_lcp(r, x).y, model.reflection, model.drift)
     assert "dot_general" in lowered(dynamics.prepare, families.symmetric(D))

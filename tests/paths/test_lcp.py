@@ -44,9 +44,7 @@ def test_the_residual_shows_too_few_iterations():
 )
 def test_structured_matrices_agree_with_dense(reflection):
     x = np.random.default_rng(0).normal(size=40)
-    exact = solve_lcp_exact(
-        reflection.toarray() if hasattr(reflection, "toarray") else to_dense(reflection), x
-    )
+    exact = solve_lcp_exact(reflection.toarray() if hasattr(reflection, "toarray") else to_dense(reflection), x)
     for solution in (solve_lcp(reflection, x, 60), solve_lcp_exact(reflection, x)):
         np.testing.assert_allclose(solution.push, exact.push, atol=2e-5)
 

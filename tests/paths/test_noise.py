@@ -37,9 +37,7 @@ def test_the_coarse_exponential_is_exponential_and_independent_of_the_move():
 
     @jax.jit
     def coarse(keys):
-        normals, exponentials = jax.vmap(lambda n: noise.draw(keys, n, 2, jnp.float32))(
-            jnp.arange(blocks.RATIO)
-        )
+        normals, exponentials = jax.vmap(lambda n: noise.draw(keys, n, 2, jnp.float32))(jnp.arange(blocks.RATIO))
         move = np.float32([[1, 0], [0.8, 0.6]]) @ normals.sum(axis=0) - 0.7
         return blocks._coarse_spread(jnp.ones((2, 1)), move, normals, exponentials) / (2 * blocks.RATIO), move
 

@@ -40,9 +40,7 @@ def test_pushes_grow_only_on_the_boundary(seed):
 @given(seeds)
 def test_both_schemes_reflect_the_same_brownian_motion(seed):
     model = random_model(seed)
-    np.testing.assert_allclose(
-        free(model, *run(model, seed)), free(model, *run(model, seed, "bridge")), atol=2e-3
-    )
+    np.testing.assert_allclose(free(model, *run(model, seed)), free(model, *run(model, seed, "bridge")), atol=2e-3)
 
 
 @given(seeds, st.sampled_from(["grid", "bridge"]))

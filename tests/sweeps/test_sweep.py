@@ -18,8 +18,7 @@ def test_rows_are_tidy_true_and_repeatable_from_their_seed():
     assert {"seed", "method", "rtol", "jaxrbm", "jax", "device"} <= set(table.to_dataframe().columns)
     row = table[5]
     assert (
-        jaxrbm.estimate(families.one_dimensional(row["drift"], row["variance"]), seed=row["seed"]).value
-        == row["value"]
+        jaxrbm.estimate(families.one_dimensional(row["drift"], row["variance"]), seed=row["seed"]).value == row["value"]
     )
 
 
@@ -42,8 +41,7 @@ def test_replications_that_share_a_lane_equal_single_estimates():
     method = jaxrbm.RandomizedMLMC(0.1, 0.5)
     table = sweep(families.harrison_tandem, {}, replications=4, method=method)
     singles = [
-        jaxrbm.estimate(families.harrison_tandem(), method=method, seed=seed).value
-        for seed in table["seed"][::2]
+        jaxrbm.estimate(families.harrison_tandem(), method=method, seed=seed).value for seed in table["seed"][::2]
     ]
     np.testing.assert_allclose(table["value"], np.ravel(singles), rtol=1e-6)
 

@@ -50,7 +50,8 @@ def test_the_reference_has_every_public_name_with_its_arguments():
 
 
 def test_imports_point_down():
-    order = ["version", "errors", "storage", "report", "model", "families", "paths", "execution", "estimators", "gradients", "networks", "sweeps", "files", "cli"]
+    order = ["version", "errors", "storage", "report", "model", "families", "paths", "execution", "estimators"]
+    order += ["gradients", "networks", "sweeps", "files", "cli"]
     for path in (ROOT / "jaxrbm").glob("*/*.py"):
         for imported in re.findall(r"from jaxrbm\.(\w+)", path.read_text()):
             assert order.index(imported) <= order.index(path.parent.name), f"{path.name} imports {imported}"

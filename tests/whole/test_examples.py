@@ -24,7 +24,4 @@ def test_notebooks_run_and_plot(name, monkeypatch, tmp_path):
 @pytest.mark.parametrize("name", ["paper_dimensions", "paper_mse", "paper_gamma", "paper_derivative"])
 def test_the_papers_experiments_give_data_and_a_plot(name, tmp_path):
     finish(start("-m", f"experiments.{name}", "--quick", "--out", tmp_path))
-    assert (
-        json.loads((tmp_path / f"{name}.json").read_text())["rows"]
-        and (tmp_path / f"{name}.png").stat().st_size
-    )
+    assert json.loads((tmp_path / f"{name}.json").read_text())["rows"] and (tmp_path / f"{name}.png").stat().st_size
