@@ -11,11 +11,13 @@ from typing import Any
 import numpy as np
 
 from jaxrbm.estimators import controls, iterations
+from jaxrbm.estimators.allocation import cheapest_counts, level_pays, ratio
 from jaxrbm.estimators.errorbars import ErrorBars
 from jaxrbm.estimators.ladder import MOST_LEVELS, AdaptiveMLMC, Ladder
 from jaxrbm.estimators.problem import Problem, slopes
 from jaxrbm.estimators.streams import Sampling, Stream, Summary
 from jaxrbm.execution.tasks import Draws, Tally
+from jaxrbm.paths.blocks import RATIO
 from jaxrbm.paths.phases import Phase
 
 # The shares of the tolerance at which a bias is reduced. Their sum leaves room for sampling error.
@@ -79,6 +81,12 @@ class AdaptiveJob(Sampling):
             self._add_level()
         return missing > 0
 
+    def _deepen(self) -> bool:
+        if self.method.levels or len(self.ladder.iterations) >= MOST_LEVELS:
+            return False
+        self._add_level()
+        return True
+
     def _restart(self, levels: Any) -> None:
         for level in levels:
             if level < len(self.ladder.iterations) and self.streams[level + 1].drawn:
@@ -133,7 +141,7 @@ class AdaptiveJob(Sampling):
         return True
 
     def _settle_longer(self, bars: ErrorBars, tolerance: np.ndarray) -> bool:
-        level = 1 + int(np.argmax([_ratio(part.firm, tolerance).max() for part in bars.settle_parts]))
+        level = 1 + int(np.argmax([ratio(part.firm, tolerance).max() for part in bars.settle_parts]))
         settles = self.ladder.settles
         if self.ladder.is_cut(level + 1):
             settles[level + 1] = min(settles[level], 4 * settles[level + 1])
@@ -170,10 +178,11 @@ class AdaptiveJob(Sampling):
         stage = np.maximum(tolerance, np.where(np.isfinite(bars.half_width), bars.half_width, bars.sampling) / 4)
         open_ = bars.half_width > tolerance
         sighted = np.minimum(stage, np.maximum(tolerance, _FIRST_ACCURACY * bars.size))
-        self.accuracy = float(np.min(_ratio(sighted, bars.size, np.inf), initial=0.05, where=open_ & (stage > 0)))
+        self.accuracy = float(np.min(ratio(sighted, bars.size, np.inf), initial=0.05, where=open_ & (stage > 0)))
         changed, lasting, cause = self._reduce_biases(bars, np.where(open_, stage, np.inf))
         stuck = lasting > 0.75 * tolerance
         open_ &= ~(stuck & (bars.sampling <= tolerance))
+        changed = changed or (self._level_pays(bars, open_ & ~stuck, stage) and self._deepen())
         if not changed and not (open_.any() and self._allocate(bars, open_, stuck, stage, tolerance)):
             self.done, self.reason = True, self._explain(bars, asked, [*excuses, (stuck, cause)])
 
@@ -197,13 +206,6 @@ class AdaptiveJob(Sampling):
         """Act on each bias that is too large. Returns whether any did, and the bias that no action can cut."""
         changed = iterated = self._iterate_more()
         lasting, cause = np.zeros_like(bars.value), ""
-
-        def deepen() -> bool:
-            if self.method.levels or len(self.ladder.iterations) >= MOST_LEVELS:
-                return False
-            self._add_level()
-            return True
-
         start = np.full_like(lasting, np.inf) if self._remembers_start() else bars.start.firm
         for bias, share, remedy, name in (
             (
@@ -212,7 +214,7 @@ class AdaptiveJob(Sampling):
                 lambda: self._settle_longer(bars, tolerance),
                 "levels that do not settle",
             ),
-            (bars.step.firm, _STEP_SHARE, deepen, "the time step; allow more levels"),
+            (bars.step.firm, _STEP_SHARE, self._deepen, "the time step; allow more levels"),
             (start, _START_SHARE, self._burn_longer, "the start; allow a longer burn-in"),
             (bars.lcp, _LCP_SHARE, lambda: iterated, "the LCP solver; allow more iterations"),
         ):
@@ -223,11 +225,17 @@ class AdaptiveJob(Sampling):
             lasting = lasting + bias
         return changed, lasting if cause else 0 * lasting, cause
 
+    def _level_pays(self, bars: ErrorBars, open_: np.ndarray, stage: np.ndarray) -> bool:
+        noisy, room = (bars.half_width - bars.firm)[open_], np.maximum(stage - bars.firm, stage / 4)[open_]
+        work = sum(stream.drawn * self.steps(n) for n, stream in enumerate(self.streams))
+        level_work = RATIO * self.least * self.steps(len(self.streams) - 1)
+        return level_pays(noisy, room, bars.step.firm[open_], work, level_work)
+
     def _allocate(
         self, bars: ErrorBars, open_: np.ndarray, stuck: np.ndarray, stage: np.ndarray, final: np.ndarray
     ) -> bool:
         """Ask for the cheapest samples that should bring the open outputs within `stage`."""
-        firm = np.where(stuck, 0, bars.step.firm + bars.settle.firm + bars.start.firm + bars.lcp + bars.round_off)
+        firm = np.where(stuck, 0, bars.firm)
         noisy = np.where(stuck, bars.sampling, bars.half_width - firm)[open_]
         exposure = bars.exposure[:, open_]
         exposure[1] += bars.unseen[open_] ** 2 * bars.counts[1]
@@ -236,14 +244,8 @@ class AdaptiveJob(Sampling):
 
         def counts(tolerance: np.ndarray) -> np.ndarray:
             room = np.maximum(tolerance - firm, tolerance / 4)[open_]
-            load = _ratio(exposure, now * (0.92 * np.maximum(_ratio(room, noisy, 1.0), 1e-6)) ** 2)
-            shape = np.sqrt(load.max(axis=1) / costs)
-            low, high = 1e-9, 1e30
-            for _ in range(24):  # samples already drawn count, so the scale has no closed form
-                middle = math.sqrt(low * high)
-                enough = (load / np.maximum(bars.counts, middle * shape)[:, None]).sum(axis=0).max() <= 1
-                low, high = (low, middle) if enough else (middle, high)
-            return np.maximum(bars.counts, high * shape) * self.problem.chains_per_sample
+            load = ratio(exposure, now * (0.92 * np.maximum(ratio(room, noisy, 1.0), 1e-6)) ** 2)
+            return cheapest_counts(load, costs, bars.counts) * self.problem.chains_per_sample
 
         drawn = bars.counts * self.problem.chains_per_sample
         self.expected = self.work + float((counts(final) - drawn) @ costs) * self.problem.model.dim
@@ -331,8 +333,3 @@ def _summarise(problem: Problem, slopes: np.ndarray | None, controlled: bool, st
         gap = np.abs(high - low)
         tally |= {"gap": gap.sum(axis=1), "gap2": (gap**2).sum(axis=1), "level": np.abs(high).sum(axis=1)}
     return tally
-
-
-def _ratio(top: np.ndarray, bottom: np.ndarray, otherwise: float = 0.0) -> np.ndarray:
-    """top / bottom, and `otherwise` where bottom is 0."""
-    return np.where(bottom > 0, top / np.where(bottom > 0, bottom, 1), otherwise)

@@ -85,6 +85,7 @@ class ErrorBars:
         looks = levels[0].drawn * max(1.0, ladder.window / ladder.burn_in)
         self.unseen = np.where(self.never_varied, 3 / looks * problem.unseen_jump(self.value), 0)
         self.bias = self.step.bound + self.settle.bound + self.start.bound + self.lcp + self.round_off
+        self.firm = self.step.firm + self.settle.firm + self.start.firm + self.lcp + self.round_off
         self.half_width = self.sampling + self.unseen + self.bias
 
     def _step_term(self, ladder: Ladder, variances: np.ndarray) -> Term:

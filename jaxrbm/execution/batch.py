@@ -105,7 +105,7 @@ class Batch:
 
     def run(self) -> list[Draws]:
         """The draws of each lane."""
-        paths, values, states = None, 0.0, []
+        paths, values, states = None, np.zeros((self.count, 2, 1, 1)), []
         kept: dict[str, Any] = {}
         for n, phase in enumerate(self.phases):
             length = _CALL_WORK // (self.source.width * self.source.starts.shape[1] * max(phase.kernel.steps, 1))

@@ -117,7 +117,7 @@ def read_table(text: str) -> Network:
         targets = {normal_key(target) for other in records for target, _ in other["routes"]}
         if normal_key(record["name"]) in _TOTALS - targets:
             raise InputError(
-                f'line {record["line"]}: "{record["name"]}" looks like a row of totals. Remove it, or rename the station.'
+                f'line {record["line"]}: "{record["name"]}" looks like a row of totals. Remove it, or rename it.'
             )
     cells = [record[key] for record in records for key in stations.NUMERIC if key in record]
     cells += [value for record in records for _, value in record["routes"] if isinstance(value, str)]

@@ -30,6 +30,11 @@ class Inputs(NamedTuple):
     observable: Observable
     inverse: Matrix | None = None
 
+    def observe(self, y: Array, softness: Any) -> Array:
+        """f of the states. A station that neither noise nor drift lifts is at 0, whatever round-off left."""
+        pinned = (self.dynamics.variance <= 0) & (self.dynamics.drift <= 0)
+        return self.observable(jnp.where(pinned[:, None], 0, y), softness)
+
 
 class Setting(NamedTuple):
     """The numbers that vary between levels. They are traced, so a new level compiles nothing.
@@ -79,7 +84,7 @@ def single(inputs: Inputs, keys: Array, setting: Setting, carry: Carry, index: A
         shock, _, exponential = increments(dynamics, keys, n, h)
         spread = (2 * h * dynamics.variance)[:, None] * exponential
         after, _, missing = reflect(dynamics.spill, y, shock + h * dynamics.drift[:, None], spread, setting.iterations)
-        value = inputs.observable(after, setting.softness[0])
+        value = inputs.observe(after, setting.softness[0])
         sums = _add(sums, value=value, size=jnp.abs(value), missing=missing)
         if "shock" in sums:
             sums = _add(sums, **_martingales(inputs, y, shock, exponential, h))
@@ -142,7 +147,7 @@ def coupled(inputs: Inputs, keys: Array, setting: Setting, carry: Carry, index: 
     exponential = _coarse_spread(scale, after - push - y, *draws) / jnp.where(scale > 0, 2 * RATIO * scale * scale, 1)
     spread = 2 * RATIO * variance * exponential
     coarse, _, _ = reflect(dynamics.spill, carry.coarse, move, spread, setting.coarse_iterations)
-    gap = inputs.observable(fine, setting.softness[0]) - inputs.observable(coarse, setting.softness[1])
+    gap = inputs.observe(fine, setting.softness[0]) - inputs.observe(coarse, setting.softness[1])
     return Carry(fine, coarse, _add(sums, value=gap))
 
 
@@ -166,8 +171,8 @@ def grid(inputs: Inputs, keys: Array, setting: Setting, carry: Carry, index: Arr
 
 def look(inputs: Inputs, keys: Array, setting: Setting, carry: Carry, index: Array) -> Carry:
     """No step: add f of the fine path, less f of the coarse path once that has joined."""
-    value = inputs.observable(carry.fine, setting.softness[0])
-    gap = value - jnp.where(index > setting.join, inputs.observable(carry.coarse, setting.softness[1]), 0)
+    value = inputs.observe(carry.fine, setting.softness[0])
+    gap = value - jnp.where(index > setting.join, inputs.observe(carry.coarse, setting.softness[1]), 0)
     return carry._replace(sums=_add(carry.sums, value=gap, size=jnp.abs(value)))
 
 

@@ -26,6 +26,14 @@ from jaxrbm.errors import InputError
 _COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
 _RESHAPING = {"broadcast_in_dim", "convert_element_type", "copy", "reshape", "squeeze"}
 _TELLING = ("start_indices", "limit_indices", "strides", "axes", "y")
+# The steps by which JAX turns a constant index into a start of at least 0.
+_INDEXING: dict[str, Callable[..., Any]] = {
+    "lt": np.less,
+    "add": np.add,
+    "select_n": lambda which, *cases: cases[int(which)],
+    "convert_element_type": np.asarray,
+    "broadcast_in_dim": np.asarray,
+}
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:
@@ -187,9 +195,14 @@ def trace(f: Callable[..., Any] | None, dim: int, dtype: Any, params: Any = None
 
 def _check_indices(program: Program, dim: int) -> None:
     """JAX clamps an index that is out of range, so y[d] would silently be the last station."""
-    state = program.jaxpr.invars[0]
+    state, known = program.jaxpr.invars[0], dict[Any, Any]()
     for equation in program.jaxpr.eqns:
-        if equation.primitive.name == "dynamic_slice" and equation.invars[0] is state:
-            index = equation.invars[1]
-            if isinstance(index, core.Literal) and not 0 <= int(index.val) < dim:
-                raise InputError(f"f reads y[{int(index.val)}], but the coordinates are 0 to {dim - 1}")
+        name = equation.primitive.name
+        given = [v.val if isinstance(v, core.Literal) else known.get(v) for v in equation.invars]
+        if name in _INDEXING and all(value is not None for value in given):
+            known[equation.outvars[0]] = _INDEXING[name](*given)
+        elif name in ("dynamic_slice", "gather") and equation.invars[0] is state and given[1] is not None:
+            index = int(given[1])
+            if not 0 <= index < dim:
+                written = index if index > 0 else index - dim
+                raise InputError(f"f reads y[{written}], but the coordinates are 0 to {dim - 1}")

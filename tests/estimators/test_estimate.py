@@ -38,6 +38,8 @@ def test_f_keeps_its_shape_and_sees_what_it_captures_now():
         (lambda y: 1 if y[0] > 1 else 0, "cannot be traced"),
         (lambda y: None, "cannot be traced"),
         (lambda y: y[2], "y\\[2\\]|out of bounds"),
+        (lambda y: y[0] + 2 * y[7], "y\\[7\\]|out of bounds"),
+        (lambda y: y[-3], "y\\[-3\\]|out of bounds"),
         (lambda y: jnp.log(y - 1), "NaN at y = 0"),
         (lambda y: jnp.sqrt(2 - y), "NaN on a simulated path"),
         (3, "must be a function"),

@@ -95,7 +95,7 @@ def test_a_gradient_of_zero_ends_with_a_reason():
 
 
 def test_the_papers_estimator_is_differentiated_too():
-    g = gradient(lambda m: RBM([m, -1], np.eye(2)), -1.0, first, method=jaxrbm.RandomizedMLMC(0.03, 0.25))
+    g = gradient(lambda m: RBM([m, -1], np.eye(2)), -1.0, first, method=jaxrbm.RandomizedMLMC(0.03, 0.25, N=5000))
     assert abs(g.gradient - 0.5) < 3.5 * g.gradient_stderr + 0.01 < 0.15
 
 

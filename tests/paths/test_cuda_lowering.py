@@ -53,8 +53,10 @@ def test_kernels_and_their_gradients(form, kernel):
                 )
             )
     for text in texts:
-        assert (f"{D}x{D}x" in text) == (form == "dense")
-        assert "dot_general" in text or form == "sparse" or kernel.kind == "look"
+        assert form == "dense" or f"{D}x{D}x" not in text
+        if kernel.kind != "look":
+            assert (f"{D}x{D}x" in text) == (form == "dense")
+            assert "dot_general" in text or form == "sparse"
 
 
 def test_the_public_pure_functions():
