@@ -8,7 +8,7 @@ from jaxrbm import families
 
 run = Experiment("paper_dimensions", __doc__, every={"action": "store_true", "help": "every d from 5 to 200"})
 dims = [5, 10] if run.quick else list(range(5, 201)) if run.options.every else [5, 10, 20, 35, 50, 100, 150, 200]
-epsilon, gammas = 0.08 if run.quick else 0.01, [0.01, 0.05, 0.1]
+epsilon, gammas = (0.08, [0.05]) if run.quick else (0.01, [0.01, 0.05, 0.1])
 table = jaxrbm.sweep(
     families.symmetric,
     {"dim": dims, "gamma": gammas},

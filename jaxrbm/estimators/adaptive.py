@@ -226,7 +226,9 @@ class AdaptiveJob(Sampling):
         return changed, lasting if cause else 0 * lasting, cause
 
     def _level_pays(self, bars: ErrorBars, open_: np.ndarray, stage: np.ndarray) -> bool:
-        noisy, room = (bars.half_width - bars.firm)[open_], np.maximum(stage - bars.firm, stage / 4)[open_]
+        open_ = open_ & np.isfinite(bars.half_width)
+        firm, stage = bars.firm[open_], stage[open_]
+        noisy, room = bars.half_width[open_] - firm, np.maximum(stage - firm, stage / 4)
         work = sum(stream.drawn * self.steps(n) for n, stream in enumerate(self.streams))
         level_work = RATIO * self.least * self.steps(len(self.streams) - 1)
         return level_pays(noisy, room, bars.step.firm[open_], work, level_work)

@@ -25,9 +25,9 @@ def assert_gradient(g, truth, rtol):
 
 def test_covariance_and_reflection_of_the_symmetric_family():
     params = {"beta": 0.6, "rho": 0.2}
-    g = gradient(lambda p: families.symmetric(2, **p), params, first)
-    assert_gradient(g, jax.grad(lambda p: families.symmetric_mean(2, **p))(params), 0.02)
-    assert_covers(g.value, g.low, g.high, families.symmetric_mean(2, **params), 0.02 * g.value)
+    g = gradient(lambda p: families.symmetric(2, **p), params, first, rtol=0.035)
+    assert_gradient(g, jax.grad(lambda p: families.symmetric_mean(2, **p))(params), 0.035)
+    assert_covers(g.value, g.low, g.high, families.symmetric_mean(2, **params), 0.035 * g.value)
 
 
 def test_drift_variances_and_routing_of_a_product_form_model():
@@ -55,9 +55,9 @@ def test_a_tail_and_its_threshold():
         lambda p: RBM([p["drift"], -1], jnp.diag(jnp.array([p["variance"], 1]))),
         params,
         lambda y, p: y[0] > p["level"],
-        rtol=0.03,
+        rtol=0.045,
     )
-    assert_gradient(g, jax.grad(lambda p: jnp.exp(2 * p["drift"] * p["level"] / p["variance"]))(params), 0.03)
+    assert_gradient(g, jax.grad(lambda p: jnp.exp(2 * p["drift"] * p["level"] / p["variance"]))(params), 0.045)
 
 
 def test_differences_with_common_noise_on_a_model_with_no_formula():

@@ -16,7 +16,7 @@ def build(speeds):
 
 
 def test_a_budget_is_shared_by_the_square_root_rule():
-    result = optimize(build, np.array([1.5, 0.5]), jnp.sum, budget=5, prices=[1, 2], steps=60)
+    result = optimize(build, np.array([1.5, 0.5]), jnp.sum, budget=5, prices=[1, 2], steps=60, chains=128)
     best = 5 * np.sqrt([1, 2]) / (np.sqrt([1, 2]) @ [1, 2])
     np.testing.assert_allclose(result.params, best, rtol=0.06)
     assert np.all(result.trajectory @ [1, 2] <= 5 + 1e-9) and result.history["replanned"].sum() > 1

@@ -53,5 +53,5 @@ def test_imports_point_down():
     order = ["version", "errors", "storage", "report", "model", "families", "paths", "execution", "estimators"]
     order += ["gradients", "networks", "sweeps", "files", "cli"]
     for path in (ROOT / "jaxrbm").glob("*/*.py"):
-        for imported in re.findall(r"from jaxrbm\.(\w+)", path.read_text()):
+        for imported in re.findall(r"^ *from jaxrbm\.(\w+)", path.read_text(), re.MULTILINE):
             assert order.index(imported) <= order.index(path.parent.name), f"{path.name} imports {imported}"

@@ -1,0 +1,59 @@
+"""Files written by earlier releases. They are never edited, and must open whole in every later one."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jaxrbm
+from jaxrbm import families
+from tests.helpers import assert_accurate
+
+STORED = Path(__file__).parent / "stored" / "v1"
+GRID = {"drift": [-1.0, -2.0, 1.0]}
+
+
+@pytest.mark.parametrize("suffix", ["toml", "json", "csv", "npz"])
+def test_networks(suffix):
+    net = jaxrbm.load(STORED / f"network.{suffix}")
+    assert (tuple(net.names), tuple(net.servers)) == (("cut", "paint"), (1, 2))
+    np.testing.assert_allclose(net.utilization, [0.5, 0.8], rtol=1e-6)
+    np.testing.assert_allclose([net.arrival_scv, net.service_scv], [[2, 1], [1, 0.25]])
+
+
+@pytest.mark.parametrize("suffix", ["toml", "json", "npz"])
+def test_structured_rbms(suffix):
+    model = jaxrbm.load(STORED / f"rbm.{suffix}")
+    assert isinstance(model.covariance, jaxrbm.LowRank) and isinstance(model.reflection, jaxrbm.Sparse)
+    dense = model.dense()
+    np.testing.assert_array_equal(dense.drift, [-1, -0.5])
+    np.testing.assert_array_equal([dense.covariance, dense.reflection], [[[2, 0.5], [0.5, 1.25]], [[1, 0], [-1, 1]]])
+
+
+def test_results():
+    result, analysis, sweep = (jaxrbm.load(STORED / f"{name}.json") for name in ("result", "analysis", "sweep"))
+    assert_accurate(result, [0.5, 0.75], 0.02)
+    assert result.levels["level"].tolist() == [0, 1, 2] and result.settings["rtol"] == 0.02
+    assert analysis.bottleneck == "paint" and analysis.waiting_time.value[0] == pytest.approx(0.75, rel=0.05)
+    np.testing.assert_allclose(sweep["value"], [0.5, 0.25, np.nan], rtol=0.02)
+    assert "unstable" in sweep["reason"][2]
+
+
+@pytest.mark.parametrize("name", ["gradient", "sensitivity", "optimization"])
+def test_reports(name):
+    report = jaxrbm.load(STORED / f"{name}.json")
+    assert (report["format"], report["version"]) == (f"jaxrbm.{name}", 1)
+
+
+def test_unfinished_checkpoints_resume(tmp_path):
+    for path in STORED.glob("*.checkpoint"):
+        shutil.copy(path, tmp_path)
+    tandem = families.harrison_tandem()
+    assert_accurate(jaxrbm.estimate(tandem, checkpoint=tmp_path / "estimate.checkpoint"), [0.5, 0.75], 0.01)
+    paper = jaxrbm.estimate(tandem, method=jaxrbm.RandomizedMLMC(0.05, 0.5), checkpoint=tmp_path / "paper.checkpoint")
+    assert np.all(np.abs(paper.value - [0.5, 0.75]) < paper.high - paper.low)
+    table = jaxrbm.sweep(families.one_dimensional, GRID, rtol=0.02, checkpoint=tmp_path / "sweep.checkpoint")
+    np.testing.assert_allclose(table["value"], jaxrbm.load(STORED / "sweep.json")["value"], rtol=0.02)
+    for path in STORED.glob("*.checkpoint"):
+        assert (tmp_path / path.name).read_bytes() != path.read_bytes()
