@@ -14,17 +14,20 @@ plan = jaxrbm.plan(model, jnp.mean)
 keys = list(jax.random.split(jax.random.key(0), repeats))
 
 
-def compiled(transform, plan):
+def compiled(transform, plan, f=jnp.mean):
     return (
-        jax.jit(transform(lambda model, key: jaxrbm.expectation(model, jnp.mean, plan, key)))
-        .lower(model, keys[0])
-        .compile()
+        jax.jit(transform(lambda model, key: jaxrbm.expectation(model, f, plan, key))).lower(model, keys[0]).compile()
     )
 
 
 forward, (compiling, reverse) = compiled(lambda f: f, plan), timed(compiled, jax.grad, plan)
 pairs = [(timed(forward, model, key)[0], *timed(reverse, model, key)) for key in keys]
 forward_seconds, reverse_seconds = np.median([pair[:2] for pair in pairs], axis=0)
+
+# One station's mean takes many more samples than the mean of all, and nearly all of them at the first level.
+station_plan = jaxrbm.plan(model, lambda y: y[0], rtol=0.03)
+calls = [compiled(transform, station_plan, lambda y: y[0]) for transform in (lambda f: f, jax.grad)]
+station_seconds = np.median([[timed(call, model, key)[0] for call in calls] for key in keys[:3]], axis=0)
 megabytes = peak_megabytes()
 
 # Central differences on the same noise, along the drift of all stations, take two runs for one derivative.
@@ -49,6 +52,8 @@ run.save(
     forward_seconds=forward_seconds,
     gradient_seconds=reverse_seconds,
     forward_runs=reverse_seconds / forward_seconds,
+    station_seconds=station_seconds,
+    station_forward_runs=station_seconds[1] / station_seconds[0],
     compiling_seconds=compiling,
     megabytes=megabytes,
     working_megabytes=[short / 2**20, long / 2**20],

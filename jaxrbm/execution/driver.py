@@ -147,8 +147,8 @@ def drive(
         if seconds > _LONG and not warned and job.work - before > _SLICE_WORK:
             warned = True
             warnings.warn(
-                f"this job will take about {_duration(seconds)} here. Loosen the tolerance, set max_seconds, "
-                "or press Ctrl-C to take what has been computed.",
+                f"by its samples so far, this job will take about {_duration(seconds)} here. Loosen the tolerance, "
+                "set max_seconds, or press Ctrl-C to take what has been computed.",
                 AccuracyWarning,
                 stacklevel=2,
             )

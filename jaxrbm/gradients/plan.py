@@ -20,6 +20,7 @@ from jaxrbm.estimators.streams import Sampling
 from jaxrbm.execution.driver import drive
 from jaxrbm.execution.runner import local_devices
 from jaxrbm.gradients.jumps import JUMP_MESSAGE, has_jump
+from jaxrbm.model.matrices import is_structured
 from jaxrbm.model.rbm import RBM, as_rbm
 from jaxrbm.paths import noise
 from jaxrbm.paths.blocks import Inputs
@@ -28,7 +29,7 @@ from jaxrbm.paths.observable import Observable, trace
 from jaxrbm.paths.phases import Phase, sample_values
 from jaxrbm.report.table import Table
 
-_ACCELERATOR_ELEMENTS = 2**18
+_CPU_ELEMENTS, _ACCELERATOR_ELEMENTS = 2**12, 2**18
 _STORED_NUMBERS = 2**26  # that reverse mode may keep for all batches of a level at once
 
 
@@ -80,19 +81,19 @@ class Plan:
         )
 
 
+def _widest_batch(problem: Problem) -> int:
+    elements = _CPU_ELEMENTS if local_devices()[0].platform == "cpu" else _ACCELERATOR_ELEMENTS
+    # Reverse mode adds to a dense matrix's gradient at every step, a cost that the batch shares.
+    dense = not (is_structured(problem.dynamics.spill) and is_structured(problem.dynamics.factor))
+    return max(problem.width, elements // problem.model.dim // 32 * 32, 128 * dense)
+
+
 def plan_of(job: Sampling, reason: str, jumps: bool = False) -> Plan:
     """The plan that repeats a job's levels and sample counts."""
-    problem, skipped = (
-        job.problem,
-        int(isinstance(job, AdaptiveJob)),
-    )  # the start check is no level
-    d, streams = problem.model.dim, job.streams[skipped:]
+    skipped = int(isinstance(job, AdaptiveJob))  # the start check is no level
+    problem, streams = job.problem, job.streams[skipped:]
     weights = level_weights(len(streams)) if skipped else np.ones(len(streams))
-    widest = max(
-        job.source.width,
-        4096 // d // 32 * 32 if local_devices()[0].platform == "cpu" else _ACCELERATOR_ELEMENTS // d,
-    )
-    levels = []
+    widest, levels = _widest_batch(problem), []
     for n, (stream, weight) in enumerate(zip(streams, weights.tolist())):
         batches = -(-stream.target // widest)
         batch = min(widest, 32 * -(-stream.target // (32 * batches)))

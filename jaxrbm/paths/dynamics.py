@@ -24,7 +24,10 @@ class Dynamics(NamedTuple):
 
 def spill_matrix(reflection: Matrix) -> Matrix:
     """Q^T: how far a unit push at one station drives the others down."""
-    if reflection.shape[0] <= SMALL:
+    d = reflection.shape[0]
+    # A step applies it many times, so a few entries a row beat a dense product even in a small model.
+    thin = isinstance(reflection, Sparse) and d > 8 and len(reflection.rows) <= 4 * d
+    if d <= SMALL and not thin:
         reflection = to_dense(reflection)
     pivots = diagonal(reflection)
     if isinstance(reflection, LowRank):
@@ -46,8 +49,8 @@ def prepare(model: RBM, differentiable: bool = False) -> Dynamics:
 
 @jax.jit
 def inverse_reflection(spill: Matrix) -> Matrix | None:
-    """(I - Q^T)^-1 where it costs no more to apply than Q^T, else None."""
-    if isinstance(spill, Sparse):
+    """(I - Q^T)^-1 where it is small or costs no more to apply than Q^T, else None."""
+    if isinstance(spill, Sparse) and spill.shape[0] > SMALL:
         return None
     if isinstance(spill, LowRank):
         left, right = spill.sides
@@ -57,5 +60,5 @@ def inverse_reflection(spill: Matrix) -> Matrix | None:
         inverse = LowRank(scale, matmul(left, core), right * scale[:, None])
         # Only control variates use it, and they are valid with any finite matrix.
         return jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), inverse)
-    dense = jnp.asarray(spill)
+    dense = to_dense(spill)
     return jnp.linalg.inv(jnp.eye(len(dense), dtype=dense.dtype) - dense)

@@ -30,19 +30,22 @@ def _needed(y: Array, move: Array, spread: Array | None) -> Array:
 
 
 @jax.custom_jvp
-def _push(spill: Matrix, y: Array, move: Array, spread: Array | None, iterations: Any) -> Array:
+def _push(spill: Matrix, y: Array, move: Array, spread: Array | None, iterations: Any) -> tuple[Array, Array]:
+    """The push, and the move net of what the other stations' pushes take from it."""
+
     def again(_: Array, push: Array) -> Array:
         return _needed(y, move - apply_in_loop(spill, push), spread)
 
-    return lax.fori_loop(1, iterations, again, _needed(y, move, spread))
+    push = lax.fori_loop(1, iterations, again, _needed(y, move, spread))
+    return push, move - apply(spill, push)
 
 
 @_push.defjvp
-def _push_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+def _push_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
     """Differentiate the fixed point, so that no iterate is stored and the count may be traced."""
     spill, y, move, spread, iterations = primals
-    push = _push(*primals)
-    net, net_tangent = jax.jvp(lambda q, x: x - apply(q, push), (spill, move), (tangents[0], tangents[2]))
+    push, net = _push(*primals)
+    _, net_tangent = jax.jvp(lambda q, x: x - apply(q, push), (spill, move), (tangents[0], tangents[2]))
     active = _shortfall(y, net, spread) > 0
     slope, direct = jnp.where(active, 1, 0).astype(y.dtype), tangents[1]
     if spread is not None:
@@ -54,7 +57,8 @@ def _push_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Arra
     def solve(matvec: Any, b: Array) -> Array:
         return lax.fori_loop(1, iterations, lambda _, x: b + (x - matvec(x)), b)
 
-    return push, lax.custom_linear_solve(lambda x: x - slope * apply(spill, x), source, solve, solve)
+    push_tangent = lax.custom_linear_solve(lambda x: x - slope * apply(spill, x), source, solve, solve)
+    return (push, net), (push_tangent, net_tangent - apply(spill, push_tangent))
 
 
 def reflect(spill: Matrix, y: Array, move: Array, spread: Array | None, iterations: Any) -> tuple[Array, Array, Array]:
@@ -63,8 +67,7 @@ def reflect(spill: Matrix, y: Array, move: Array, spread: Array | None, iteratio
     The push rises to the solution from below. The state is not clipped, which conserves mass: the
     next step finishes what this one left.
     """
-    push = _push(spill, y, move, spread, iterations)
-    net = move - apply(spill, push)
+    push, net = _push(spill, y, move, spread, iterations)
     return (y + net) + push, push, lax.stop_gradient(jnp.abs(_needed(y, net, spread) - push))
 
 
