@@ -13,13 +13,11 @@ from jaxrbm.execution.throughput import kernel_rate
 run = Experiment("sweep_speed", __doc__)
 side = 2 if run.quick else 16
 points = [{"beta": b, "rho": r} for b in np.linspace(0.6, 0.9, side) for r in np.linspace(-0.05, 0.05, side)]
+work, absorb, sources, rates = collections.Counter(), Sampling.absorb, [], {}
 
 
 def build(beta, rho):
     return jaxrbm.families.symmetric(10, beta, rho)
-
-
-work, absorb, sources = collections.Counter(), Sampling.absorb, []
 
 
 def counted(job, task, tally):
@@ -29,23 +27,26 @@ def counted(job, task, tally):
     absorb(job, task, tally)
 
 
+def measure(rtol):
+    """The sweep's time, and that of the same steps at each kernel's best rate."""
+    work.clear()
+    with mock.patch.object(Sampling, "absorb", counted):
+        seconds, _ = timed(jaxrbm.sweep, build, points, rtol=rtol)
+    for kernel, count in work.keys() - rates.keys():
+        rates[kernel, count] = kernel_rate(sources[0], kernel, 0.02, count, 0.05 if run.quick else 0.8)
+    limit = sum(work[key] / rates[key] for key in work)
+    return {"rtol": rtol, "seconds": seconds, "kernel_seconds": limit, "times_kernel_limit": seconds / limit}
+
+
 jaxrbm.sweep(build, points[:: max(1, side // 2)])  # compiles, and fills every slot for a live job
 few_megabytes = peak_megabytes()
-with mock.patch.object(Sampling, "absorb", counted):
-    seconds, table = timed(jaxrbm.sweep, build, points)
+rows = [measure(0.01)]
 all_megabytes = peak_megabytes()
-rates = {key: kernel_rate(sources[0], key[0], 0.02, key[1], 0.05 if run.quick else 0.8) for key in work}
-limit = sum(work[key] / rates[key] for key in work)
-loop, _ = timed(
-    lambda: [jaxrbm.estimate(build(**point), seed=seed) for point, seed in zip(points, table["seed"][::10])]
-)
+loop, _ = timed(lambda: [jaxrbm.estimate(build(**point), seed=seed) for seed, point in enumerate(points)])
 run.save(
-    [{"kernel": key[0].kind, "iterations": key[1], "station_steps": work[key], "ns": 1e9 / rates[key]} for key in work],
+    [*rows, measure(0.004)],
     points=len(points),
-    sweep_seconds=seconds,
     loop_seconds=loop,
-    kernel_seconds=limit,
-    faster_than_loop=loop / seconds,
-    times_kernel_limit=seconds / limit,
+    faster_than_loop=loop / rows[0]["seconds"],
     megabytes_after_32_and_all=[few_megabytes, all_megabytes],
 )

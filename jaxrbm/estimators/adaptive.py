@@ -49,13 +49,18 @@ class AdaptiveJob(Sampling):
         self.least = max(problem.least_samples * problem.chains_per_sample, problem.width)
         self.streams = [Stream(255, self.least)]
         self.expected = 0.0
+        self._phases: dict[int, Any] = {}
         self.latest: Summary | None = None
         self._add_level()
         if self.remaining() < _SMALL_WORK:  # too little is at stake to wait for the first level's checks
             self._add_needed_levels(3)
 
     def phases(self, index: int) -> tuple[Phase, ...]:
-        return self.ladder.phases(index - 1, self.controlled) if index else self.ladder.start_phases()
+        ladder = self.ladder
+        key = (ladder.burn_in, tuple(ladder.iterations[: index or 1]), tuple(ladder.settles[:index]))
+        if self._phases.get(index, (None,))[0] != key:  # the controller asks for them often
+            self._phases[index] = key, ladder.phases(index - 1, self.controlled) if index else ladder.start_phases()
+        return self._phases[index][1]
 
     def summariser(self, index: int) -> Callable[[Draws], Tally]:
         return functools.partial(_summarise, self.problem, self.slopes, self.controlled and index == 1, index == 0)

@@ -1,7 +1,7 @@
 """Runs one batch on the local devices, in calls short enough to interrupt."""
 
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -27,6 +27,12 @@ class Piece(NamedTuple):
     length: int
 
 
+def _shardings(devices: list[Any]) -> tuple[Any, Any]:
+    """One that splits the lanes over the devices, and one that copies to all."""
+    mesh, spec = jax.sharding.Mesh(np.array(devices), ("lanes",)), jax.sharding.PartitionSpec
+    return jax.sharding.NamedSharding(mesh, spec("lanes")), jax.sharding.NamedSharding(mesh, spec())
+
+
 class Batch:
     """Lanes of one signature, padded to `lanes` of them and sharded over `devices`.
 
@@ -46,17 +52,12 @@ class Batch:
         self.source, self.phases = given[0].source, given[0].phases
         self.layout = "one" if lanes == 1 else "shared" if shared else "stacked"
         self.lanes = [*given, *[given[-1]] * (lanes - len(given))]
-        mesh = jax.sharding.Mesh(np.array(devices), ("lanes",))
-        self.split, whole = (
-            jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec(*axes)) for axes in (["lanes"], [])
-        )
-        if lanes == 1:
-            self.split = whole = devices[0]
+        self.split, self.whole = (devices[0],) * 2 if lanes == 1 else _shardings(devices)
         self.dtype = self.source.inputs.dynamics.drift.dtype
         self.inputs = (
             self._place([lane.source.inputs for lane in self.lanes])
             if self.layout == "stacked"
-            else jax.device_put(self.source.inputs, whole)
+            else self._kept("inputs", lambda: self.source.inputs)
         )
         self.keys = self._place([lane.keys()[:, columns] for lane in self.lanes])
         self.settings = [self._setting(n) for n in range(len(self.phases))]
@@ -66,6 +67,12 @@ class Batch:
 
     def _place(self, trees: list[Any]) -> Any:
         return jax.device_put(self._stack(trees), self.split)
+
+    def _kept(self, name: Any, make: Callable[[], Any]) -> Any:
+        """What every batch of the source needs on all devices, copied there once."""
+        if (name, self.whole) not in self.source.placed:
+            self.source.placed[name, self.whole] = jax.device_put(make(), self.whole)
+        return self.source.placed[name, self.whole]
 
     def _fetch(self, tree: Any) -> Any:
         """Float64 copies with the lanes first, less the padding."""
@@ -89,8 +96,14 @@ class Batch:
             raise Cancelled
         if phase.start is None or piece.first != phase.first:
             return paths
-        starts = [lane.source.starts[phase.start, :, None].astype(self.dtype) for lane in self.lanes]
-        return (self._place([np.repeat(start, self.keys.shape[-1], axis=1) for start in starts]),) * 2
+        width = self.keys.shape[-1]
+
+        def start(lane: Lane) -> np.ndarray:
+            return np.repeat(lane.source.starts[phase.start, :, None].astype(self.dtype), width, axis=1)
+
+        if self.layout == "one":
+            return (self._kept((phase.start, width), lambda: start(self.lanes[0])),) * 2
+        return (self._place([start(lane) for lane in self.lanes]),) * 2
 
     def _forward(self, piece: Piece, paths: Any) -> tuple[Any, Any]:
         kernel = self.phases[piece.phase].kernel

@@ -46,6 +46,7 @@ class Source:
     width: int
     model: Any
     cotangents: np.ndarray | None = None
+    placed: dict[Any, Any] = dataclasses.field(default_factory=dict, init=False)  # copies that batches keep on devices
 
     @functools.cached_property
     def shape(self) -> Any:

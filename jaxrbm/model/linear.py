@@ -11,6 +11,7 @@ import scipy.sparse
 import scipy.sparse.csgraph
 import scipy.sparse.linalg
 
+from jaxrbm.model.factors import SMALL
 from jaxrbm.model.matrices import LowRank, Matrix, Sparse, Stacked
 
 Solver = Callable[[np.ndarray], np.ndarray]
@@ -46,13 +47,15 @@ def solver(matrix: Matrix) -> Solver:
 
     The matrix has a positive diagonal. A singular one gives numbers that are huge or not finite.
     """
-    if isinstance(matrix, LowRank):
+    d = matrix.shape[0]
+    if isinstance(matrix, LowRank) and d > SMALL:
         return _low_rank_solver(matrix)
     if isinstance(matrix, Sparse):
         return _sparse_solver(matrix.to_scipy())
+    full = multiply(matrix, np.eye(d)) if isinstance(matrix, LowRank) else np.asarray(matrix, float)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", scipy.linalg.LinAlgWarning)
-        factors, pivots = scipy.linalg.lu_factor(np.asarray(matrix, float), check_finite=False)
+        factors, pivots = scipy.linalg.lu_factor(full, check_finite=False)
     # SciPy renumbers the pivots in place while it solves, so threads cannot share them.
     return lambda b: scipy.linalg.lu_solve((factors, pivots.copy()), b, check_finite=False)
 

@@ -170,14 +170,21 @@ def takes_params(f: Any) -> bool:
     return sum(p.kind in positional and p.default is p.empty for p in parameters) >= 2
 
 
+@functools.lru_cache(64)
+def _identity(dim: int, dtype: np.dtype) -> Program:
+    return Program(lambda y, params: y, jax.ShapeDtypeStruct((dim,), dtype), None)
+
+
 def trace(f: Callable[..., Any] | None, dim: int, dtype: Any, params: Any = None) -> Observable:
     """Trace `f(y)`, or `f(y, params)` if it takes two arguments. None is the identity."""
-    if f is not None and not callable(f):
+    if f is None:
+        return Observable(_identity(dim, np.dtype(dtype)), [])
+    if not callable(f):
         raise InputError(f"f must be a function of the state, not {f!r}")
     params = params if takes_params(f) else None
 
     def function(y: Array, params: Any) -> Array:
-        return jnp.asarray(y if f is None else f(y) if params is None else f(y, params))
+        return jnp.asarray(f(y) if params is None else f(y, params))
 
     try:
         program = Program(function, jax.ShapeDtypeStruct((dim,), dtype), params)

@@ -79,13 +79,13 @@ def sweep(
         np.asarray(noise.seed_words(seed)), method, bool(common_random_numbers), limit,
     )  # fmt: skip
     index, count = parse_shard(shard)
-    fingerprint = spec.fingerprint()
-    store = SharedCheckpoint(checkpoint, "sweep", f"{fingerprint} {index}/{count}")
+    identity = "" if checkpoint is None else f"{spec.fingerprint()} {index}/{count}"
+    store = SharedCheckpoint(checkpoint, "sweep", identity)
     with store.opened() as state:
         run = _Run(spec, range(index, spec.jobs, count), state)
         run.finish(driver.Saver(store, run.state), progress)
     records = sorted(run.records, key=lambda record: record["job"])
-    return SweepResult(records=records, runs=run.runs, jobs=spec.jobs, fingerprint=fingerprint)
+    return SweepResult(records=records, runs=run.runs, jobs=spec.jobs, fingerprint=spec.fingerprint())
 
 
 def _named(function: Callable[..., Any], names: list[str]) -> list[str]:
@@ -124,6 +124,8 @@ class _Spec:
                     f"the grid has {name!r}, but build takes {list(inspect.signature(self.build).parameters)}"
                 )
         self._built: tuple[int, Any] = (-1, None)
+        settings = (self.replications, self.rtol, self.atol, self.common, self.max_gaussians)
+        self._covered = (0, digest(self.words, repr(settings)))  # a count of points, and their fingerprint
 
     @property
     def jobs(self) -> int:
@@ -152,19 +154,23 @@ class _Spec:
         high, low = noise.fold(self.words, job % self.replications if self.common else job).tolist()
         return (high & 0xFFFF) << 32 | low
 
-    def start(self, job: int) -> Sampling:
+    def start(self, job: int) -> tuple[Sampling, Any]:
+        """A job, and the names of its outputs if they have any."""
         point = job // self.replications
-        return make_job(self.problem(point, self.seed(job)), self.method_at(point), self.rtol, self.atol)
+        self.fingerprint(point + 1)  # now, so that the model is built once for both
+        running = make_job(self.problem(point, self.seed(job)), self.method_at(point), self.rtol, self.atol)
+        return running, getattr(self.model(point)[0], "names", None) if self.f is None else None
 
-    def fingerprint(self) -> str:
+    def fingerprint(self, points: int | None = None) -> str:
         """Covers every point's model, since `build` may have changed when the grid has not."""
-        total = digest(self.words, repr((self.replications, self.rtol, self.atol, self.common, self.max_gaussians)))
-        for point in range(len(self.grid)):
+        done, total = self._covered
+        for point in range(done, points or len(self.grid)):
             try:
                 content = self.problem(point, 0).fingerprint(dataclasses.asdict(self.method_at(point)))
             except _POINT_ERRORS:
                 content = "refused"
             total = digest(total, repr({name: cell(v) for name, v in self.grid[point].items()}), content)
+            self._covered = (point + 1, total)
         return total
 
     def settings(self) -> dict[str, Any]:
@@ -192,8 +198,9 @@ class _Run:
         self.runs += [] if this in self.runs else [this]
         self.run = self.runs.index(this)
         self.alive: dict[int, Sampling] = {}
+        self.names: dict[int, Any] = {}
         for job, saved in state["alive"]:
-            self.alive[job] = spec.start(job)
+            self.alive[job], self.names[job] = spec.start(job)
             self.alive[job].restore(saved)
         finished = {record["job"] for record in self.records}
         self.finished = len(finished)
@@ -236,7 +243,7 @@ class _Run:
     def _refill(self) -> bool:
         while self._has_room() and (job := next(self.waiting, None)) is not None:
             try:
-                self.alive[job] = self.spec.start(job)
+                self.alive[job], self.names[job] = self.spec.start(job)
             except _POINT_ERRORS as error:
                 self._record(job, error)
         return bool(self.alive)
@@ -250,13 +257,12 @@ class _Run:
             tail = {"converged": False, "reason": str(outcome), "gaussians": 0, "dtype": None}
         else:
             result = result_of(outcome, f"max_gaussians = {self.spec.max_gaussians:g} ran out", 0.0)
-            names = (self.spec.f is None and getattr(self.spec.model(point)[0], "names", None)) or range(
-                np.size(result.value)
-            )
+            names = self.names[job] or range(np.size(result.value))
             columns = zip(names, *(np.ravel(getattr(result, name)).tolist() for name in NUMBERS))
             rows = [dict(zip(("output", *NUMBERS), row)) for row in columns]
             tail = {"converged": result.converged, "reason": result.reason, "gaussians": result.gaussians}
             tail["dtype"] = str(outcome.problem.model.dtype)
         self.records += [head | row | tail | {"run": self.run} for row in rows]
         self.alive.pop(job, None)
+        self.names.pop(job, None)
         self.finished += 1
