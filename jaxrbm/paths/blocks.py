@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrbm.model.matrices import Matrix, apply
+from jaxrbm.model.matrices import Matrix, Sparse, apply
 from jaxrbm.model.sparse_factor import safe_sqrt
 from jaxrbm.paths import noise
 from jaxrbm.paths.dynamics import Dynamics
@@ -63,7 +63,12 @@ def increments(dynamics: Dynamics, keys: Array, index: Array, step: Array) -> tu
     """C dB over one step, then a standard normal and an Exp(1) variable for each station."""
     d, k = dynamics.factor.shape
     normals, exponentials = noise.draw(keys, index, max(d, k), dynamics.drift.dtype)
-    return jnp.sqrt(step) * apply(dynamics.factor, normals[:k]), normals[:d], exponentials[:d]
+    if isinstance(dynamics.factor, Sparse):
+        # This divides by 1. XLA would make a normal again for each entry that reads it, but keeps a quotient.
+        normals = normals / jnp.where(jnp.isnan(normals), 2, 1).astype(normals.dtype)
+        exponentials = noise.draw(keys, index, d, normals.dtype)[1]
+    own = normals[:d] if dynamics.own is None else apply(lax.stop_gradient(dynamics.own), normals)
+    return jnp.sqrt(step) * apply(dynamics.factor, normals[:k]), own, exponentials[:d]
 
 
 def _add(sums: dict[str, Array], **terms: Array) -> dict[str, Array]:

@@ -14,12 +14,40 @@ from jaxrbm.model.rbm import RBM
 
 
 class Dynamics(NamedTuple):
-    """mu, C, the diagonal of Sigma, and `spill` = Q^T, where I - Q^T is R scaled to a unit diagonal."""
+    """mu, C, the diagonal of Sigma, and `spill` = Q^T, where I - Q^T is R scaled to a unit diagonal.
+
+    `own` mixes the normals of a step into one for each station. None stands for the first d of them.
+    """
 
     drift: Array
     factor: Matrix
     variance: Array
     spill: Matrix
+    own: Sparse | None = None
+
+
+def own_directions(factor: Matrix, variance: Array) -> Sparse | None:
+    """For a wide sparse factor, orthonormal rows that lie close to its own.
+
+    Station i keeps column i, and each further column goes to the station that it moves most. The closer
+    the rows, the less the levels of the default estimator vary; their means do not depend on it.
+    """
+    d, k = factor.shape
+    if not isinstance(factor, Sparse) or k <= d:
+        return None
+    values, variance = jax.lax.stop_gradient((jnp.asarray(factor.values), variance))
+    extra = np.flatnonzero(factor.columns >= d)
+    rows, columns, numbers = factor.rows[extra], factor.columns[extra], np.arange(len(extra))
+    jitter = (1 + 0.01 * (0.618 * numbers % 1)).astype(values.dtype)  # so that round-off does not settle a tie
+    share = jitter * values[extra] ** 2 / jnp.where(variance > 0, variance, 1)[rows]
+    largest = share >= jax.ops.segment_max(share, columns, k)[columns]
+    winner = jax.ops.segment_min(jnp.where(largest, numbers, len(extra)), columns, k)[columns]
+    weights = jnp.where(winner == numbers, values[extra], 0)
+    kept = diagonal(Sparse(values, factor.pattern))
+    length = jnp.sqrt((kept**2).at[rows].add(weights**2))
+    scale = 1 / jnp.where(length > 0, length, 1)
+    pattern = Pattern(np.r_[np.arange(d), rows], np.r_[np.arange(d), columns], (d, k))
+    return Sparse(jnp.concatenate([jnp.where(length > 0, kept * scale, 1), weights * scale[rows]]), pattern)
 
 
 def spill_matrix(reflection: Matrix) -> Matrix:
@@ -44,7 +72,7 @@ def spill_matrix(reflection: Matrix) -> Matrix:
 @functools.partial(jax.jit, static_argnames="differentiable")
 def prepare(model: RBM, differentiable: bool = False) -> Dynamics:
     factor, variance = noise_factor(model.covariance, model.factor, differentiable)
-    return Dynamics(model.drift, factor, variance, spill_matrix(model.reflection))
+    return Dynamics(model.drift, factor, variance, spill_matrix(model.reflection), own_directions(factor, variance))
 
 
 @jax.jit

@@ -9,11 +9,13 @@ from hypothesis import strategies as st
 from jaxrbm import RBM, InputError, LowRank, Sparse, families
 from jaxrbm.model import linear
 from jaxrbm.model.factors import dense_covariance, noise_factor
-from jaxrbm.model.matrices import apply
+from jaxrbm.model.matrices import apply, to_dense
 from jaxrbm.model.sparse_factor import elimination
+from jaxrbm.paths.dynamics import own_directions
 from tests.helpers import line_matrix
 
 D = 40
+OWN_DIRECTIONS = jax.jit(own_directions)
 GENERATOR = np.random.default_rng(0)
 WIDE = scipy.sparse.random_array((D, 50), density=0.06, random_state=GENERATOR)
 NOISES = {
@@ -77,3 +79,15 @@ def test_sparse_solves_invert_the_product(seed, feedback, d):
     matrix = scipy.sparse.eye_array(d) - scipy.sparse.csr_array((np.full(3 * d, feedback / 3), places), (d, d))
     x = generator.normal(size=(d, 2))
     np.testing.assert_allclose(linear.solver(Sparse.from_scipy(matrix))(matrix @ x), x, atol=1e-6)
+
+
+@given(st.integers(0, 999))
+def test_own_directions_are_orthonormal_and_follow_the_factor(seed):
+    generator = np.random.default_rng(seed)
+    places = np.random.default_rng(0).random((5, 12)) < 0.4  # one pattern, so one compilation
+    factor = Sparse.from_scipy(scipy.sparse.csr_array(places.astype(float)))
+    factor = factor.with_values(generator.integers(-1, 2, places.sum()).astype(np.float32))  # ties and zeros
+    full = np.asarray(to_dense(factor))
+    own = np.asarray(to_dense(OWN_DIRECTIONS(factor, (full**2).sum(axis=1))))
+    np.testing.assert_allclose(own @ own.T, np.eye(5), atol=1e-6)
+    assert np.all((own * full).sum(axis=1) >= np.abs(full.diagonal()) - 1e-6)
