@@ -23,12 +23,6 @@ CASES = {
         lambda p: families.symmetric_mean(2, *p),
         [0.8, -0.2],
     ),
-    "hard symmetric: reflection, covariance": (
-        lambda p: families.symmetric(2, *p),
-        second,
-        lambda p: families.symmetric_mean(2, *p),
-        [0.4, 0.5],
-    ),
     "product form: drift, variance, routing": (
         lambda p: families.skew_symmetric(
             jnp.array([p[0], -0.5]), jnp.array([1, p[1]]), jnp.eye(2) - p[2] * jnp.eye(2, k=-1)
@@ -55,16 +49,22 @@ CASES = {
         lambda p: 1 - (1 - jnp.exp(-p[0] * p[1])) ** 2,
         [1.0, 2.0],
     ),
+    "hard symmetric: reflection, covariance": (
+        lambda p: families.symmetric(2, *p),
+        second,
+        lambda p: families.symmetric_mean(2, *p),
+        [0.4, 0.5],
+    ),
 }
 
 run = Experiment("gradient_coverage", __doc__)
-seeds, rtol, rows = 2 if run.quick else 100, 0.08, []
+seeds, rows = 2 if run.quick else 100, []
 for name, (build, f, exact, params) in list(CASES.items())[: 1 if run.quick else None]:
+    rtol = 0.2 if "hard" in name else 0.1  # the hard model takes many seconds a run at 0.1
     truth = np.asarray(jax.grad(exact)(jnp.array(params)))
     runs = [jaxrbm.gradient(build, np.array(params), f, rtol=rtol, seed=seed) for seed in range(seeds)]
     covered = np.array([(g.gradient_low <= truth) & (truth <= g.gradient_high) for g in runs])
     errors = np.array([g.gradient - truth for g in runs]) / np.abs(truth).max()
-    row = {"model": name, "coverage": covered.mean(), "worst_component": covered.mean(axis=0).min()}
+    row = {"model": name, "rtol": rtol, "coverage": covered.mean(), "worst_component": covered.mean(axis=0).min()}
     rows.append(row | {"converged": np.mean([g.converged for g in runs]), "rmse": np.sqrt(np.mean(errors**2))})
-    print(rows[-1], flush=True)
-run.save(rows, seeds=seeds, rtol=rtol, pooled=np.mean([row["coverage"] for row in rows]))
+    run.save(rows, seeds=seeds, pooled=np.mean([row["coverage"] for row in rows]))
