@@ -63,9 +63,8 @@ class Runner:
         elif self.on_cpu:
             each = min(16, max(1, _CPU_ELEMENTS // elements)) if gradient else 1
         else:
-            model = sum(leaf.nbytes for leaf in jax.tree.leaves(source.inputs))
             size = elements * _BYTES_PER_ELEMENT[gradient] * source.inputs.dynamics.drift.dtype.itemsize // 4
-            size += model * (8 if gradient else 0 if self.shared else 1)
+            size += source.nbytes * (8 if gradient else 0 if self.shared else 1)
             memory = (self.devices[0].memory_stats() or {}).get("bytes_limit", 2**32)
             each = max(1, min(_ACCELERATOR_ELEMENTS // elements, memory // 2 // size, 256))
         return (1 << (each.bit_length() - 1)) * len(self.devices)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -47,6 +48,11 @@ class Source:
     model: Any
     cotangents: np.ndarray | None = None
     placed: dict[Any, Any] = dataclasses.field(default_factory=dict, init=False)  # copies that batches keep on devices
+
+    @functools.cached_property
+    def nbytes(self) -> int:
+        """The size of the inputs. Some JAX versions trace constants into arrays with no `nbytes`."""
+        return sum(math.prod(np.shape(x)) * x.dtype.itemsize for x in jax.tree.leaves(self.inputs))
 
     @functools.cached_property
     def shape(self) -> Any:

@@ -235,9 +235,7 @@ class _Run:
         if len(self.alive) < 2:
             return True
         sources = [running.source for running in self.alive.values()]
-        size = sum(x.nbytes for s in sources for x in jax.tree.leaves(s.inputs)) + sum(
-            2000 * s.starts.size for s in sources
-        )
+        size = sum(source.nbytes + 2000 * source.starts.size for source in sources)
         return size < _ALIVE_BYTES and len(self.alive) < self.most_alive
 
     def _refill(self) -> bool:

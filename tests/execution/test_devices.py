@@ -6,7 +6,7 @@ import pytest
 
 import jaxrbm
 from jaxrbm import families
-from jaxrbm.execution import batch
+from jaxrbm.execution import batch, runner
 from tests.helpers import EXAMPLES, finish, start
 
 ESTIMATE = ("-m", "jaxrbm", "estimate", EXAMPLES / "tandem.toml", "--rtol", "0.006", "--json")
@@ -70,3 +70,18 @@ def test_other_device_errors_are_not_taken_for_memory(monkeypatch):
     monkeypatch.setattr(batch.Batch, "run", broken)
     with pytest.raises(RuntimeError, match="device lost"):
         jaxrbm.estimate(families.harrison_tandem())
+
+
+def test_the_batches_of_an_accelerator_give_the_same_answer(monkeypatch):
+    model, weights, build = families.harrison_tandem(), np.array([1.0, 2.0]), runner.Runner.__init__
+    expected = jaxrbm.estimate(model, lambda y: weights @ y, rtol=0.02)
+
+    def as_accelerator(self, shared):
+        build(self, shared)
+        self.on_cpu, self.workers = False, 1
+
+    monkeypatch.setattr(runner.Runner, "__init__", as_accelerator)
+    monkeypatch.setattr(runner, "_ACCELERATOR_ELEMENTS", 2**13)
+    np.testing.assert_allclose(
+        jaxrbm.estimate(model, lambda y: weights @ y, rtol=0.02).value, expected.value, rtol=1e-5
+    )
