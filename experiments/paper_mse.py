@@ -7,7 +7,7 @@ from experiments.common import Experiment, panels
 from jaxrbm import families
 
 run = Experiment("paper_mse", __doc__)
-dims, replications = ([10, 20], 8) if run.quick else (list(range(10, 201, 10)), 250)
+dims, replications = ([10], 8) if run.quick else (list(range(10, 201, 10)), 250)
 table = jaxrbm.sweep(
     families.symmetric,
     {"dim": dims},

@@ -79,7 +79,7 @@ def estimate(
         progress: whether to show a progress bar; by default, on a terminal and in a notebook.
 
     >>> from jaxrbm import families
-    >>> result = estimate(families.one_dimensional(drift=-1, variance=1), lambda y: y[0])
+    >>> result = estimate(families.harrison_tandem(), lambda y: y[0])
     >>> result.converged, bool(result.low < 0.5 < result.high)
     (True, True)
     """

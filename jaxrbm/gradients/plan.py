@@ -150,9 +150,9 @@ def expectation(model: Any, f: Callable[..., Any] | None, plan: Plan, key: Any) 
     plan again when the model has moved far, and confirm a final answer with `estimate`.
 
     >>> import jaxrbm
-    >>> mean = lambda y: y[0]
-    >>> fixed = plan(jaxrbm.families.one_dimensional(), mean, rtol=0.05)
-    >>> round(float(expectation(jaxrbm.families.one_dimensional(), mean, fixed, jax.random.key(0))), 1)
+    >>> model, mean = jaxrbm.families.harrison_tandem(), lambda y: y[0]
+    >>> fixed = plan(model, mean, rtol=0.05)
+    >>> round(float(expectation(model, mean, fixed, jax.random.key(0))), 1)
     0.5
     """
     if not isinstance(plan, Plan):

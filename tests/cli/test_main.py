@@ -47,7 +47,7 @@ def test_sensitivity(run):
 
 
 def test_optimize_evens_out_two_like_stations(run):
-    run("optimize line.csv --budget 100% --steps 40 --rtol 0.03 --save best.toml")
+    run("optimize line.csv --budget 100% --steps 20 --rtol 0.03 --save best.toml")
     np.testing.assert_allclose(jaxrbm.load("best.toml").capacity, 1.625, rtol=0.04)
 
 

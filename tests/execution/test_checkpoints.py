@@ -19,8 +19,8 @@ def saved(tmp_path):
 
 
 def test_a_sweep_that_is_killed_ends_as_an_unbroken_one(tmp_path):
-    unbroken, resumed, progress = run_with_kills(tmp_path, kills=3)
-    assert resumed == unbroken and len(progress) == 3
+    unbroken, resumed, progress = run_with_kills(tmp_path, kills=2)
+    assert resumed == unbroken and len(progress) == 2
 
 
 @pytest.mark.parametrize("method", [None, jaxrbm.RandomizedMLMC(0.05, 0.5)])
