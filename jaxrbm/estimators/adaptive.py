@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxrbm.estimators import controls, iterations
 from jaxrbm.estimators.allocation import cheapest_counts, level_pays, ratio
-from jaxrbm.estimators.errorbars import ErrorBars
+from jaxrbm.estimators.errorbars import ErrorBars, remembers_start
 from jaxrbm.estimators.ladder import MOST_LEVELS, AdaptiveMLMC, Ladder
 from jaxrbm.estimators.problem import Problem, slopes
 from jaxrbm.estimators.streams import Sampling, Stream, Summary
@@ -22,7 +22,6 @@ from jaxrbm.paths.phases import Phase
 
 # The shares of the tolerance at which a bias is reduced. Their sum leaves room for sampling error.
 _STEP_SHARE, _SETTLE_SHARE, _START_SHARE, _LCP_SHARE = 0.4, 0.15, 0.1, 0.15
-_START_GAP = 0.03  # of a station's mean, between the two starts after the burn-in
 _SEARCH_WORK = 2e8  # station-steps spent looking for an output that has never varied
 _SMALL_WORK = 5e6
 _FIRST_ACCURACY = 2e-3  # relative; a tighter tolerance is approached in stages
@@ -128,14 +127,6 @@ class AdaptiveJob(Sampling):
         self._restart({n for level in short for n in (level, level + 1)})
         return True
 
-    def _remembers_start(self) -> bool:
-        """Whether, at any station, paths from the two starts are still apart after the burn-in."""
-        start = self.streams[0]
-        n = start.drawn
-        gap, level = start.tally["gap"] / n, start.tally["level"] / n
-        noise = np.sqrt(np.maximum(start.tally["gap2"] / n - gap**2, 0) / n)
-        return bool(np.any(gap - 2 * noise > _START_GAP * level + 1e-4 * self.problem.scales.sizes))
-
     def _burn_longer(self) -> bool:
         if self.method.burn_in is not None or self.ladder.burn_in > 2**24 * self.ladder.step:
             return False
@@ -165,13 +156,10 @@ class AdaptiveJob(Sampling):
         levels = levels or len(self.ladder.iterations)
         # The last level counts 5/3 in the estimate and the one before -2/3, and their errors have one sign.
         lcp = max(self._lcp_error(levels - back) * share for back, share in enumerate((2, 1 / 2)[:levels], 1))
-        bars = ErrorBars(self.problem, self.ladder, self.streams[: levels + 1], lcp * self.problem.lcp_gain)
-        if self._remembers_start():
-            bars.bias = bars.half_width = np.full_like(bars.bias, np.inf)
-        return bars
+        return ErrorBars(self.problem, self.ladder, self.streams[: levels + 1], lcp * self.problem.lcp_gain)
 
     def decide(self) -> None:
-        if self._iterate_more() or (self._remembers_start() and self._burn_longer()):
+        if self._iterate_more() or (remembers_start(self.problem, self.streams[0]) and self._burn_longer()):
             return
         if self._add_needed_levels(MOST_LEVELS):
             return
@@ -208,10 +196,13 @@ class AdaptiveJob(Sampling):
         ]  # fmt: skip
 
     def _reduce_biases(self, bars: ErrorBars, tolerance: np.ndarray) -> tuple[bool, np.ndarray, str]:
-        """Act on each bias that is too large. Returns whether any did, and the bias that no action can cut."""
+        """Act on each bias that is too large. Returns whether any did, and the bias that no action can cut.
+
+        An action may empty a stream, so all that is known of the samples comes from `bars`.
+        """
         changed = iterated = self._iterate_more()
         lasting, cause = np.zeros_like(bars.value), ""
-        start = np.full_like(lasting, np.inf) if self._remembers_start() else bars.start.firm
+        start = np.full_like(lasting, np.inf) if bars.remembers_start else bars.start.firm
         for bias, share, remedy, name in (
             (
                 bars.settle.firm,

@@ -11,6 +11,7 @@ from jaxrbm.estimators.problem import Problem
 from jaxrbm.estimators.streams import Stream, quantile_95
 
 _FEW_HITS = 16
+_START_GAP = 0.03  # of a station's mean, between the two starts after the burn-in
 
 
 class Term(NamedTuple):
@@ -38,6 +39,14 @@ def level_weights(levels: int) -> np.ndarray:
     to a third of it. The estimate takes the middle, and the bound on the bias covers both.
     """
     return np.array([1.0] * (levels - 1) + [5 / 3 if levels > 2 else 1.0])
+
+
+def remembers_start(problem: Problem, start: Stream) -> bool:
+    """Whether, at any station, paths from the two starts are still apart after the burn-in."""
+    n = start.drawn
+    gap, level = start.tally["gap"] / n, start.tally["level"] / n
+    noise = np.sqrt(np.maximum(start.tally["gap2"] / n - gap**2, 0) / n)
+    return bool(np.any(gap - 2 * noise > _START_GAP * level + 1e-4 * problem.scales.sizes))
 
 
 class ErrorBars:
@@ -85,6 +94,9 @@ class ErrorBars:
         looks = levels[0].drawn * max(1.0, ladder.window / ladder.burn_in)
         self.unseen = np.where(self.never_varied, 3 / looks * problem.unseen_jump(self.value), 0)
         self.bias = self.step.bound + self.settle.bound + self.start.bound + self.lcp + self.round_off
+        self.remembers_start = remembers_start(problem, start)
+        if self.remembers_start:
+            self.bias = np.full_like(self.bias, np.inf)
         self.firm = self.step.firm + self.settle.firm + self.start.firm + self.lcp + self.round_off
         self.half_width = self.sampling + self.unseen + self.bias
 
