@@ -271,6 +271,9 @@ class AdaptiveJob(Sampling):
     def has_interval(self) -> bool:
         return self.latest is not None
 
+    def budget(self) -> float:
+        return self.max_gaussians if self.has_interval() else math.inf
+
     def summary(self) -> Summary | None:
         complete = all(stream.drawn >= self._least(n - 1) for n, stream in enumerate(self.streams))
         if self.latest is not None and (self.done or not complete):

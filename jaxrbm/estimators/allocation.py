@@ -1,10 +1,9 @@
 """The arithmetic of spending: how many samples each stream should have, and when a level is cheaper."""
 
-import math
-
 import numpy as np
 
 _BIAS_KEPT = 0.5  # of the step's bias, by a level more, at the slowest order
+_TRIALS = 32
 
 
 def ratio(top: np.ndarray, bottom: np.ndarray, otherwise: float = 0.0) -> np.ndarray:
@@ -15,12 +14,13 @@ def ratio(top: np.ndarray, bottom: np.ndarray, otherwise: float = 0.0) -> np.nda
 def cheapest_counts(load: np.ndarray, costs: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """Counts of at least `counts` at which load[stream, output] / count sums to at most 1 for each output."""
     shape = np.sqrt(load.max(axis=1) / costs)
-    low, high = 1e-9, 1e30
-    for _ in range(24):  # samples already drawn count, so the scale has no closed form
-        middle = math.sqrt(low * high)
-        enough = (load / np.maximum(counts, middle * shape)[:, None]).sum(axis=0).max() <= 1
-        low, high = (low, middle) if enough else (middle, high)
-    return np.maximum(counts, high * shape)
+    low, span = -9.0, 39.0  # powers of ten
+    for _ in range(4):  # samples already drawn count, so the scale has no closed form
+        span /= _TRIALS
+        trials = np.maximum(counts, 10 ** (low + span * np.arange(1, _TRIALS + 1))[:, None] * shape)
+        short = min(np.count_nonzero((1 / trials @ load).max(axis=1) > 1), _TRIALS - 1)
+        low += span * short
+    return trials[short]
 
 
 def level_pays(noisy: np.ndarray, room: np.ndarray, step_bias: np.ndarray, work: float, level_work: float) -> bool:

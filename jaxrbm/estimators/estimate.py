@@ -19,6 +19,7 @@ from jaxrbm.estimators.result import Result, result_of
 from jaxrbm.estimators.streams import Sampling
 from jaxrbm.execution.driver import Saver, drive
 from jaxrbm.execution.hosts import SharedCheckpoint
+from jaxrbm.model import blas
 from jaxrbm.model.arrays import as_array
 from jaxrbm.model.rbm import as_rbm
 
@@ -48,9 +49,10 @@ def check_seconds(max_seconds: Any) -> float | None:
 
 def make_job(problem: Problem, method: Any, rtol: Any, atol: Any, stratified: bool = False) -> Sampling:
     method = check_method(method)
-    if isinstance(method, RandomizedMLMC):
-        return PaperJob(problem, method, stratified)
-    return AdaptiveJob(problem, method, *check_tolerances(rtol, atol, problem.observable.shape))
+    with blas.one_thread(problem.model.dim):
+        if isinstance(method, RandomizedMLMC):
+            return PaperJob(problem, method, stratified)
+        return AdaptiveJob(problem, method, *check_tolerances(rtol, atol, problem.observable.shape))
 
 
 def estimate(

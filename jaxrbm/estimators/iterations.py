@@ -16,9 +16,8 @@ def relative_error(scales: Scales, missing: np.ndarray, step: float, iterations:
     A push that is short acts like a barrier that is too low, by the shortfall over the chance of a
     push. The residual is only the next iteration's share, so it is scaled up to the geometric sum.
     """
-    with np.errstate(divide="ignore"):
-        effect = np.minimum(1, 2 * np.sqrt(step / scales.times))
-    error = float(np.max(missing / (scales.margins * step) * effect))
+    effect = 1 / np.sqrt(np.maximum(1, scales.times / (4 * step)))
+    error = float((missing / scales.margins * effect).max()) / step
     return error * (1 + iterations / max(1.0, -math.log(max(error, 1e-300))))
 
 

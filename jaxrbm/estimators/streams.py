@@ -2,6 +2,7 @@
 
 import dataclasses
 import heapq
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -57,6 +58,7 @@ class Sampling:
         self.done = False
         self.reason = ""  # why the accuracy was not reached, if it was not
         self.work = self.gaussians = 0
+        self.max_gaussians = math.inf
 
     def phases(self, index: int) -> tuple[Phase, ...]:
         raise NotImplementedError
@@ -80,7 +82,10 @@ class Sampling:
         return sum(phase.steps for phase in self.phases(index))
 
     def tasks(self) -> Iterator[Task]:
-        """The streams advance together, so that a run cut short has samples of all in proportion."""
+        """The streams advance together, so that a run cut short has samples of all in proportion.
+
+        They end with the task that spends the budget, so where a job stops does not depend on the slices.
+        """
 
         def queue(index: int, stream: Stream) -> Iterator[tuple[float, int, Task]]:
             phases, summarise, width = self.phases(index), self.summariser(index), self.source.width
@@ -89,7 +94,22 @@ class Sampling:
                 yield first / stream.target, index, task
 
         waiting = [queue(n, stream) for n, stream in enumerate(self.streams) if stream.drawn < stream.target]
-        return (task for _, _, task in heapq.merge(*waiting))
+        left = self.budget() - self.gaussians
+        for _, _, task in heapq.merge(*waiting):
+            if left <= 0 and task.first:
+                return
+            left -= self._gaussians(task)
+            yield task
+
+    def budget(self) -> float:
+        """The Gaussians after which no stream that has begun goes on."""
+        return self.max_gaussians
+
+    def is_supplied(self) -> bool:
+        return all(stream.drawn >= stream.target for stream in self.streams)
+
+    def _gaussians(self, task: Task) -> int:
+        return task.count * sum(phase.steps for phase in task.phases) * self.problem.normals
 
     def absorb(self, task: Task, tally: Tally) -> None:
         stream = next(stream for stream in self.streams if stream.number == task.stream)
@@ -98,7 +118,7 @@ class Sampling:
         tally = tally | {"chains": task.count}
         stream.tally = {name: stream.tally.get(name, 0) + term for name, term in tally.items()}
         self.work += task.work
-        self.gaussians += task.count * sum(phase.steps for phase in task.phases) * self.problem.normals
+        self.gaussians += self._gaussians(task)
 
     def decide(self) -> None:
         raise NotImplementedError

@@ -1,5 +1,6 @@
 """Runs one batch on the local devices, in calls short enough to interrupt."""
 
+import operator
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -12,6 +13,7 @@ from jaxrbm.paths.phases import backward, compiled, differentiable, forward
 
 _CALL_WORK = 2**23  # station-steps of one lane in one call
 _SUM_STEPS = 256  # terms added in the device's precision before the host takes over in float64
+_QUEUED = 4  # calls whose sums may wait on the device
 _STORED = 128  # states kept at each depth of the reverse sweep
 
 
@@ -53,23 +55,27 @@ class Batch:
         self.layout = "one" if lanes == 1 else "shared" if shared else "stacked"
         self.lanes = [*given, *[given[-1]] * (lanes - len(given))]
         self.split, self.whole = (devices[0],) * 2 if lanes == 1 else _shardings(devices)
+        # Where the host is the only device, a call takes arrays as they are sooner than they can be placed.
+        self.at_home = lanes == 1 and devices[0].platform == "cpu" and jax.local_devices() == devices
         self.dtype = self.source.inputs.dynamics.drift.dtype
         self.inputs = (
             self._place([lane.source.inputs for lane in self.lanes])
             if self.layout == "stacked"
             else self._kept("inputs", lambda: self.source.inputs)
         )
-        self.keys = self._place([lane.keys()[:, columns] for lane in self.lanes])
+        self.keys = self._place([np.ascontiguousarray(lane.keys[:, columns]) for lane in self.lanes])
         self.settings = [self._setting(n) for n in range(len(self.phases))]
 
     def _stack(self, trees: list[Any]) -> Any:
         return trees[0] if self.layout == "one" else jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 
     def _place(self, trees: list[Any]) -> Any:
-        return jax.device_put(self._stack(trees), self.split)
+        return trees[0] if self.at_home else jax.device_put(self._stack(trees), self.split)
 
     def _kept(self, name: Any, make: Callable[[], Any]) -> Any:
         """What every batch of the source needs on all devices, copied there once."""
+        if self.at_home:
+            return make()
         if (name, self.whole) not in self.source.placed:
             self.source.placed[name, self.whole] = jax.device_put(make(), self.whole)
         return self.source.placed[name, self.whole]
@@ -81,6 +87,8 @@ class Batch:
 
     def _setting(self, n: int) -> Any:
         own = [lane.phases[n].setting(self.dtype) for lane in self.lanes]
+        if self.layout == "one":
+            return own[0]
         step, softness = self._stack([(setting.step, setting.softness) for setting in own])
         return own[0]._replace(step=step, softness=softness)
 
@@ -116,27 +124,53 @@ class Batch:
         )
         return compiled(forward, kernel, self.layout)(kernel.reads(self.inputs), *arguments)
 
+    def _advance(self) -> tuple[list[dict[str, Any]], list[Any]]:
+        """Each phase's sums, and the fine path after it. Short calls queue on the device, and are awaited together."""
+        totals: list[dict[str, Any]] = [{} for _ in self.phases]
+        queued: list[tuple[dict[str, Any], Any]] = []
+        paths: Any = None
+        states, work = [], 0
+
+        def collect() -> None:
+            paths[0].block_until_ready()
+            for total, sums in queued:
+                total |= {name: total.get(name, 0) + x for name, x in self._fetch(sums).items()}
+            queued.clear()
+
+        for n, phase in enumerate(self.phases):
+            block = self.source.width * self.source.starts.shape[1] * max(phase.kernel.steps, 1)
+            length = min(_CALL_WORK // block, _SUM_STEPS * phase.count // phase.looks if any(phase.weights) else 1024)
+            for piece in self._pieces(n, max(1, length)):
+                paths, sums = self._forward(piece, self._entering(piece, paths))
+                if any(phase.weights) or phase.kernel.kind == "grid":
+                    queued.append((totals[n], sums))
+                work += piece.length * block
+                if work >= _CALL_WORK // 2 or len(queued) >= _QUEUED:
+                    collect()
+                    work = 0
+            states.append(paths[0])
+        collect()
+        return totals, self._fetch(states)
+
     def run(self) -> list[Draws]:
         """The draws of each lane."""
-        paths, values, states = None, np.zeros((self.count, 2, 1, 1)), []
+        totals, states = self._advance()
+        values = np.zeros((self.count, 2, 1, 1))
         kept: dict[str, Any] = {}
-        for n, phase in enumerate(self.phases):
-            length = _CALL_WORK // (self.source.width * self.source.starts.shape[1] * max(phase.kernel.steps, 1))
-            length = max(1, min(length, _SUM_STEPS * phase.count // phase.looks if any(phase.weights) else 1024))
-            wanted = any(phase.weights) or phase.kernel.kind == "grid"
-            totals: dict[str, Any] = {}
-            for piece in self._pieces(n, length):
-                paths, sums = self._forward(piece, self._entering(piece, paths))
-                jax.block_until_ready(paths)
-                if wanted:
-                    totals = {name: totals.get(name, 0) + x for name, x in self._fetch(sums).items()}
+        for phase, sums in zip(self.phases, totals):
             if any(phase.weights):
-                values = values + np.reshape(phase.weights, (2, 1, 1)) * totals["value"][:, None] / phase.looks
-            kept |= {name: x / phase.looks if name in ("size", "missing") else x for name, x in totals.items()}
-            states.append(self._fetch(paths[0]))  # type: ignore[index]
+                values = values + np.reshape(phase.weights, (2, 1, 1)) * sums["value"][:, None] / phase.looks
+            kept |= {name: x / phase.looks if name in ("size", "missing") else x for name, x in sums.items()}
         gradient = None if self.source.cotangents is None else self._gradient(self.source.cotangents)
-        everything = Draws(values, kept, states, gradient)  # type: ignore[arg-type]
-        return [jax.tree.map(lambda x, lane=lane: x[lane], everything) for lane in range(self.count)]
+        return [
+            Draws(
+                values[lane],
+                {name: x[lane] for name, x in kept.items()},
+                [y[lane] for y in states],
+                jax.tree.map(operator.itemgetter(lane), gradient),
+            )
+            for lane in range(self.count)
+        ]
 
     def _gradient(self, cotangents: np.ndarray) -> Any:
         """Reverse mode, driven from the host so that one compiled stretch serves every length."""

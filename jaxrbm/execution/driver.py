@@ -31,12 +31,15 @@ class Job(Protocol):
     work: int
 
     def tasks(self) -> Iterator[Task]:
-        """What is still missing from the samples asked for."""
+        """What is still missing from the samples asked for, as far as the job's budget goes."""
+
+    def is_supplied(self) -> bool:
+        """Whether all the samples asked for have arrived."""
 
     def absorb(self, task: Task, tally: Tally) -> None: ...
 
     def decide(self) -> None:
-        """With no task left: ask for more samples, or set `done`."""
+        """Once supplied: ask for more samples, or set `done`."""
 
     def remaining(self) -> float:
         """The work that finishing is expected to take."""
@@ -44,7 +47,7 @@ class Job(Protocol):
     def has_interval(self) -> bool: ...
 
 
-def _slice(jobs: Sequence[Job], runner: Runner) -> list[tuple[Job, Task]]:
+def _choose(jobs: Sequence[Job], runner: Runner) -> list[tuple[Job, Task]]:
     """The next tasks: enough to keep every worker busy, few enough to checkpoint often."""
     queues = [(job, job.tasks()) for job in jobs]
     chosen: list[tuple[Job, Task]] = []
@@ -64,41 +67,42 @@ def _slice(jobs: Sequence[Job], runner: Runner) -> list[tuple[Job, Task]]:
     return chosen
 
 
-def advance(
-    jobs: Sequence[Job], runner: Runner, deadline: float = math.inf, tick: Callable[[], None] = lambda: None
-) -> dict[Job, InputError]:
-    """Run one slice of the jobs. Returns those that failed; raises TimeoutError at the deadline."""
-    chosen = _slice(jobs, runner)
-    failed: dict[Job, InputError] = {}
-    for n, tally in _tallies([task for _, task in chosen], runner, deadline):
-        job, task = chosen[n]
-        if isinstance(tally, InputError):
-            failed.setdefault(job, tally)
-        else:
-            job.absorb(task, tally)
-        tick()
-    for job in jobs:
-        if job not in failed and next(job.tasks(), None) is None:
-            job.decide()
-    return failed
+class Slice:
+    """The next tasks of some jobs, under way. Several slices may be, if no job is in two."""
 
+    def __init__(self, jobs: Sequence[Job], runner: Runner, deadline: float = math.inf):
+        self.jobs, self._chosen = jobs, _choose(jobs, runner)
+        self._mine = range(jax.process_index(), len(self._chosen), jax.process_count())
+        self._arrivals = runner.run([self._chosen[n][1] for n in self._mine], deadline)
 
-def _tallies(tasks: list[Task], runner: Runner, deadline: float) -> Iterator[tuple[int, Tally | InputError]]:
-    if jax.process_count() == 1:
-        yield from runner.run(tasks, deadline)
-        return
-    mine = range(jax.process_index(), len(tasks), jax.process_count())
-    finished: list[Any] = []
-    try:
-        for n, tally in runner.run([tasks[n] for n in mine], deadline):
-            finished.append([mine[n], str(tally) if isinstance(tally, InputError) else tally])
-    except TimeoutError:
-        pass
-    gathered = dict(pair for part in hosts.exchange(finished) for pair in part)
-    for n in sorted(gathered):
-        yield n, InputError(gathered[n]) if isinstance(gathered[n], str) else gathered[n]
-    if len(gathered) < len(tasks):
-        raise TimeoutError
+    def finish(self, tick: Callable[[], None] = lambda: None) -> dict[Job, InputError]:
+        """Hand the jobs their tallies. Returns those that failed; raises TimeoutError at the deadline."""
+        failed: dict[Job, InputError] = {}
+        for n, tally in self._arrivals if jax.process_count() == 1 else self._gathered():
+            job, task = self._chosen[n]
+            if isinstance(tally, InputError):
+                failed.setdefault(job, tally)
+            else:
+                job.absorb(task, tally)
+            tick()
+        for job in self.jobs:
+            if job not in failed and job.is_supplied():
+                job.decide()
+        return failed
+
+    def _gathered(self) -> Iterator[tuple[int, Tally | InputError]]:
+        """The tallies of all processes."""
+        finished: list[Any] = []
+        try:
+            for n, tally in self._arrivals:
+                finished.append([self._mine[n], str(tally) if isinstance(tally, InputError) else tally])
+        except TimeoutError:
+            pass
+        gathered = dict(pair for part in hosts.exchange(finished) for pair in part)
+        for n in sorted(gathered):
+            yield n, InputError(gathered[n]) if isinstance(gathered[n], str) else gathered[n]
+        if len(gathered) < len(self._chosen):
+            raise TimeoutError
 
 
 def progress_bar(wanted: bool | None, **options: Any) -> Any:
@@ -155,15 +159,16 @@ def drive(
 
     cut = None
     try:
-        while not job.done:
-            hopeful = not job.has_interval() and job.remaining() <= _GRACE * (runner.rate or math.inf)
-            limit = deadline + _GRACE * hopeful
-            if any(hosts.exchange(time.monotonic() >= limit)):
-                raise TimeoutError
-            for error in advance([job], runner, limit, tick).values():
-                raise error
-            if save:
-                save()
+        with runner:
+            while not job.done:
+                hopeful = not job.has_interval() and job.remaining() <= _GRACE * (runner.rate or math.inf)
+                limit = deadline + _GRACE * hopeful
+                if any(hosts.exchange(time.monotonic() >= limit)):
+                    raise TimeoutError
+                for error in Slice([job], runner, limit).finish(tick).values():
+                    raise error
+                if save:
+                    save()
     except TimeoutError:
         cut = f"the time limit of {max_seconds:g} seconds ran out"
     except KeyboardInterrupt:

@@ -6,14 +6,15 @@ import os
 import threading
 import time
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, Self
 
 import jax
 import numpy as np
 
 from jaxrbm.errors import InputError, whole
 from jaxrbm.execution.batch import Batch
-from jaxrbm.execution.tasks import Draws, Lane, Tally, Task
+from jaxrbm.execution.tasks import Draws, Lane, Tally, Task, give_keys
+from jaxrbm.model import blas
 
 _CPU_ELEMENTS = 2560  # below this many numbers an array operation is mostly overhead on a CPU
 _ACCELERATOR_ELEMENTS = 2**22
@@ -32,6 +33,10 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def _has_float64() -> bool:
+    return jax.dtypes.canonicalize_dtype(float) == np.float64
+
+
 def _out_of_memory(error: Exception) -> bool:
     return isinstance(error, MemoryError) or any(
         sign in str(error).lower() for sign in ("resource_exhausted", "out of memory")
@@ -39,7 +44,10 @@ def _out_of_memory(error: Exception) -> bool:
 
 
 class Runner:
-    """Runs tasks. With `shared`, they all come from one source, whose model is then stored once."""
+    """Runs tasks, inside a `with` block. Leaving the block abandons those still under way.
+
+    With `shared`, they all come from one source, whose model is then stored once.
+    """
 
     def __init__(self, shared: bool):
         self.shared = shared
@@ -50,7 +58,20 @@ class Runner:
         self.jobs = 8 * self.workers * len(self.devices) if self.on_cpu else 256  # that keep the batches full
         self.rate = 0.0  # station-steps a second; the best seen, as compiling slows the first batches
         self._shrink = 1
-        self._x64 = jax.config.values["jax_enable_x64"]
+        self._x64 = _has_float64()
+        self._cancel, self._open = threading.Event(), contextlib.ExitStack()
+        # The tasks of many small models are short, and spare threads have the next call ready for a core.
+        spare = 0 if shared or self.workers == 1 else self.workers // 2
+        self._pool = concurrent.futures.ThreadPoolExecutor(self.workers + spare)
+
+    def __enter__(self) -> Self:
+        self._open.enter_context(blas.one_thread())
+        self._open.callback(self._pool.shutdown, wait=False, cancel_futures=True)
+        self._open.callback(self._cancel.set)
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        self._open.close()
 
     def lanes(self, task: Task) -> int:
         """Lanes in a full batch, over all devices."""
@@ -70,41 +91,40 @@ class Runner:
         return (1 << (each.bit_length() - 1)) * len(self.devices)
 
     def run(self, tasks: Sequence[Task], deadline: float) -> Iterator[tuple[int, Tally | InputError]]:
-        """Each task's number with its tally, or with the error that its samples revealed.
+        """Start the tasks. Gives each one's number with its tally, or with the error that its samples revealed.
 
-        Tasks that differ only in their samples come back in order. Raises TimeoutError at the
+        Tasks that differ only in their samples come back in order. Iterating raises TimeoutError at the
         deadline, which is on the clock of `time.monotonic`.
         """
         groups: dict[Any, list[Lane]] = {}
         unfilled: dict[Any, list[Lane]] = {}
         # A stream's only partial task is its last, so sorting those behind the others keeps its order.
         for task in sorted(tasks, key=lambda task: -task.count):
-            partial = task.count < task.source.width
-            others = unfilled.setdefault(task.signature, []) if partial else []
+            partial, signature = task.count < task.source.width, task.signature
+            others = unfilled.setdefault(signature, []) if partial else []
             if not any(lane.take(task) for lane in others):
                 others.append(Lane(task))
-                groups.setdefault(task.signature, []).append(others[-1])
+                groups.setdefault(signature, []).append(others[-1])
         batches = []
         for group in sorted(groups.values(), key=lambda group: -group[0].tasks[0].work):
             size = self.lanes(group[0].tasks[0])
             batches += [group[first : first + size] for first in range(0, len(group), size)]
         numbers = {task: n for n, task in enumerate(tasks)}
-        cancel = threading.Event()
-        pool = concurrent.futures.ThreadPoolExecutor(self.workers)
-        try:
-            futures = [pool.submit(self._tallies, batch, cancel) for batch in batches][::-1]
+        give_keys([lane for batch in batches for lane in batch])
+        futures = [self._pool.submit(self._tallies, batch) for batch in batches][::-1]
+
+        def arrivals() -> Iterator[tuple[int, Tally | InputError]]:
             while futures:
                 for task, tally in futures.pop().result(min(max(0, deadline - time.monotonic()), 1e6)):
                     yield numbers[task], tally
-        finally:
-            cancel.set()
-            pool.shutdown(wait=False, cancel_futures=True)
 
-    def _tallies(self, batch: list[Lane], cancel: threading.Event) -> list[tuple[Task, Tally | InputError]]:
+        return arrivals()
+
+    def _tallies(self, batch: list[Lane]) -> list[tuple[Task, Tally | InputError]]:
         began = time.monotonic()
         tallies: list[tuple[Task, Tally | InputError]] = []
         with self._precision():
-            for lane, columns in zip(batch, self._draw(batch, cancel)):
+            for lane, columns in zip(batch, self._draw(batch)):
                 for task, draws in lane.split(columns):
                     try:
                         tallies.append((task, task.summarise(draws)))
@@ -115,11 +135,11 @@ class Runner:
 
     def _precision(self) -> Any:
         """The caller's choice of precision, which JAX keeps per thread."""
-        if jax.config.values["jax_enable_x64"] == self._x64:
+        if _has_float64() == self._x64:
             return contextlib.nullcontext()
         return (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64(self._x64)  # type: ignore[attr-defined]
 
-    def _draw(self, batch: list[Lane], cancel: threading.Event) -> list[Draws]:
+    def _draw(self, batch: list[Lane]) -> list[Draws]:
         """Run a batch. Out of memory, halve the lanes of a device, and then the samples of a lane."""
         while True:
             shrink, full = self._shrink, self.lanes(batch[0].tasks[0]) // len(self.devices)
@@ -137,7 +157,7 @@ class Runner:
                             slice(n, n + width),
                             self.devices,
                             self.shared,
-                            cancel,
+                            self._cancel,
                         ).run()
                         for n in range(0, batch[0].source.width, width)
                     ]

@@ -91,6 +91,8 @@ class Task:
 class Lane:
     """Tasks that run side by side as the columns of one array: one that is full, or several that are not."""
 
+    keys: np.ndarray  # of each column's sample, from `give_keys`
+
     def __init__(self, task: Task):
         self.source, self.phases, self.tasks = task.source, task.phases, [task]
 
@@ -103,17 +105,26 @@ class Lane:
             return True
         return False
 
-    def keys(self) -> np.ndarray:
-        keys = [
-            noise.sample_keys(task.source.words, task.stream, (task.first + np.arange(task.count)).astype(np.uint32))
-            for task in self.tasks
-        ]
-        return np.pad(np.hstack(keys), ((0, 0), (0, self.source.width - sum(t.count for t in self.tasks))))
-
     def split(self, draws: Draws) -> Iterator[tuple[Task, Draws]]:
         """Each task with its own columns."""
+        if self.tasks[0].count == self.source.width:
+            yield self.tasks[0], draws
+            return
         first = 0
         for task in self.tasks:
             columns = slice(first, first := first + task.count)
             values, sums, states = jax.tree.map(lambda x, columns=columns: x[..., columns], draws[:3])
             yield task, Draws(values, sums, states, draws.gradient)
+
+
+def give_keys(lanes: list[Lane]) -> None:
+    """Work out the lanes' keys in one pass, which costs little more than a pass for one."""
+    edges = np.cumsum([0, *(lane.source.width for lane in lanes)])
+    named = np.zeros((4, edges[-1]), np.uint32)  # two words of the seed, the stream and the index
+    for lane, first in zip(lanes, edges):
+        for task in lane.tasks:
+            own = named[:, first : (first := first + task.count)]
+            own[:2], own[2], own[3] = task.source.words[:, None], task.stream, task.first + np.arange(task.count)
+    keys = noise.sample_keys(named[:2], named[2], named[3])
+    for lane, first, last in zip(lanes, edges, edges[1:]):
+        lane.keys = keys[:, first:last]

@@ -30,7 +30,6 @@ def _rate(run: Callable[[int], float], seconds: float) -> float:
 
 def kernel_rate(source: Source, kernel: Kernel, step: float, iterations: int, seconds: float = 1.0) -> float:
     """Station-steps a second of one kernel in full batches, on all local devices."""
-    runner = Runner(shared=True)
 
     def run(size: int) -> float:
         phases = (Phase(kernel, 0, 16 * size, step, (iterations, iterations), start=0),)
@@ -39,7 +38,8 @@ def kernel_rate(source: Source, kernel: Kernel, step: float, iterations: int, se
         tasks = [Task(source, phases, 0, n * source.width, source.width, task.summarise) for n in range(count)]
         return sum(task.work for _ in runner.run(tasks, np.inf))
 
-    return _rate(run, seconds)
+    with Runner(shared=True) as runner:
+        return _rate(run, seconds)
 
 
 def normal_rate(source: Source, seconds: float = 1.0) -> float:

@@ -64,11 +64,7 @@ def common_dtype(*given: Any) -> np.dtype:
 
 def cast(tree: Any, dtype: np.dtype) -> Any:
     """`tree` with JAX leaves of type `dtype`. Concrete leaves stay concrete inside a trace."""
-
-    def convert(leaf: Any) -> jax.Array:
-        if is_traced(leaf):
-            return jnp.asarray(leaf, dtype)
-        with np.errstate(over="ignore"), jax.ensure_compile_time_eval():
-            return jax.device_put(np.array(leaf, dtype))
-
-    return jax.tree.map(convert, tree)
+    leaves, structure = jax.tree.flatten(tree)
+    with np.errstate(over="ignore"), jax.ensure_compile_time_eval():
+        placed = iter(jax.device_put([np.array(leaf, dtype) for leaf in leaves if not is_traced(leaf)]))
+    return structure.unflatten([jnp.asarray(leaf, dtype) if is_traced(leaf) else next(placed) for leaf in leaves])

@@ -57,7 +57,7 @@ def solver(matrix: Matrix) -> Solver:
         warnings.simplefilter("ignore", scipy.linalg.LinAlgWarning)
         factors, pivots = scipy.linalg.lu_factor(full, check_finite=False)
     # SciPy renumbers the pivots in place while it solves, so threads cannot share them.
-    return lambda b: scipy.linalg.lu_solve((factors, pivots.copy()), b, check_finite=False)
+    return lambda b: scipy.linalg.lapack.dgetrs(factors, pivots.copy(), b)[0]
 
 
 def _low_rank_solver(matrix: LowRank) -> Solver:

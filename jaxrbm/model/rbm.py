@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from jaxrbm.errors import InputError
-from jaxrbm.model import checks, scales
+from jaxrbm.model import blas, checks, scales
 from jaxrbm.model.arrays import as_array, as_matrix, cast, common_dtype, is_traced
 from jaxrbm.model.factors import dense_covariance
 from jaxrbm.model.matrices import is_structured, to_dense
@@ -124,16 +124,18 @@ class RBM(Frozen):
         for name in self._fields:
             if getattr(self, name) is not None:
                 checks.check_finite(name, getattr(self, name))
-        if self.covariance is not None:
-            checks.check_covariance(self.covariance)
         eps = float(np.finfo(self.dtype).eps)
-        solve = checks.check_reflection(self.reflection, eps)
-        return checks.check_stable(np.asarray(self.drift, float), solve, eps), solve
+        with blas.one_thread(self.dim):
+            if self.covariance is not None:
+                checks.check_covariance(self.covariance)
+            solve = checks.check_reflection(self.reflection, eps)
+            return checks.check_stable(np.asarray(self.drift, float), solve, eps), solve
 
     @functools.cached_property
     def _scales(self) -> scales.Scales:
         margins, solve = self._stability
-        return scales.measure(self.covariance, self.factor, margins, solve, not is_structured(self.reflection))
+        with blas.one_thread(self.dim):
+            return scales.measure(self.covariance, self.factor, margins, solve, not is_structured(self.reflection))
 
     def __repr__(self) -> str:
         def brief(value: Any) -> str:

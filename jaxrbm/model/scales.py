@@ -1,6 +1,7 @@
 """The time and space scales of a model, and the constants of the paper's assumptions."""
 
 import dataclasses
+import functools
 import math
 
 import jax
@@ -27,21 +28,21 @@ class Scales:
     net_variance: np.ndarray
     solve: linear.Solver
 
-    @property
+    @functools.cached_property
     def times(self) -> np.ndarray:
         """The time over which each station's drift overtakes its noise."""
         return np.maximum(self.variance, self.net_variance) / self.margins**2
 
-    @property
+    @functools.cached_property
     def sizes(self) -> np.ndarray:
         """A guess at each station's mean."""
         return np.maximum(self.variance, self.net_variance / 3) / (2 * self.margins)
 
-    @property
+    @functools.cached_property
     def slowest(self) -> float:
         return float(self.times.max()) or 1.0  # a model with no noise has no scale of its own
 
-    @property
+    @functools.cached_property
     def own_times(self) -> np.ndarray:
         """Each station's time scale between visits to the boundary, which feedback does not lengthen.
 
@@ -50,11 +51,11 @@ class Scales:
         times = np.maximum(self.variance, self.net_variance / 16) / self.margins**2
         return times[times > 1e-12 * times.max()] if times.any() else np.ones(1)
 
-    @property
+    @functools.cached_property
     def fastest(self) -> float:
         return float(self.own_times.min())
 
-    @property
+    @functools.cached_property
     def relaxation_time(self) -> float:
         """The slowest station's inverse spectral gap, or twice the time to drain the network if longer."""
         drain = self.solve((self.variance / (2 * self.margins))[:, None])[:, 0] / self.margins

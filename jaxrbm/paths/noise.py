@@ -54,9 +54,12 @@ def seed_words(seed: Any) -> Any:
     raise InputError(f"seed must be a 64-bit integer or one JAX key, not {seed!r}")
 
 
-def sample_keys(words: Any, stream: int, indices: Any) -> Any:
-    """The keys, of shape (2, n), of the samples of a stream that have these uint32 indices."""
-    pair = threefry(words[:, None], indices, np.full(1, stream, np.uint32))
+def sample_keys(words: Any, stream: Any, indices: Any) -> Any:
+    """The keys, of shape (2, n), of the samples that have these uint32 indices.
+
+    They have one seed and stream, or one each along a last axis.
+    """
+    pair = threefry(words.reshape(2, -1), indices, np.array(stream, np.uint32, ndmin=1))
     return (jnp if is_traced(pair) else np).stack(pair)
 
 

@@ -84,14 +84,17 @@ class Phase:
         """Values of f that the phase adds up."""
         return self.count if self.kernel.kind in ("coupled", "look") else self.steps
 
-    @property
-    def outline(self) -> "Phase":
+    @functools.cached_property
+    def outline(self) -> tuple[Any, ...]:
         """What phases of different models must have in common to share a batch."""
-        return dataclasses.replace(self, step=0.0, softness=(0.0, 0.0))
+        return tuple(getattr(self, name) for name in _OUTLINE)
 
     def setting(self, dtype: Any) -> Setting:
         whole = (np.int32(n) for n in (*self.iterations, self.idle, self.join))
         return Setting(np.asarray(self.step, dtype), np.asarray(self.softness, dtype), *whole)
+
+
+_OUTLINE = [field.name for field in dataclasses.fields(Phase) if field.name not in ("step", "softness")]
 
 
 def forward(

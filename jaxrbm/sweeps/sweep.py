@@ -1,5 +1,6 @@
 """Runs a sweep: a few jobs are alive at a time, and their tasks share batches."""
 
+import collections
 import dataclasses
 import inspect
 import os
@@ -159,6 +160,7 @@ class _Spec:
         point = job // self.replications
         self.fingerprint(point + 1)  # now, so that the model is built once for both
         running = make_job(self.problem(point, self.seed(job)), self.method_at(point), self.rtol, self.atol)
+        running.max_gaussians = self.max_gaussians
         return running, getattr(self.model(point)[0], "names", None) if self.f is None else None
 
     def fingerprint(self, points: int | None = None) -> str:
@@ -192,13 +194,14 @@ class _Run:
     def __init__(self, spec: _Spec, jobs: range, state: dict[str, Any] | None):
         state = state or {"records": [], "runs": [], "alive": []}
         self.spec, self.total, self.runner = spec, len(jobs), Runner(shared=False)
-        self.most_alive = sum(exchange(self.runner.jobs))
+        self.group = sum(exchange(self.runner.jobs))
         self.records, self.runs = list(state["records"]), list(state["runs"])
         this = plain(spec.settings() | environment())
         self.runs += [] if this in self.runs else [this]
         self.run = self.runs.index(this)
         self.alive: dict[int, Sampling] = {}
         self.names: dict[int, Any] = {}
+        self.under_way: collections.deque[driver.Slice] = collections.deque()
         for job, saved in state["alive"]:
             self.alive[job], self.names[job] = spec.start(job)
             self.alive[job].restore(saved)
@@ -212,14 +215,14 @@ class _Run:
         return {"records": self.records, "runs": self.runs, "alive": alive}
 
     def finish(self, save: driver.Saver, progress: bool | None) -> None:
-        with driver.progress_bar(progress, total=self.total, initial=self.finished, unit="job") as bar:
+        with driver.progress_bar(progress, total=self.total, initial=self.finished, unit="job") as bar, self.runner:
             try:
                 save()
-                while self._refill():
-                    failed = driver.advance(list(self.alive.values()), self.runner)
+                while self._launch():
+                    landed = self.under_way.popleft()
+                    failed = landed.finish()
                     for job, running in list(self.alive.items()):
-                        spent = running.gaussians >= self.spec.max_gaussians and running.has_interval()
-                        if running.done or spent or running in failed:
+                        if running in landed.jobs and (running in failed or running.done or not any(running.tasks())):
                             self._record(job, failed.get(running, running))
                     bar.update(self.finished - bar.n)
                     save()
@@ -231,20 +234,28 @@ class _Run:
         save(now=True)
 
     def _has_room(self) -> bool:
-        """Enough jobs are alive to fill the batches, and no more, so memory does not grow with the grid."""
+        """Whether the jobs alive leave memory for another."""
         if len(self.alive) < 2:
             return True
         sources = [running.source for running in self.alive.values()]
         size = sum(source.nbytes + 2000 * source.starts.size for source in sources)
-        return size < _ALIVE_BYTES and len(self.alive) < self.most_alive
+        return size < _ALIVE_BYTES
 
-    def _refill(self) -> bool:
-        while self._has_room() and (job := next(self.waiting, None)) is not None:
-            try:
-                self.alive[job], self.names[job] = self.spec.start(job)
-            except _POINT_ERRORS as error:
-                self._record(job, error)
-        return bool(self.alive)
+    def _launch(self) -> bool:
+        """Keep two slices under way, so that the devices run one while the host works on the other."""
+        while len(self.under_way) < 2:
+            busy = {running for part in self.under_way for running in part.jobs}
+            free = [running for running in self.alive.values() if running not in busy][: self.group]
+            while len(free) < self.group and self._has_room() and (job := next(self.waiting, None)) is not None:
+                try:
+                    self.alive[job], self.names[job] = self.spec.start(job)
+                    free.append(self.alive[job])
+                except _POINT_ERRORS as error:
+                    self._record(job, error)
+            if not free:
+                break
+            self.under_way.append(driver.Slice(free, self.runner))
+        return bool(self.under_way)
 
     def _record(self, job: int, outcome: Sampling | Exception) -> None:
         point, replication = divmod(job, self.spec.replications)
