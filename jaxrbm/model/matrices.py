@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import hashlib
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -150,6 +151,14 @@ def apply_in_loop(matrix: Matrix, x: Array) -> Array:
     Elsewhere the compiler would compute whatever makes `x` again for each row.
     """
     return apply(matrix, x) if is_structured(matrix) else _expand(jnp.asarray(matrix), x, 6)
+
+
+def for_reverse(matrix: Matrix) -> Callable[[Array], Array]:
+    """`apply`, written so that its transpose is a plain product, which is twice as fast on a CPU."""
+    if is_structured(matrix):
+        return functools.partial(apply, matrix)
+    turned = jnp.asarray(matrix).T
+    return lambda x: jnp.einsum("ji,jn->in", turned, x, precision=jax.lax.Precision.HIGHEST)
 
 
 def _expand(tall: Array, small: Array, most: int = 4) -> Array:

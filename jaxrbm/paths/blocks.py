@@ -87,8 +87,8 @@ def single(inputs: Inputs, keys: Array, setting: Setting, carry: Carry, index: A
     def step(state: tuple[Array, dict[str, Array]], n: Array) -> tuple[Any, None]:
         y, sums = state
         shock, _, exponential = increments(dynamics, keys, n, h)
-        spread = (2 * h * dynamics.variance)[:, None] * exponential
-        after, _, missing = reflect(dynamics.spill, y, shock + h * dynamics.drift[:, None], spread, setting.iterations)
+        bridge = (2 * h * dynamics.variance[:, None], exponential)
+        after, _, missing = reflect(dynamics.spill, y, shock + h * dynamics.drift[:, None], bridge, setting.iterations)
         value = inputs.observe(after, setting.softness[0])
         sums = _add(sums, value=value, size=jnp.abs(value), missing=missing)
         if "shock" in sums:
@@ -140,7 +140,7 @@ def coupled(inputs: Inputs, keys: Array, setting: Setting, carry: Carry, index: 
         y, total, sums = state
         shock, normal, exponential = increments(dynamics, keys, n, h)
         move = shock + h * dynamics.drift[:, None]
-        y, _, missing = reflect(dynamics.spill, y, move, 2 * variance * exponential, setting.iterations)
+        y, _, missing = reflect(dynamics.spill, y, move, (2 * variance, exponential), setting.iterations)
         return (y, total + move, _add(sums, missing=missing)), (normal, exponential)
 
     (fine, move, sums), draws = _scan(step, (carry.fine, jnp.zeros_like(carry.fine), carry.sums), index, RATIO)
@@ -148,10 +148,12 @@ def coupled(inputs: Inputs, keys: Array, setting: Setting, carry: Carry, index: 
     spill, y, frozen, scale = lax.stop_gradient((dynamics.spill, carry.coarse, move, safe_sqrt(variance)))
     # The bridges should end where the step will, pushes from other stations included. A trial step
     # with E = 1 foresees those, and reveals nothing of E.
-    after, push, _ = reflect(spill, y, frozen, 2 * RATIO * scale * scale, setting.coarse_iterations)
+    after, push, _ = reflect(
+        spill, y, frozen, (2 * RATIO * scale * scale, jnp.ones_like(scale)), setting.coarse_iterations
+    )
     exponential = _coarse_spread(scale, after - push - y, *draws) / jnp.where(scale > 0, 2 * RATIO * scale * scale, 1)
-    spread = 2 * RATIO * variance * exponential
-    coarse, _, _ = reflect(dynamics.spill, carry.coarse, move, spread, setting.coarse_iterations)
+    bridge = (2 * RATIO * variance, exponential)
+    coarse, _, _ = reflect(dynamics.spill, carry.coarse, move, bridge, setting.coarse_iterations)
     gap = inputs.observe(fine, setting.softness[0]) - inputs.observe(coarse, setting.softness[1])
     return Carry(fine, coarse, _add(sums, value=gap))
 

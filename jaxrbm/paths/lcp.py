@@ -10,9 +10,17 @@ from jax import Array, lax
 from jaxrbm.errors import InputError, whole
 from jaxrbm.model import checks, linear
 from jaxrbm.model.arrays import as_array, as_matrix, cast, common_dtype, is_traced
-from jaxrbm.model.matrices import Matrix, Sparse, apply, apply_in_loop, diagonal
+from jaxrbm.model.matrices import Matrix, Sparse, apply, apply_in_loop, diagonal, for_reverse
 from jaxrbm.model.sparse_factor import safe_sqrt
 from jaxrbm.paths.dynamics import spill_matrix
+
+
+# 2 Sigma_ii h as a column, and Exp(1) variables E, which are noise and carry no derivative.
+Bridge = tuple[Array, Array]
+
+
+def _spread(bridge: Bridge | None) -> Array | None:
+    return None if bridge is None else bridge[0] * bridge[1]
 
 
 def _shortfall(y: Array, move: Array, spread: Array | None) -> Array:
@@ -30,8 +38,9 @@ def _needed(y: Array, move: Array, spread: Array | None) -> Array:
 
 
 @jax.custom_jvp
-def _push(spill: Matrix, y: Array, move: Array, spread: Array | None, iterations: Any) -> tuple[Array, Array]:
+def _push(spill: Matrix, y: Array, move: Array, bridge: Bridge | None, iterations: Any) -> tuple[Array, Array]:
     """The push, and the move net of what the other stations' pushes take from it."""
+    spread = _spread(bridge)
 
     def again(_: Array, push: Array) -> Array:
         return _needed(y, move - apply_in_loop(spill, push), spread)
@@ -42,33 +51,37 @@ def _push(spill: Matrix, y: Array, move: Array, spread: Array | None, iterations
 
 @_push.defjvp
 def _push_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
-    """Differentiate the fixed point, so that no iterate is stored and the count may be traced."""
-    spill, y, move, spread, iterations = primals
-    push, net = _push(*primals)
+    """Differentiate the fixed point, so that no iterate is stored and the count may be traced.
+
+    Reverse mode stores each array that multiplies a tangent, so those are kept few.
+    """
+    spill, y, move, bridge, iterations = primals
+    (push, net), spread = _push(*primals), _spread(bridge)
     _, net_tangent = jax.jvp(lambda q, x: x - apply(q, push), (spill, move), (tangents[0], tangents[2]))
     active = _shortfall(y, net, spread) > 0
     slope, direct = jnp.where(active, 1, 0).astype(y.dtype), tangents[1]
     if spread is not None:
         root = safe_sqrt(net * net + spread)
         inverse = jnp.where(root > 0, 1 / jnp.where(root > 0, root, 1), 0)
-        slope, direct = slope * (1 - net * inverse) / 2, direct - tangents[3] * (inverse / 4)
-    source = -slope * net_tangent - jnp.where(active, direct, 0)
+        slope, direct = slope * (1 - net * inverse) / 2, direct - tangents[3][0] * (bridge[1] * inverse / 4)
+    source = -(slope * net_tangent + jnp.where(active, direct, 0))
 
     def solve(matvec: Any, b: Array) -> Array:
         return lax.fori_loop(1, iterations, lambda _, x: b + (x - matvec(x)), b)
 
-    push_tangent = lax.custom_linear_solve(lambda x: x - slope * apply(spill, x), source, solve, solve)
-    return (push, net), (push_tangent, net_tangent - apply(spill, push_tangent))
+    spilled = for_reverse(spill)
+    push_tangent = lax.custom_linear_solve(lambda x: x - slope * spilled(x), source, solve, solve)
+    return (push, net), (push_tangent, net_tangent - spilled(push_tangent))
 
 
-def reflect(spill: Matrix, y: Array, move: Array, spread: Array | None, iterations: Any) -> tuple[Array, Array, Array]:
+def reflect(spill: Matrix, y: Array, move: Array, bridge: Bridge | None, iterations: Any) -> tuple[Array, Array, Array]:
     """One step for arrays of shape (d, samples): the new state, the push, and the push still missing.
 
     The push rises to the solution from below. The state is not clipped, which conserves mass: the
     next step finishes what this one left.
     """
-    push, net = _push(spill, y, move, spread, iterations)
-    return (y + net) + push, push, lax.stop_gradient(jnp.abs(_needed(y, net, spread) - push))
+    push, net = _push(spill, y, move, bridge, iterations)
+    return (y + net) + push, push, lax.stop_gradient(jnp.abs(_needed(y, net, _spread(bridge)) - push))
 
 
 class LCPSolution(NamedTuple):

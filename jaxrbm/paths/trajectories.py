@@ -56,8 +56,8 @@ def trajectories(
     def advance(state: tuple[Array, Array, Array], n: Array) -> tuple[Any, None]:
         y, total, worst = state
         shock, _, exponential = increments(dynamics, keys, n, step)
-        spread = (2 * step * dynamics.variance)[:, None] * exponential if bridge else None
-        y, push, missing = reflect(dynamics.spill, y, shock + step * dynamics.drift[:, None], spread, iterations)
+        dip = (2 * step * dynamics.variance[:, None], exponential) if bridge else None
+        y, push, missing = reflect(dynamics.spill, y, shock + step * dynamics.drift[:, None], dip, iterations)
         return (y, total + push, jnp.maximum(worst, missing.max(axis=0))), None
 
     def stretch(state: Any, indices: Array) -> tuple[Any, Any]:
