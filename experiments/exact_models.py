@@ -67,11 +67,10 @@ def tolerance(name):
 
 
 def ring_network(d, seed=0):
-    """The RBM, with a sparse covariance, of a ring where a quarter of the jobs go to each of the next two stations."""
+    """A Jackson network in which each station sends a quarter of its jobs to each of the next two in a ring."""
     ahead = [scipy.sparse.eye_array(d, k=k) + scipy.sparse.eye_array(d, k=k - d) for k in (1, 2)]
-    reflection = scipy.sparse.eye_array(d) - 0.25 * sum(ahead).T
     loads = np.random.default_rng(seed).uniform(0.75, 0.85, d)
-    return RBM(-reflection @ (1 / loads - 1), reflection + reflection.T, reflection), loads / (1 - loads)
+    return Network(1.0, loads / 2, 0.25 * sum(ahead)), loads / (1 - loads)
 
 
 def sparse_network(d, seed=0):

@@ -30,11 +30,11 @@ def measure(name, network, d):
 
 rows, slopes = [], {}
 figure, ax = panels()
-for name, network, sizes in (("ring", ring_network, dims), ("random", sparse_network, dims[:3])):
-    rows += [measure(name, network, d) for d in sizes]
-    seconds = [row["seconds"] for row in rows[-len(sizes) :]]
-    slopes[name] = [np.polyfit(np.log(sizes[n:]), np.log(seconds[n:]), 1)[0] for n in (0, 1)]
-    ax.loglog(sizes, seconds, "o-", label=f"{name}, slope {slopes[name][0]:.2f}")
+for name, network in (("ring", ring_network), ("random", sparse_network)):
+    rows += [measure(name, network, d) for d in dims]
+    seconds = [row["seconds"] for row in rows[-len(dims) :]]
+    slopes[name] = [np.polyfit(np.log(dims[n:]), np.log(seconds[n:]), 1)[0] for n in (0, 1)]
+    ax.loglog(dims, seconds, "o-", label=f"{name}, slope {slopes[name][0]:.2f}")
 ax.loglog(dims, rows[0]["seconds"] * np.array(dims) / dims[0], "k--", label="slope 1")
 ax.set(xlabel="stations", ylabel=f"seconds for every mean to {rtol:.0%}")
 ax.legend()

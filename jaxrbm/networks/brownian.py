@@ -18,8 +18,10 @@ import scipy.special
 from jaxrbm.model import linear
 from jaxrbm.model.arrays import is_traced
 from jaxrbm.model.matrices import Pattern, Sparse, apply, matmul
-from jaxrbm.model.sparse_factor import safe_sqrt
+from jaxrbm.model.sparse_factor import elimination, safe_sqrt
 from jaxrbm.networks import inputs
+
+_THIN = 5  # entries of a Cholesky factor, for each station and route
 
 
 def _numpy(*values: Any) -> Any:
@@ -112,8 +114,51 @@ def _splits(pattern: Pattern) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return np.concatenate(routes), np.concatenate(choices), np.concatenate(sides)
 
 
+@functools.lru_cache(maxsize=8)
+def _siblings(pattern: Pattern) -> tuple[np.ndarray, np.ndarray] | None:
+    """Each ordered pair of routes from one station, or None if Sigma would have no thin Cholesky factor."""
+    d, count = pattern.shape[0], len(pattern.rows)
+    most = _THIN * (d + count)
+    if np.sum(np.bincount(pattern.rows) ** 2) > 2 * most:
+        return None
+    origins = scipy.sparse.csr_array((np.ones(count), (np.arange(count), pattern.rows)), (count, d))
+    first, second = (origins @ origins.T).nonzero()
+    first, second = first[first != second], second[first != second]
+    rows = np.r_[np.arange(d), pattern.rows, pattern.columns, pattern.columns[first]]
+    columns = np.r_[np.arange(d), pattern.columns, pattern.rows, pattern.columns[second]]
+    plan = elimination(_assemble([(rows, columns, np.ones(len(rows)))], (d, d)).pattern)
+    return (first, second) if plan is not None and len(plan.pattern.rows) <= most else None
+
+
 def sparse_model(net: Any) -> dict[str, Any]:
-    """The arguments of the RBM, sparse: the factor has a column for each server, source and choice of route."""
+    """The arguments of the RBM, sparse.
+
+    Sigma itself is best, as its square factor needs fewer normals and couples the levels more tightly.
+    Where that would fill in, a wide factor takes its place.
+    """
+    d, routing, pairs = net.dim, net.routing, _siblings(net.routing.pattern)
+    stations, p = np.arange(d), _numpy(net).asarray(routing.values)
+    reflection = _assemble([(stations, stations, np.ones(d)), (routing.columns, routing.rows, -p)], (d, d))
+    noise = {"factor": _wide_factor(net)} if pairs is None else {"covariance": _sparse_covariance(net, *pairs)}
+    return {"drift": _drift(net), "reflection": reflection} | noise
+
+
+def _sparse_covariance(net: Any, first: np.ndarray, second: np.ndarray) -> Sparse:
+    xp, d, origin, target = _numpy(net), net.dim, net.routing.rows, net.routing.columns
+    stations, p, service = np.arange(d), xp.asarray(net.routing.values), net.throughput * net.service_scv
+    flow, served = net.throughput[origin] * p, service[origin] * p
+    parts = [
+        (stations, stations, net.arrival_rate * net.arrival_scv + service),
+        (origin, target, -served),
+        (target, origin, -served),
+        (target, target, served * p + flow * xp.where(p <= 1, 1 - p, 0)),
+        (target[first], target[second], (served - flow)[first] * p[second]),
+    ]
+    return _assemble(parts, (d, d))
+
+
+def _wide_factor(net: Any) -> Sparse:
+    """A factor with a column for each server, source and choice of route."""
     xp, d, routing, flow = _numpy(net), net.dim, net.routing, net.throughput
     stations, p = np.arange(d), xp.asarray(routing.values)
     route, choice, side = _splits(routing.pattern)
@@ -126,9 +171,7 @@ def sparse_model(net: Any) -> dict[str, Any]:
     service = _root(flow * net.service_scv)
     servers = [(stations, stations, service), (routing.columns, routing.rows, -p * service[routing.rows])]
     sources = (stations, d + stations, _root(net.arrival_rate * net.arrival_scv))
-    factor = _assemble([*servers, sources, choices], (d, 2 * d + len(used)))
-    reflection = _assemble([(stations, stations, np.ones(d)), (routing.columns, routing.rows, -p)], (d, d))
-    return {"drift": _drift(net), "factor": factor, "reflection": reflection}
+    return _assemble([*servers, sources, choices], (d, 2 * d + len(used)))
 
 
 def _assemble(parts: list[tuple[Any, Any, Any]], shape: tuple[int, int]) -> Sparse:

@@ -10,39 +10,45 @@ from hypothesis import strategies as st
 from jaxrbm import InputError, Network, Sparse
 from jaxrbm.networks import brownian
 
+KINDS = ["dense", "banded", "hub"]
 TWO = {"arrival_rate": {"a": 1}, "mean_service_time": {"a": 0.5, "b": 0.5}}
 
 
-def random_network(seed, d, form=np.array):
-    generator = np.random.default_rng(seed)
-    routing = generator.random((d, d)) * (generator.random((d, d)) < 4 / d)
-    routing[0] = generator.random(d)  # a hub
+def random_network(seed, kind):
+    generator, d = np.random.default_rng(seed), 3 if kind == "dense" else 70
+    form = np.array if kind == "dense" else scipy.sparse.csr_array
+    if kind == "banded":
+        routing = np.triu(np.tril(generator.random((d, d)) * (generator.random((d, d)) < 0.6), 2), -1)
+    else:
+        routing = generator.random((d, d)) * (generator.random((d, d)) < 3 / d)
+        routing[0] = generator.random(d)  # a hub
     routing *= generator.uniform(0.2, 0.9, (d, 1)) / np.maximum(routing.sum(axis=1, keepdims=True), 1e-9)
     arrivals = generator.random(d)
     flow = np.linalg.solve(np.eye(d) - routing.T, arrivals)
-    return Network(arrivals, 0.8 / flow, form(routing), *generator.uniform(0, 3, (2, d))), routing, flow
+    return Network(arrivals, 0.8 / flow, form(routing), *generator.uniform(-1, 3, (2, d)).clip(0)), routing, flow
 
 
-@given(st.integers(0, 999), st.sampled_from([(3, np.array), (70, scipy.sparse.csr_array)]))
-def test_the_rbm_follows_the_formula(seed, size):
-    net, routing, flow = random_network(seed, *size)
+@given(st.integers(0, 999), st.sampled_from(KINDS))
+def test_the_rbm_follows_the_formula(seed, kind):
+    net, routing, flow = random_network(seed, kind)
     reflection = np.eye(net.dim) - routing.T
     covariance = (
         np.diag(net.arrival_rate * net.arrival_scv) + reflection @ np.diag(flow * net.service_scv) @ reflection.T
     )
     covariance += sum(rate * (np.diag(p) - np.outer(p, p)) for rate, p in zip(flow, routing))
     model = net.to_rbm()
-    found = (
-        model.covariance if model.factor is None else (model.factor.to_scipy() @ model.factor.to_scipy().T).toarray()
-    )
+    assert (model.factor is None) == (kind != "hub")
+    found = model.covariance if kind != "hub" else model.factor
+    found = found if kind == "dense" else found.to_scipy().toarray()
+    found = found @ found.T if kind == "hub" else found
     np.testing.assert_allclose(found, covariance, atol=1e-5)
     np.testing.assert_allclose(model.drift, reflection @ (flow - flow / 0.8), atol=1e-6)
     assert isinstance(model.reflection, Sparse) == (net.dim == 70)
 
 
-@pytest.mark.parametrize("size", [(3, np.array), (70, scipy.sparse.csr_array)])
-def test_a_traced_network_gives_the_same_model_and_true_derivatives(size):
-    net = random_network(0, *size)[0]
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_traced_network_gives_the_same_model_and_true_derivatives(kind):
+    net = random_network(0, kind)[0]
     for traced, concrete in zip(jax.tree.leaves(jax.jit(Network.to_rbm)(net)), jax.tree.leaves(net.to_rbm())):
         np.testing.assert_allclose(traced, concrete, atol=1e-4)
 
