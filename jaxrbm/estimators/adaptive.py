@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from jaxrbm.estimators import controls, iterations
-from jaxrbm.estimators.allocation import cheapest_counts, level_pays, ratio
+from jaxrbm.estimators.allocation import cheapest_counts, level_pays, ratio, room_for_noise
 from jaxrbm.estimators.errorbars import ErrorBars, remembers_start
 from jaxrbm.estimators.ladder import MOST_LEVELS, AdaptiveMLMC, Ladder
 from jaxrbm.estimators.problem import Problem, slopes
@@ -224,7 +224,7 @@ class AdaptiveJob(Sampling):
     def _level_pays(self, bars: ErrorBars, open_: np.ndarray, stage: np.ndarray) -> bool:
         open_ = open_ & np.isfinite(bars.half_width)
         firm, stage = bars.firm[open_], stage[open_]
-        noisy, room = bars.half_width[open_] - firm, np.maximum(stage - firm, stage / 4)
+        noisy, room = bars.half_width[open_] - firm, room_for_noise(stage, firm)
         work = sum(stream.drawn * self.steps(n) for n, stream in enumerate(self.streams))
         level_work = RATIO * self.least * self.steps(len(self.streams) - 1)
         return level_pays(noisy, room, bars.step.firm[open_], work, level_work)
@@ -241,7 +241,7 @@ class AdaptiveJob(Sampling):
         now = (exposure / bars.counts[:, None]).sum(axis=0)
 
         def counts(tolerance: np.ndarray) -> np.ndarray:
-            room = np.maximum(tolerance - firm, tolerance / 4)[open_]
+            room = room_for_noise(tolerance, firm)[open_]
             load = ratio(exposure, now * (0.92 * np.maximum(ratio(room, noisy, 1.0), 1e-6)) ** 2)
             return cheapest_counts(load, costs, bars.counts) * self.problem.chains_per_sample
 

@@ -11,6 +11,11 @@ def ratio(top: np.ndarray, bottom: np.ndarray, otherwise: float = 0.0) -> np.nda
     return np.where(bottom > 0, top / np.where(bottom > 0, bottom, 1), otherwise)
 
 
+def room_for_noise(tolerance: np.ndarray, bias: np.ndarray) -> np.ndarray:
+    """What the bias leaves of the tolerance. A larger bias will be cut, so a quarter is always left."""
+    return np.maximum(tolerance - bias, tolerance / 4)
+
+
 def cheapest_counts(load: np.ndarray, costs: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """Counts of at least `counts` at which load[stream, output] / count sums to at most 1 for each output."""
     shape = np.sqrt(load.max(axis=1) / costs)
@@ -18,7 +23,7 @@ def cheapest_counts(load: np.ndarray, costs: np.ndarray, counts: np.ndarray) -> 
     for _ in range(4):  # samples already drawn count, so the scale has no closed form
         span /= _TRIALS
         trials = np.maximum(counts, 10 ** (low + span * np.arange(1, _TRIALS + 1))[:, None] * shape)
-        short = min(np.count_nonzero((1 / trials @ load).max(axis=1) > 1), _TRIALS - 1)
+        short = min(int(np.sum((1 / trials @ load).max(axis=1) > 1)), _TRIALS - 1)
         low += span * short
     return trials[short]
 

@@ -121,7 +121,7 @@ class Problem:
     def unseen_jump(self, value: np.ndarray) -> np.ndarray:
         """How far an output that has never varied is assumed able to move."""
         if self.is_identity:
-            pinned = (self.scales.variance == 0) & (np.asarray(self.model.drift) <= 0)  # nothing can lift these
+            pinned = dynamics.is_pinned(self.scales.variance, np.asarray(self.model.drift))
             return np.where(pinned, 0, self.scales.sizes)
         return np.maximum(np.abs(value), 1)
 

@@ -67,4 +67,4 @@ def cast(tree: Any, dtype: np.dtype) -> Any:
     leaves, structure = jax.tree.flatten(tree)
     with np.errstate(over="ignore"), jax.ensure_compile_time_eval():
         placed = iter(jax.device_put([np.array(leaf, dtype) for leaf in leaves if not is_traced(leaf)]))
-    return structure.unflatten([jnp.asarray(leaf, dtype) if is_traced(leaf) else next(placed) for leaf in leaves])
+    return jax.tree.unflatten(structure, [jnp.asarray(x, dtype) if is_traced(x) else next(placed) for x in leaves])

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxrbm.model.matrices import Matrix, Sparse, apply
 from jaxrbm.model.sparse_factor import safe_sqrt
 from jaxrbm.paths import noise
-from jaxrbm.paths.dynamics import Dynamics
+from jaxrbm.paths.dynamics import Dynamics, is_pinned
 from jaxrbm.paths.lcp import reflect
 from jaxrbm.paths.observable import Observable
 
@@ -31,8 +31,8 @@ class Inputs(NamedTuple):
     inverse: Matrix | None = None
 
     def observe(self, y: Array, softness: Any) -> Array:
-        """f of the states. A station that neither noise nor drift lifts is at 0, whatever round-off left."""
-        pinned = (self.dynamics.variance <= 0) & (self.dynamics.drift <= 0)
+        """f of the states. A pinned station is at 0, whatever round-off left."""
+        pinned = is_pinned(self.dynamics.variance, self.dynamics.drift)
         return self.observable(jnp.where(pinned[:, None], 0, y), softness)
 
 

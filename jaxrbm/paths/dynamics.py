@@ -1,7 +1,7 @@
 """A model in the form that the kernels use."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,11 @@ class Dynamics(NamedTuple):
     variance: Array
     spill: Matrix
     own: Sparse | None = None
+
+
+def is_pinned(variance: Any, drift: Any) -> Any:
+    """Which stations stay at 0, as neither noise nor drift lifts them."""
+    return (variance <= 0) & (drift <= 0)
 
 
 def own_directions(factor: Matrix, variance: Array) -> Sparse | None:

@@ -14,7 +14,6 @@ from jaxrbm.model.matrices import Matrix, Sparse, apply, apply_in_loop, diagonal
 from jaxrbm.model.sparse_factor import safe_sqrt
 from jaxrbm.paths.dynamics import spill_matrix
 
-
 # 2 Sigma_ii h as a column, and Exp(1) variables E, which are noise and carry no derivative.
 Bridge = tuple[Array, Array]
 

@@ -79,6 +79,7 @@ def test_it_ends_with_a_true_interval_or_a_reason_and_can_be_cut_anywhere(world,
         summary = job.summary()
         assert summary is None or not np.isnan([summary.value, summary.half_width]).any()
         assert job.remaining() >= 0
+        job.restore(job.state())
 
     summary = world.run(job, np.random.default_rng(seed), cut)
     assert bool(job.reason) != np.all(summary.half_width <= rtol * np.abs(summary.value))

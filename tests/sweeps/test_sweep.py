@@ -3,6 +3,7 @@ import pytest
 
 import jaxrbm
 from jaxrbm import InputError, families, sweep
+from jaxrbm.execution import driver, runner
 from tests.helpers import assert_covers
 
 GRID = {"drift": [-1.0, -2.0, 0.5], "variance": np.array([1.0, 3.0])}
@@ -54,6 +55,16 @@ def test_shards_merge_to_the_whole(tmp_path):
     assert first.missing == 4 and first.merge(*others).to_csv() == whole.to_csv()
     with pytest.raises(InputError, match="not parts of one sweep"):
         first.merge(sweep(families.one_dimensional, GRID, seed=1, shard=(0, 3)))
+
+
+@pytest.mark.parametrize("budget", [None, 1e6])
+def test_rows_do_not_depend_on_how_the_work_is_sliced(monkeypatch, budget):
+    settings = {"replications": 3, "rtol": 0.001, "max_gaussians": budget}
+    expected = sweep(families.one_dimensional, GRID, **settings)
+    assert any("max_gaussians" in reason for reason in expected["reason"]) == bool(budget)
+    monkeypatch.setattr(driver, "_SLICE_TASKS", 3)
+    monkeypatch.setattr(runner, "cores", lambda: 1)  # eight jobs to a slice, so two slices overlap
+    assert sweep(families.one_dimensional, GRID, **settings).to_csv() == expected.to_csv()
 
 
 def test_a_costly_point_is_cut_and_says_so():
