@@ -240,14 +240,15 @@ class AdaptiveJob(Sampling):
         costs = np.array([self.steps(n) for n in range(len(self.streams))], float)
         now = (exposure / bars.counts[:, None]).sum(axis=0)
 
-        def counts(tolerance: np.ndarray) -> np.ndarray:
-            room = room_for_noise(tolerance, firm)[open_]
+        def counts(tolerance: np.ndarray, bias: np.ndarray) -> np.ndarray:
+            room = room_for_noise(tolerance, bias)[open_]
             load = ratio(exposure, now * (0.92 * np.maximum(ratio(room, noisy, 1.0), 1e-6)) ** 2)
             return cheapest_counts(load, costs, bars.counts) * self.problem.chains_per_sample
 
         drawn = bars.counts * self.problem.chains_per_sample
-        self.expected = self.work + float((counts(final) - drawn) @ costs) * self.problem.model.dim
-        wanted = counts(stage)
+        at_end = counts(final, np.minimum(firm, _STEP_SHARE * final))  # a larger bias will have been cut by then
+        self.expected = self.work + float((at_end - drawn) @ costs) * self.problem.model.dim
+        wanted = counts(stage, firm)
         if np.all(wanted <= drawn):
             wanted = 1.25 * drawn
         for stream, count in zip(self.streams, wanted):

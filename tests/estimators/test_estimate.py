@@ -81,10 +81,17 @@ def test_an_interrupt_keeps_the_work(monkeypatch):
     np.testing.assert_array_equal(result.refine().value, estimate(TANDEM, rtol=0.004).value)
 
 
-def test_a_job_of_hours_says_so_early():
-    with warnings.catch_warnings(), pytest.raises(AccuracyWarning, match="will take about"):
+def test_a_job_of_hours_says_so_early(monkeypatch):
+    absorb = Sampling.absorb
+
+    def only_early(job, task, tally):
+        assert job.work < 5e9, "no warning yet, after about a thousandth of the job"
+        absorb(job, task, tally)
+
+    monkeypatch.setattr(Sampling, "absorb", only_early)
+    with warnings.catch_warnings(), pytest.raises(AccuracyWarning, match=r"will take about \S+ (hours|days)"):
         warnings.simplefilter("error", AccuracyWarning)
-        estimate(families.symmetric(10), rtol=1e-5)
+        estimate(families.symmetric(10, 0.2, 0.5), rtol=1e-5)
 
 
 def test_refining_adds_to_the_samples_and_leaves_the_first_result():
