@@ -3,7 +3,7 @@ PYTHON ?= python3
 PYTHON313 ?= python3.13
 BIN := .venv/bin
 
-.PHONY: demo test lint stacks docker-check
+.PHONY: demo test lint gpu-check stacks docker-check
 
 .venv/base: pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -26,6 +26,12 @@ lint: .venv/dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# Counts what some jobs would ask of a GPU, with XLA's CUDA compiler. It needs 6 GB of packages, and no GPU.
+gpu-check:
+	$(PYTHON) -m venv .venv-gpu
+	.venv-gpu/bin/pip install --quiet --editable ".[cuda12]"
+	.venv-gpu/bin/python -m experiments.gpu_check
 
 # The core tests on Colab's JAX, and on the newest that Python 3.13 installs.
 stacks: stack-colab stack-newest

@@ -12,7 +12,7 @@ import jax
 import matplotlib
 
 from jaxrbm.execution.environment import environment
-from jaxrbm.execution.runner import cores
+from jaxrbm.execution.devices import cores
 from jaxrbm.report.table import Table, json_text
 
 matplotlib.use("Agg")

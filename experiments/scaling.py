@@ -1,14 +1,13 @@
-"""Time against d on two sparse Jackson networks: every mean to 2%, and the paper's step alone."""
+"""Time against d on two sparse Jackson networks: every mean to 2%, and the bridge step alone."""
 
 import numpy as np
 
 import jaxrbm
 from experiments.common import Experiment, panels, peak_megabytes
 from experiments.exact_models import ring_network, sparse_network
+from jaxrbm.cli.benchmark import kernel_rate
 from jaxrbm.estimators.problem import Problem
-from jaxrbm.execution.throughput import kernel_rate
 from jaxrbm.model.rbm import as_rbm
-from jaxrbm.paths.phases import Kernel
 
 run = Experiment("scaling", __doc__)
 dims, rtol = ([10, 30, 40], 0.1) if run.quick else ([10, 100, 1000, 10_000], 0.02)
@@ -16,9 +15,7 @@ dims, rtol = ([10, 30, 40], 0.1) if run.quick else ([10, 100, 1000, 10_000], 0.0
 
 def measure(name, network, d):
     model, truth = network(d)
-    problem = Problem(as_rbm(model), None, 0)
-    source = problem.source(np.zeros(d), np.zeros(d), min(problem.width, 64))
-    step = 1e9 / kernel_rate(source, Kernel("grid", 20), 0.01, 2, 0.1 if run.quick else 2.0)
+    step = 1e9 / kernel_rate(Problem(as_rbm(model), None, 0), "single", 0.1 if run.quick else 1.0)
     jaxrbm.estimate(model, method=jaxrbm.AdaptiveMLMC(levels=2, burn_in=1e-3, step=1e-3), rtol=1e6)  # compiles
     result = jaxrbm.estimate(model, rtol=rtol)
     row = {"network": name, "dim": d, "seconds": result.seconds, "converged": result.converged}

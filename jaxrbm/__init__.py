@@ -17,7 +17,7 @@ from jaxrbm.model.rbm import RBM
 from jaxrbm.networks.analysis import analyze
 from jaxrbm.networks.design import sensitivity
 from jaxrbm.networks.network import Network
-from jaxrbm.paths.lcp import solve_lcp, solve_lcp_exact
+from jaxrbm.paths.solvers import solve_lcp, solve_lcp_exact
 from jaxrbm.sweeps.sweep import sweep
 from jaxrbm.version import __version__
 

@@ -4,7 +4,6 @@ import difflib
 import math
 import numbers
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 
@@ -26,11 +25,11 @@ def suggestion(word: object, choices: Iterable[str]) -> str:
     return f"Choose from {', '.join(map(repr, choices[:12]))}{', ...' if len(choices) > 12 else ''}."
 
 
-def _scalar(value: Any) -> Any:
+def _scalar(value: object) -> object:
     return np.asarray(value).item() if getattr(value, "shape", None) == () else value
 
 
-def real(name: str, value: Any, *, above: float = -math.inf, at_least: float = -math.inf) -> float:
+def real(name: str, value: object, *, above: float = -math.inf, at_least: float = -math.inf) -> float:
     """`value` as a finite float within the bounds, or an error."""
     value = _scalar(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
@@ -43,9 +42,9 @@ def real(name: str, value: Any, *, above: float = -math.inf, at_least: float = -
     return number
 
 
-def whole(name: str, value: Any, *, at_least: int = 1) -> int:
+def whole(name: str, value: object, *, at_least: int = 1) -> int:
     """`value` as an int that is at least `at_least`, or an error."""
     number = real(name, value, at_least=at_least)
     if number != int(number):
         raise InputError(f"{name} must be a whole number, not {value!r}")
-    return int(value)
+    return int(value) if isinstance(value, numbers.Integral) else int(number)

@@ -3,17 +3,16 @@
 The estimators know nothing of these formulas; they serve as checks.
 """
 
-from typing import Any
-
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
 from jaxrbm.errors import InputError, real, whole
 from jaxrbm.model import linear
-from jaxrbm.model.arrays import as_array, as_matrix, is_traced
+from jaxrbm.model.arrays import MatrixLike, Numbers, as_array, as_matrix, is_traced
 from jaxrbm.model.matrices import LowRank, to_dense
-from jaxrbm.model.rbm import RBM
+from jaxrbm.model.rbm import RBM, scales_of
 
 __all__ = [
     "dai_zhang",
@@ -27,13 +26,15 @@ __all__ = [
     "symmetric_mean",
 ]
 
+Number = float | jax.Array  # an array where it is traced
 
-def one_dimensional(drift: Any = -1.0, variance: Any = 1.0) -> RBM:
+
+def one_dimensional(drift: Number = -1.0, variance: Number = 1.0) -> RBM:
     """One station. Its steady state is exponential with mean variance / (2 |drift|)."""
     return RBM([drift], [[variance]], [[1]])
 
 
-def _symmetric_entries(dim: int, beta: Any, rho: Any) -> tuple[Any, Any]:
+def _symmetric_entries(dim: int, beta: Number, rho: Number | None) -> tuple[Number, Number]:
     whole("dim", dim)
     if not is_traced(beta) and real("beta", beta, above=0) > 1:
         raise InputError(f"beta must be in (0, 1], not {beta}")
@@ -43,7 +44,7 @@ def _symmetric_entries(dim: int, beta: Any, rho: Any) -> tuple[Any, Any]:
     return r, -r if rho is None else rho
 
 
-def symmetric(dim: int, beta: Any = 0.8, rho: Any = None) -> RBM:
+def symmetric(dim: int, beta: Number = 0.8, rho: Number | None = None) -> RBM:
     """The paper's test family (Dai and Harrison 1992), as diagonal plus rank one.
 
     The drift is -1, R has -r = -(1 - beta) / (dim - 1) off its unit diagonal, and all correlations
@@ -58,13 +59,13 @@ def symmetric(dim: int, beta: Any = 0.8, rho: Any = None) -> RBM:
     return RBM(-ones, covariance, LowRank((1 + r) * ones, -r * ones, ones))
 
 
-def symmetric_mean(dim: int, beta: Any = 0.8, rho: Any = None) -> Any:
+def symmetric_mean(dim: int, beta: Number = 0.8, rho: Number | None = None) -> Number:
     """The mean of every station of `symmetric`."""
     r, rho = _symmetric_entries(dim, beta, rho)
     return (1 - (dim - 2) * r + (dim - 1) * r * rho) / (2 * (1 + r))
 
 
-def skew_symmetric(drift: Any, variances: Any, reflection: Any) -> RBM:
+def skew_symmetric(drift: Numbers, variances: Numbers, reflection: MatrixLike) -> RBM:
     """The product-form model with these variances (Harrison and Williams 1987).
 
     With R scaled to a unit diagonal and D = diag(variances), 2 Sigma = R D + D R^T.
@@ -82,7 +83,7 @@ def skew_symmetric(drift: Any, variances: Any, reflection: Any) -> RBM:
 
 def product_form_mean(model: RBM) -> np.ndarray:
     """Sigma_ii / (2 delta_i): the means of a skew-symmetric model. Any other model is refused."""
-    scales = model._scales
+    scales = scales_of(model)
     probe = np.random.default_rng(0).standard_normal((model.dim, 2))
     pushed = linear.multiply(model.reflection, probe * (scales.variance / linear.diagonal(model.reflection))[:, None])
     given = linear.quadratic_form(model.covariance, model.factor, probe)
@@ -108,6 +109,6 @@ def dai_zhang(dim: int) -> RBM:
     return RBM(-np.ones(dim), reflection + reflection.T, reflection)
 
 
-def dai_zhang_tail(dim: int, threshold: Any) -> Any:
+def dai_zhang_tail(dim: int, threshold: Numbers) -> np.ndarray:
     """P(Y_1 + ... + Y_d > threshold) for `dai_zhang`."""
     return 1 - (1 - np.exp(-np.asarray(threshold, float))) ** dim

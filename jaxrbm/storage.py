@@ -11,14 +11,14 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import filelock
 import numpy as np
 
 from jaxrbm.errors import InputError
+from jaxrbm.shapes import Document, PyTree
 
-CHECKPOINT_VERSION = 1
+CHECKPOINT_VERSION = 2
 
 
 class CheckpointError(InputError):
@@ -46,11 +46,11 @@ def write_atomically(path: str | os.PathLike[str], content: bytes, *, sole_write
             scratch.unlink()
 
 
-def pack(tree: Any) -> bytes:
+def pack(tree: PyTree) -> bytes:
     """Dicts, lists, scalars and arrays as an .npz file: JSON under "tree", which names the arrays."""
-    arrays: dict[str, Any] = {}
+    arrays: Document = {}
 
-    def encode(value: Any) -> Any:
+    def encode(value: PyTree) -> PyTree:
         if isinstance(value, np.generic):
             return value.item()
         arrays[f"a{len(arrays)}"] = np.asarray(value)
@@ -62,16 +62,16 @@ def pack(tree: Any) -> bytes:
     return buffer.getvalue()
 
 
-def unpack(content: bytes) -> Any:
+def unpack(content: bytes) -> PyTree:
     with np.load(io.BytesIO(content), allow_pickle=False) as arrays:
         text = arrays["tree"].tobytes()
         return json.loads(text, object_hook=lambda item: arrays[item["__array__"]] if "__array__" in item else item)
 
 
-def check_version(kind: str, version: Any, newest: int) -> None:
+def check_version(kind: str, version: object, newest: int) -> None:
     if not re.fullmatch(r"[1-9]\d{0,8}(\.0)?", str(version)):
         raise InputError(f"{kind} has version {version!r}, which is not a version number")
-    if float(version) > newest:
+    if float(str(version)) > newest:
         raise InputError(f"{kind} has format version {version}, and this jaxrbm reads up to {newest}: upgrade it")
 
 
@@ -99,7 +99,7 @@ class Checkpoint:
         finally:
             lock.release()
 
-    def read(self) -> Any:
+    def read(self) -> Document | None:
         """The saved state, or None if there is no file yet."""
         try:
             saved = unpack(self.path.read_bytes())
@@ -131,7 +131,7 @@ class Checkpoint:
             )
         return state
 
-    def write(self, state: Any) -> None:
+    def write(self, state: Document) -> None:
         saved = {"format": "jaxrbm.checkpoint", "version": CHECKPOINT_VERSION, "kind": self.kind}
         try:
             content = pack(saved | {"fingerprint": self.fingerprint, "state": state})

@@ -118,7 +118,7 @@ def parser() -> argparse.ArgumentParser:
     merge.add_argument("parts", nargs="+", type=Path, help="the JSON files that the shards wrote")
     merge.add_argument("--partial", action="store_true", help="allow jobs to be missing")
     _common(merge, plot=False)
-    benchmark = command("benchmark", "measure this device's throughput")
+    benchmark = command("benchmark", "measure this device's throughput, and a GPU's beside the CPU's")
     benchmark.add_argument("--dim", type=int, default=200)
     benchmark.add_argument("--seconds", type=float, default=1.0, help="for each line")
     for sub in (benchmark, command("info", "versions, devices and the compilation cache")):

@@ -6,20 +6,14 @@ import os
 import shutil
 import subprocess
 from pathlib import Path
-from typing import Any
 
 import jax
-import numpy as np
 import platformdirs
 
-from jaxrbm import families
-from jaxrbm.errors import real
-from jaxrbm.estimators.problem import Problem
-from jaxrbm.execution import throughput
+from jaxrbm.execution.devices import cores
 from jaxrbm.execution.environment import environment
-from jaxrbm.execution.runner import cores
-from jaxrbm.paths.phases import Kernel
-from jaxrbm.report.table import Table, json_text
+from jaxrbm.report.table import json_text
+from jaxrbm.shapes import Document
 
 
 def use_cache() -> None:
@@ -50,48 +44,22 @@ def present_gpus() -> list[str]:
     return glob.glob("/dev/nvidia[0-9]*")
 
 
-def _facts() -> dict[str, Any]:
-    facts: dict[str, Any] = environment() | {"backend": jax.default_backend(), "cores": cores()}
-    facts["cache"] = jax.config.values["jax_compilation_cache_dir"]
-    gpus = present_gpus() if facts["backend"] == "cpu" else []
+def facts() -> Document:
+    """The versions, the devices and the cache."""
+    found: Document = environment() | {"backend": jax.default_backend(), "cores": cores()}
+    found["cache"] = jax.config.values["jax_compilation_cache_dir"]
+    gpus = present_gpus() if found["backend"] == "cpu" else []
     if gpus:
-        facts["warning"] = (
+        found["warning"] = (
             f"a GPU is present ({gpus[0]}) but JAX is not using it. Install the cuda12 or cuda13 extra, "
             "and check JAX_PLATFORMS and CUDA_VISIBLE_DEVICES."
         )
-    return facts
+    return found
 
 
-def _lines(facts: dict[str, Any]) -> str:
-    return "".join(f"{name}: {value}\n" for name, value in facts.items())
+def lines(found: Document) -> str:
+    return "".join(f"{name}: {value}\n" for name, value in found.items())
 
 
 def info(options: argparse.Namespace) -> str:
-    return json_text(_facts()) if options.json else _lines(_facts())
-
-
-def benchmark(options: argparse.Namespace) -> str:
-    seconds, structured = real("--seconds", options.seconds, above=0), families.symmetric(options.dim)
-    rates: dict[str, float] = {}
-    for form, model in [("low rank", structured)] + [("dense", structured.dense())] * (options.dim <= 4000):
-        problem = Problem(model, None, 0)
-        source = problem.source(np.zeros(model.dim), np.zeros(model.dim), problem.width)
-        if not rates:
-            rates["normals alone"] = throughput.normal_rate(source, seconds)
-        for name, kernel in (
-            ("paper's step", Kernel("grid", 20)),
-            ("bridge step", Kernel("single")),
-            ("coupled bridge", Kernel("coupled")),
-        ):
-            rates[f"{name}, {form}"] = throughput.kernel_rate(source, kernel, 0.01, 2, seconds)
-    rows = [
-        {
-            "kernel": name,
-            "station_steps_per_second": rate,
-            "nanoseconds": 1e9 / rate,
-            "share_of_normals": rate / rates["normals alone"],
-        }
-        for name, rate in rates.items()
-    ]
-    facts = _facts() | {"model": f"symmetric, d = {options.dim}, 2 LCP iterations, {structured.dtype}"}
-    return json_text(facts | {"kernels": rows}) if options.json else f"{_lines(facts)}\n{Table(rows)}\n"
+    return json_text(facts()) if options.json else lines(facts())

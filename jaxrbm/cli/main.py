@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrbm.cli import arguments, commands, machine
+from jaxrbm.cli import arguments, benchmark, commands, machine
 from jaxrbm.errors import InputError
 from jaxrbm.files.models import save
 from jaxrbm.report.table import printable
@@ -98,7 +98,7 @@ def _run(options: argparse.Namespace) -> int:
         jax.config.update("jax_enable_x64", True)
     _join_hosts(options)
     if options.command in ("info", "benchmark"):
-        print(getattr(machine, options.command)(options), end="")
+        print((machine.info if options.command == "info" else benchmark.benchmark)(options), end="")
         return 0
     result = getattr(commands, options.command)(options)
     if jax.process_index() == 0:

@@ -1,269 +1,211 @@
-"""The default estimator's controller: it deepens, lengthens and samples until the interval is narrow."""
+"""The default estimator's controller. After each round it measures, cuts the biases, allots samples or stops."""
 
 import copy
-import dataclasses
-import functools
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from jaxrbm.estimators import controls, iterations
-from jaxrbm.estimators.allocation import cheapest_counts, level_pays, ratio, room_for_noise
+from jaxrbm.estimators.allocation import PerKind, cheapest_counts, level_pays, ratio, room_for_noise
 from jaxrbm.estimators.errorbars import ErrorBars, remembers_start
-from jaxrbm.estimators.ladder import MOST_LEVELS, AdaptiveMLMC, Ladder
-from jaxrbm.estimators.problem import Problem, slopes
-from jaxrbm.estimators.streams import Sampling, Stream, Summary
-from jaxrbm.execution.tasks import Draws, Tally
-from jaxrbm.paths.blocks import RATIO
-from jaxrbm.paths.phases import Phase
+from jaxrbm.estimators.ladder import AdaptiveMLMC
+from jaxrbm.estimators.levels import LCP_SHARE, Levels
+from jaxrbm.estimators.problem import Problem, Tolerance
+from jaxrbm.estimators.sampling import LevelRow, Summary
+from jaxrbm.paths.schedule import RATIO
+from jaxrbm.shapes import Document, PerOutput, WhichOutputs
 
-# The shares of the tolerance at which a bias is reduced. Their sum leaves room for sampling error.
-_STEP_SHARE, _SETTLE_SHARE, _START_SHARE, _LCP_SHARE = 0.4, 0.15, 0.1, 0.15
+# The shares of the tolerance at which a bias is cut. With the LCP's, they leave room for sampling error.
+_STEP_SHARE, _SETTLE_SHARE, _START_SHARE = 0.4, 0.15, 0.1
+_HOPELESS_SHARE = 0.75  # a bias that cannot be cut and takes this much is not worth sampling beside
+_ACCURACIES = (2e-3, 0.05)  # that the first round prepares for; a tighter tolerance is approached in stages
+_STAGE = 4  # by which one round may narrow an interval. Variances and biases are known no further ahead
+_AIM = 0.92  # of the room for noise. Variances are noisy too, and aiming at all of it would miss half the time
+_GPU_AIM = 0.75  # a GPU's extra samples are free, and its extra rounds are not
+_FIRST_PART = 0.5  # of a large request. The widest output of a few samples is often just unlucky
+_LEAST_GROWTH = 1.25  # of the samples, when the forecast says that they suffice and they did not
+_ROUND_OFF_ROOM = 6  # times the round-off, below which no tolerance is attempted
 _SEARCH_WORK = 2e8  # station-steps spent looking for an output that has never varied
-_SMALL_WORK = 5e6
-_FIRST_ACCURACY = 2e-3  # relative; a tighter tolerance is approached in stages
-_MOST_CHAINS = 2**31
+_SMALL_WORK = 5e6  # with less at stake, finer levels need not wait for the first level's checks
+_MOST_PATHS = 2**31
 
 
-class AdaptiveJob(Sampling):
-    """Stream 0 compares two starts, and stream l + 1 holds level l."""
+class Excuse(NamedTuple):
+    """Why some outputs may miss their tolerance."""
 
-    def __init__(self, problem: Problem, method: AdaptiveMLMC, rtol: float, atol: Any):
-        super().__init__(problem)
-        self.method, self.rtol, self.atol = method, rtol, atol
-        scales = problem.scales
-        wanted = method.control_variates and problem.chains_per_sample == 1
-        self.slopes = slopes(problem) if wanted and not problem.is_identity else None
-        self.controlled = wanted and (problem.is_identity or self.slopes is not None)
-        self.source = problem.source(0 * scales.sizes, 3 * scales.sizes, problem.width, self.controlled)
-        # The relative accuracy now in sight.
-        self.accuracy = float(np.clip(rtol + np.min(atol) / max(scales.sizes.max(), 1e-300), _FIRST_ACCURACY, 0.05))
-        # Coarser first steps would give levels whose differences are as noisy as a path.
-        step = min(scales.slowest / (4 if self.accuracy > 0.025 else 8), float(scales.own_times.max()) / 2)
-        burn_in = method.burn_in or 4 * scales.relaxation_time
-        self.ladder = Ladder(method.step or step, burn_in, method.horizon, scales.fastest, [], [])
-        self.least = max(problem.least_samples * problem.chains_per_sample, problem.width)
-        self.streams = [Stream(255, self.least)]
+    outputs: WhichOutputs
+    text: str
+
+
+class Goal(NamedTuple):
+    """The half-widths that the outputs should have.
+
+    Attributes:
+        asked: by the user.
+        final: what can be reached of that; `excuses` says why it is less.
+        stage: what the next round aims at.
+    """
+
+    asked: PerOutput
+    final: PerOutput
+    stage: PerOutput
+    excuses: list[Excuse]
+
+
+class AdaptiveJob(Levels):
+    """Multilevel Monte Carlo to a tolerance.
+
+    Attributes:
+        latest: the estimate of the last complete round.
+        expected: a forecast of the work at the end.
+    """
+
+    def __init__(self, problem: Problem, method: AdaptiveMLMC, tolerance: Tolerance):
+        largest = max(problem.scales.sizes.max(), 1e-300)
+        super().__init__(
+            problem, method, float(np.clip(tolerance.rtol.min() + tolerance.atol.min() / largest, *_ACCURACIES))
+        )
+        self.tolerance = tolerance
         self.expected = 0.0
-        self._phases: dict[int, Any] = {}
         self.latest: Summary | None = None
-        self._add_level()
-        if self.remaining() < _SMALL_WORK:  # too little is at stake to wait for the first level's checks
-            self._add_needed_levels(3)
-
-    def phases(self, index: int) -> tuple[Phase, ...]:
-        ladder = self.ladder
-        key = (ladder.burn_in, tuple(ladder.iterations[: index or 1]), tuple(ladder.settles[:index]))
-        if self._phases.get(index, (None,))[0] != key:  # the controller asks for them often
-            self._phases[index] = key, ladder.phases(index - 1, self.controlled) if index else ladder.start_phases()
-        return self._phases[index][1]
-
-    def summariser(self, index: int) -> Callable[[Draws], Tally]:
-        return functools.partial(_summarise, self.problem, self.slopes, self.controlled and index == 1, index == 0)
-
-    def _least(self, level: int) -> int:
-        return max(self.least, 64) if level == 0 else self.least
-
-    def _add_level(self) -> None:
-        level, problem = len(self.ladder.iterations), self.problem
-        count = self.method.iterations
-        if count is None:
-            count = iterations.predict(problem.scales, problem.spill, self.ladder.step_of(level), self._lcp_aim(level))
-            if level and self.streams[level].drawn and self._lcp_error(level - 1) > 0:
-                # Stations that meet the boundary together need more than predicted. The level before shows it.
-                shown = iterations.rescale(self.ladder.iterations[-1], self._lcp_error(level - 1), self._lcp_aim(level))
-                count = max(count, int(0.6 * shown))
-        self.ladder.add_level(count)
-        self.streams.append(Stream(level, self._least(level)))
-
-    def _add_needed_levels(self, most: int) -> bool:
-        missing = min(self.method.levels or self.ladder.needed_levels, most) - len(self.ladder.iterations)
-        for _ in range(missing):
-            self._add_level()
-        return missing > 0
-
-    def _deepen(self) -> bool:
-        if self.method.levels or len(self.ladder.iterations) >= MOST_LEVELS:
-            return False
-        self._add_level()
-        return True
-
-    def _restart(self, levels: Any) -> None:
-        for level in levels:
-            if level < len(self.ladder.iterations) and self.streams[level + 1].drawn:
-                self.streams[level + 1].restart(self._least(level))
-        if 0 in levels:
-            self.streams[0].restart(self.least)
-
-    def _lcp_limit(self, level: int) -> float:
-        """A level's LCP error cancels against the next level's, so only the last two must be tiny."""
-        last = max(len(self.ladder.iterations), self.method.levels or self.ladder.needed_levels) - 1
-        return min(0.02, max(1e-5, _LCP_SHARE / 2 * self.accuracy * 4.0 ** (last - level) / self.problem.lcp_gain))
-
-    def _lcp_aim(self, level: int) -> float:
-        return self._lcp_limit(level) / 2
-
-    def _lcp_error(self, level: int) -> float:
-        missing, step = self.streams[level + 1].mean("missing"), self.ladder.step_of(level)
-        return iterations.relative_error(self.problem.scales, missing, step, self.ladder.iterations[level])
-
-    def _iterate_more(self) -> bool:
-        """Raise the iterations of levels whose residual is too large. Says whether there were any."""
-        counts = self.ladder.iterations
-        short = [
-            level
-            for level, count in enumerate(counts)
-            if self.streams[level + 1].drawn
-            and count < iterations.MOST
-            and self._lcp_error(level) > self._lcp_limit(level)
-        ]
-        if self.method.iterations or not short:
-            return False
-        for level in short:
-            counts[level] = iterations.increase(counts[level], self._lcp_error(level), self._lcp_aim(level))
-        self._restart({n for level in short for n in (level, level + 1)})
-        return True
-
-    def _burn_longer(self) -> bool:
-        if self.method.burn_in is not None or self.ladder.burn_in > 2**24 * self.ladder.step:
-            return False
-        self.ladder.burn_in *= 2
-        if len(self.ladder.settles) == 1:
-            self.ladder.settles[0] *= 2
-        self._restart([0])
-        return True
-
-    def _settle_longer(self, bars: ErrorBars, tolerance: np.ndarray) -> bool:
-        level = 1 + int(np.argmax([ratio(part.firm, tolerance).max() for part in bars.settle_parts]))
-        settles = self.ladder.settles
-        if self.ladder.is_cut(level + 1):
-            settles[level + 1] = min(settles[level], 4 * settles[level + 1])
-            self._restart([level + 1])
-            return True
-        if settles[level] > 2**24 * self.ladder.step_of(level):
-            return False
-        longer = [n for n in range(level + 1) if settles[n] < 2 * settles[level]]
-        for n in longer:
-            settles[n] = 2 * settles[level] if n < level else 2 * settles[n]
-        self._restart([n for n in longer if n])
-        return True
-
-    def _error_bars(self, levels: int | None = None) -> ErrorBars:
-        """From the first `levels` levels, by default all."""
-        levels = levels or len(self.ladder.iterations)
-        # The last level counts 5/3 in the estimate and the one before -2/3, and their errors have one sign.
-        lcp = max(self._lcp_error(levels - back) * share for back, share in enumerate((2, 1 / 2)[:levels], 1))
-        return ErrorBars(self.problem, self.ladder, self.streams[: levels + 1], lcp * self.problem.lcp_gain)
+        if problem.plan.side_by_side:
+            self.add_needed_levels()
+        elif self.remaining() < _SMALL_WORK:
+            self.add_needed_levels(most=3)
 
     def decide(self) -> None:
-        if self._iterate_more() or (remembers_start(self.problem, self.streams[0]) and self._burn_longer()):
+        # Samples that fail these checks would say nothing sound about the other errors.
+        if self.sweep_more() or self._forget_start() or self.add_needed_levels():
             return
-        if self._add_needed_levels(MOST_LEVELS):
-            return
-        bars = self._error_bars()
-        self.latest = self._summary(bars)
-        asked = self.problem.tolerance(self.rtol, self.atol, bars.value, bars.size)
-        tolerance, excuses = self._reachable(bars, asked)
-        # Closing in by stages keeps the variances trustworthy, and a run that is cut short balanced.
-        stage = np.maximum(tolerance, np.where(np.isfinite(bars.half_width), bars.half_width, bars.sampling) / 4)
-        open_ = bars.half_width > tolerance
-        sighted = np.minimum(stage, np.maximum(tolerance, _FIRST_ACCURACY * bars.size))
-        self.accuracy = float(np.min(ratio(sighted, bars.size, np.inf), initial=0.05, where=open_ & (stage > 0)))
-        changed, lasting, cause = self._reduce_biases(bars, np.where(open_, stage, np.inf))
-        stuck = lasting > 0.75 * tolerance
-        open_ &= ~(stuck & (bars.sampling <= tolerance))
-        changed = changed or (self._level_pays(bars, open_ & ~stuck, stage) and self._deepen())
-        if not changed and not (open_.any() and self._allocate(bars, open_, stuck, stage, tolerance)):
-            self.done, self.reason = True, self._explain(bars, asked, [*excuses, (stuck, cause)])
 
-    def _reachable(self, bars: ErrorBars, asked: np.ndarray) -> tuple[np.ndarray, list[tuple[np.ndarray, str]]]:
-        """The tolerances to work toward, and the reason for each that is looser than was asked."""
-        atol = self.problem.tolerance(0.0, self.atol, bars.value, bars.size)
-        searched = (self.work > _SEARCH_WORK) & (atol == 0)
-        hidden = bars.never_varied & (bars.unseen > asked / 2) & searched
+        # Measure.
+        bars = self.error_bars()
+        self.latest = self.summarise(bars)
+        goal = self._goal(bars)
+        too_wide = bars.half_width > goal.final
+        self.accuracy = self._in_sight(bars, goal, too_wide)
+
+        # Cut the biases. That may drop samples, so from here on all that is known of them is in `bars`.
+        changed, stuck = self._cut_biases(bars, goal, too_wide)
+        too_wide &= ~(stuck.outputs & (bars.sampling <= goal.final))
+        if changed or (self._level_pays(bars, goal, too_wide & ~stuck.outputs) and self.deepen()):
+            return
+
+        # Allot samples, or stop.
+        if not (too_wide.any() and self._allot(bars, goal, too_wide, stuck.outputs)):
+            self.done = True
+            self.reason = self._explain(bars.half_width > goal.asked, [*goal.excuses, stuck])
+
+    def _forget_start(self) -> bool:
+        return remembers_start(self.problem, self.samples[0].tally) and self.burn_longer()
+
+    def _goal(self, bars: ErrorBars) -> Goal:
+        problem = self.problem
+        asked = problem.allowed(self.tolerance, bars.value, bars.size)
+        relative = problem.allowed(self.tolerance._replace(rtol=np.zeros(())), bars.value, bars.size) == 0
+        hidden = relative & bars.never_varied & (bars.unseen > asked / 2) & (self.work > _SEARCH_WORK)
         # A relative tolerance cannot be met at 0, so there it is taken relative to the size of f.
-        zero = (np.abs(bars.value) <= 2 * bars.half_width) & (atol == 0) & (bars.unseen == 0)
-        floor = self.problem.zero_tolerance(self.rtol, zero, bars.size)
-        tolerance = np.maximum(np.maximum(asked, floor), 6 * bars.round_off)
-        return np.where(hidden, np.inf, tolerance), [
-            (hidden, "it never varied in the simulation, so it is constant or depends on an event too rare to see; "
-                     "give atol to say how small a probability matters"),
-            (floor > asked, "it cannot be told from 0, where a relative tolerance has no meaning; give atol"),
-            (6 * bars.round_off > asked, f"the tolerance is below what {self.problem.model.dtype} resolves"),
-        ]  # fmt: skip
-
-    def _reduce_biases(self, bars: ErrorBars, tolerance: np.ndarray) -> tuple[bool, np.ndarray, str]:
-        """Act on each bias that is too large. Returns whether any did, and the bias that no action can cut.
-
-        An action may empty a stream, so all that is known of the samples comes from `bars`.
-        """
-        changed = iterated = self._iterate_more()
-        lasting, cause = np.zeros_like(bars.value), ""
-        start = np.full_like(lasting, np.inf) if bars.remembers_start else bars.start.firm
-        for bias, share, remedy, name in (
-            (
-                bars.settle.firm,
-                _SETTLE_SHARE,
-                lambda: self._settle_longer(bars, tolerance),
-                "levels that do not settle",
+        zero = relative & (np.abs(bars.value) <= 2 * bars.half_width) & (bars.unseen == 0)
+        at_zero = problem.allowed_at_zero(self.tolerance, zero, bars.size)
+        resolved = _ROUND_OFF_ROOM * bars.round_off
+        final = np.where(hidden, np.inf, np.max([asked, at_zero, resolved], axis=0))
+        # Closing in by stages also keeps a run that is cut short balanced.
+        now = np.where(np.isfinite(bars.half_width), bars.half_width, bars.sampling)
+        excuses = [
+            Excuse(
+                hidden,
+                "it never varied in the simulation, so it is constant or depends on an event too rare to see; "
+                "give atol to say how small a probability matters",
             ),
-            (bars.step.firm, _STEP_SHARE, self._deepen, "the time step; allow more levels"),
-            (start, _START_SHARE, self._burn_longer, "the start; allow a longer burn-in"),
-            (bars.lcp, _LCP_SHARE, lambda: iterated, "the LCP solver; allow more iterations"),
-        ):
-            if np.any(bias > share * tolerance) and remedy():
+            Excuse(at_zero > asked, "it cannot be told from 0, where a relative tolerance has no meaning; give atol"),
+            Excuse(resolved > asked, f"the tolerance is below what {problem.model.dtype} resolves"),
+        ]
+        return Goal(asked, final, np.maximum(final, now / _STAGE), excuses)
+
+    def _in_sight(self, bars: ErrorBars, goal: Goal, too_wide: WhichOutputs) -> float:
+        """The tightest relative accuracy that an open output is now working toward."""
+        sighted = np.minimum(goal.stage, np.maximum(goal.final, _ACCURACIES[0] * bars.size))
+        relative = ratio(sighted, bars.size, np.inf)
+        return float(np.min(relative, initial=_ACCURACIES[1], where=too_wide & (goal.stage > 0)))
+
+    def _cut_biases(self, bars: ErrorBars, goal: Goal, too_wide: WhichOutputs) -> tuple[bool, Excuse]:
+        """Act on each bias that takes too large a share. Returns whether any did, and the outputs that none can help."""
+        tolerance = np.where(too_wide, goal.stage, np.inf)
+        changed = swept = self.sweep_more()
+
+        def settle_longer() -> bool:
+            return self.settle_longer(1 + int(np.argmax([ratio(p.firm, tolerance).max() for p in bars.settle_parts])))
+
+        start = np.full_like(bars.value, np.inf) if bars.remembers_start else bars.start.firm
+        biases: list[tuple[PerOutput, float, Callable[[], bool], str]] = [
+            (bars.settle.firm, _SETTLE_SHARE, settle_longer, "levels that do not settle"),
+            (bars.step.firm, _STEP_SHARE, self.deepen, "the time step; allow more levels"),
+            (start, _START_SHARE, self.burn_longer, "the start; allow a longer burn-in"),
+            (bars.lcp, LCP_SHARE, lambda: swept, "the LCP solver; allow more iterations"),
+        ]
+        lasting: dict[str, float] = {}
+        for bias, share, cut, cause in biases:
+            if not np.any(bias > share * tolerance):
+                continue
+            if cut():
                 changed = True
-            elif np.any(bias > share * tolerance):
-                cause = f"too much bias remains from {name}" if bias.max() >= lasting.max() else cause
-            lasting = lasting + bias
-        return changed, lasting if cause else 0 * lasting, cause
+            else:
+                lasting[cause] = bias.max()
+        if not lasting:
+            return changed, Excuse(np.zeros_like(too_wide), "")
+        total = np.sum([bias for bias, *_ in biases], axis=0)
+        largest = max(lasting, key=lasting.__getitem__)
+        return changed, Excuse(total > _HOPELESS_SHARE * goal.final, f"too much bias remains from {largest}")
 
-    def _level_pays(self, bars: ErrorBars, open_: np.ndarray, stage: np.ndarray) -> bool:
-        open_ = open_ & np.isfinite(bars.half_width)
-        firm, stage = bars.firm[open_], stage[open_]
-        noisy, room = bars.half_width[open_] - firm, room_for_noise(stage, firm)
-        work = sum(stream.drawn * self.steps(n) for n, stream in enumerate(self.streams))
-        level_work = RATIO * self.least * self.steps(len(self.streams) - 1)
-        return level_pays(noisy, room, bars.step.firm[open_], work, level_work)
+    def _costs(self) -> PerKind:
+        """The steps in one path of each kind."""
+        return np.array([self.schedule(kind).steps for kind in range(len(self.samples))], float)
 
-    def _allocate(
-        self, bars: ErrorBars, open_: np.ndarray, stuck: np.ndarray, stage: np.ndarray, final: np.ndarray
-    ) -> bool:
-        """Ask for the cheapest samples that should bring the open outputs within `stage`."""
+    def _level_pays(self, bars: ErrorBars, goal: Goal, outputs: WhichOutputs) -> bool:
+        outputs = outputs & np.isfinite(bars.half_width)
+        firm, costs = bars.firm[outputs], self._costs()
+        noisy = bars.half_width[outputs] - firm
+        work = float(costs @ [samples.drawn for samples in self.samples])
+        room = room_for_noise(goal.stage[outputs], firm)
+        return level_pays(noisy, room, bars.step.firm[outputs], work, RATIO * self.least * costs[-1])
+
+    def _allot(self, bars: ErrorBars, goal: Goal, outputs: WhichOutputs, stuck: WhichOutputs) -> bool:
+        """Ask for the cheapest samples that should bring these outputs within the stage. Says whether it could."""
         firm = np.where(stuck, 0, bars.firm)
-        noisy = np.where(stuck, bars.sampling, bars.half_width - firm)[open_]
-        exposure = bars.exposure[:, open_]
-        exposure[1] += bars.unseen[open_] ** 2 * bars.counts[1]
-        costs = np.array([self.steps(n) for n in range(len(self.streams))], float)
-        now = (exposure / bars.counts[:, None]).sum(axis=0)
+        noisy = np.where(stuck, bars.sampling, bars.half_width - firm)[outputs]
+        exposure = bars.exposure[:, outputs]
+        exposure[1] += bars.unseen[outputs] ** 2 * bars.counts[1]
+        variance = (exposure / bars.counts[:, None]).sum(axis=0)
+        aim = _GPU_AIM if self.problem.plan.side_by_side else _AIM
+        costs, group = self._costs(), self.problem.group
 
-        def counts(tolerance: np.ndarray, bias: np.ndarray) -> np.ndarray:
-            room = room_for_noise(tolerance, bias)[open_]
-            load = ratio(exposure, now * (0.92 * np.maximum(ratio(room, noisy, 1.0), 1e-6)) ** 2)
-            return cheapest_counts(load, costs, bars.counts) * self.problem.chains_per_sample
+        def paths(tolerance: PerOutput, bias: PerOutput) -> PerKind:
+            narrowing = np.maximum(ratio(room_for_noise(tolerance, bias)[outputs], noisy, 1.0), 1e-6)
+            return group * cheapest_counts(ratio(exposure, variance * (aim * narrowing) ** 2), costs, bars.counts)
 
-        drawn = bars.counts * self.problem.chains_per_sample
-        at_end = counts(final, np.minimum(firm, _STEP_SHARE * final))  # a larger bias will have been cut by then
+        drawn = group * bars.counts
+        at_end = paths(goal.final, np.minimum(firm, _STEP_SHARE * goal.final))  # a larger bias will have been cut
         self.expected = self.work + float((at_end - drawn) @ costs) * self.problem.model.dim
-        wanted = counts(stage, firm)
+        wanted = paths(goal.stage, firm)
         if np.all(wanted <= drawn):
-            wanted = 1.25 * drawn
-        for stream, count in zip(self.streams, wanted):
-            stream.target = min(math.ceil(count / self.least) * self.least, _MOST_CHAINS)
-        return any(stream.drawn < stream.target for stream in self.streams)
+            wanted = _LEAST_GROWTH * drawn
+        elif wanted @ costs > 2 * drawn @ costs and not self.problem.plan.side_by_side:
+            wanted = drawn + _FIRST_PART * (wanted - drawn)
+        unit = max(self.sampler.width, group)
+        for samples, count in zip(self.samples, wanted):
+            samples.target = min(samples.drawn + math.ceil((count - samples.drawn) / unit) * unit, _MOST_PATHS)
+        return not self.is_supplied()
 
-    def _explain(self, bars: ErrorBars, asked: np.ndarray, excuses: list[tuple[np.ndarray, str]]) -> str:
-        missed = bars.half_width > asked
+    def _explain(self, missed: WhichOutputs, excuses: list[Excuse]) -> str:
         sentences = []
-        for applies, excuse in [*excuses, (missed, "it needs more samples than a level can hold")]:
-            outputs = np.flatnonzero(missed & applies)
+        for excuse in [*excuses, Excuse(missed, "it needs more samples than a level can hold")]:
+            outputs = np.flatnonzero(missed & excuse.outputs)
             if len(outputs):
                 others = f" (and {len(outputs) - 1} more)" if len(outputs) > 1 else ""
-                sentences.append(f"{self.problem.name(int(outputs[0]))}{others} misses its tolerance: {excuse}")
-            missed = missed & ~applies
+                sentences.append(f"{self.problem.name(int(outputs[0]))}{others} misses its tolerance: {excuse.text}")
+            missed = missed & ~excuse.outputs
         return "; ".join(sentences)
 
     def remaining(self) -> float:
@@ -276,62 +218,36 @@ class AdaptiveJob(Sampling):
         return self.max_gaussians if self.has_interval() else math.inf
 
     def summary(self) -> Summary | None:
-        complete = all(stream.drawn >= self._least(n - 1) for n, stream in enumerate(self.streams))
+        complete = all(samples.drawn >= self.least_paths(kind - 1) for kind, samples in enumerate(self.samples))
         if self.latest is not None and (self.done or not complete):
             return self.latest
         # Before the first interval, the levels begun give a value whose bias may be unbounded.
-        begun = len(list(itertools.takewhile(lambda stream: stream.tally.get("n", 0) > 3, self.streams)))
-        return self._summary(self._error_bars(begun - 1)) if begun > 1 else None
+        begun = len(list(itertools.takewhile(lambda samples: samples.sums and samples.tally.count > 3, self.samples)))
+        return self.summarise(self.error_bars(begun - 1)) if begun > 1 else None
 
-    def _summary(self, bars: ErrorBars) -> Summary:
-        rows = []
-        for level, stream in enumerate(self.streams[1 : len(bars.means) + 1]):
-            rows.append(
-                {"level": level, "step": self.ladder.step_of(level)}
-                | {"horizon": sum(phase.steps * phase.step for phase in self.phases(level + 1))}
-                | {"iterations": self.ladder.iterations[level], "residual": self._lcp_error(level)}
-                | {"samples": stream.drawn, "mean": bars.means[level], "variance": bars.variances[level]}
-                | {"gaussians": stream.drawn * self.steps(level + 1) * self.problem.normals}
-            )
-        return Summary(bars.value, bars.stderr, bars.bias, bars.half_width, rows)
-
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> Document:
         ladder = self.ladder
-        chosen = {
-            "step": ladder.step,
-            "burn_in": ladder.burn_in,
-            "horizon": ladder.window,
-            "levels": len(ladder.settles),
-        }
-        return {"method": "adaptive", "rtol": self.rtol, "atol": np.asarray(self.atol).tolist()} | chosen
+        rtol, atol = self.tolerance.plain()
+        chosen = {"step": ladder.step, "burn_in": ladder.burn_in, "horizon": ladder.window, "levels": ladder.levels}
+        return {"method": "adaptive", "rtol": rtol, "atol": atol, "plan": self.problem.plan.name} | chosen
 
-    def state(self) -> dict[str, Any]:
-        own = {"accuracy": self.accuracy, "expected": self.expected}
-        return super().state() | own | {"ladder": dataclasses.asdict(self.ladder), "latest": self.latest}
+    def state(self) -> Document:
+        return super().state() | {"expected": self.expected, "latest": self.latest}
 
-    def restore(self, state: dict[str, Any]) -> None:
+    def restore(self, state: Document) -> None:
         super().restore(state)
-        self.accuracy, self.expected = state["accuracy"], state["expected"]
-        self.ladder = Ladder(**copy.deepcopy(state["ladder"]))
-        self.latest = state["latest"] and Summary(*state["latest"])
+        self.expected, self.latest = state["expected"], None
+        if state["latest"]:
+            value, stderr, bias, half_width, rows = state["latest"]
+            self.latest = Summary(value, stderr, bias, half_width, [LevelRow(*row) for row in rows])
 
-    def continued(self, rtol: float, atol: Any) -> "AdaptiveJob":
+    def continued(self, tolerance: Tolerance) -> Self:
         """A copy with all the samples so far, at work toward another tolerance."""
         job = copy.copy(self)
         job.restore(self.state())
-        job.rtol, job.atol, job.done, job.reason, job.expected = rtol, atol, False, "", 0.0
-        if (rtol, np.asarray(atol).tolist()) != (self.rtol, np.asarray(self.atol).tolist()):
-            for n, stream in enumerate(job.streams):
-                stream.target = max(stream.drawn, job._least(n - 1))
+        job.tolerance = tolerance
+        job.done, job.reason, job.expected = False, "", 0.0
+        if tolerance.plain() != self.tolerance.plain():
+            for kind, samples in enumerate(job.samples):
+                samples.target = max(samples.drawn, job.least_paths(kind - 1))
         return job
-
-
-def _summarise(problem: Problem, slopes: np.ndarray | None, controlled: bool, starts: bool, draws: Draws) -> Tally:
-    tally = problem.tally(draws)
-    if controlled:
-        tally["gram"] = controls.gram(problem, slopes, draws)
-    if starts:
-        low, high = draws.states[0], draws.states[2]
-        gap = np.abs(high - low)
-        tally |= {"gap": gap.sum(axis=1), "gap2": (gap**2).sum(axis=1), "level": np.abs(high).sum(axis=1)}
-    return tally

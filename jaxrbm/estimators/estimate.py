@@ -4,8 +4,6 @@ import dataclasses
 import functools
 import os
 import time
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
@@ -13,102 +11,163 @@ import numpy as np
 from jaxrbm.errors import InputError, real
 from jaxrbm.estimators.adaptive import AdaptiveJob
 from jaxrbm.estimators.ladder import AdaptiveMLMC
+from jaxrbm.estimators.migration import upgraded
 from jaxrbm.estimators.paper import PaperJob, RandomizedMLMC
-from jaxrbm.estimators.problem import Problem
+from jaxrbm.estimators.problem import Problem, Tolerance
 from jaxrbm.estimators.result import Result, result_of
-from jaxrbm.estimators.streams import Sampling
+from jaxrbm.estimators.sampling import SamplingJob
 from jaxrbm.execution.driver import Saver, drive
 from jaxrbm.execution.hosts import SharedCheckpoint
 from jaxrbm.model import blas
 from jaxrbm.model.arrays import as_array
-from jaxrbm.model.rbm import as_rbm
+from jaxrbm.model.rbm import Model, as_rbm
+from jaxrbm.paths.noise import SeedLike
+from jaxrbm.paths.observable import Observable
+from jaxrbm.shapes import PyTree, UserFunction
 
 Method = AdaptiveMLMC | RandomizedMLMC
+FilePath = str | os.PathLike[str]
 
 
-def check_tolerances(rtol: Any, atol: Any, shape: tuple[int, ...] | None = None) -> tuple[float, np.ndarray]:
-    rtol, atol = real("rtol", rtol, at_least=0), np.asarray(as_array("atol", atol), float)
-    if not np.all(atol >= 0):
-        raise InputError(f"atol must be at least 0, not {atol.min():g}")
-    if rtol == 0 and not atol.all():
+def check_tolerance(rtol: PyTree, atol: PyTree, shape: tuple[int, ...] | None = None) -> Tolerance:
+    """Both as arrays that fit an f of this shape, or an error."""
+    checked = []
+    for name, given in (("rtol", rtol), ("atol", atol)):
+        setting = np.asarray(as_array(name, given), float)
+        for bad in setting[~(setting >= 0) | (np.isinf(setting) & (name == "rtol"))][:1]:
+            real(name, bad, at_least=0)
+        if shape is not None and setting.shape != shape[len(shape) - setting.ndim :]:
+            raise InputError(f"{name} must be a number or have the shape of f, {shape}, but has shape {setting.shape}")
+        checked.append(setting)
+    if not np.all(checked[0] + checked[1] > 0):
         raise InputError("rtol and atol are both 0, which no simulation can reach")
-    if shape is not None and atol.shape != shape[len(shape) - atol.ndim :]:
-        raise InputError(f"atol must be a number or have the shape of f, {shape}, but has shape {atol.shape}")
-    return rtol, atol
+    return Tolerance(*checked)
 
 
-def check_method(method: Any) -> Method:
-    if not isinstance(method, Method | None):
+def tolerance_for(f: Observable, rtol: PyTree, atol: PyTree) -> Tolerance:
+    """The tolerance of f's outputs. If f returns a tree, either setting may be a tree like it."""
+    if f.layout is not None:
+        rtol, atol = (
+            x if isinstance(x, np.ndarray) else f.layout.spread(n, x) for n, x in (("rtol", rtol), ("atol", atol))
+        )
+    return check_tolerance(rtol, atol, f.shape)
+
+
+def check_method(method: object) -> Method:
+    if not isinstance(method, AdaptiveMLMC | RandomizedMLMC | None):
         raise InputError(f"method must be jaxrbm.AdaptiveMLMC(...) or jaxrbm.RandomizedMLMC(...), not {method!r}")
     return method or AdaptiveMLMC()
 
 
-def check_seconds(max_seconds: Any) -> float | None:
+def check_seconds(max_seconds: float | None) -> float | None:
     return None if max_seconds is None or max_seconds == np.inf else real("max_seconds", max_seconds, at_least=0)
 
 
-def make_job(problem: Problem, method: Any, rtol: Any, atol: Any, stratified: bool = False) -> Sampling:
+def make_job(
+    problem: Problem, method: Method | None, rtol: PyTree, atol: PyTree, stratified: bool = False
+) -> SamplingJob:
+    """The job of either method. See `PaperJob` for `stratified`."""
     method = check_method(method)
     with blas.one_thread(problem.model.dim):
         if isinstance(method, RandomizedMLMC):
             return PaperJob(problem, method, stratified)
-        return AdaptiveJob(problem, method, *check_tolerances(rtol, atol, problem.observable.shape))
+        return AdaptiveJob(problem, method, tolerance_for(problem.observable, rtol, atol))
 
 
 def estimate(
-    model: Any,
-    f: Callable[..., Any] | None = None,
+    model: Model,
+    f: UserFunction | None = None,
     *,
-    rtol: float = 0.01,
-    atol: Any = 0.0,
-    seed: Any = 0,
+    rtol: PyTree = 0.01,
+    atol: PyTree = 0.0,
+    seed: SeedLike = 0,
     method: Method | None = None,
     max_seconds: float | None = None,
-    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint: FilePath | None = None,
     progress: bool | None = None,
 ) -> Result:
     """Estimate E f(Y) in steady state, with a 95% interval.
 
     Args:
-        model: an `RBM` or a `Network`.
-        f: a JAX function of the state, scalar or array valued. Left out, it is the identity.
-        rtol, atol: the run ends when every half-width is at most `atol + rtol * |value|`. `atol` may
-            have the shape of f. The paper's method has `epsilon` instead.
+        model: an RBM, or a queueing network. A network's Y is the state of its Brownian model, and
+            not its number of jobs: for waits and jobs, see `analyze`.
+        f: a JAX function of the state that returns an array or any pytree of arrays. Left out, it
+            is the identity. A list or tuple of arrays of one shape counts as one array.
+        rtol: the run ends when every half-width is at most `atol + rtol * |value|`. The paper's
+            method has `epsilon` instead.
+        atol: see `rtol`. Each is a number, or is shaped like f's result.
         seed: an int or a JAX key. The same seed gives the same result, unless time runs out.
         method: `AdaptiveMLMC`, the default, or `RandomizedMLMC`.
         max_seconds: a time limit. At the limit, or on Ctrl-C, the result so far is returned.
         checkpoint: a file in which to keep the work, so that the same call resumes it.
         progress: whether to show a progress bar; by default, on a terminal and in a notebook.
 
-    >>> from jaxrbm import families
-    >>> result = estimate(families.harrison_tandem(), lambda y: y[0])
-    >>> result.converged, bool(result.low < 0.5 < result.high)
-    (True, True)
+    Examples:
+        >>> from jaxrbm import families
+        >>> result = estimate(families.harrison_tandem(), lambda y: y[0])
+        >>> result.converged, bool(result.low < 0.5 < result.high)
+        (True, True)
     """
     began = time.monotonic()
-    max_seconds = check_seconds(max_seconds)
-    problem = Problem(as_rbm(model), f, seed)
-    job = make_job(problem, method, rtol, atol)
-    shared = checkpoint is not None or jax.process_count() > 1
-    asked = (dataclasses.asdict(check_method(method)), float(rtol), np.asarray(atol, float).tolist())
-    store = SharedCheckpoint(checkpoint, "estimate", problem.fingerprint(*asked) if shared else "")
+    names = getattr(model, "names", None) if f is None else None
+    if names and (isinstance(rtol, dict) or isinstance(atol, dict)):
+        rtol, atol = _by_name("rtol", rtol, names, 0.01), _by_name("atol", atol, names, 0.0)
+    job = make_job(Problem(as_rbm(model), f, seed), method, rtol, atol)
+    result = solve(
+        job, method, max_seconds=max_seconds, checkpoint=checkpoint, progress=progress, began=began, asked=(rtol, atol)
+    )
+    notes = (*result.notes, *state_notes(model))
+    return dataclasses.replace(result, labels=names or result.labels, notes=notes)
+
+
+def state_notes(model: Model) -> tuple[str, ...]:
+    """What the reader must know of the state of a model that only stands for an RBM."""
+    return (model.state_note,) if hasattr(model, "state_note") else ()
+
+
+def _by_name(setting: str, given: PyTree, names: tuple[str, ...], default: float) -> PyTree:
+    if not isinstance(given, dict):
+        return given
+    for name in given.keys() - set(names):
+        raise InputError(f"{setting} names the unknown station {name!r}")
+    return [given.get(name, default) for name in names]
+
+
+def solve(
+    job: SamplingJob,
+    method: Method | None,
+    *,
+    asked: tuple[PyTree, PyTree],
+    began: float,
+    max_seconds: float | None = None,
+    checkpoint: FilePath | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """Run a job to its result. `method` and the tolerance `asked` identify it in a checkpoint."""
+    max_seconds, fingerprint = check_seconds(max_seconds), ""
+    if checkpoint is not None or jax.process_count() > 1:
+        tolerance = (
+            job.tolerance.plain() if isinstance(job, AdaptiveJob) else [np.asarray(x, float).tolist() for x in asked]
+        )
+        fingerprint = job.problem.fingerprint(dataclasses.asdict(check_method(method)), *tolerance)
+    store = SharedCheckpoint(checkpoint, "estimate", fingerprint)
     with store.opened() as state:
         if state is not None:
-            job.restore(state)
+            job.restore(upgraded(state))
         save = Saver(store, job.state)
         save()  # a path that cannot be written fails before any work is done
         cut = drive(job, max_seconds, progress, save)
-    result = _refinable(job, cut, began)
-    return dataclasses.replace(result, labels=getattr(model, "names", None) if f is None else None)
+    return _refinable(job, cut, began)
 
 
-def _refinable(job: Sampling, cut: str | None, began: float) -> Result:
+def _refinable(job: SamplingJob, cut: str | None, began: float) -> Result:
     resume = functools.partial(_resume, job) if isinstance(job, AdaptiveJob) else None
     return dataclasses.replace(result_of(job, cut, time.monotonic() - began), _resume=resume)
 
 
-def _resume(job: AdaptiveJob, rtol: Any, atol: Any, max_seconds: Any, progress: bool | None) -> Result:
+def _resume(job: AdaptiveJob, rtol: PyTree, atol: PyTree, max_seconds: float | None, progress: bool | None) -> Result:
     began = time.monotonic()
-    rtol, atol = job.rtol if rtol is None else rtol, job.atol if atol is None else atol
-    job = job.continued(*check_tolerances(rtol, atol, job.problem.observable.shape))
+    rtol = job.tolerance.rtol if rtol is None else rtol
+    atol = job.tolerance.atol if atol is None else atol
+    job = job.continued(tolerance_for(job.problem.observable, rtol, atol))
     return _refinable(job, drive(job, check_seconds(max_seconds), progress), began)

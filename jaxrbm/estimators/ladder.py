@@ -2,16 +2,17 @@
 
 import dataclasses
 import math
-from typing import Any
 
 from jaxrbm.errors import InputError, real, whole
-from jaxrbm.estimators.streams import softness
-from jaxrbm.paths.blocks import RATIO
-from jaxrbm.paths.phases import STRETCH, Kernel, Phase
+from jaxrbm.estimators.sampling import softness
+from jaxrbm.paths.schedule import NONE, RATIO, STRETCH, Phase, Resolution, Schedule
 
-_SETTLE_STEPS = 2048  # a fine level settles for at most this many steps, until its bias asks for more
-_RUNG_STEPS = 96
 MOST_LEVELS = 24
+_SETTLE_STEPS = 2048  # the most that a new level settles for, until its bias asks for more
+_WINDOW = 3  # burn-ins over which level 0 averages, so that a quarter of its steps are spent on the burn-in
+_RUNG_STEPS = 32  # at each coarser step before a short level. Two steps' worth of the last one settle a station
+_STEPS_IN_FASTEST = 16  # of the last level, in the fastest station's time scale
+_MOST_STEPS = 2**24  # in a burn-in or a settling time, beyond which lengthening it is given up
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -23,7 +24,7 @@ class AdaptiveMLMC:
         burn_in: the time that a path runs before it is averaged.
         horizon: the time over which the first level averages a path.
         levels: the number of levels. The bias can be bounded only with three or more.
-        iterations: LCP iterations in a step.
+        iterations: LCP iterations in a step, as in `solve_lcp`. Left out, the faster ordered sweeps are used.
         control_variates: whether the first level uses them.
     """
 
@@ -45,72 +46,113 @@ class AdaptiveMLMC:
             raise InputError(f"levels must be at most {MOST_LEVELS}, not {self.levels}")
 
 
-@dataclasses.dataclass
+@dataclasses.dataclass(kw_only=True)
 class Ladder:
-    """Level l has the step `step / 4^l`. Times are in the model's unit.
+    """What a sample of each level is. Level l has the step `step / 4^l`. Times are in the model's unit.
 
     Level 0 burns in and averages f. Level l > 0 warms up one path at coarser steps, splits it into a
-    fine and a coarse one, lets their difference settle for `settles[l]`, and averages it for as long.
+    fine and a coarse one, lets their difference settle, and averages it for as long again.
+
+    Attributes:
+        horizon: the time over which level 0 averages. Left out, it follows the burn-in.
+        fastest: the shortest time scale of any station.
+        settle_steps: a level that only a fast station needs settles at first for this many of its steps.
+        ordered, warm: whether the LCP's sweeps follow the flow, and start from the mean push.
+        sweeps, settles: each level's count of sweeps, and its time to settle.
     """
 
     step: float
     burn_in: float
     horizon: float | None
     fastest: float
-    iterations: list[int]
-    settles: list[float]
+    settle_steps: int
+    ordered: bool
+    warm: bool
+    sweeps: list[int] = dataclasses.field(default_factory=list)
+    settles: list[float] = dataclasses.field(default_factory=list)
+
+    @property
+    def levels(self) -> int:
+        return len(self.sweeps)
 
     def step_of(self, level: int) -> float:
-        return self.step / RATIO**level
+        return self.step / float(RATIO) ** level
 
     @property
     def window(self) -> float:
-        return self.horizon or 3 * self.burn_in
+        return self.horizon or _WINDOW * self.burn_in
 
     @property
     def needed_levels(self) -> int:
         """Three, or as many as resolve the fastest station: until then small differences prove nothing."""
-        return max(3, 1 + math.ceil(math.log(16 * self.step / self.fastest, RATIO) - 1e-3))
-
-    def add_level(self, iterations: int) -> None:
-        level = len(self.iterations)
-        longest = self.settles[-1] if level else self.burn_in / 4
-        self.iterations.append(iterations)
-        self.settles.append(min(longest, _SETTLE_STEPS * self.step_of(level)) if level > 1 else longest)
+        return max(3, 1 + math.ceil(math.log(_STEPS_IN_FASTEST * self.step / self.fastest, RATIO) - 1e-3))
 
     def is_cut(self, level: int) -> bool:
         """Whether the level settles for less time than the one before, and so misses slow effects."""
-        return 0 < level < len(self.settles) and self.settles[level] < 0.99 * self.settles[level - 1]
+        return 0 < level < self.levels and self.settles[level] < 0.99 * self.settles[level - 1]
 
-    def _phase(self, kind: str, level: int, time: float, after: list[Phase], **options: Any) -> Phase:
-        step, coarser = self.step_of(level), max(level - 1, 0)
-        count = STRETCH * max(1, math.ceil(time / step / RATIO / STRETCH - 0.25))
-        first = after[-1].first + after[-1].count if after else 0
+    def add_level(self, sweeps: int) -> None:
+        level = self.levels
+        longest = self.settles[-1] if level else self.burn_in / 4
+        self.sweeps.append(sweeps)
+        # The first three levels, and any that a measured bias adds, are there for the slow stations too.
+        steps = self.settle_steps if 3 <= level < self.needed_levels else _SETTLE_STEPS
+        self.settles.append(min(longest, steps * self.step_of(level)) if level > 1 else longest)
+
+    def burn_longer(self) -> bool:
+        """Double the burn-in, unless it is hopelessly long. Says whether it did."""
+        if self.burn_in > _MOST_STEPS * self.step:
+            return False
+        self.burn_in *= 2
+        if self.levels == 1:
+            self.settles[0] *= 2
+        return True
+
+    def settle_longer(self, level: int) -> list[int]:
+        """Give the slow part of a level's difference more time. Returns the levels whose samples change."""
+        settles = self.settles
+        if self.is_cut(level + 1):  # what this level gained late, the next has missed
+            settles[level + 1] = min(settles[level], RATIO * settles[level + 1])
+            return [level + 1]
+        if settles[level] > _MOST_STEPS * self.step_of(level):
+            return []
+        wanted = 2 * settles[level]
+        shorter = [n for n in range(level + 1) if settles[n] < wanted]
+        for n in shorter:
+            settles[n] = wanted
+        return [n for n in shorter if n > 0]
+
+    def _resolution(self, level: int) -> Resolution:
+        return Resolution(self.step_of(level), self.sweeps[level], softness(self.step_of(level), self.fastest))
+
+    def _phase(self, level: int, time: float, after: Phase | None, start: int = NONE) -> Phase:
+        """One path for about this time, in whole stretches."""
+        count = STRETCH * max(1, math.ceil(time / self.step_of(level) / RATIO / STRETCH - 0.25))
+        first = after.end if after else 0
         if first + count >= 2**30:
-            raise InputError(f"a path of {time:g} time units at a step of {step:g} has too many steps")
-        iterations = (self.iterations[level], self.iterations[coarser])
-        smoothing = (softness(step, self.fastest), softness(self.step_of(coarser), self.fastest))
-        return Phase(Kernel(kind), first, count, step, iterations, smoothing, **options)
+            raise InputError(f"a path of {time:g} time units at a step of {self.step_of(level):g} has too many steps")
+        return Phase(first, count, self._resolution(level), start=start)
 
-    def start_phases(self) -> tuple[Phase, ...]:
+    def start_schedule(self) -> Schedule:
         """f just after the burn-in from the high start, less f from the low one, on the same noise."""
         phases = []
         for start, sign in ((0, -1.0), (1, 1.0)):
-            burn = self._phase("single", 0, self.burn_in, [], start=start)
-            phases += [burn, self._phase("single", 0, 0, [burn], weights=(sign, 0.0))]
-        return tuple(phases)
+            burn = self._phase(0, self.burn_in, None, start)
+            phases += [burn, dataclasses.replace(self._phase(0, 0, burn), weights=(sign, 0.0), keep=start)]
+        return Schedule(tuple(phases))
 
-    def phases(self, level: int, controlled: bool = False) -> tuple[Phase, ...]:
+    def schedule(self, level: int, controlled: bool = False) -> Schedule:
         # What a finer level's two paths keep of their common start all but cancels in their difference.
-        phases = [self._phase("single", 0, self.burn_in / (2 if level else 1), [], start=0)]
+        phases = [self._phase(0, self.burn_in / (2 if level else 1), None, start=0)]
         if level == 0:
-            kind = "controlled" if controlled else "single"
-            return (*phases, self._phase(kind, 0, self.window, phases, weights=(1.0, 0.0)))
+            window = self._phase(0, self.window, phases[-1])
+            return Schedule((*phases, dataclasses.replace(window, weights=(1.0, 0.0), keep=0, controlled=controlled)))
         settle = self.settles[level]
         if settle < 0.99 * self.settles[0]:  # stations too slow to settle here need their own steps first
             for rung in range(1, level):
-                phases.append(self._phase("single", rung, _RUNG_STEPS * self.step_of(rung), phases))
+                phases.append(self._phase(rung, _RUNG_STEPS * self.step_of(rung), phases[-1]))
         # The early window is about where the next level's own window lies if that is cut.
         for share, weights in ((0.25, (0.0, 0.0)), (0.25, (0.0, 1.0)), (0.5, (0.0, 0.0)), (1.0, (1.0, 0.0))):
-            phases.append(self._phase("coupled", level, share * settle, phases, weights=weights))
-        return tuple(phases)
+            phase = self._phase(level, share * settle, phases[-1])
+            phases.append(dataclasses.replace(phase, coarse=self._resolution(level - 1), weights=weights))
+        return Schedule(tuple(phases))

@@ -3,52 +3,85 @@
 import dataclasses
 import functools
 import hashlib
-from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxrbm.errors import InputError
-from jaxrbm.execution.tasks import Draws, Source, Tally
-from jaxrbm.model import linear
-from jaxrbm.model.rbm import RBM
+from jaxrbm.execution.batch import Draws, Sampler
+from jaxrbm.execution.devices import device_plan, quick_jit
+from jaxrbm.execution.tally import Tally
+from jaxrbm.model.rbm import RBM, arguments_of, scales_of
 from jaxrbm.paths import dynamics, noise, observable
 from jaxrbm.paths.blocks import Inputs
 from jaxrbm.paths.observable import Observable
+from jaxrbm.paths.order import FEW_FACES, Order, flow_sequence, order_of, order_pays
+from jaxrbm.shapes import Columns, PerOutput, PerStation, PyTree, States, UserFunction, WhichOutputs
 
-_evaluate = jax.jit(Observable.__call__)
-_margins = jax.jit(Observable.margins)
+_MOST_SLOPES = 4_000_000  # entries of f's Jacobian, beyond which control variates cost more than they save
+
+_evaluate = quick_jit(Observable.__call__)
+
+
+class Tolerance(NamedTuple):
+    """An output's half-width may be `atol + rtol * |value|`. Each is one number, or has the shape of f."""
+
+    rtol: np.ndarray
+    atol: np.ndarray
+
+    def plain(self) -> tuple[PyTree, PyTree]:
+        """Both as floats or lists."""
+        return self.rtol.tolist(), self.atol.tolist()
 
 
 class Problem:
-    """E f(Y) for one model and seed. A subclass may track more outputs than f has."""
+    """E f(Y) for one model and seed. A subclass may track more outputs than f has.
 
-    least_samples = 32
-    chains_per_sample = 1
-    lcp_gain = 1.0  # how much more an LCP error moves the outputs than it moves a mean
+    Attributes:
+        least_samples: the fewest from which a level's variance is trusted.
+        group: the paths whose mean is one sample.
+        lcp_gain: how much more an error of the LCP moves the outputs than it moves a mean.
+        differentiated: whether derivatives will be taken along these paths.
+    """
 
-    def __init__(self, model: RBM, f: Callable[..., Any] | None, seed: Any, params: Any = None):
-        self.model, self.scales = model, model._scales
-        self.words = np.asarray(noise.seed_words(seed))
+    least_samples = 16
+    group = 1
+    lcp_gain = 1.0
+    differentiated = False
+
+    def __init__(self, model: RBM, f: UserFunction | None, seed: noise.SeedLike, params: PyTree = None):
+        self.model, self.scales = model, scales_of(model)
+        self.seed = noise.host_seed(seed)
+        self.plan = device_plan()
         self.is_identity = f is None
         self.observable = observable.trace(f, model.dim, model.dtype, params)
-        self.is_event = not self.is_identity and (
-            self.observable.program.output.dtype == bool or self.observable.program.comparison() is not None
-        )
+        self.is_event = self.observable.program.output.dtype == bool or self.observable.program.is_comparison
         if f is not None:
             # Only at 0, where every path starts, can f be tried without leaving the model's range.
             check_values(self.evaluate(np.zeros((model.dim, 1))), "at y = 0", infinite=True)
 
     @functools.cached_property
     def dynamics(self) -> dynamics.Dynamics:
-        return dynamics.prepare(self.model)
+        prepared: dynamics.Dynamics = _prepare(self.model, self.differentiated)
+        return prepared
+
+    @property
+    def wants_order(self) -> bool:
+        """Whether ordered sweeps beat simultaneous ones. On a GPU each group of faces is a launch, unless all fuse."""
+        spill = self.dynamics.spill
+        return order_pays(spill) and (spill.shape[0] <= FEW_FACES or not self.plan.side_by_side)
 
     @functools.cached_property
-    def spill(self) -> linear.Solver:
-        """Multiplies by Q^T on the host."""
-        return linear.multiplier(self.dynamics.spill)
+    def sequence(self) -> tuple[int, ...]:
+        """The faces in the order of the flow."""
+        return flow_sequence(self.dynamics.spill)
+
+    @functools.cached_property
+    def order(self) -> Order:
+        return order_of(self.dynamics.spill, self.sequence)
 
     @property
     def outputs(self) -> int:
@@ -56,91 +89,122 @@ class Problem:
 
     @property
     def width(self) -> int:
-        """Samples in a task: what fills a core's cache. It depends on d alone, and so does the answer."""
-        d = self.model.dim
-        return 256 if d <= 4 else 128 if d <= 16 else 64 if d <= 64 else 32 if d <= 2000 else 16
+        """The paths in a batch."""
+        return self.plan.width(self.model.dim)
 
     @property
     def normals(self) -> int:
         """Gaussians that a step of one path uses."""
         return self.dynamics.factor.shape[1]
 
-    def source(self, low: np.ndarray, high: np.ndarray, width: int, controlled: bool = False) -> Source:
-        inverse = dynamics.inverse_reflection(self.dynamics.spill) if controlled else None
-        inputs = Inputs(self.dynamics, self.observable, inverse)
-        return Source(inputs, np.stack([low, high]), self.words, width, self.model)
+    def sampler(
+        self, starts: Float[np.ndarray, "2 d"], *, ordered: bool = False, warm: bool = False, controlled: bool = False
+    ) -> Sampler:
+        """What draws this problem's paths from a low and a high start.
 
-    def evaluate(self, states: np.ndarray, softness: float = 1.0) -> np.ndarray:
+        The LCP's sweeps may be `ordered`, and `warm` starts them from the mean push.
+        """
+        dtype = self.model.dtype
+        inputs = Inputs(
+            self.dynamics,
+            self.observable,
+            starts.astype(dtype),  # type: ignore[arg-type]
+            self.order if ordered else None,
+            (warm * self.scales.margins).astype(dtype),  # type: ignore[arg-type]
+            _inverse(self.dynamics.spill) if controlled else None,
+        )
+        return Sampler(inputs, self.seed, self.width, controlled)
+
+    def evaluate(self, states: Columns) -> Columns:
         """f at the columns of `states`."""
         dtype = self.model.dtype
-        return np.asarray(_evaluate(self.observable, states.astype(dtype), np.asarray(softness, dtype)), float)
+        return np.asarray(_evaluate(self.observable, states.astype(dtype), np.ones((), dtype)), float)
 
-    def typical_states(self, count: int) -> np.ndarray:
+    def typical_states(self, count: int) -> Columns:
         """Seeded states of about the size that the model visits."""
         return self.scales.sizes[:, None] * np.random.default_rng(0).exponential(size=(self.model.dim, count))
 
-    def samples(self, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
-        """Independent samples of shape (2, outputs, n), and the size of each output in each."""
+    def samples(self, draws: Draws) -> tuple[Float[np.ndarray, "2 outputs samples"], Columns]:
+        """Independent samples of the value and of its early window, and the size of each output in each."""
         check_values(draws.values[0], "on a simulated path")
-        return draws.values, draws.sums.get("size", np.abs(draws.values[0]))
+        return draws.values, draws.size
 
     def tally(self, draws: Draws) -> Tally:
-        """Power sums of the samples' values, and of how much each exceeds its earlier window."""
         (value, early), size = self.samples(draws)
         late, square = value - early, value * value
-        terms = {"x": value, "x2": square, "x3": square * value, "abs": np.abs(value), "hits": value != 0}
-        terms |= {"late": late, "late2": late * late, "size": size}
-        tally = {name: term.sum(axis=-1, dtype=float) for name, term in terms.items()}
-        missing = draws.sums["missing"].sum(axis=-1) / self.chains_per_sample
-        return tally | {"n": value.shape[-1], "missing": missing}
+        return Tally(
+            paths=draws.last.shape[-1],
+            count=value.shape[-1],
+            total=value.sum(axis=-1),
+            squares=square.sum(axis=-1),
+            cubes=(square * value).sum(axis=-1),
+            absolute=np.abs(value).sum(axis=-1),
+            nonzero=(value != 0).sum(axis=-1, dtype=float),
+            late=late.sum(axis=-1),
+            late_squares=(late * late).sum(axis=-1),
+            size=size.sum(axis=-1),
+            missing=draws.missing.sum(axis=-1) / self.group,
+        )
 
-    def tolerance(self, rtol: float, atol: Any, value: np.ndarray, size: np.ndarray) -> np.ndarray:
+    def flat(self, setting: np.ndarray) -> PerOutput:
+        """A tolerance for each output."""
+        return np.broadcast_to(setting, self.observable.shape).ravel()
+
+    def allowed(self, tolerance: Tolerance, value: PerOutput, size: PerOutput) -> PerOutput:
         """The half-width that each output may have."""
-        return np.broadcast_to(atol, self.observable.shape).ravel() + rtol * np.abs(value)
+        allowed: PerOutput = self.flat(tolerance.atol) + self.flat(tolerance.rtol) * np.abs(value)
+        return allowed
 
-    def zero_tolerance(self, rtol: float, zero: np.ndarray, size: np.ndarray) -> np.ndarray:
+    def allowed_at_zero(self, tolerance: Tolerance, zero: WhichOutputs, size: PerOutput) -> PerOutput:
         """The half-width at which to leave the outputs that cannot be told from 0."""
-        return np.where(zero, rtol * size / 2, 0)
+        return np.where(zero, self.flat(tolerance.rtol) * size / 2, 0)
 
     def name(self, output: int) -> str:
-        shape = self.observable.shape
+        shape, layout = self.observable.shape, self.observable.layout
+        if layout is not None:
+            return f"output {layout.names[output]}"
         return f"output {list(map(int, np.unravel_index(output, shape)))}" if shape else "the estimate"
 
-    def smooth(self) -> None:
-        """If f is a comparison, replace it by a smooth step, which has a derivative."""
-        if self.observable.program.comparison() is not None:
-            margins = _margins(self.observable, self.typical_states(64).astype(self.model.dtype))
-            spread = np.asarray(margins, float).std(axis=1)
-            width = np.where(spread > 0, spread, 1).astype(self.model.dtype)
-            self.observable = dataclasses.replace(self.observable, width=width)
-
-    def size(self, value: np.ndarray, mean_size: np.ndarray) -> np.ndarray:
+    def size(self, value: PerOutput, mean_size: PerOutput) -> PerOutput:
         """The magnitude that relative errors of the scheme act on."""
-        return np.maximum(np.abs(value), mean_size)
+        return np.asarray(np.maximum(np.abs(value), mean_size))
 
-    def unseen_jump(self, value: np.ndarray) -> np.ndarray:
+    def unseen_jump(self, value: PerOutput) -> PerOutput:
         """How far an output that has never varied is assumed able to move."""
         if self.is_identity:
-            pinned = dynamics.is_pinned(self.scales.variance, np.asarray(self.model.drift))
-            return np.where(pinned, 0, self.scales.sizes)
-        return np.maximum(np.abs(value), 1)
+            return np.where(self._pinned, 0, self.scales.sizes)
+        return np.asarray(np.maximum(np.abs(value), 1))
+
+    @functools.cached_property
+    def _pinned(self) -> PerStation:
+        return np.asarray(jax.device_get(self.dynamics).pinned)
 
     @property
-    def limits(self) -> tuple[Any, Any]:
+    def limits(self) -> tuple[float, float]:
         """Bounds that the outputs obey by their nature."""
         return (0, 1) if self.is_event else (0, np.inf) if self.is_identity else (-np.inf, np.inf)
 
-    def fingerprint(self, *settings: Any) -> str:
-        """Identifies the job, for a checkpoint."""
-        parts: list[Any] = [self.words, repr(settings), str(self.model.dtype)]
-        for name in self.model._fields:
-            matrix = getattr(self.model, name)
+    def slopes(self) -> Float[np.ndarray, "outputs d"] | None:
+        """The mean Jacobian of f over typical states, or None where it is zero, too large or undefined."""
+        if self.is_event or self.outputs * self.model.dim > _MOST_SLOPES:
+            return None
+        try:
+            jacobian = np.asarray(_mean_jacobian(self.observable, self.typical_states(8).astype(self.model.dtype)))
+        except (TypeError, ValueError, NotImplementedError):  # f has no derivative rule
+            return None
+        jacobian = np.where(np.isfinite(jacobian), jacobian, 0).astype(float)
+        return jacobian if jacobian.any() else None
+
+    def fingerprint(self, *settings: object) -> str:
+        """Identifies the job, for a checkpoint. Stored checkpoints depend on every byte of this."""
+        parts: list[PyTree] = [self.seed, repr(settings), str(self.model.dtype)]
+        for name, matrix in arguments_of(self.model).items():
             parts += [name, type(matrix).__name__ if dataclasses.is_dataclass(matrix) else ""]
             parts += [repr(getattr(matrix, "pattern", "")), *jax.tree.leaves(matrix)]
         return digest(*parts, *self.observable.outline())
 
 
-def digest(*parts: Any) -> str:
+def digest(*parts: str | np.ndarray) -> str:
     hashed = hashlib.sha256()
     for part in parts:
         hashed.update(part.encode() if isinstance(part, str) else np.ascontiguousarray(part).tobytes())
@@ -148,8 +212,8 @@ def digest(*parts: Any) -> str:
     return hashed.hexdigest()
 
 
-def check_values(values: np.ndarray, where: str, infinite: bool = False) -> None:
-    """Refuse NaN, and infinity unless it is allowed, in values of shape (outputs, samples)."""
+def check_values(values: Float[np.ndarray, "outputs samples"], where: str, infinite: bool = False) -> None:
+    """Refuse NaN, and infinity unless it is allowed."""
     bad = np.isnan(values) if infinite else ~np.isfinite(values)
     if bad.any():
         output = int(np.argwhere(bad)[0, 0])
@@ -159,20 +223,12 @@ def check_values(values: np.ndarray, where: str, infinite: bool = False) -> None
         )
 
 
-def slopes(problem: Problem) -> np.ndarray | None:
-    """The mean Jacobian of f over typical states, or None where it is zero, too large or undefined."""
-    if problem.is_event or problem.outputs * problem.model.dim > 4_000_000:
-        return None
-    try:
-        jacobian = np.asarray(_mean_jacobian(problem.observable, problem.typical_states(8).astype(problem.model.dtype)))
-    except (TypeError, ValueError, NotImplementedError):  # f has no derivative rule
-        return None
-    jacobian = np.where(np.isfinite(jacobian), jacobian, 0).astype(float)
-    return jacobian if jacobian.any() else None
+_prepare = quick_jit(dynamics.dynamics_of, static_argnums=1)
+_inverse = quick_jit(dynamics.inverse_reflection)
 
 
-@jax.jit
-def _mean_jacobian(f: Observable, states: jax.Array) -> jax.Array:
+@quick_jit
+def _mean_jacobian(f: Observable, states: States) -> Float[jax.Array, "outputs d"]:
     d = states.shape[0]
     jacobian = jax.jacfwd if d <= f.size else jax.jacrev
-    return jacobian(lambda shift: f(states + shift[:, None], 1.0).mean(axis=1))(jnp.zeros(d, states.dtype))
+    return jnp.asarray(jacobian(lambda shift: f(states + shift[:, None], 1.0).mean(axis=1))(jnp.zeros(d, states.dtype)))

@@ -4,26 +4,36 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
+import jax
 import numpy as np
 
-from jaxrbm.errors import InputError
-from jaxrbm.estimators.streams import Sampling, Summary
+from jaxrbm.errors import InputError, suggestion
+from jaxrbm.estimators.sampling import SamplingJob, Summary
+from jaxrbm.paths.outputs import flattened
 from jaxrbm.report import plots
 from jaxrbm.report.table import Report, Table
+from jaxrbm.shapes import Document, PerOutput, PyTree
 
-RESULT_VERSION = 1
-_ARRAYS = ("value", "low", "high", "stderr", "bias")
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+RESULT_VERSION = 2  # from 2, the five numbers may be trees. A result without any is written as version 1
+NUMBERS = ("value", "low", "high", "stderr", "bias")
+_SEQUENCE = "__sequence__"  # marks a list of branches in a stored tree, where a bare list is an array
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Result(Report):
-    """An estimate of steady-state expectations. The first five attributes have the shape of f.
+    """An estimate of steady-state expectations. The first five attributes are shaped like f's result.
+
+    `result["weld"]` is the result for the one output with that label, such as a network's station.
 
     Attributes:
         value: the estimate.
-        low, high: a 95% interval for each true value, which covers sampling error and bias together.
+        low: with `high`, a 95% interval for each true value, which covers sampling error and bias together.
+        high: see `low`.
         stderr: the standard error of the sampling alone.
         bias: the bound on the bias that the interval includes.
         converged: whether the accuracy asked for was reached.
@@ -33,29 +43,30 @@ class Result(Report):
         gaussians: the count of normal variables used.
         seconds: the wall time, compiling included.
         settings: the method, and what was chosen for it.
-        axis, labels: what the outputs run over, and a name or number for each, if there are any.
+        axis: what the outputs run over.
+        labels: a name or number for each output, if there are any.
     """
 
-    value: Any
-    low: Any
-    high: Any
-    stderr: Any
-    bias: Any
+    value: PyTree
+    low: PyTree
+    high: PyTree
+    stderr: PyTree
+    bias: PyTree
     converged: bool
     reason: str
     notes: tuple[str, ...]
     levels: Table
     gaussians: int
     seconds: float
-    settings: dict[str, Any]
+    settings: Document
     axis: str = "output"
-    labels: tuple[Any, ...] | None = None
-    _resume: Callable[..., Result] | None = None
+    labels: tuple[str | float, ...] | None = None
+    _resume: Callable[[PyTree, PyTree, float | None, bool | None], Result] | None = None
 
     def refine(
         self,
-        rtol: float | None = None,
-        atol: Any = None,
+        rtol: PyTree = None,
+        atol: PyTree = None,
         *,
         max_seconds: float | None = None,
         progress: bool | None = None,
@@ -67,85 +78,124 @@ class Result(Report):
                 "which a stored or derived result does not hold. Run it again with a tighter tolerance."
             )
         refined = self._resume(rtol, atol, max_seconds, progress)
-        kept: dict[str, Any] = {"axis": self.axis, "labels": self.labels, "settings": self.settings | refined.settings}
-        return dataclasses.replace(refined, seconds=self.seconds + refined.seconds, **kept)
+        return dataclasses.replace(
+            refined,
+            seconds=self.seconds + refined.seconds,
+            axis=self.axis,
+            labels=self.labels,
+            notes=self.notes,
+            settings=self.settings | refined.settings,
+        )
+
+    def __getitem__(self, label: str | float) -> Result:
+        labels = self.labels or ()
+        if label not in labels:
+            hint = suggestion(label, map(str, labels)) if labels else "Its outputs have no names: index its value."
+            raise KeyError(f"this result has no {self.axis} {label!r}. {hint}")
+        numbers = {name: flattened(getattr(self, name))[labels.index(label)] for name in NUMBERS}
+        return derived(self, **numbers, labels=(label,), levels=Table([]))
+
+    __iter__ = None  # else Python would iterate by `__getitem__`
 
     def table(self) -> Table:
         """A row for each output."""
-        shape = np.shape(self.value)
-        names: Any = self.labels or [n[0] if len(n) == 1 else str(list(n)) for n in np.ndindex(shape)]
-        columns = zip(names, *(np.ravel(getattr(self, name)).tolist() for name in _ARRAYS))
-        labelled = bool(shape or self.labels)
-        return Table([({self.axis: name} if labelled else {}) | dict(zip(_ARRAYS, row)) for name, *row in columns])
+        columns = {name: flattened(getattr(self, name)).tolist() for name in NUMBERS}
+        if self.labels is None and not np.shape(self.value):
+            return Table.of_columns(columns)
+        labels = self.labels or [n[0] if len(n) == 1 else str(list(n)) for n in np.ndindex(np.shape(self.value))]
+        return Table.of_columns({self.axis: labels} | columns)
 
-    def _remarks(self) -> list[str]:
+    def remarks(self) -> list[str]:
         status = "Converged" if self.converged else f"NOT CONVERGED: {self.reason}"
         cost = f"{self.gaussians:.3g} Gaussians in {self.seconds:.3g} s"
         return [f"{status}. low and high bound a 95% interval. {cost}.", *self.notes]
 
-    def _sections(self) -> list[Table | str]:
-        return super()._sections() + ([self.levels] if len(self.levels) else [])
+    def sections(self) -> list[Table | str]:
+        return [*super().sections(), *([self.levels] if len(self.levels) else [])]
 
-    def plot(self, ax: Any = None) -> Any:
-        """Plot the values with their intervals, or a histogram's density. Returns the axes."""
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Plot the values with their intervals, a histogram's density, or a tail with its band. Returns the axes."""
+        interval = plots.Interval(*map(flattened, (self.value, self.low, self.high)))
         if "edges" in self.settings:
-            return plots.histogram(ax, np.array(self.settings["edges"], float), self.value, self.low, self.high)
-        ax = plots.intervals(ax, self.value, self.low, self.high, self.labels, "estimate")
+            return plots.histogram(ax, np.array(self.settings["edges"], float), interval)
+        if self.axis == "threshold" and np.any(interval.value > 0):
+            return plots.tail(ax, np.array(self.labels, float), interval)
+        ax = plots.intervals(ax, interval, self.labels, "estimate")
         ax.set_xlabel(self.axis)
-        if self.axis == "threshold" and np.any(self.value > 0):
-            ax.set_yscale("log")
         return ax
 
-    def plot_levels(self, axes: Any = None) -> Any:
+    def plot_levels(self, axes: plots.Panels | None = None) -> plots.Panels:
         """Plot each level's mean, variance and cost on three axes, and return them."""
-        return plots.levels(axes, self.levels.rows)
+        return plots.levels(axes, self.levels)
 
-    def to_dict(self) -> dict[str, Any]:
-        fields = {name: item for name, item in vars(self).items() if name != "_resume"}
-        return {"format": "jaxrbm.result", "version": RESULT_VERSION} | fields | {"levels": self.levels.rows}
+    def to_dict(self) -> Document:
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(Result)[:-1]}
+        fields |= {name: _stored_tree(getattr(self, name)) for name in NUMBERS}
+        version = RESULT_VERSION if isinstance(fields["value"], dict) else 1
+        return {"format": "jaxrbm.result", "version": version} | fields | {"levels": self.levels.rows}
 
     @classmethod
-    def from_dict(cls, stored: dict[str, Any]) -> Result:
+    def from_dict(cls, stored: Document) -> Result:
         fields = {name: item for name, item in stored.items() if name not in ("format", "version")}
-        fields |= {name: np.array(stored[name], float)[()] for name in _ARRAYS}
-        rows = [
-            row | {name: np.array(row[name], float)[()] for name in ("mean", "variance")} for row in stored["levels"]
-        ]
+        fields |= {name: _loaded_tree(stored[name]) for name in NUMBERS}
+        rows = [row | {name: _loaded_tree(row[name]) for name in ("mean", "variance")} for row in stored["levels"]]
         labels = stored["labels"] and tuple(stored["labels"])
-        fields |= {"levels": Table(rows), "notes": tuple(stored["notes"]), "labels": labels}
-        return cls(**fields)
+        return cls(**fields | {"levels": Table(rows), "notes": tuple(stored["notes"]), "labels": labels})
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> Document:
         return vars(self) | {"_resume": None}
 
 
-def summarise(job: Sampling) -> Summary:
+def derived(result: Result, **changes: PyTree) -> Result:
+    """A plain `Result` with some fields changed, which can no longer be refined."""
+    fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(Result)}
+    return Result(**fields | {"_resume": None} | changes)
+
+
+def _stored_tree(tree: PyTree) -> PyTree:
+    """A tree as dicts of arrays. A node that is neither a dict nor a sequence becomes a dict of its fields."""
+    if isinstance(tree, np.ndarray | np.generic | float):
+        return tree
+    branches = jax.tree.leaves_with_path(tree, is_leaf=lambda node: node is not tree)
+    if type(tree) in (list, tuple):
+        return {_SEQUENCE: [_stored_tree(branch) for _, branch in branches]}
+    return {jax.tree_util.keystr(path, simple=True): _stored_tree(branch) for path, branch in branches}
+
+
+def _loaded_tree(stored: PyTree) -> PyTree:
+    if not isinstance(stored, dict):
+        return np.array(stored, float)[()]
+    if _SEQUENCE in stored:
+        return tuple(map(_loaded_tree, stored[_SEQUENCE]))
+    return {key: _loaded_tree(branch) for key, branch in stored.items()}
+
+
+def summarise(job: SamplingJob) -> Summary:
     """The job's estimate, or an unbounded one if it was cut before it had any."""
     unknown = np.full(job.problem.outputs, np.inf)
     return job.summary() or Summary(unknown * np.nan, unknown, unknown, unknown, [])
 
 
-def bounds(summary: Summary) -> tuple[np.ndarray, np.ndarray]:
+def bounds(summary: Summary) -> tuple[PerOutput, PerOutput]:
     centre = np.nan_to_num(summary.value)
     return centre - summary.half_width, centre + summary.half_width
 
 
-def result_of(job: Sampling, cut: str | None, seconds: float) -> Result:
+def result_of(job: SamplingJob, cut: str | None, seconds: float) -> Result:
     """The result for the outputs of f. `cut` says why the job was stopped, if it was."""
-    summary, problem = summarise(job), job.problem
-
-    def shaped(flat: np.ndarray) -> Any:
-        return flat[: problem.observable.size].reshape(problem.observable.shape)[()]
-
-    value, low, high = (np.clip(shaped(x), *problem.limits) for x in (summary.value, *bounds(summary)))
+    summary, problem, f = summarise(job), job.problem, job.problem.observable
+    value, low, high = (f.shaped(np.clip(x[: f.size], *problem.limits)) for x in (summary.value, *bounds(summary)))
     reason = job.reason if job.done else cut or "the run has not ended"
-    rows = [row | {name: shaped(row[name]) for name in ("mean", "variance")} for row in summary.levels]
+    rows = [
+        row._asdict() | {name: getattr(row, name)[: f.size].reshape(f.shape)[()] for name in ("mean", "variance")}
+        for row in summary.levels
+    ]
     return Result(
         value=value,
         low=low,
         high=high,
-        stderr=shaped(summary.stderr),
-        bias=shaped(summary.bias),
+        stderr=f.shaped(summary.stderr[: f.size]),
+        bias=f.shaped(summary.bias[: f.size]),
         converged=not reason,
         reason=reason if rows else f"{reason} before a first estimate was complete",
         notes=tuple(job.notes()),
@@ -154,4 +204,5 @@ def result_of(job: Sampling, cut: str | None, seconds: float) -> Result:
         seconds=seconds,
         settings=job.settings(),
         axis="station" if problem.is_identity else "output",
+        labels=f.layout.names if f.layout else None,
     )

@@ -1,33 +1,33 @@
 """The public path simulator: checks its arguments, and picks the LCP iterations where it can."""
 
+import math
 import warnings
-from typing import Any
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxrbm.errors import AccuracyWarning, InputError, real, suggestion, whole
-from jaxrbm.estimators import iterations as counts
+from jaxrbm.estimators import sweep_counts
 from jaxrbm.estimators.paper import check_start
-from jaxrbm.model import linear
-from jaxrbm.model.arrays import is_traced
-from jaxrbm.model.rbm import as_rbm
+from jaxrbm.execution.devices import device_plan
+from jaxrbm.model.arrays import Numbers, is_traced
+from jaxrbm.model.rbm import Model, as_rbm, scales_of
 from jaxrbm.paths.dynamics import prepare
-from jaxrbm.paths.noise import seed_words
-from jaxrbm.paths.trajectories import Paths, step_count, trajectories
+from jaxrbm.paths.noise import SeedLike, seed_words
+from jaxrbm.paths.trajectories import Layout, Paths, trajectories
 
 _TRACED_ITERATIONS = 64
 _TOLERANCE = 1e-5  # of the largest move that a step typically makes
 
 
 def simulate(
-    model: Any,
+    model: Model,
     *,
     horizon: float,
     step: float,
     paths: int = 1,
-    seed: Any = 0,
-    y0: Any = 0.0,
+    seed: SeedLike = 0,
+    y0: Numbers = 0.0,
     scheme: str = "bridge",
     iterations: int | None = None,
     every: int = 1,
@@ -35,7 +35,8 @@ def simulate(
     """Simulate paths of Y and L. Pure: the model, `seed` and `y0` may be traced.
 
     Args:
-        horizon, step: the time to cover, rounded up to a whole number of stored points, and the step.
+        horizon: the time to cover, rounded up to a whole number of stored points.
+        step: the time step.
         paths: how many. A path's noise depends on the seed and its index alone.
         y0: the start, a number or one for each station.
         scheme: "bridge" also reflects the dip within each step, and has far less bias. "grid" is the
@@ -49,27 +50,28 @@ def simulate(
     >>> simulate(families.harrison_tandem(), horizon=1.0, step=0.1, paths=3).Y.shape
     (3, 11, 2)
     """
-    model, step, every = as_rbm(model), real("step", step, above=0), whole("every", every)
+    rbm, step, every = as_rbm(model), real("step", step, above=0), whole("every", every)
     if scheme not in ("bridge", "grid"):
         raise InputError(f"unknown scheme {scheme!r}. {suggestion(scheme, ('bridge', 'grid'))}")
-    steps = every * step_count(real("horizon", horizon, above=0), step * every)
+    steps = every * max(1, math.ceil(real("horizon", horizon, above=0) / (step * every) * (1 - 1e-6)))
     if steps >= 2**31:
         raise InputError(f"horizon / step is {steps:.3g}, and a path can have at most 2^31 steps")
-    start = jax.numpy.asarray(y0) if is_traced(y0) else check_start("y0", y0, model.dim).astype(model.dtype)
+    start = jnp.asarray(y0) if is_traced(y0) else check_start("y0", y0, rbm.dim).astype(rbm.dtype)
     words, paths = seed_words(seed), whole("paths", paths)
 
-    def run(count: Any) -> Paths:
-        options = {"steps": steps, "paths": paths, "bridge": scheme == "bridge", "every": every}
-        return trajectories(model, start, words, np.asarray(step, model.dtype), count, **options)
+    def run(count: int) -> Paths:
+        layout = Layout(steps, paths, every, scheme == "bridge", device_plan().loops(count))
+        result: Paths = trajectories(rbm, start, words, np.asarray(step, rbm.dtype), count, layout)
+        return result
 
     if iterations is not None:
         return run(whole("iterations", iterations))
-    if is_traced((model, start, words)) or is_traced(dynamics := prepare(model)):
+    if is_traced((rbm, start, words)) or is_traced(dynamics := prepare(rbm)):
         return run(_TRACED_ITERATIONS)
-    scales = model._scales
+    scales = scales_of(rbm)
     allowed = _TOLERANCE * float(np.max(np.sqrt(scales.variance * step) + scales.margins * step))
-    count = 2 * counts.predict(scales, linear.multiplier(dynamics.spill), step, _TOLERANCE)
-    while float((result := run(count)).residual.max()) > allowed and count < counts.MOST:
+    count = 2 * sweep_counts.SweepModel(scales, dynamics.spill, None, warm=False).predict(step, _TOLERANCE)
+    while float((result := run(count)).residual.max()) > allowed and count < sweep_counts.MOST:
         count *= 2
     if float(result.residual.max()) > allowed:
         message = f"{count} LCP iterations left a residual of {result.residual.max():.3g}; use a smaller step"

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrbm.errors import InputError, suggestion, whole
-from jaxrbm.estimators.estimate import check_seconds, check_tolerances, estimate
+from jaxrbm.estimators.estimate import check_seconds, check_tolerance, estimate
 from jaxrbm.estimators.result import Result
 from jaxrbm.model.arrays import as_array
 from jaxrbm.model.rbm import as_rbm
@@ -130,7 +130,7 @@ def covariance(model: Any, stations: Any = None, *, rtol: float = 0.01, atol: An
     index = np.arange(model.dim) if stations is None else np.array([_index(model, s) for s in np.ravel(stations)])
     if not 0 < len(index) ** 2 <= _MOST_PAIRS:
         raise InputError(f"give stations= with 1 to {int(_MOST_PAIRS**0.5)} stations; there are {len(index)}")
-    check_tolerances(rtol, 0.0 if atol is None else atol, (len(index),) * 2)
+    check_tolerance(rtol, 0.0 if atol is None else atol, (len(index),) * 2)
     rough = stages.run(None, share=0.3, rtol=min(0.1, 0.25 * (rtol or 0.01) ** 0.5), atol=0.0)
     centre = np.nan_to_num(rough.value[index])
     spread = np.maximum(rough.high[index] - centre, centre - rough.low[index])
@@ -204,7 +204,7 @@ def quantiles(
 ) -> Result:
     """The value that a station or the total stays below with each probability of `q`."""
     q = _numbers("q", q, model, lambda p: (p > 0) & (p < 1), "probabilities between 0 and 1")
-    rtol, atol = check_tolerances(rtol, atol, q.shape)
+    rtol, atol = check_tolerance(rtol, atol, q.shape)
     result = _quantiles(_Stages(model, options), quantity_of(model, station), q.ravel(), rtol, atol)
     shaped = {name: getattr(result, name).reshape(q.shape)[()] for name in ("value", "low", "high", "stderr", "bias")}
     return _labelled(dataclasses.replace(result, **shaped), "probability", q)

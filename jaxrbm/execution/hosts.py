@@ -1,17 +1,19 @@
 """Agreement between the processes of a `jax.distributed` job. With one process it costs nothing."""
 
 import contextlib
-from collections.abc import Iterator
-from typing import Any
+import os
+from collections.abc import Callable, Iterator
 
 import jax
 import numpy as np
 
 from jaxrbm import storage
 from jaxrbm.errors import InputError
+from jaxrbm.execution import termination
+from jaxrbm.shapes import Document, PyTree
 
 
-def exchange(message: Any) -> list[Any]:
+def exchange(message: PyTree) -> list[PyTree]:
     """Every process's message, in the order of the processes. All of them must call it."""
     if jax.process_count() == 1:
         return [message]
@@ -28,13 +30,13 @@ def exchange(message: Any) -> list[Any]:
 class SharedCheckpoint:
     """A checkpoint that the first process reads and writes for all. Without a path it stores nothing."""
 
-    def __init__(self, path: Any, kind: str, fingerprint: str):
+    def __init__(self, path: str | os.PathLike[str] | None, kind: str, fingerprint: str):
         self.wanted, self.fingerprint = path is not None, fingerprint
-        self._file = storage.Checkpoint(path, kind, fingerprint) if self.wanted else None
+        self._file = storage.Checkpoint(path, kind, fingerprint) if path is not None else None
 
-    def _on_first(self, action: Any) -> Any:
+    def _on_first(self, action: Callable[[storage.Checkpoint], PyTree]) -> PyTree:
         """Do something on the first process, and give its result or its error to all."""
-        reply: dict[str, Any] = {}
+        reply: Document = {}
         try:
             reply["result"] = action(self._file) if jax.process_index() == 0 and self._file else None
         except InputError as error:
@@ -45,13 +47,15 @@ class SharedCheckpoint:
         return reply["result"]
 
     @contextlib.contextmanager
-    def opened(self) -> Iterator[Any]:
-        """Hold the lock. Yields the saved state, or None."""
+    def opened(self) -> Iterator[Document | None]:
+        """Hold the lock, and hold SIGTERM back until the work is saved. Yields the saved state, or None."""
         if len({*exchange(self.fingerprint)}) > 1:
             raise InputError("every process of a distributed job must make the same call, with the same seed")
         with contextlib.ExitStack() as stack:
+            if self.wanted or jax.process_count() > 1:
+                stack.enter_context(termination.deferred())
             yield self._on_first(lambda file: stack.enter_context(file.locked()).read())
 
-    def write(self, state: Any) -> None:
+    def write(self, state: Document) -> None:
         if self.wanted:
             self._on_first(lambda file: file.write(state))

@@ -1,68 +1,70 @@
-"""Packs tasks into batches that fit the local devices, and runs them on a few threads."""
+"""Deals batches into launches that fit the local devices, and runs those on a few threads."""
 
+import collections
 import concurrent.futures
 import contextlib
 import os
+import queue
 import threading
 import time
-from collections.abc import Iterator, Sequence
-from typing import Any, Self
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Self
 
 import jax
 import numpy as np
 
 from jaxrbm.errors import InputError, whole
-from jaxrbm.execution.batch import Batch
-from jaxrbm.execution.tasks import Draws, Lane, Tally, Task, give_keys
+from jaxrbm.execution.batch import GROUP, Batch, Draws
+from jaxrbm.execution.devices import Device, cores, device_plan, local_devices
+from jaxrbm.execution.launch import Launch
+from jaxrbm.execution.tally import Tally
 from jaxrbm.model import blas
 
-_CPU_ELEMENTS = 2560  # below this many numbers an array operation is mostly overhead on a CPU
-_ACCELERATOR_ELEMENTS = 2**22
-_BYTES_PER_ELEMENT = {False: 200, True: 2400}  # live float32 arrays with a margin, without and with gradients
+Outcome = Tally | InputError  # of a batch: its sums, or the error that its samples revealed
 
-
-def local_devices() -> list[Any]:
-    """This process's devices, or the one that `jax.default_device` names."""
-    chosen = jax.config.values["jax_default_device"]
-    if chosen is None or isinstance(chosen, str):
-        return jax.local_devices(backend=chosen)
-    return [chosen]
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+_GPU_NUMBERS = 2**23  # in one array of a launch: some 40 for each thread of an A100
+_LEAST_LANES = 8  # a job's levels. Launches have this many lanes times a power of 4, so that few are compiled
+_ARRAYS_ALIVE = 100  # in a forward kernel, with a margin
+_ARRAYS_ALIVE_IN_REVERSE = 600
+_POLL_SECONDS = 0.1
 
 
 def _has_float64() -> bool:
-    return jax.dtypes.canonicalize_dtype(float) == np.float64
+    return bool(jax.dtypes.canonicalize_dtype(float) == np.float64)
 
 
 def _out_of_memory(error: Exception) -> bool:
-    return isinstance(error, MemoryError) or any(
-        sign in str(error).lower() for sign in ("resource_exhausted", "out of memory")
-    )
+    signs = ("resource_exhausted", "out of memory")
+    return isinstance(error, MemoryError) or any(sign in str(error).lower() for sign in signs)
 
 
 class Runner:
-    """Runs tasks, inside a `with` block. Leaving the block abandons those still under way.
+    """Runs batches, inside a `with` block. Leaving the block abandons those still under way.
 
-    With `shared`, they all come from one source, whose model is then stored once.
+    With `shared`, they all come from one sampler.
+
+    Attributes:
+        workers: the launches that run at once.
+        jobs: how many jobs keep the workers busy.
+        rate: the best station-steps a second seen; compiling slows the first launches.
     """
 
     def __init__(self, shared: bool):
-        self.shared = shared
-        self.devices = local_devices()
-        self.on_cpu = self.devices[0].platform == "cpu"
-        # One core does best with a batch that fits its cache, so a CPU runs a batch on each core.
-        self.workers = cores() if self.on_cpu and len(self.devices) == 1 else 1
-        self.jobs = 8 * self.workers * len(self.devices) if self.on_cpu else 256  # that keep the batches full
-        self.rate = 0.0  # station-steps a second; the best seen, as compiling slows the first batches
+        self.shared, self.plan, devices = shared, device_plan(), local_devices()
+        self.workers = cores() if devices[0].platform == "cpu" and len(devices) == 1 else len(devices)
+        self.jobs = 256 if self.plan.side_by_side else 8 * self.workers
+        self.rate = 0.0
+        self._devices = len(devices)
+        self._memory = (devices[0].memory_stats() or {}).get("bytes_limit", 2**33)
         self._shrink = 1
         self._x64 = _has_float64()
         self._cancel, self._open = threading.Event(), contextlib.ExitStack()
-        # The tasks of many small models are short, and spare threads have the next call ready for a core.
-        spare = 0 if shared or self.workers == 1 else self.workers // 2
-        self._pool = concurrent.futures.ThreadPoolExecutor(self.workers + spare)
+        # The batches of many small models are short, and spare threads have the next one ready for a core.
+        threads = self.workers + (0 if shared or len(devices) > 1 else self.workers // 2)
+        self._pool = concurrent.futures.ThreadPoolExecutor(threads)
+        self._idle: queue.SimpleQueue[Device] = queue.SimpleQueue()
+        for thread in range(threads):
+            self._idle.put(devices[thread % len(devices)])
 
     def __enter__(self) -> Self:
         self._open.enter_context(blas.one_thread())
@@ -70,109 +72,133 @@ class Runner:
         self._open.callback(self._cancel.set)
         return self
 
-    def __exit__(self, *_: Any) -> None:
+    def __exit__(self, *_: object) -> None:
         self._open.close()
 
-    def lanes(self, task: Task) -> int:
-        """Lanes in a full batch, over all devices."""
-        source = task.source
-        gradient = source.cotangents is not None
-        elements = source.width * max(source.starts.shape[1], source.inputs.observable.size)
-        if "JAXRBM_LANES" in os.environ:
-            text = os.environ["JAXRBM_LANES"]
-            each = whole("JAXRBM_LANES", int(text) if text.isdigit() else text)
-        elif self.on_cpu:
-            each = min(16, max(1, _CPU_ELEMENTS // elements)) if gradient else 1
-        else:
-            size = elements * _BYTES_PER_ELEMENT[gradient] * source.inputs.dynamics.drift.dtype.itemsize // 4
-            size += source.nbytes * (8 if gradient else 0 if self.shared else 1)
-            memory = (self.devices[0].memory_stats() or {}).get("bytes_limit", 2**32)
-            each = max(1, min(_ACCELERATOR_ELEMENTS // elements, memory // 2 // size, 256))
-        return (1 << (each.bit_length() - 1)) * len(self.devices)
+    def lanes(self, batch: Batch) -> int:
+        """The most batches of this shape in one launch."""
+        if not self.plan.side_by_side:
+            return 1
+        if text := os.environ.get("JAXRBM_LANES"):
+            return 1 << (whole("JAXRBM_LANES", int(text) if text.isdigit() else text).bit_length() - 1)
+        sampler = batch.sampler
+        numbers = sampler.width * max(sampler.dim, sampler.inputs.observable.size)
+        arrays, copies = _ARRAYS_ALIVE, int(not self.shared)
+        if sampler.cotangents is not None:  # each group has a gradient for each adjoint, and one in the making
+            arrays, copies = _ARRAYS_ALIVE_IN_REVERSE, 2 * (1 + len(sampler.cotangents)) * sampler.width // GROUP
+        size = numbers * arrays * sampler.inputs.starts.dtype.itemsize + copies * sampler.nbytes
+        return 1 << (max(1, min(_GPU_NUMBERS // numbers, self._memory // 2 // size)).bit_length() - 1)
 
-    def run(self, tasks: Sequence[Task], deadline: float) -> Iterator[tuple[int, Tally | InputError]]:
-        """Start the tasks. Gives each one's number with its tally, or with the error that its samples revealed.
+    def run(self, batches: Sequence[Batch], is_late: Callable[[], bool]) -> Iterator[tuple[int, Outcome]]:
+        """Start the batches. Gives each one's number with its outcome; those of one level come in order.
 
-        Tasks that differ only in their samples come back in order. Iterating raises TimeoutError at the
-        deadline, which is on the clock of `time.monotonic`.
+        Iterating raises TimeoutError once `is_late` says so.
         """
-        groups: dict[Any, list[Lane]] = {}
-        unfilled: dict[Any, list[Lane]] = {}
-        # A stream's only partial task is its last, so sorting those behind the others keeps its order.
-        for task in sorted(tasks, key=lambda task: -task.count):
-            partial, signature = task.count < task.source.width, task.signature
-            others = unfilled.setdefault(signature, []) if partial else []
-            if not any(lane.take(task) for lane in others):
-                others.append(Lane(task))
-                groups.setdefault(signature, []).append(others[-1])
-        batches = []
-        for group in sorted(groups.values(), key=lambda group: -group[0].tasks[0].work):
-            size = self.lanes(group[0].tasks[0])
-            batches += [group[first : first + size] for first in range(0, len(group), size)]
-        numbers = {task: n for n, task in enumerate(tasks)}
-        give_keys([lane for batch in batches for lane in batch])
-        futures = [self._pool.submit(self._tallies, batch) for batch in batches][::-1]
+        by_shape: dict[Hashable, list[Batch]] = collections.defaultdict(list)
+        # The longest start first, and run beside those of about their length.
+        for batch in sorted(batches, key=lambda batch: -batch.schedule.steps):
+            by_shape[batch.shape].append(batch)
+        launches = [part for alike in by_shape.values() for part in self._deal(alike)]
+        futures = [self._pool.submit(self._outcomes, launch) for launch in launches]
+        numbers = {batch: number for number, batch in enumerate(batches)}
 
-        def arrivals() -> Iterator[tuple[int, Tally | InputError]]:
-            while futures:
-                for task, tally in futures.pop().result(min(max(0, deadline - time.monotonic()), 1e6)):
-                    yield numbers[task], tally
+        def arrivals() -> Iterator[tuple[int, Outcome]]:
+            for launch in launches:
+                future = futures.pop(0)
+                while not future.done():
+                    if is_late():
+                        raise TimeoutError
+                    concurrent.futures.wait([future], _POLL_SECONDS)
+                yield from zip(map(numbers.__getitem__, launch), future.result())
 
         return arrivals()
 
-    def _tallies(self, batch: list[Lane]) -> list[tuple[Task, Tally | InputError]]:
-        began = time.monotonic()
-        tallies: list[tuple[Task, Tally | InputError]] = []
-        with self._precision():
-            for lane, columns in zip(batch, self._draw(batch)):
-                for task, draws in lane.split(columns):
-                    try:
-                        tallies.append((task, task.summarise(draws)))
-                    except InputError as error:
-                        tallies.append((task, error))
-        self.rate = max(self.rate, self.workers * task.work * self.lanes(task) / (time.monotonic() - began))
-        return tallies
+    def _deal(self, batches: list[Batch]) -> Iterator[list[Batch]]:
+        """Cut batches of one shape, longest first, into launches. Every device gets some if there are many."""
+        most = min(self.lanes(batches[0]), max(_LEAST_LANES, -(-len(batches) // self._devices)))
+        while batches:
+            count = min(len(batches), most)
+            # A short batch waits for the longest in its launch. That is free while the device has room.
+            alike = sum(4 * batch.schedule.steps > batches[0].schedule.steps for batch in batches[:count])
+            if count > 16 * _LEAST_LANES:
+                count = min(count, _padded(alike, count))
+            yield batches[:count]
+            batches = batches[count:]
 
-    def _precision(self) -> Any:
-        """The caller's choice of precision, which JAX keeps per thread."""
+    def _outcomes(self, batches: list[Batch]) -> list[Outcome]:
+        device = self._idle.get()
+        try:
+            began = time.monotonic()
+            with self._precision(), jax.default_device(device):
+                outcomes = [_summarise(batch, draws) for batch, draws in zip(batches, self._draw(batches, device))]
+            busy = self.workers if len(batches) == 1 else self._devices
+            self.rate = max(self.rate, busy * sum(batch.work for batch in batches) / (time.monotonic() - began))
+            return outcomes
+        finally:
+            self._idle.put(device)
+
+    def _precision(self) -> contextlib.AbstractContextManager[object]:
+        """The caller's choice of precision, which JAX keeps for each thread."""
         if _has_float64() == self._x64:
             return contextlib.nullcontext()
-        return (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64(self._x64)  # type: ignore[attr-defined]
+        return (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64(self._x64)  # type: ignore[attr-defined,no-any-return]
 
-    def _draw(self, batch: list[Lane]) -> list[Draws]:
-        """Run a batch. Out of memory, halve the lanes of a device, and then the samples of a lane."""
+    def _draw(self, batches: list[Batch], device: Device) -> list[Draws]:
+        """Run a launch. Out of memory, halve its lanes, and then the paths of a lane."""
+        sampler, full = batches[0].sampler, _padded(len(batches), self.lanes(batches[0]))
         while True:
-            shrink, full = self._shrink, self.lanes(batch[0].tasks[0]) // len(self.devices)
-            # A few long paths should not pay for a full batch. Two sizes keep the compilations few.
-            narrow = not self.on_cpu and 16 * len(batch) <= full * len(self.devices)
-            lanes = max(1, full // max(shrink, 16 if narrow else 1)) * len(self.devices)
-            width = max(1, batch[0].source.width // max(1, shrink // full))
+            shrink = self._shrink
+            lanes = max(1, full // shrink)
+            narrowest = 1 if sampler.cotangents is None else GROUP
+            width = max(narrowest, sampler.width // max(1, shrink // full))
             try:
                 draws = []
-                for first in range(0, len(batch), lanes):
+                for first in range(0, len(batches), lanes):
                     parts = [
-                        Batch(
-                            batch[first : first + lanes],
+                        Launch(
+                            batches[first : first + lanes],
                             lanes,
-                            slice(n, n + width),
-                            self.devices,
-                            self.shared,
-                            self._cancel,
+                            range(column, column + width),
+                            device=device,
+                            plan=self.plan,
+                            shared=self.shared,
+                            cancel=self._cancel,
                         ).run()
-                        for n in range(0, batch[0].source.width, width)
+                        for column in range(0, sampler.width, width)
                     ]
-                    draws += [_join(pieces) for pieces in zip(*parts)]
+                    draws += map(_joined, zip(*parts))
                 return draws
             except (MemoryError, RuntimeError, ValueError) as error:
                 if not _out_of_memory(error):
                     raise
-                if width == 1:
+                if lanes == 1 and width == narrowest:
                     raise MemoryError("one sample of this model does not fit in the device's memory") from error
                 self._shrink = max(self._shrink, 2 * shrink)
 
 
-def _join(parts: Sequence[Draws]) -> Draws:
+def _padded(count: int, most: int) -> int:
+    """The lanes of a launch that holds `count` batches."""
+    lanes = _LEAST_LANES
+    while lanes < count:
+        lanes *= 4
+    return min(lanes, most)
+
+
+def _joined(parts: Sequence[Draws]) -> Draws:
+    """The draws of a batch from those of its columns."""
     if len(parts) == 1:
         return parts[0]
-    values, sums, states = jax.tree.map(lambda *x: np.concatenate(x, axis=-1), *(part[:3] for part in parts))
-    return Draws(values, sums, states, jax.tree.map(lambda *x: sum(x), *(part.gradient for part in parts)))
+    gradient = jax.tree.map(lambda *x: np.concatenate(x), *(part.gradient for part in parts))
+    draws: Draws = jax.tree.map(lambda *x: np.concatenate(x, -1), *(part._replace(gradient=None) for part in parts))
+    return draws._replace(gradient=gradient)
+
+
+def _summarise(batch: Batch, draws: Draws) -> Outcome:
+    """The outcome of the paths that the batch asked for."""
+    if batch.count < batch.sampler.width:
+        asked: Draws = jax.tree.map(lambda x: x[..., : batch.count], draws._replace(gradient=None))
+        draws = asked._replace(gradient=draws.gradient)
+    try:
+        return batch.summarise(draws)
+    except InputError as error:
+        return error

@@ -1,130 +1,148 @@
 """The chain rule from the kernels' inputs back to the user's parameters."""
 
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Hashable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+from jax import Array
 from jax.flatten_util import ravel_pytree
+from jaxtyping import Bool, Float
 
 from jaxrbm.errors import InputError
+from jaxrbm.execution.devices import quick_jit
 from jaxrbm.model.arrays import as_array, cast, common_dtype, is_traced
-from jaxrbm.model.matrices import Sparse, apply
-from jaxrbm.model.rbm import RBM, as_rbm
-from jaxrbm.paths.dynamics import prepare
-from jaxrbm.paths.observable import Program
+from jaxrbm.model.matrices import Sparse, apply, is_structured
+from jaxrbm.model.rbm import RBM, Model, as_rbm, scales_of, stability_of
+from jaxrbm.paths.dynamics import Dynamics, dynamics_of
+from jaxrbm.paths.kernels import Differentiable
+from jaxrbm.paths.program import Program
+from jaxrbm.shapes import Parameters, PyTree, UserFunction
 
 _PROBES = 4
+_WELL_CONDITIONED = 0.01  # the least singular value of a factor with unit rows, above which it has full rank
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _run(program: Program, constants: list[Any], *arguments: Any) -> Any:
+def _run(program: Program, constants: list[Array], *arguments: PyTree) -> PyTree:
     return program(constants, *arguments)
 
 
-def _compiled(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
+_run_compiled = quick_jit(_run, static_argnums=0)
+
+
+def _compiled(function: UserFunction, *examples: PyTree) -> UserFunction:
     """`function` for arguments shaped like `examples`. An equal function made later compiles nothing."""
     try:
-        program = Program(function, *examples)
+        program = Program(function, *examples, lift=False)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise InputError(
             f"build cannot be traced by JAX: {str(error).splitlines()[0]}\n"
             "It must use jax.numpy on the parameters, and no `if`, float() or NumPy."
         ) from error
-    return functools.partial(_run, program, program.take_constants())
-
-
-def _identity(params: Any) -> Any:
-    return params
+    return functools.partial(_run_compiled, program, program.take_constants())
 
 
 class Chain:
-    """A function `build` from parameters to a model, and the flat vector that stands for the parameters."""
+    """A function `build` from parameters to a model, and the flat vector that stands for the parameters.
 
-    def __init__(self, build: Callable[[Any], Any] | None, params: Any):
+    Attributes:
+        start: the parameters that were given, flat.
+    """
+
+    def __init__(self, build: UserFunction | None, params: PyTree):
         if build is not None and not callable(build):
             raise InputError(f"build must be a function from the parameters to a model, not {build!r}")
         if is_traced(params):
             raise InputError("this runs on the host; under jit, vmap or grad use jaxrbm.expectation")
-        self.build = build or _identity
+        self._build = build
         params = jax.tree.map(lambda x: Sparse.from_scipy(x) if scipy.sparse.issparse(x) else x, params)
         self.dtype = common_dtype(params)
-        paths, self.structure = jax.tree.flatten_with_path(params)
+        paths, self._structure = jax.tree.flatten_with_path(params)
         leaves = [np.asarray(as_array("params", leaf), float) for _, leaf in paths]
         if not sum(leaf.size for leaf in leaves):
             raise InputError("params holds no number to differentiate with respect to")
-        self.paths = [jax.tree_util.keystr(path) for path, _ in paths]
-        self.shapes = [leaf.shape for leaf in leaves]
-        self.ends = np.cumsum([leaf.size for leaf in leaves])
-        self.start = np.concatenate([leaf.ravel() for leaf in leaves])
-        self._pullbacks: dict[Any, Callable[..., Any]] = {}
+        self._paths = [jax.tree_util.keystr(path) for path, _ in paths]
+        self._shapes = [leaf.shape for leaf in leaves]
+        self._ends = np.cumsum([leaf.size for leaf in leaves])
+        self.start: Parameters = np.concatenate([leaf.ravel() for leaf in leaves])
+        self._pullbacks: dict[Hashable, UserFunction] = {}
 
-    def tree(self, flat: np.ndarray) -> Any:
-        """A tree like the parameters, from an array whose last axis runs over them."""
-        parts = np.split(flat, self.ends[:-1], axis=-1)
-        return jax.tree.unflatten(
-            self.structure, [p.reshape(flat.shape[:-1] + s)[()] for p, s in zip(parts, self.shapes)]
-        )
+    def build(self, params: PyTree) -> Model:
+        with jax.default_matmul_precision("highest"):  # a GPU's default, TF32, would build another model
+            model: Model = params if self._build is None else self._build(params)
+        return model
 
-    def params(self, flat: np.ndarray) -> Any:
+    def tree(self, flat: Float[np.ndarray, "*batch parameters"]) -> PyTree:
+        """A tree like the parameters, whose leaves have the batch axes in front."""
+        parts = np.split(flat, self._ends[:-1], axis=-1)
+        leaves = [part.reshape(flat.shape[:-1] + shape)[()] for part, shape in zip(parts, self._shapes)]
+        return jax.tree.unflatten(self._structure, leaves)
+
+    def params(self, flat: Parameters) -> PyTree:
         return cast(self.tree(flat), self.dtype)
 
     def name(self, index: int) -> str:
-        leaf = int(np.searchsorted(self.ends, index, side="right"))
-        place = np.unravel_index(index - (self.ends[leaf - 1] if leaf else 0), self.shapes[leaf])
-        return (self.paths[leaf] + (str(list(map(int, place))) if place else "")).lstrip(".") or "params"
+        leaf = int(np.searchsorted(self._ends, index, side="right"))
+        place = np.unravel_index(index - (self._ends[leaf - 1] if leaf else 0), self._shapes[leaf])
+        return (self._paths[leaf] + (str(list(map(int, place))) if place else "")).lstrip(".") or "params"
 
-    def model(self, params: Any) -> RBM:
+    def model(self, params: PyTree) -> RBM:
         """The checked model."""
         model = as_rbm(self.build(params))
-        model._stability  # noqa: B018
+        stability_of(model)
         return model
 
-    def pullback(self, params: Any, cotangents: Any) -> np.ndarray:
-        """Flat gradients from those with respect to (dynamics, f's parameters), each with a leading axis."""
+    def pullback(self, params: PyTree, cotangents: Differentiable) -> Float[np.ndarray, "rows parameters"]:
+        """Flat gradients from those with respect to the kernels' inputs, whose leaves have a first axis of rows."""
 
-        def pull(params: Any, cotangents: Any) -> jax.Array:
-            back = jax.vjp(lambda p: prepare(as_rbm(self.build(p)), differentiable=True), params)[1]
+        def pull(params: PyTree, cotangents: Differentiable) -> Array:
+            back = jax.vjp(lambda p: dynamics_of(as_rbm(self.build(p)), differentiable=True), params)[1]
 
-            def one(dynamics: Any, direct: Any) -> jax.Array:
-                return ravel_pytree(back(dynamics))[0] + (0 if direct is None else ravel_pytree(direct)[0])
+            def one(row: Differentiable) -> Array:
+                through_f = 0 if row.params is None else ravel_pytree(row.params)[0]
+                return jnp.asarray(ravel_pytree(back(row.dynamics))[0] + through_f)
 
-            return jax.vmap(one)(*cotangents)
+            return jax.vmap(one)(cotangents)
 
         key = jax.tree.structure(cotangents), tuple(x.shape for x in jax.tree.leaves(cotangents))
         if key not in self._pullbacks:
             self._pullbacks[key] = _compiled(pull, params, cotangents)
         return np.asarray(self._pullbacks[key](params, cotangents), float)
 
-    def one_sided(self, params: Any, model: RBM) -> np.ndarray:
+    def one_sided(self, params: PyTree, model: RBM, dynamics: Dynamics) -> Bool[np.ndarray, " parameters"]:
         """Which parameters add variance in a direction that has none.
 
         Noise enters as the root of the variance, so no path has a derivative there. Such a parameter
         shows in that x^T Sigma x changes with it faster than the factor in use accounts for.
         """
-        spread = np.sqrt(model._scales.variance)
+        spread = np.sqrt(scales_of(model).variance)
         spread = np.where(spread > 0, spread, spread.max() or 1)
+        if not is_structured(dynamics.factor):
+            singular = np.linalg.svd(np.asarray(dynamics.factor) / spread[:, None], compute_uv=False)
+            if len(singular) == model.dim and singular[-1] > _WELL_CONDITIONED:
+                return np.zeros(len(self.start), bool)
         probes = (np.random.default_rng(0).standard_normal((model.dim, _PROBES)) / spread[:, None]).astype(model.dtype)
 
-        def forms(params: Any, x: jax.Array) -> jax.Array:
+        def forms(params: PyTree, x: Array) -> Array:
+            """x^T Sigma x for each probe: as the model states it, and then as its factor gives it."""
             built = self.build(params)
             rbm = as_rbm(built)
-            factor = prepare(rbm, differentiable=True).factor
+            factor = dynamics_of(rbm, differentiable=True).factor
             image = jax.vjp(lambda z: apply(factor, z), jnp.zeros((factor.shape[1], _PROBES), x.dtype))[1](x)[0]
             used = true = jnp.sum(image**2, axis=0)
-            if hasattr(built, "_variance_along"):
-                true = built._variance_along(x)
+            if hasattr(built, "variance_along"):
+                true = built.variance_along(x)
             elif rbm.covariance is not None:
                 true = jnp.sum(x * apply(rbm.covariance, x), axis=0)
             return jnp.concatenate([true, used])
 
-        def slopes(params: Any, x: jax.Array) -> jax.Array:
-            return jax.vmap(lambda row: ravel_pytree(row)[0])(jax.jacrev(forms)(params, x))
+        def slopes(params: PyTree, x: Array) -> Array:
+            return jax.vmap(lambda row: jnp.asarray(ravel_pytree(row)[0]))(jax.jacrev(forms)(params, x))
 
         true, used = np.asarray(_compiled(slopes, params, probes)(params, probes), float).reshape(2, _PROBES, -1)
         size = np.abs(true).max(axis=0)
-        largest = np.concatenate([np.full(len(part), part.max(initial=0)) for part in np.split(size, self.ends[:-1])])
-        return np.abs(true - used).max(axis=0) > 0.02 * size + 1e-4 * largest + np.where(size > 0, 0, np.inf)
+        largest = np.concatenate([np.full(len(part), part.max(initial=0)) for part in np.split(size, self._ends[:-1])])
+        round_off = 0.02 * size + 1e-4 * largest  # of a derivative through a float32 root
+        return np.asarray((size > 0) & (np.abs(true - used).max(axis=0) > round_off))

@@ -1,26 +1,23 @@
 """Bounds and a budget on a flat vector of parameters."""
 
-from typing import Any
-
 import jax
 import numpy as np
 import scipy.optimize
 
 from jaxrbm.errors import InputError, real
 from jaxrbm.gradients.chain import Chain
+from jaxrbm.shapes import Parameters, PyTree
 
 
-def _flat(name: str, chain: Chain, given: Any, default: float) -> np.ndarray:
+def _flat(name: str, chain: Chain, given: PyTree, default: float) -> Parameters:
     """A number, or a tree like the parameters in which a number or None may stand for a whole branch."""
 
-    def fill(value: Any, branch: Any) -> Any:
+    def fill(value: PyTree, branch: PyTree) -> PyTree:
         return jax.tree.map(lambda leaf: np.broadcast_to(default if value is None else value, np.shape(leaf)), branch)
 
-    def is_leaf(node: Any) -> bool:
-        return node is None or (isinstance(node, list) and not nested)
-
     params = chain.tree(chain.start)
-    for nested in (True, False):  # noqa: B007
+    # A list is first taken for a branch of the tree, and then for an array.
+    for is_leaf in (lambda node: node is None, lambda node: node is None or isinstance(node, list)):
         try:
             leaves = jax.tree.leaves(jax.tree.map(fill, given, params, is_leaf=is_leaf))
             flat = np.concatenate([np.ravel(leaf) for leaf in leaves]).astype(float)
@@ -34,7 +31,7 @@ def _flat(name: str, chain: Chain, given: Any, default: float) -> np.ndarray:
 class Constraints:
     """lower <= x <= upper, and prices . x <= budget."""
 
-    def __init__(self, chain: Chain, bounds: Any, budget: Any, prices: Any):
+    def __init__(self, chain: Chain, bounds: PyTree, budget: float | None, prices: PyTree):
         if bounds is not None and (not isinstance(bounds, tuple | list) or len(bounds) != 2):
             raise InputError("bounds must be a pair (lower, upper); either may be None")
         self.lower = _flat("the lower bound", chain, bounds and bounds[0], -np.inf)
@@ -50,10 +47,10 @@ class Constraints:
         if least > self.budget:
             raise InputError(f"the budget is {self.budget:g}, but the bounds alone cost {least:g}")
 
-    def project(self, x: np.ndarray, spend_all: bool = False) -> np.ndarray:
+    def project(self, x: Parameters, spend_all: bool = False) -> Parameters:
         """The nearest feasible point. With `spend_all`, one that uses the whole budget if there is any."""
 
-        def shifted(multiplier: float) -> np.ndarray:
+        def shifted(multiplier: float) -> Parameters:
             return np.clip(x - multiplier * self.prices, self.lower, self.upper)
 
         def excess(multiplier: float) -> float:
@@ -68,7 +65,7 @@ class Constraints:
             reach *= 2
         return shifted(0)
 
-    def reduce(self, x: np.ndarray, gradient: np.ndarray) -> tuple[np.ndarray, bool]:
+    def reduce(self, x: Parameters, gradient: Parameters) -> tuple[Parameters, bool]:
         """The gradient without the part that the constraints absorb, and whether the budget binds.
 
         An optimiser that scales each coordinate, as Adam does, would otherwise see only that every

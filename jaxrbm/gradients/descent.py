@@ -1,42 +1,43 @@
 """Cheap, noisy values and gradients of an objective, from a plan that follows the model."""
 
-from collections.abc import Callable
-from typing import Any
-
 import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from jaxrbm.errors import InputError
+from jaxrbm.estimators.estimate import Method
 from jaxrbm.estimators.problem import Problem
-from jaxrbm.estimators.streams import Sampling, Stream
+from jaxrbm.estimators.sampling import Samples, SamplingJob
 from jaxrbm.execution.driver import drive
 from jaxrbm.gradients.chain import Chain
 from jaxrbm.gradients.jumps import JUMP_MESSAGE, has_jump
-from jaxrbm.gradients.plan import Level, plan_of, planning_job
-from jaxrbm.gradients.problem import GradientProblem
-from jaxrbm.model.rbm import RBM
+from jaxrbm.gradients.plan import Recipe, TimeScales, planning_job, recipe_of
+from jaxrbm.gradients.problem import GradientProblem, SmoothProblem
+from jaxrbm.model.rbm import scales_of
 from jaxrbm.paths import noise
-from jaxrbm.paths.phases import Phase
+from jaxrbm.paths.schedule import Schedule
+from jaxrbm.shapes import Parameters, PerOutput, PyTree, Seed, UserFunction
 
-_DRIFT = np.log(1.5)  # by which a time scale may change before the plan is made again
+_DRIFT = 1.5  # the factor by which a time scale may change before the plan is made again
+_LEAST_VARIANCE = 1e-3  # of level 0's: a derivative's level differences shrink more slowly than the value's
 
 
-def _finish(job: Sampling) -> None:
+def _finish(job: SamplingJob) -> None:
     if drive(job, progress=False):
         raise KeyboardInterrupt
 
 
-class _FixedJob(Sampling):
-    """Given numbers of samples of a plan's levels."""
+class _FixedJob(SamplingJob):
+    """Given numbers of paths of a recipe's levels."""
 
-    def __init__(self, problem: Problem, levels: tuple[Level, ...], counts: np.ndarray, start: np.ndarray):
+    def __init__(self, problem: Problem, recipe: Recipe, paths: np.ndarray):
         super().__init__(problem)
-        self.levels, self.source = levels, problem.source(start, start, GradientProblem.chains_per_sample)
-        self.streams = [Stream(n, int(count)) for n, count in enumerate(counts)]
+        self.recipe = recipe
+        self.sampler = problem.sampler(np.array([recipe.start] * 2), ordered=recipe.sequence is not None)
+        self.samples = [Samples(level, int(count)) for level, count in enumerate(paths)]
 
-    def phases(self, index: int) -> tuple[Phase, ...]:
-        return self.levels[index].phases
+    def schedule(self, kind: int) -> Schedule:
+        return self.recipe.levels[kind].schedule
 
     def decide(self) -> None:
         self.done = True
@@ -46,76 +47,72 @@ class _FixedJob(Sampling):
 
 
 class Descent:
-    """Level 0 runs `chains` paths at every step. A finer level runs now and then, weighted up to match."""
+    """Level 0 runs `chains` paths at every step. A finer level runs now and then, weighted up to match.
+
+    `objective` takes E f and the parameters; without it, E f is the objective. The plan is made by
+    `method` for the `tolerance`, a pair (rtol, atol).
+    """
 
     def __init__(
         self,
         chain: Chain,
-        f: Any,
-        objective: Callable[..., Any] | None,
+        f: UserFunction | None,
+        objective: UserFunction | None,
         chains: int,
-        settings: dict[str, Any],
+        method: Method | None,
+        tolerance: tuple[PyTree, PyTree],
     ):
-        self.chain, self.f, self.chains, self.settings = chain, f, chains, settings
-        self.objective = objective
-        self.slopes = objective and jax.jit(jax.value_and_grad(objective, (0, 1)))
-        self.planned_at = np.full(3, np.inf)
+        self.chain, self.f, self.chains, self.method, self.tolerance = chain, f, chains, method, tolerance
+        self._slopes = None if objective is None else jax.jit(jax.value_and_grad(objective, (0, 1)))
+        self._recipe: Recipe | None = None
+        self._rates = np.zeros(0)  # the mean number of paths of each level in a step
 
-    def follow(self, x: np.ndarray, words: np.ndarray, force: bool) -> bool:
+    def follow(self, x: Parameters, seed: Seed, force: bool) -> bool:
         """Plan again if the model's time scales have moved. Says whether it did."""
         params = self.chain.params(x)
         model = self.chain.model(params)
-        if not force and np.abs(_log_times(model) - self.planned_at).max() < _DRIFT:
+        if self._recipe and not force and self._recipe.scales.distance(TimeScales.of(scales_of(model))) < _DRIFT:
             return False
-        job = planning_job(Problem(model, self.f, words, params), **self.settings)
-        if has_jump(job.problem):
+        problem = SmoothProblem(model, self.f, seed, params)
+        if has_jump(problem):
             raise InputError(JUMP_MESSAGE)
-        if self.objective is None and job.problem.observable.shape:
-            raise InputError(f"f has shape {job.problem.observable.shape}: make it a scalar, or give objective=")
+        if self._slopes is None and problem.observable.shape:
+            raise InputError(f"f has shape {problem.observable.shape}: make it a scalar, or give objective=")
+        job = planning_job(problem, self.method, *self.tolerance)
         _finish(job)
         summary = job.summary()
         assert summary is not None
-        self.plan, self.planned_at = plan_of(job, job.reason), _log_times(model)
-        variances = np.array([np.sum(row["variance"]) for row in summary.levels])
-        costs = np.array([level.steps for level in self.plan._levels], float)
-        # A derivative's level differences shrink more slowly than the value's, hence the floor.
-        shares = np.maximum(variances / (variances[0] or 1), 1e-3) * costs[0] / costs
-        self.rates = self.chains * np.sqrt(np.append(1, np.minimum(shares[1:], 1)))
-        self.group = 32 * 2 ** int(np.log2(np.clip(80 // model.dim, 1, 8)))
+        self._recipe = recipe_of(job)
+        variances = np.array([np.sum(row.variance) for row in summary.levels])
+        costs = np.array([level.schedule.steps for level in self._recipe.levels], float)
+        shares = np.maximum(variances / (variances[0] or 1), _LEAST_VARIANCE) * costs[0] / costs
+        self._rates = self.chains * np.sqrt(np.append(1, np.minimum(shares[1:], 1)))
         return True
 
-    def _mean(self, problem: Problem) -> np.ndarray:
-        """An unbiased estimate of what the plan estimates."""
-        luck = np.random.default_rng(problem.words.tolist()).random(len(self.rates))
-        counts = self.group * np.floor(self.rates / self.group + luck)
-        counts[0] = self.group * np.ceil(self.rates[0] / self.group)
-        job = _FixedJob(problem, self.plan._levels, counts, np.array(self.plan._start))
+    def _mean(self, problem: Problem) -> PerOutput:
+        """An unbiased estimate of what the plan estimates, from whole batches."""
+        assert self._recipe is not None
+        batches = self._rates / problem.width
+        paths = problem.width * np.floor(batches + np.random.default_rng(problem.seed.tolist()).random(len(batches)))
+        paths[0] = problem.width * np.ceil(batches[0])
+        job = _FixedJob(problem, self._recipe, paths)
         _finish(job)
-        expected = np.append(counts[0], self.rates[1:])
-        terms = zip(self.plan._levels, job.streams, expected)
-        return np.sum([level.weight * s.drawn / rate * s.mean("x") for level, s, rate in terms if s.drawn], axis=0)
+        terms = zip(self._recipe.levels, job.samples, np.append(paths[0], self._rates[1:]))
+        return np.asarray(sum(level.weight * s.drawn / rate * s.tally.mean for level, s, rate in terms if s.drawn))
 
-    def evaluate(self, x: np.ndarray, words: np.ndarray) -> tuple[float, np.ndarray]:
+    def evaluate(self, x: Parameters, seed: Seed) -> tuple[float, Parameters]:
         """The objective and its gradient."""
-        value, cotangents, direct = None, np.ones((1, 1)), np.zeros(len(x))
-        if self.slopes:
-            # The objective's slope comes from other noise, or its product with the gradient would be biased.
-            params = self.chain.params(x)
-            problem = Problem(self.chain.model(params), self.f, noise.fold(words, 0), params)
-            problem.smooth()
-            means = self._mean(problem).reshape(problem.observable.shape).astype(problem.model.dtype)
-            value, (outer, inner) = self.slopes(means, params)
-            cotangents, direct = (
-                np.asarray(outer, float).reshape(1, -1),
-                np.asarray(ravel_pytree(inner)[0], float),
-            )
-            if not (np.isfinite(value) and np.isfinite(cotangents).all() and np.isfinite(direct).all()):
-                raise InputError(f"the objective or its derivative is not finite at E f = {means}")
-        whole = GradientProblem(self.chain, x, self.f, words, cotangents)
-        outputs = self._mean(whole)
-        return float(outputs[0] if value is None else value), whole.rows(outputs)[0] + direct
-
-
-def _log_times(model: RBM) -> np.ndarray:
-    scales = model._scales
-    return np.log([scales.slowest, scales.fastest, scales.relaxation_time])
+        if self._slopes is None:
+            problem = GradientProblem(self.chain, x, self.f, seed, np.ones((1, 1)))
+            outputs = self._mean(problem)
+            return float(outputs[0]), problem.rows(outputs)[0]
+        # The objective's slope comes from other noise, or its product with the gradient would be biased.
+        params = self.chain.params(x)
+        plain = SmoothProblem(self.chain.model(params), self.f, noise.fold(seed, 0), params)
+        means = plain.observable.shaped(self._mean(plain).astype(plain.model.dtype))
+        value, slopes = self._slopes(means, params)
+        through_means, direct = (np.asarray(ravel_pytree(slope)[0], float) for slope in slopes)
+        if not np.isfinite([value, *through_means, *direct]).all():
+            raise InputError(f"the objective or its derivative is not finite at E f = {means}")
+        problem = GradientProblem(self.chain, x, self.f, seed, through_means[None])
+        return float(value), problem.rows(self._mean(problem))[0] + direct

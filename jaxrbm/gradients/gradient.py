@@ -1,23 +1,34 @@
 """The gradient of a steady-state expectation, with an interval for each component."""
 
+from __future__ import annotations
+
 import dataclasses
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from jaxtyping import Float
 
-from jaxrbm.errors import InputError, real
-from jaxrbm.estimators.estimate import Method, check_seconds, make_job
+from jaxrbm.errors import InputError
+from jaxrbm.estimators.estimate import Method, check_seconds, make_job, state_notes
 from jaxrbm.estimators.result import Result, bounds, result_of, summarise
 from jaxrbm.execution.driver import drive
 from jaxrbm.gradients.chain import Chain
 from jaxrbm.gradients.jumps import JUMP_MESSAGE, has_jump
-from jaxrbm.gradients.plan import Plan, plan_of
+from jaxrbm.gradients.plan import Plan, recipe_of
 from jaxrbm.gradients.problem import GradientProblem
-from jaxrbm.model.rbm import Frozen
+from jaxrbm.model.rbm import Frozen, Model
+from jaxrbm.paths.noise import SeedLike
+from jaxrbm.paths.observable import takes_params
 from jaxrbm.report import plots
 from jaxrbm.report.table import Table
+from jaxrbm.shapes import Document, PyTree, UserFunction
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_COLUMNS = ("gradient", "low", "high", "stderr")
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -25,63 +36,61 @@ class GradientResult(Result):
     """A `Result` for E f, with its gradient. `converged` covers both.
 
     Attributes:
-        gradient, gradient_low, gradient_high, gradient_stderr: trees like the parameters. If f is an
-            array, each leaf has its shape in front.
+        gradient: a tree like the parameters. If f returns an array, each leaf has its shape in front.
+            If f returns a tree, each of its leaves holds such a gradient.
+        gradient_low: with `gradient_high`, a 95% interval for each derivative.
+        gradient_high: see `gradient_low`.
+        gradient_stderr: the standard error of the sampling alone.
         plan: the levels and samples that were used, for `expectation`.
     """
 
-    gradient: Any
-    gradient_low: Any
-    gradient_high: Any
-    gradient_stderr: Any
+    gradient: PyTree
+    gradient_low: PyTree
+    gradient_high: PyTree
+    gradient_stderr: PyTree
     plan: Plan
-    _columns: np.ndarray
+    _columns: Float[np.ndarray, "4 outputs parameters"]
     _name: Callable[[int], str]
 
     def table(self) -> Table:
         """A row for each output of f and each parameter."""
         _, outputs, count = self._columns.shape
-        names = [self._name(index) for index in range(count)]
-        return Table(
-            [
-                ({"output": output} if np.shape(self.value) else {})
-                | dict(zip(("parameter", "gradient", "low", "high", "stderr"), (name, *row)))
-                for output in range(outputs)
-                for name, row in zip(names, self._columns[:, output].T.tolist())
-            ]
-        )
+        columns: Document = {"parameter": [self._name(index) for index in range(count)] * outputs}
+        if self.labels or np.shape(self.value):
+            columns = {"output": np.repeat(self.labels or range(outputs), count).tolist()} | columns
+        return Table.of_columns(columns | dict(zip(_COLUMNS, self._columns.reshape(4, -1).tolist())))
 
-    def _sections(self) -> list[Table | str]:
-        return [super().table(), self.table(), *self._remarks()]
+    def sections(self) -> list[Table | str]:
+        return [super().table(), self.table(), *self.remarks()]
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Plot the gradient with its intervals. Returns the axes."""
-        value, low, high, _ = self._columns
-        return plots.intervals(ax, value, low, high, list(self.table()["parameter"]), "derivative")
+        interval = plots.Interval(*self._columns[:3].reshape(3, -1))
+        return plots.intervals(ax, interval, list(self.table()["parameter"]), "derivative")
 
-    def to_dict(self) -> dict[str, Any]:
-        own = {field.name for field in dataclasses.fields(self)} - {field.name for field in dataclasses.fields(Result)}
-        value = {name: item for name, item in super().to_dict().items() if name not in own}
-        return value | {"format": "jaxrbm.gradient", "gradient": self.table().rows}
+    def to_dict(self) -> Document:
+        return super().to_dict() | {"format": "jaxrbm.gradient", "gradient": self.table().rows}
 
 
-def arguments(build: Any, params: Any, f: Any) -> tuple[Chain, Any]:
+def arguments(
+    build: UserFunction | Model | None, params: PyTree, f: UserFunction | None
+) -> tuple[Chain, UserFunction | None]:
     """The chain and f of a call `(build, params, f)` or `(model, f)`."""
-    if isinstance(build, Frozen):
-        if params is not None and (f is not None or not callable(params)):
-            raise InputError("with a model in place of build, the next argument is f; there are no other params")
-        build, params, f = None, build, f or params
-    return Chain(build, params), f
+    if not isinstance(build, Frozen):
+        return Chain(build, params), f  # type: ignore[arg-type]
+    if params is not None and (f is not None or not callable(params)):
+        raise InputError("with a model in place of build, the next argument is f; there are no other params")
+    return Chain(None, build), f or params
 
 
 def gradient(
-    build: Any = None,
-    params: Any = None,
-    f: Callable[..., Any] | None = None,
+    build: UserFunction | Model | None = None,
+    params: PyTree = None,
+    f: UserFunction | None = None,
     *,
-    rtol: float = 0.02,
-    atol: float = 0.0,
-    seed: Any = 0,
+    rtol: PyTree = 0.02,
+    atol: PyTree = 0.0,
+    seed: SeedLike = 0,
     method: Method | None = None,
     max_seconds: float | None = None,
     progress: bool | None = None,
@@ -93,7 +102,8 @@ def gradient(
             entries, call `gradient(model, f)`.
         params: any pytree of numbers.
         f: `f(y)` or `f(y, params)`. It is continuous, or it is a comparison such as `y.sum() > 5`.
-        rtol, atol: each half-width must be at most `atol` plus `rtol` times the largest component.
+        rtol: each half-width must be at most `atol` plus `rtol` times the largest component.
+        atol: see `rtol`. Each is a number, or is shaped like f's result.
 
     The other arguments are those of `estimate`.
 
@@ -107,25 +117,26 @@ def gradient(
     problem = GradientProblem(chain, chain.start, f, seed)
     if has_jump(problem):
         raise InputError(JUMP_MESSAGE)
-    job = make_job(problem, method, rtol, real("atol", atol, at_least=0), stratified=True)
-    problem.one_sided = chain.one_sided(problem.params, problem.model)
+    job = make_job(problem, method, rtol, atol, stratified=True)
+    problem.one_sided = chain.one_sided(problem.params, problem.model, problem.dynamics)
     cut = drive(job, check_seconds(max_seconds), progress)
 
     result, summary = result_of(job, cut, time.monotonic() - began), summarise(job)
-    columns = np.array([problem.rows(x) for x in (summary.value, *bounds(summary), summary.stderr)])
-    unseen = (summary.stderr[: problem.values, None] == 0) & ~columns[0].any(axis=1, keepdims=True)
-    unbounded = problem.one_sided | (unseen & problem.is_event)
-    columns[1], columns[2] = np.where(unbounded, -np.inf, columns[1]), np.where(unbounded, np.inf, columns[2])
-    reasons = (
-        [result.reason] if result.reason else ["the event was never seen"] if (unseen & problem.is_event).any() else []
-    )
+    value, low, high, stderr = (problem.rows(x) for x in (summary.value, *bounds(summary), summary.stderr))
+    unseen = problem.is_event & (summary.stderr[: problem.values, None] == 0) & ~value.any(axis=1, keepdims=True)
+    unbounded = problem.one_sided | unseen
+    columns = np.array([value, np.where(unbounded, -np.inf, low), np.where(unbounded, np.inf, high), stderr])
+    reasons = [result.reason] if result.reason else ["the event was never seen"] if unseen.any() else []
     for index in np.flatnonzero(problem.one_sided)[:1]:
         reasons.append(
             f"{problem.one_sided.sum()} of the parameters, {chain.name(index)} first, add variance in a direction "
             "that has none. Only a one-sided derivative exists there, which paths cannot give, so those "
             "intervals are unbounded"
         )
-    trees = (chain.tree(column.reshape(*problem.observable.shape, -1)) for column in columns)
-    fields: dict[str, Any] = vars(result) | {"converged": not reasons, "reason": "; ".join(reasons)}
+    shape, layout = problem.observable.shape, problem.observable.layout
+    trees = [layout.unflatten(c, chain.tree) if layout else chain.tree(c.reshape(*shape, -1)) for c in columns]
+    notes = result.notes if takes_params(f) else (*result.notes, *state_notes(chain.build(problem.params)))
+    fields = vars(result) | {"converged": not reasons, "reason": "; ".join(reasons), "notes": notes}
     fields |= zip(("gradient", "gradient_low", "gradient_high", "gradient_stderr"), trees)
-    return GradientResult(**fields, plan=plan_of(job, result.reason), _columns=columns, _name=chain.name)
+    plan = Plan(recipe_of(job), not result.reason, result.reason)
+    return GradientResult(**fields, plan=plan, _columns=columns, _name=chain.name)

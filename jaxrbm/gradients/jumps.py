@@ -3,9 +3,13 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Literal
 
 from jaxrbm.estimators.problem import Problem
-from jaxrbm.paths.observable import Observable, equations
+from jaxrbm.execution.devices import quick_jit
+from jaxrbm.paths.observable import Observable
+from jaxrbm.paths.program import equations, inner_jaxprs
+from jaxrbm.shapes import States, Values
 
 JUMP_MESSAGE = (
     "f has a jump, and the derivative of a path misses what a jump contributes. For a probability, "
@@ -14,10 +18,19 @@ JUMP_MESSAGE = (
 )
 _STEPPING = {"gt", "ge", "lt", "le", "eq", "ne", "floor", "ceil", "round", "sign", "argmax", "argmin", "rem"}
 _STEPPING |= {"lt_to", "le_to", "top_k", "sort", "atan2"}
+_HALVINGS = 16
+_LEAST_JUMP = 2e-3  # of the size of f; below it a jump cannot be told from curvature and round-off
 
 
 def _may_jump(f: Observable) -> bool:
-    for equation in equations(f.program.jaxpr):
+    """Whether an operation that can jump is applied to something that depends on the state."""
+    traced = f.program.traced
+    moving, suspects = {traced.invars[0]}, []
+    for equation in traced.eqns:
+        if any(not isinstance(variable, Literal) and variable in moving for variable in equation.invars):
+            moving.update(equation.outvars)
+            suspects += [equation, *(e for inner in inner_jaxprs(equation) for e in equations(inner))]
+    for equation in suspects:
         name, dtypes = equation.primitive.name, [getattr(v.aval, "dtype", bool) for v in equation.invars]
         if any(jnp.issubdtype(dtype, jnp.floating) for dtype in dtypes):
             rounds = name == "convert_element_type" and not jnp.issubdtype(equation.params["new_dtype"], jnp.floating)
@@ -26,30 +39,30 @@ def _may_jump(f: Observable) -> bool:
     return False
 
 
-@jax.jit
-def _unexplained(f: Observable, first: jax.Array, last: jax.Array) -> tuple[jax.Array, jax.Array]:
+@quick_jit
+def _unexplained(f: Observable, first: States, last: States) -> tuple[Values, Values]:
     """Bisect each segment toward the change of f that its slope does not explain.
 
     Returns that change on the final piece, and the size of f on the whole segment.
     """
 
-    def value(y: jax.Array) -> jax.Array:
+    def value(y: States) -> Values:
         return f(y, 1.0) if f.width is None else f.margins(y)
 
-    def defect(a: jax.Array, b: jax.Array) -> jax.Array:
+    def defect(a: States, b: States) -> Values:
         (start, leaving), (end, arriving) = (jax.jvp(value, (y,), (b - a,)) for y in (a, b))
         return jnp.nan_to_num(jnp.abs(end - start - (leaving + arriving) / 2), posinf=0)
 
     size = jnp.abs(value(first)) + jnp.abs(value(last))
     floor = jnp.finfo(first.dtype).tiny
 
-    def halve(_: int, ends: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+    def halve(_: int, ends: tuple[States, States]) -> tuple[States, States]:
         a, b = ends
         middle = (a + b) / 2
         left, right = ((defect(*half) / (size + floor)).max(axis=0) for half in ((a, middle), (middle, b)))
         return jnp.where(left >= right, a, middle), jnp.where(left >= right, middle, b)
 
-    return defect(*jax.lax.fori_loop(0, 16, halve, (first, last))), size
+    return defect(*jax.lax.fori_loop(0, _HALVINGS, halve, (first, last))), size
 
 
 def has_jump(problem: Problem) -> bool:
@@ -65,4 +78,4 @@ def has_jump(problem: Problem) -> bool:
     walk = corners[:, :-1, None] + np.diff(corners)[..., None] * shares
     walk = walk.reshape(len(corners), -1).astype(problem.model.dtype)
     defect, size = map(np.asarray, _unexplained(f, walk[:, :-1], walk[:, 1:]))
-    return bool(np.any(defect > 2e-3 * size + 1e-4 * np.median(size, axis=1, keepdims=True)))
+    return bool(np.any(defect > _LEAST_JUMP * size + 1e-4 * np.median(size, axis=1, keepdims=True)))

@@ -1,28 +1,40 @@
 """Minimises an objective of steady-state expectations with an optax optimiser."""
 
+from __future__ import annotations
+
+import contextlib
 import dataclasses
+import functools
 import time
-from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 
 from jaxrbm.errors import InputError, whole
-from jaxrbm.estimators.estimate import Method, check_seconds, check_tolerances, estimate
+from jaxrbm.estimators.estimate import Method, check_seconds, estimate, state_notes
 from jaxrbm.estimators.result import Result
-from jaxrbm.execution.driver import progress_bar
+from jaxrbm.execution.progress import progress_bar
 from jaxrbm.gradients.chain import Chain
 from jaxrbm.gradients.constraints import Constraints
 from jaxrbm.gradients.descent import Descent
 from jaxrbm.gradients.gradient import arguments
+from jaxrbm.gradients.optimizers import Stepper, safe_share
+from jaxrbm.model.rbm import Model
 from jaxrbm.paths import noise
 from jaxrbm.paths.observable import takes_params
 from jaxrbm.report import plots
 from jaxrbm.report.table import Report, Table
+from jaxrbm.shapes import Document, Parameters, PyTree, Seed, UserFunction
 
-_REPLAN_EVERY = 100
+if TYPE_CHECKING:
+    import optax
+    from matplotlib.axes import Axes
+
+_REPLAN_EVERY = 100  # steps, since f's variance may move while the time scales do not
+_SEARCH_SLACK = 3  # the search is planned for this many times the final tolerance
+_LAST_LOOK = 2.0  # seconds for the final estimate of a search that was cut short
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -30,33 +42,35 @@ class OptimizeResult(Report):
     """Where a search ended. Nothing proves that it is a minimum: look at the history.
 
     Attributes:
-        params, model: the last parameters, and what `build` makes of them.
+        params: the last parameters.
+        model: what `build` makes of them.
         final: the estimate of E f there, from noise that the search never saw.
         value: the objective at that estimate.
         history: for each step, the noisy objective before it, the share of the optimiser's move that
             stability allowed, and whether the plan was made again.
         trajectory: a tree like the parameters, with the start and each step on a first axis.
         notes: what else the reader should know.
+        changes: each parameter at the start and at the end.
     """
 
-    params: Any
-    model: Any
+    params: PyTree
+    model: Model
     final: Result
     value: float
     history: Table
-    trajectory: Any
+    trajectory: PyTree
     notes: tuple[str, ...]
-    _changes: Table
+    changes: Table
 
     def table(self) -> Table:
         """Each parameter at the start and at the end."""
-        return self._changes
+        return self.changes
 
-    def _sections(self) -> list[Table | str]:
+    def sections(self) -> list[Table | str]:
         headline = f"Objective {self.value:.5g} after {len(self.history)} steps. E f there, from fresh noise:"
-        return [self.table(), headline, self.final.table(), *self.final._remarks(), *self.notes]
+        return [self.table(), headline, self.final.table(), *self.final.remarks(), *self.notes]
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Plot the objective against the step. Returns the axes."""
         ax = plots.axes(ax)
         ax.plot([row["objective"] for row in self.history], ".-", label="noisy, during the search")
@@ -65,9 +79,9 @@ class OptimizeResult(Report):
         ax.legend()
         return ax
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Document:
         parts = {
-            "parameters": self._changes.rows,
+            "parameters": self.changes.rows,
             "final": self.final.to_dict(),
             "history": self.history.rows,
         }
@@ -79,65 +93,67 @@ class OptimizeResult(Report):
         } | parts
 
 
-def _default_optimizer(chain: Chain, x: np.ndarray, steps: int) -> Any:
-    """Adam with a cosine decay, whose first steps are a tenth of each parameter as it then is."""
-    import optax
+@dataclasses.dataclass
+class _Search:
+    """The steps of a search so far. `path` has the start and the point after each step."""
 
-    least = chain.params(0.3 * np.where(x != 0, np.abs(x), np.abs(x).max() or 1))
+    descent: Descent
+    stepper: Stepper
+    constraints: Constraints
+    seed: Seed
+    path: list[Parameters]
+    history: list[Document] = dataclasses.field(default_factory=list)
 
-    def relative(updates: Any, params: Any) -> Any:
-        return jax.tree.map(lambda u, now, floor: u * jax.numpy.maximum(abs(now), floor), updates, params, least)
+    def step(self) -> None:
+        number, x = len(self.history), self.path[-1]
+        planned = self.descent.follow(x, noise.fold(self.seed, 2 * number + 1), force=number % _REPLAN_EVERY == 0)
+        evaluate = functools.partial(self.descent.evaluate, seed=noise.fold(self.seed, 2 * number + 2))
+        value, slope = evaluate(x)
+        slope, binds = self.constraints.reduce(x, slope)
+        target = self.constraints.project(x + self.stepper.move(x, value, slope, evaluate), spend_all=binds)
+        share = safe_share(self.descent.chain, x, target)
+        self.path.append(target if share == 1 else x + share * (target - x))
+        self.history.append({"step": number, "objective": value, "share": share, "replanned": planned})
 
-    adam = optax.adam(optax.cosine_decay_schedule(0.1, steps), b1=0.7, b2=0.9, eps=1e-30)
-    return optax.chain(adam, optax.stateless(relative))
+    def notes(self, steps: int) -> tuple[str, ...]:
+        done, notes = len(self.history), []
+        if done < steps:
+            notes.append(f"The search was stopped after {done} of {steps} steps.")
+        if self.stepper.not_finite:
+            notes.append(
+                f"The optimiser's update was NaN or infinite in {self.stepper.not_finite} of {done} steps, and those "
+                "entries were not moved. Check its settings: this is no minimum."
+            )
+        if done and np.mean([row["share"] < 1 for row in self.history[-10:]]) > 0.5:
+            notes.append("The last steps were shortened to keep the model valid and stable, so this may be no minimum.")
+        return tuple(notes)
 
 
-def _margins(chain: Chain, x: np.ndarray) -> np.ndarray | None:
+def _feasible_start(chain: Chain, constraints: Constraints) -> Parameters:
+    x = constraints.project(chain.start)
     try:
-        return chain.model(chain.params(x))._stability[0]
-    except InputError:
-        return None
-
-
-def _safe_share(chain: Chain, x: np.ndarray, target: np.ndarray) -> float:
-    """The largest of 1, 1/2, ... of a move that keeps the model valid and half of every stability margin."""
-    margins = chain.model(chain.params(x))._stability[0]
-    for share in 0.5 ** np.arange(24):
-        after = _margins(chain, x + share * (target - x))
-        if after is not None and np.all(after >= margins / 2):
-            return float(share)
-    return 0.0
-
-
-def _line_function(chain: Chain, evaluate: Callable[[np.ndarray], tuple[float, np.ndarray]]) -> Callable[[Any], Any]:
-    """The objective on one step's noise, for optimisers that search along a line. It runs on the host."""
-
-    def both(params: Any) -> tuple[Any, Any]:
-        x = np.asarray(ravel_pytree(params)[0], float)
-        with jax.disable_jit(False):
-            value, slope = (np.inf, 0 * x) if _margins(chain, x) is None else evaluate(x)
-        return jax.numpy.asarray(value, chain.dtype), chain.params(slope)
-
-    function = jax.custom_vjp(lambda params: both(params)[0])
-    function.defvjp(both, lambda slope, weight: (jax.tree.map(lambda leaf: weight * leaf, slope),))
-    return lambda params: function(params)
+        chain.model(chain.params(x))
+    except InputError as error:
+        moved = "" if np.array_equal(x, chain.start) else ", moved within the bounds and the budget,"
+        raise InputError(f"the start{moved} must be a valid, stable model: {error}") from None
+    return x
 
 
 def optimize(
-    build: Any = None,
-    params: Any = None,
-    f: Callable[..., Any] | None = None,
+    build: UserFunction | Model | None = None,
+    params: PyTree = None,
+    f: UserFunction | None = None,
     *,
-    objective: Callable[..., Any] | None = None,
-    optimizer: Any = None,
+    objective: UserFunction | None = None,
+    optimizer: optax.GradientTransformation | None = None,
     steps: int = 100,
-    bounds: Any = None,
+    bounds: tuple[PyTree, PyTree] | None = None,
     budget: float | None = None,
-    prices: Any = None,
+    prices: PyTree = None,
     chains: int = 256,
-    rtol: float = 0.01,
-    atol: Any = 0.0,
-    seed: Any = 0,
+    rtol: PyTree = 0.01,
+    atol: PyTree = 0.0,
+    seed: noise.SeedLike = 0,
     method: Method | None = None,
     max_seconds: float | None = None,
     progress: bool | None = None,
@@ -145,97 +161,56 @@ def optimize(
     """Minimise E f(Y), or `objective(E f(Y), params)`, over `params`.
 
     Args:
-        build, params, f: as in `gradient`.
         objective: a scalar JAX function of E f, or of E f and the parameters.
         optimizer: any optax optimiser. The default is Adam with steps of a tenth of each parameter that decay to 0.
         bounds: a pair (lower, upper), each None, a number or a tree like `params`.
-        budget, prices: keep the sum of `prices * params` at most `budget`. Prices default to 1.
+        budget: the most that the sum of `prices * params` may be.
+        prices: a number or a tree like `params`, by default 1.
         chains: paths in a step's gradient. More make it less noisy.
-        rtol, atol: the tolerance of the final estimate. The search is planned for three times as much.
+        rtol: with `atol`, the tolerance of the final estimate. The search is planned for three times as much.
         max_seconds: ends the search early, as Ctrl-C does; the final estimate is then made at the last point.
 
-    A step that would make the model invalid, or halve a stability margin, is shortened.
+    The other arguments are those of `gradient`. A step that would make the model invalid, or halve a stability margin, is shortened.
     """
-    import optax
-
-    deadline = time.monotonic() + (np.inf if (limit := check_seconds(max_seconds)) is None else limit)
+    limit = check_seconds(max_seconds)
+    deadline = time.monotonic() + (np.inf if limit is None else limit)
     chain, f = arguments(build, params, f)
-    steps, words, (rtol, atol) = whole("steps", steps), noise.seed_words(seed), check_tolerances(rtol, atol)
+    steps, words = whole("steps", steps), noise.host_seed(seed)
     constraints = Constraints(chain, bounds, budget, prices)
-    x = constraints.project(chain.start)
-    try:
-        chain.model(chain.params(x))
-    except InputError as error:
-        moved = "" if np.array_equal(x, chain.start) else ", moved within the bounds and the budget,"
-        raise InputError(f"the start{moved} must be a valid, stable model: {error}") from None
+    start = _feasible_start(chain, constraints)
     cost = objective if objective is None or takes_params(objective) else lambda value, _: objective(value)
-    descent = Descent(chain, f, cost, whole("chains", chains), {"method": method, "rtol": 3 * rtol, "atol": 3 * atol})
-    if optimizer is not None and not hasattr(optimizer, "update"):
-        raise InputError(f"optimizer must be an optax optimiser, such as optax.adam(0.01), not {optimizer!r}")
-    optimizer = optax.with_extra_args_support(optimizer or _default_optimizer(chain, x, steps))
-    state, path, notes = optimizer.init(chain.params(x)), [x], []
-    rows: list[dict[str, Any]] = []
+    loose = jax.tree.map(lambda x: _SEARCH_SLACK * x, (rtol, atol))
+    descent = Descent(chain, f, cost, whole("chains", chains), method, loose)
+    search = _Search(descent, Stepper(chain, optimizer, start, steps), constraints, words, [start])
 
-    with progress_bar(progress, total=steps, unit="step") as bar:
-        try:
-            while len(rows) < steps and time.monotonic() < deadline:
-                step = len(rows)
-                planned = descent.follow(x, noise.fold(words, 2 * step + 1), force=step % _REPLAN_EVERY == 0)
+    with progress_bar(progress, total=steps, unit="step") as bar, contextlib.suppress(KeyboardInterrupt):
+        while len(search.history) < steps and time.monotonic() < deadline:
+            search.step()
+            bar.set_postfix_str(f"objective {search.history[-1]['objective']:.5g}", refresh=False)
+            bar.update()
 
-                def evaluate(at: np.ndarray, key: np.ndarray = noise.fold(words, 2 * step + 2)) -> Any:  # noqa: B008
-                    return descent.evaluate(at, key)
-
-                value, slope = evaluate(x)
-                slope, binds = constraints.reduce(x, slope)
-                extra = {"value": jax.numpy.asarray(value, chain.dtype), "grad": chain.params(slope)}
-                with jax.disable_jit():  # so that a line search calls the host with concrete numbers
-                    updates, state = optimizer.update(
-                        extra["grad"],
-                        state,
-                        chain.params(x),
-                        value_fn=_line_function(chain, evaluate),
-                        **extra,
-                    )
-                move = np.nan_to_num(np.asarray(ravel_pytree(updates)[0], float), posinf=0, neginf=0)
-                target = constraints.project(x + move, spend_all=binds)
-                share = _safe_share(chain, x, target)
-                x = target if share == 1 else x + share * (target - x)
-                path.append(x)
-                rows.append({"step": step, "objective": value, "share": share, "replanned": planned})
-                bar.set_postfix_str(f"objective {value:.5g}", refresh=False)
-                bar.update()
-        except KeyboardInterrupt:
-            pass
-    if len(rows) < steps:
-        notes.append(f"The search was stopped after {len(rows)} of {steps} steps.")
-    if rows and np.mean([row["share"] < 1 for row in rows[-10:]]) > 0.5:
-        notes.append("The last steps were shortened to keep the model valid and stable, so this may be no minimum.")
-
-    best = chain.params(x)
+    best = chain.params(search.path[-1])
     model = chain.build(best)
-    final_f = (lambda y: f(y, best)) if takes_params(f) else f
-    # A search that was cut short gets a short last look.
-    left = max(deadline - time.monotonic(), 2) if len(rows) == steps else 2
     final = estimate(
         model,
-        final_f,
+        (lambda y: f(y, best)) if f and takes_params(f) else f,
         rtol=rtol,
         atol=atol,
         seed=noise.fold(words, 0),
         method=method,
-        max_seconds=left,
+        max_seconds=max(deadline - time.monotonic(), _LAST_LOOK) if len(search.history) == steps else _LAST_LOOK,
         progress=progress,
     )
-    changes = [
-        {"parameter": chain.name(i), "start": a, "end": b} for i, (a, b) in enumerate(zip(path[0].tolist(), x.tolist()))
-    ]
+    if takes_params(f):  # then f is the user's own measure of the model
+        final = dataclasses.replace(final, notes=tuple(n for n in final.notes if n not in state_notes(model)))
+    names = [chain.name(index) for index in range(len(start))]
     return OptimizeResult(
         params=best,
         model=model,
         final=final,
-        value=float(final.value if cost is None else cost(jax.numpy.asarray(final.value), best)),
-        history=Table(rows),
-        trajectory=chain.tree(np.array(path)),
-        notes=tuple(notes),
-        _changes=Table(changes),
+        value=float(final.value if cost is None else cost(jax.tree.map(jnp.asarray, final.value), best)),
+        history=Table(search.history),
+        trajectory=chain.tree(np.array(search.path)),
+        notes=search.notes(steps),
+        changes=Table.of_columns({"parameter": names, "start": start.tolist(), "end": search.path[-1].tolist()}),
     )

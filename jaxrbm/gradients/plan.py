@@ -2,13 +2,15 @@
 
 import dataclasses
 import functools
+import math
 import warnings
-from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jaxtyping import Float, UInt32
 
 from jaxrbm.errors import AccuracyWarning, InputError
 from jaxrbm.estimators.adaptive import AdaptiveJob
@@ -16,35 +18,76 @@ from jaxrbm.estimators.errorbars import level_weights
 from jaxrbm.estimators.estimate import Method, check_method, check_seconds, make_job
 from jaxrbm.estimators.ladder import AdaptiveMLMC
 from jaxrbm.estimators.problem import Problem
-from jaxrbm.estimators.streams import Sampling
+from jaxrbm.estimators.sampling import SamplingJob
+from jaxrbm.execution.batch import GROUP
+from jaxrbm.execution.devices import DevicePlan, device_plan
 from jaxrbm.execution.driver import drive
-from jaxrbm.execution.runner import local_devices
 from jaxrbm.gradients.jumps import JUMP_MESSAGE, has_jump
-from jaxrbm.model.matrices import is_structured
-from jaxrbm.model.rbm import RBM, as_rbm
+from jaxrbm.gradients.problem import SmoothProblem
+from jaxrbm.model.arrays import is_traced
+from jaxrbm.model.matrices import LowRank, is_structured
+from jaxrbm.model.rbm import RBM, Model, as_rbm, scales_of
+from jaxrbm.model.scales import Scales
 from jaxrbm.paths import noise
 from jaxrbm.paths.blocks import Inputs
-from jaxrbm.paths.dynamics import prepare
+from jaxrbm.paths.dynamics import dynamics_of
+from jaxrbm.paths.kernels import Kernel
 from jaxrbm.paths.observable import Observable, trace
-from jaxrbm.paths.phases import Phase, sample_values
+from jaxrbm.paths.order import order_of
+from jaxrbm.paths.schedule import Schedule
 from jaxrbm.report.table import Table
+from jaxrbm.shapes import PyTree, UserFunction
 
-_CPU_ELEMENTS, _ACCELERATOR_ELEMENTS = 2**12, 2**18
+_CPU_NUMBERS, _GPU_NUMBERS = 2**12, 2**18  # in an array of a batch: a core's cache, and an A100's threads
+_DENSE_WIDTH = 128  # reverse mode adds to a dense matrix's gradient at every step, a cost that the batch shares
 _STORED_NUMBERS = 2**26  # that reverse mode may keep for all batches of a level at once
+_FAR = 2.0  # the factor on a time scale beyond which a plan's burn-in or last step cannot be trusted
 
 
-@dataclasses.dataclass(frozen=True)
-class Level:
-    """`samples` of these phases, `batch` at a time. Their mean counts `weight` times in the estimate."""
+class PlannedLevel(NamedTuple):
+    """`samples` of a schedule, `batch` at a time. Their mean counts `weight` times in the estimate."""
 
-    phases: tuple[Phase, ...]
+    schedule: Schedule
     samples: int
     batch: int
     weight: float
 
-    @property
-    def steps(self) -> int:
-        return sum(phase.steps for phase in self.phases)
+
+class TimeScales(NamedTuple):
+    """The scales of a model that a plan's steps and horizons are sized by."""
+
+    slowest: float
+    fastest: float
+    relaxation: float
+
+    @classmethod
+    def of(cls, scales: Scales) -> "TimeScales":
+        return cls(scales.slowest, scales.fastest, scales.relaxation_time)
+
+    def distance(self, other: "TimeScales") -> float:
+        """The largest factor between a scale and its counterpart."""
+        return max(max(a / b, b / a) for a, b in zip(self, other))
+
+
+@dataclasses.dataclass(frozen=True)
+class Recipe:
+    """The choices of a finished job.
+
+    Attributes:
+        start: the state from which every path begins.
+        sequence: the order of the LCP's sweeps, or None if they update all faces at once.
+        shape: of f.
+        smoothing: the widths over which a comparison is smoothed.
+        jumps: whether f has a jump, and so no derivative.
+    """
+
+    levels: tuple[PlannedLevel, ...]
+    start: tuple[float, ...]
+    sequence: tuple[int, ...] | None
+    scales: TimeScales
+    shape: tuple[int, ...]
+    smoothing: tuple[float, ...] | None
+    jumps: bool
 
 
 @jax.tree_util.register_static
@@ -53,79 +96,71 @@ class Plan:
     """What `expectation` runs. It is static: pass it through jit freely.
 
     Attributes:
-        converged, reason: whether the planning run reached its tolerance, and why not.
+        converged: whether the planning run reached its tolerance.
+        reason: why not.
     """
 
-    _levels: tuple[Level, ...]
-    _start: tuple[float, ...]
-    _shape: tuple[int, ...]
-    _smoothing: tuple[float, ...] | None
-    _jumps: bool
+    _recipe: Recipe
     converged: bool
     reason: str
 
     @property
     def levels(self) -> Table:
         """Each level's step, steps in a path, samples, batch width and weight."""
-        return Table(
-            [
-                {"level": n, "step": level.phases[-1].step, "steps": level.steps}
-                | {"samples": level.samples, "batch": level.batch, "weight": level.weight}
-                for n, level in enumerate(self._levels)
-            ]
-        )
+        rows = []
+        for number, (schedule, samples, batch, weight) in enumerate(self._recipe.levels):
+            path = {"level": number, "step": schedule.phases[-1].fine.step, "steps": schedule.steps}
+            rows.append(path | {"samples": samples, "batch": batch, "weight": weight})
+        return Table(rows)
 
     def __repr__(self) -> str:
-        return (
-            f"Plan for d = {len(self._start)}{f', NOT CONVERGED: {self.reason}' if self.reason else ''}\n{self.levels}"
-        )
+        status = f", NOT CONVERGED: {self.reason}" if self.reason else ""
+        return f"Plan for d = {len(self._recipe.start)}{status}\n{self.levels}"
 
 
 def _widest_batch(problem: Problem) -> int:
-    elements = _CPU_ELEMENTS if local_devices()[0].platform == "cpu" else _ACCELERATOR_ELEMENTS
-    # Reverse mode adds to a dense matrix's gradient at every step, a cost that the batch shares.
+    numbers = _GPU_NUMBERS if problem.plan.side_by_side else _CPU_NUMBERS
     dense = not (is_structured(problem.dynamics.spill) and is_structured(problem.dynamics.factor))
-    return max(problem.width, elements // problem.model.dim // 32 * 32, 128 * dense)
+    return max(problem.width, numbers // problem.model.dim // GROUP * GROUP, _DENSE_WIDTH * dense)
 
 
-def plan_of(job: Sampling, reason: str, jumps: bool = False) -> Plan:
-    """The plan that repeats a job's levels and sample counts."""
-    skipped = int(isinstance(job, AdaptiveJob))  # the start check is no level
-    problem, streams = job.problem, job.streams[skipped:]
-    weights = level_weights(len(streams)) if skipped else np.ones(len(streams))
+def recipe_of(job: SamplingJob, jumps: bool = False) -> Recipe:
+    """The recipe that repeats a job's levels and sample counts."""
+    skipped = int(isinstance(job, AdaptiveJob))  # the check of the start is no level
+    problem, inputs, by_level = job.problem, job.sampler.inputs, job.samples[skipped:]
+    weights = level_weights(len(by_level)) if skipped else np.ones(len(by_level))
     widest, levels = _widest_batch(problem), []
-    for n, (stream, weight) in enumerate(zip(streams, weights.tolist())):
-        batches = -(-stream.target // widest)
-        batch = min(widest, 32 * -(-stream.target // (32 * batches)))
-        levels.append(Level(job.phases(n + skipped), stream.target, batch, weight))
-    smoothing = None if problem.observable.width is None else tuple(problem.observable.width.tolist())
-    return Plan(
-        tuple(levels),
-        tuple(job.source.starts[0].tolist()),
-        problem.observable.shape,
-        smoothing,
-        jumps,
-        not reason,
-        reason,
+    for number, (samples, weight) in enumerate(zip(by_level, weights.tolist())):
+        batches = math.ceil(samples.target / widest)
+        batch = min(widest, GROUP * math.ceil(samples.target / (GROUP * batches)))
+        levels.append(PlannedLevel(job.schedule(number + skipped), samples.target, batch, weight))
+    width = problem.observable.width
+    return Recipe(
+        levels=tuple(levels),
+        start=tuple(inputs.starts[0].tolist()),
+        sequence=None if inputs.order is None else problem.sequence,
+        scales=TimeScales.of(problem.scales),
+        shape=problem.observable.shape,
+        smoothing=None if width is None else tuple(width.tolist()),
+        jumps=jumps,
     )
 
 
-def planning_job(problem: Problem, method: Method | None, rtol: float, atol: Any) -> Sampling:
-    """A job whose samples are those that a plan draws: smoothed, and without control variates."""
+def planning_job(problem: SmoothProblem, method: Method | None, rtol: PyTree, atol: PyTree) -> SamplingJob:
+    """A job whose samples are those that a plan draws, which have no control variates."""
     method = check_method(method)
     if isinstance(method, AdaptiveMLMC):
         method = dataclasses.replace(method, control_variates=False)
-    problem.smooth()
     return make_job(problem, method, rtol, atol, stratified=True)
 
 
 def plan(
-    model: Any,
-    f: Callable[..., Any] | None = None,
+    model: Model,
+    f: UserFunction | None = None,
     *,
-    rtol: float = 0.02,
-    atol: Any = 0.0,
-    seed: Any = 0,
+    rtol: PyTree = 0.02,
+    atol: PyTree = 0.0,
+    seed: noise.SeedLike = 0,
     method: Method | None = None,
     max_seconds: float | None = None,
     progress: bool | None = None,
@@ -135,78 +170,82 @@ def plan(
     It runs on the host, costs about one estimate, and takes the arguments of `estimate`. The tolerance
     is for the value: for a plan sized to a gradient's accuracy, take `gradient(...).plan`.
     """
-    job = planning_job(Problem(as_rbm(model), f, seed), method, rtol, atol)
+    job = planning_job(SmoothProblem(as_rbm(model), f, seed), method, rtol, atol)
     cut = drive(job, check_seconds(max_seconds), progress)
     reason = job.reason if job.done else str(cut)
     if reason:
         warnings.warn(f"the plan does not reach the accuracy asked for: {reason}", AccuracyWarning, stacklevel=2)
-    return plan_of(job, reason, has_jump(job.problem))
+    return Plan(recipe_of(job, has_jump(job.problem)), not reason, reason)
 
 
-def expectation(model: Any, f: Callable[..., Any] | None, plan: Plan, key: Any) -> jax.Array:
+def expectation(model: Model, f: UserFunction | None, plan: Plan, key: noise.SeedLike) -> PyTree:
     """E f(Y) by a fixed plan. Pure: use it under jit, vmap, grad and jvp.
 
-    `f` may close over traced values. Nothing is checked on a traced model, and there is no interval:
-    plan again when the model has moved far, and confirm a final answer with `estimate`.
+    `f` may close over traced values. There is no interval. A concrete model that is far from the
+    plan's gives an `AccuracyWarning`, but nothing can be checked on a traced one: plan again when
+    the model has moved far, and confirm a final answer with `estimate`.
 
-    >>> import jaxrbm
-    >>> model, mean = jaxrbm.families.harrison_tandem(), lambda y: y[0]
-    >>> fixed = plan(model, mean, rtol=0.05)
-    >>> round(float(expectation(model, mean, fixed, jax.random.key(0))), 1)
-    0.5
+    Examples:
+        >>> import jaxrbm
+        >>> model, mean = jaxrbm.families.harrison_tandem(), lambda y: y[0]
+        >>> fixed = plan(model, mean, rtol=0.05)
+        >>> round(float(expectation(model, mean, fixed, jax.random.key(0))), 1)
+        0.5
     """
     if not isinstance(plan, Plan):
         raise InputError(f"plan must come from jaxrbm.plan, not be {type(plan).__name__}")
-    model = as_rbm(model)
-    observable = trace(f, model.dim, model.dtype)
-    if (model.dim, observable.shape) != (len(plan._start), plan._shape):
+    rbm, recipe = as_rbm(model), plan._recipe
+    observable = trace(f, rbm.dim, rbm.dtype)
+    if (rbm.dim, observable.shape) != (len(recipe.start), recipe.shape):
         raise InputError(
-            f"the plan is for d = {len(plan._start)} and an f of shape {plan._shape}, "
-            f"not d = {model.dim} and shape {observable.shape}"
+            f"the plan is for d = {len(recipe.start)} and an f of shape {recipe.shape}, "
+            f"not d = {rbm.dim} and shape {observable.shape}"
         )
-    is_event = observable.program.comparison() is not None
-    if is_event and plan._smoothing is not None:
-        observable = dataclasses.replace(observable, width=np.array(plan._smoothing, model.dtype))
-    value = _expectation(model, observable, noise.seed_words(key), plan)
-    discrete = is_event or not jnp.issubdtype(observable.program.output.dtype, jnp.floating)
-    if plan._jumps or (discrete and observable.width is None):
-        return _without_derivative(value, (model, observable.constants))
-    return value
+    if not is_traced(rbm) and (factor := recipe.scales.distance(TimeScales.of(scales_of(rbm)))) > _FAR:
+        message = f"this model's time scales are {factor:.3g} times off its plan's, so the result may be far off"
+        warnings.warn(f"{message}. Make a plan for this model.", AccuracyWarning, stacklevel=2)
+    if observable.program.is_comparison and recipe.smoothing is not None:
+        observable = dataclasses.replace(observable, width=np.array(recipe.smoothing, rbm.dtype))
+    value = _expectation(rbm, observable, noise.seed_words(key), recipe, device_plan())
+    if recipe.jumps or (observable.is_discrete and observable.width is None):
+        value = _without_derivative(value, (rbm, observable.constants))
+    return value if observable.layout is None else observable.layout.unflatten(value)
 
 
 @jax.custom_jvp
-def _without_derivative(value: jax.Array, causes: Any) -> jax.Array:
+def _without_derivative(value: Array, causes: PyTree) -> Array:
     return value
 
 
 @_without_derivative.defjvp
-def _refuse(primals: Any, tangents: Any) -> Any:
+def _refuse(primals: PyTree, tangents: PyTree) -> NoReturn:
     raise InputError(JUMP_MESSAGE)
 
 
-@jax.jit
-def _expectation(model: RBM, observable: Observable, words: jax.Array, plan: Plan) -> jax.Array:
-    inputs = Inputs(prepare(model, differentiable=True), observable)
-    start = jnp.asarray(np.array(plan._start, model.dtype))
-    total = jnp.zeros(observable.size, model.dtype)
-    for stream, level in enumerate(plan._levels):
-        add: Callable[..., Any] = functools.partial(_add_batch, level, stream, inputs, words, start)
-        if level.samples * model.dim * 4 * level.steps**0.5 > _STORED_NUMBERS:
-            add = jax.checkpoint(add, prevent_cse=False)
-        total = jax.lax.scan(add, total, jnp.arange(0, level.samples, level.batch, dtype=jnp.uint32))[0]
-    return total.reshape(observable.shape)
+@functools.partial(jax.jit, static_argnums=(3, 4))
+def _expectation(model: RBM, f: Observable, words: UInt32[Array, "2"], recipe: Recipe, device: DevicePlan) -> Array:
+    dynamics, order = dynamics_of(model, differentiable=True), None
+    if recipe.sequence is not None and not isinstance(dynamics.spill, LowRank):
+        order = order_of(dynamics.spill, recipe.sequence, values_known=False)
+    inputs = Inputs(dynamics, f, jnp.asarray(np.array([recipe.start], model.dtype)), order)
+    total = jnp.zeros(f.size, model.dtype)
+    for stream, level in enumerate(recipe.levels):
+        total += level.weight * _level_mean(level, inputs, words, stream, device)
+    return total.reshape(f.shape)
 
 
-def _add_batch(
-    level: Level,
-    stream: int,
-    inputs: Inputs,
-    words: jax.Array,
-    start: jax.Array,
-    total: jax.Array,
-    first: jax.Array,
-) -> tuple[jax.Array, None]:
-    indices = first + jnp.arange(level.batch, dtype=jnp.uint32)
-    values = sample_values(level.phases, inputs, noise.sample_keys(words, stream, indices), start)
-    counted = jnp.where(indices[None] < level.samples, values, 0)
-    return total + level.weight / level.samples * counted.sum(axis=1), None
+def _level_mean(
+    level: PlannedLevel, inputs: Inputs, words: UInt32[Array, "2"], stream: int, device: DevicePlan
+) -> Float[Array, " outputs"]:
+    schedule, d = level.schedule, inputs.starts.shape[1]
+    kernel = Kernel.of(schedule, device.loops(schedule.most_sweeps))
+
+    def add_batch(total: Array, first: Array) -> tuple[Array, None]:
+        indices = first + jnp.arange(level.batch, dtype=jnp.uint32)
+        values = kernel.sample_values(inputs, noise.sample_keys(words, stream, indices), schedule)
+        return total + jnp.where(indices[None] < level.samples, values, 0).sum(axis=1) / level.samples, None
+
+    too_much = level.samples * d * 4 * math.sqrt(schedule.steps) > _STORED_NUMBERS
+    add = jax.checkpoint(add_batch, prevent_cse=False) if too_much else add_batch
+    firsts = jnp.arange(0, level.samples, level.batch, dtype=jnp.uint32)
+    return jnp.asarray(jax.lax.scan(add, jnp.zeros(inputs.observable.size, inputs.starts.dtype), firsts)[0])

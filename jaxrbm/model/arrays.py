@@ -1,6 +1,7 @@
 """From what users pass (lists, integers, NumPy, SciPy, JAX) to arrays of one float type."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -8,15 +9,20 @@ import numpy as np
 import scipy.sparse
 
 from jaxrbm.errors import InputError
-from jaxrbm.model.matrices import LowRank, Sparse
+from jaxrbm.model.matrices import Dense, LowRank, Matrix, Sparse
+from jaxrbm.shapes import PyTree
+
+Numbers = float | Sequence["Numbers"] | Dense
+MatrixLike = Numbers | Sparse | LowRank | scipy.sparse.sparray
+Tree = TypeVar("Tree")
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     """Whether any number in `tree` is abstract, as under jit, vmap or grad."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def as_array(name: str, value: Any) -> Any:
+def as_array(name: str, value: object) -> Dense:
     """A NumPy or JAX array of real numbers. Python numbers become integers or weak floats."""
     try:
         array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
@@ -27,7 +33,7 @@ def as_array(name: str, value: Any) -> Any:
     return array
 
 
-def as_matrix(name: str, value: Any) -> Any:
+def as_matrix(name: str, value: MatrixLike) -> Matrix:
     """A matrix in one of the three structures, with array leaves."""
     if scipy.sparse.issparse(value):
         if value.ndim != 2:
@@ -52,7 +58,7 @@ def as_matrix(name: str, value: Any) -> Any:
     return array.reshape(1, 1) if array.size == 1 and array.ndim < 2 else array
 
 
-def common_dtype(*given: Any) -> np.dtype:
+def common_dtype(*given: PyTree) -> np.dtype:
     """float64 where JAX allows it, unless every float array given is narrower."""
     widths = [
         np.dtype(leaf.dtype).itemsize
@@ -62,7 +68,7 @@ def common_dtype(*given: Any) -> np.dtype:
     return np.dtype(np.float32 if max(widths, default=8) < 8 else jax.dtypes.canonicalize_dtype(float))
 
 
-def cast(tree: Any, dtype: np.dtype) -> Any:
+def cast(tree: Tree, dtype: np.dtype) -> Tree:
     """`tree` with JAX leaves of type `dtype`. Concrete leaves stay concrete inside a trace."""
     leaves, structure = jax.tree.flatten(tree)
     with np.errstate(over="ignore"), jax.ensure_compile_time_eval():

@@ -150,7 +150,7 @@ def check_covariance(covariance: Matrix) -> None:
         )
 
 
-def check_reflection(reflection: Matrix, eps: float) -> linear.Solver:
+def check_m_matrix(reflection: Matrix, eps: float) -> linear.Solver:
     """Refuse all but a nonsingular M-matrix. Returns a solver for it with columns scaled to a unit diagonal."""
     refusal = "the reflection matrix is not a nonsingular M-matrix"
     pivots = linear.diagonal(reflection)

@@ -2,15 +2,16 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxrbm.model.matrices import LowRank, Matrix, Sparse, Stacked, diagonal, matmul, row_sums, to_dense
-from jaxrbm.model.sparse_factor import safe_sqrt, sparse_factor
+from jaxrbm.model.matrices import LowRank, Matrix, Sparse, Stacked, diagonal, matmul, row_sums, safe_sqrt, to_dense
+from jaxrbm.model.sparse_factor import sparse_factor
 
 SMALL = 32  # up to this many stations a dense matrix is the fastest form of any structure
 
 
-def null_threshold(dim: int, dtype: jnp.dtype) -> float:
+def null_threshold(dim: int, dtype: np.dtype) -> float:
     """Eigenvalues of a correlation matrix below this are round-off."""
     return 8 * float(jnp.finfo(dtype).eps) * dim**0.5
 

@@ -3,7 +3,6 @@
 import functools
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -13,8 +12,9 @@ import scipy.sparse.linalg
 
 from jaxrbm.model.factors import SMALL
 from jaxrbm.model.matrices import LowRank, Matrix, Sparse, Stacked
+from jaxrbm.shapes import Columns
 
-Solver = Callable[[np.ndarray], np.ndarray]
+Solver = Callable[[Columns], Columns]
 
 _BAND_ENTRIES = 100  # per row, up to which a direct sparse solve stays linear in d
 
@@ -72,14 +72,14 @@ def _low_rank_solver(matrix: LowRank) -> Solver:
     return lambda b: solve(np.vstack([b, np.zeros((rank, b.shape[1]))]))[:d]
 
 
-def _direct(matrix: Any, **options: Any) -> Solver:
+def _direct(matrix: scipy.sparse.sparray, **options: str | float) -> Solver:
     try:
         return scipy.sparse.linalg.splu(matrix.tocsc(), **options).solve
     except RuntimeError:  # exactly singular
         return lambda b: np.full(b.shape, np.inf)
 
 
-def _sparse_solver(matrix: Any) -> Solver:
+def _sparse_solver(matrix: scipy.sparse.csr_array) -> Solver:
     """Factor a matrix that is narrow, iterate on one that would fill in."""
     order = scipy.sparse.csgraph.reverse_cuthill_mckee(matrix)
     place = np.argsort(order)

@@ -6,24 +6,27 @@ import dataclasses
 import functools
 import hashlib
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float, Int
+
+Dense = Array | np.ndarray
 
 # A GPU would otherwise multiply in TF32, with ten bits of mantissa.
 matmul = functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
 
-_MAX_GATHERS = 12
+_MAX_GATHERS = 12  # in one product; XLA stops fusing them at about this many
 
 
 class Pattern:
     """Where a sparse matrix has entries. It is static: a new pattern compiles anew, new values do not."""
 
-    def __init__(self, rows: Any, columns: Any, shape: tuple[int, int]):
+    def __init__(self, rows: ArrayLike, columns: ArrayLike, shape: tuple[int, int]):
         self.rows = np.asarray(rows, np.int32)
         self.columns = np.asarray(columns, np.int32)
         self.shape = (int(shape[0]), int(shape[1]))
@@ -66,11 +69,11 @@ class Sparse:
     and call `with_values` inside your function.
     """
 
-    values: Any
+    values: Float[Dense, " entries"]
     pattern: Pattern
 
     @classmethod
-    def from_scipy(cls, matrix: Any) -> Sparse:
+    def from_scipy(cls, matrix: scipy.sparse.sparray | np.ndarray) -> Sparse:
         """The stored entries of a SciPy sparse matrix, row by row. Stored zeros are kept."""
         rows = scipy.sparse.csr_array(matrix, copy=True)
         rows.sum_duplicates()
@@ -81,16 +84,16 @@ class Sparse:
         """A float64 SciPy copy."""
         return scipy.sparse.csr_array((np.asarray(self.values, float), (self.rows, self.columns)), self.shape)
 
-    def with_values(self, values: Any) -> Sparse:
+    def with_values(self, values: Float[Dense, " entries"]) -> Sparse:
         """The same places with other values."""
         return Sparse(values, self.pattern)
 
     @property
-    def rows(self) -> np.ndarray:
+    def rows(self) -> Int[np.ndarray, " entries"]:
         return self.pattern.rows
 
     @property
-    def columns(self) -> np.ndarray:
+    def columns(self) -> Int[np.ndarray, " entries"]:
         return self.pattern.columns
 
     @property
@@ -103,16 +106,16 @@ class Sparse:
 class LowRank:
     """The matrix `diag(diagonal) + left @ right.T`. Without `right`, it is `left` on both sides."""
 
-    diagonal: Any
-    left: Any
-    right: Any = None
+    diagonal: Float[Dense, " d"]
+    left: Float[Dense, "d rank"]
+    right: Float[Dense, "d rank"] | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
         return (len(self.diagonal), len(self.diagonal))
 
     @property
-    def sides(self) -> tuple[Any, Any]:
+    def sides(self) -> tuple[Dense, Dense]:
         return self.left, self.left if self.right is None else self.right
 
 
@@ -121,15 +124,15 @@ class LowRank:
 class Stacked:
     """The wide matrix `[diag(diagonal), rest]`, a factor of a diagonal plus a Gram matrix."""
 
-    diagonal: Array
-    rest: Array
+    diagonal: Float[Dense, " d"]
+    rest: Float[Dense, "d rank"]
 
     @property
     def shape(self) -> tuple[int, int]:
         return (len(self.diagonal), sum(self.rest.shape))
 
 
-Matrix = Array | Sparse | LowRank | Stacked
+Matrix = Dense | Sparse | LowRank | Stacked
 
 
 def apply(matrix: Matrix, x: Array) -> Array:
@@ -161,7 +164,7 @@ def for_reverse(matrix: Matrix) -> Callable[[Array], Array]:
     return lambda x: jnp.einsum("ji,jn->in", turned, x, precision=jax.lax.Precision.HIGHEST)
 
 
-def _expand(tall: Array, small: Array, most: int = 4) -> Array:
+def _expand(tall: Dense, small: Array, most: int = 4) -> Array:
     """`tall @ small`. A few outer products fuse with the operations around them; a product cannot."""
     if not 0 < len(small) <= most:
         return matmul(tall, small)
@@ -206,5 +209,19 @@ def to_dense(matrix: Matrix) -> Array:
     return jnp.asarray(matrix)
 
 
-def is_structured(matrix: Matrix) -> bool:
+def transposed(matrix: Matrix) -> Matrix:
+    """The transpose of a square matrix, in the same structure."""
+    if isinstance(matrix, LowRank):
+        return LowRank(matrix.diagonal, *matrix.sides[::-1])
+    if isinstance(matrix, Sparse):
+        return Sparse(matrix.values, Pattern(matrix.columns, matrix.rows, matrix.shape))
+    return jnp.asarray(matrix).T
+
+
+def safe_sqrt(x: Dense) -> Array:
+    """The square root, with value and derivative 0 where `x` is not positive."""
+    return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1)), 0)
+
+
+def is_structured(matrix: object) -> bool:
     return isinstance(matrix, Sparse | LowRank | Stacked)

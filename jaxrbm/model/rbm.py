@@ -3,17 +3,27 @@
 from __future__ import annotations
 
 import functools
-from typing import Any, Self
+from typing import ClassVar, NamedTuple, Protocol, Self
 
 import jax
 import numpy as np
 import scipy.sparse
+from jax import Array
+from jaxtyping import Float
 
 from jaxrbm.errors import InputError
-from jaxrbm.model import blas, checks, scales
-from jaxrbm.model.arrays import as_array, as_matrix, cast, common_dtype, is_traced
+from jaxrbm.model import blas, checks, linear, scales
+from jaxrbm.model.arrays import MatrixLike, Numbers, as_array, as_matrix, cast, common_dtype, is_traced
 from jaxrbm.model.factors import dense_covariance
-from jaxrbm.model.matrices import is_structured, to_dense
+from jaxrbm.model.matrices import Matrix, is_structured, to_dense
+from jaxrbm.shapes import Document, PerStation, PyTree
+
+
+class Stability(NamedTuple):
+    """What checking a model shows: its margins -R^-1 mu, and a solver for R scaled to a unit diagonal."""
+
+    margins: PerStation
+    solve: linear.Solver
 
 
 class Frozen:
@@ -22,32 +32,37 @@ class Frozen:
     JAX rebuilds it without `__init__`, since a tree of gradients or of batched leaves is no valid model.
     """
 
-    _fields: tuple[str, ...]
-    _static: tuple[str, ...] = ()
+    _fields: ClassVar[tuple[str, ...]]
+    _static: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
 
-    def _flatten(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+    def _flatten(self) -> tuple[list[tuple[object, PyTree]], tuple[object, ...]]:
         children = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in self._fields]
         return children, tuple(getattr(self, name) for name in self._static)
 
     @classmethod
-    def _unflatten(cls, static: tuple[Any, ...], children: Any) -> Self:
+    def _unflatten(cls, static: tuple[object, ...], children: PyTree) -> Self:
         model = object.__new__(cls)
         vars(model).update(zip(cls._fields + cls._static, (*children, *static)))
         return model
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"a {type(self).__name__} cannot be changed; use .replace({name}=...)")
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         children, static = self._flatten()
         return self._unflatten, (static, [child for _, child in children])
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, **changes: PyTree) -> Self:
         """A checked copy with some arguments changed."""
-        return type(self)(**{name: getattr(self, name) for name in self._fields + self._static} | changes)
+        return type(self)(**arguments_of(self) | changes)
+
+
+def arguments_of(model: Frozen) -> Document:
+    """The arguments that make this model again."""
+    return {name: getattr(model, name) for name in model._fields + model._static}
 
 
 class RBM(Frozen):
@@ -70,12 +85,19 @@ class RBM(Frozen):
     """
 
     _fields = ("drift", "covariance", "reflection", "factor")
-    drift: Any
-    covariance: Any
-    reflection: Any
-    factor: Any
+    drift: Float[Array, " d"]
+    covariance: Matrix | None
+    reflection: Matrix
+    factor: Matrix | None
 
-    def __init__(self, drift: Any, covariance: Any = None, reflection: Any = None, *, factor: Any = None):
+    def __init__(
+        self,
+        drift: Numbers,
+        covariance: MatrixLike | None = None,
+        reflection: MatrixLike | None = None,
+        *,
+        factor: MatrixLike | None = None,
+    ):
         if (covariance is None) == (factor is None):
             raise InputError("give exactly one of covariance= and factor=")
         dtype = common_dtype(drift, covariance, reflection, factor)
@@ -85,14 +107,14 @@ class RBM(Frozen):
         d = drift.size
         if reflection is None:
             reflection = scipy.sparse.eye_array(d)
-        parts: dict[str, Any] = {"drift": drift.reshape(d), "covariance": None, "factor": None}
+        parts: Document = {"drift": drift.reshape(d), "covariance": None, "factor": None}
         for name, value in (("covariance", covariance), ("reflection", reflection), ("factor", factor)):
             if value is not None:
                 parts[name] = as_matrix(name, value)
                 _check_shape(name, parts[name].shape, d)
         vars(self).update(cast(parts, dtype))
         if not is_traced(self):
-            self._stability  # noqa: B018
+            stability_of(self)
 
     @property
     def dim(self) -> int:
@@ -112,8 +134,7 @@ class RBM(Frozen):
         return scales.assumptions(self._scales)
 
     @functools.cached_property
-    def _stability(self) -> tuple[np.ndarray, Any]:
-        """Check the numbers. Returns the margins and a solver for R."""
+    def _stability(self) -> Stability:
         if is_traced(self):
             raise InputError(
                 "this runs on the host and needs a model with concrete numbers. "
@@ -128,8 +149,8 @@ class RBM(Frozen):
         with blas.one_thread(self.dim):
             if self.covariance is not None:
                 checks.check_covariance(self.covariance)
-            solve = checks.check_reflection(self.reflection, eps)
-            return checks.check_stable(np.asarray(self.drift, float), solve, eps), solve
+            solve = checks.check_m_matrix(self.reflection, eps)
+            return Stability(checks.check_stable(np.asarray(self.drift, float), solve, eps), solve)
 
     @functools.cached_property
     def _scales(self) -> scales.Scales:
@@ -138,7 +159,7 @@ class RBM(Frozen):
             return scales.measure(self.covariance, self.factor, margins, solve, not is_structured(self.reflection))
 
     def __repr__(self) -> str:
-        def brief(value: Any) -> str:
+        def brief(value: PyTree) -> str:
             if not hasattr(value, "shape"):
                 return repr(value)
             if is_structured(value) or is_traced(value) or value.size > 16:
@@ -155,7 +176,29 @@ def _check_shape(name: str, shape: tuple[int, ...], d: int) -> None:
         raise InputError(f"{name} must have shape {wanted} to match the drift, but has shape {shape}")
 
 
-def as_rbm(model: Any) -> RBM:
+def stability_of(model: RBM) -> Stability:
+    """Check a model's numbers, once."""
+    return model._stability
+
+
+def scales_of(model: RBM) -> scales.Scales:
+    """A model's scales of time and space, worked out once."""
+    return model._scales
+
+
+class StandsForRBM(Protocol):
+    """A model in other terms, such as a queueing network."""
+
+    @property
+    def dim(self) -> int: ...
+
+    def to_rbm(self) -> RBM: ...
+
+
+Model = RBM | StandsForRBM
+
+
+def as_rbm(model: Model) -> RBM:
     """`model` itself, or the RBM of anything that has `to_rbm`, such as a network."""
     if hasattr(model, "to_rbm"):
         return model.to_rbm()

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrbm.model.matrices import Pattern, Sparse, diagonal, row_sums
+from jaxrbm.model.matrices import Pattern, Sparse, diagonal, row_sums, safe_sqrt
 
 _UPDATES_PER_STATION = 300  # beyond this the Cholesky factor is no longer linear in d
 _CHUNK = 128
@@ -76,11 +76,6 @@ def elimination(pattern: Pattern) -> Elimination | None:
     updates = np.array(padded, np.int32).reshape(-1, size, 4).transpose(0, 2, 1)
     slots = np.array([slot[p] for p in zip(pattern.rows.tolist(), pattern.columns.tolist())], np.int32)
     return Elimination(Pattern(*np.array(places).T, pattern.shape), slots, updates)  # type: ignore[call-arg]
-
-
-def safe_sqrt(x: Array) -> Array:
-    """The square root, with value and derivative 0 where `x` is not positive."""
-    return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1)), 0)
 
 
 def _cholesky(covariance: Sparse, plan: Elimination) -> Sparse:

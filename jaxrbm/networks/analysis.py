@@ -65,7 +65,7 @@ class Analysis(Report):
         columns["flag"] = [self.flags.get(name, "") for name in self.names]
         return Table([dict(zip(columns, row)) for row in zip(*columns.values())])
 
-    def _sections(self) -> list[Table | str]:
+    def sections(self) -> list[Table | str]:
         rows = []
         for row in self.table():
             shown = {"station": row["station"], "utilization": round(row["utilization"], 4)}
@@ -86,10 +86,10 @@ class Analysis(Report):
 
     def plot(self, axes: Any = None) -> Any:
         """Plot the utilisations and the waits on two axes, and return them."""
-        left, right = plots.axes(axes, 2)
+        left, right = plots.panels(axes, 2)
         plots.bars(left, self.utilization, self.names).set(ylabel="utilisation", ylim=(0, 1))
         wait = self.waiting_time
-        return left, plots.intervals(right, wait.value, wait.low, wait.high, self.names, "wait")
+        return left, plots.intervals(right, plots.Interval(wait.value, wait.low, wait.high), self.names, "wait")
 
     def to_dict(self) -> dict[str, Any]:
         head = {"format": "jaxrbm.analysis", "version": ANALYSIS_VERSION, "note": CAVEAT}

@@ -17,8 +17,8 @@ import scipy.special
 
 from jaxrbm.model import linear
 from jaxrbm.model.arrays import is_traced
-from jaxrbm.model.matrices import Pattern, Sparse, apply, matmul
-from jaxrbm.model.sparse_factor import elimination, safe_sqrt
+from jaxrbm.model.matrices import Pattern, Sparse, apply, matmul, safe_sqrt
+from jaxrbm.model.sparse_factor import elimination
 from jaxrbm.networks import inputs
 
 _THIN = 5  # entries of a Cholesky factor, for each station and route

@@ -34,7 +34,7 @@ class Sensitivity(Report):
     def table(self) -> Table:
         return self.effects
 
-    def _sections(self) -> list[Table | str]:
+    def sections(self) -> list[Table | str]:
         total = self.sojourn_time
         headline = f"The time through the network is {total.value:.4g}. Its change when a parameter rises by 1%:"
         return [headline, self.effects, CAVEAT, *[f"NOT CONVERGED: {total.reason}."] * (not total.converged)]
@@ -43,7 +43,7 @@ class Sensitivity(Report):
         """Plot the twenty largest effects. Returns the axes."""
         top = Table(self.effects.rows[:20])
         labels = [f"{row['station']}: {row['parameter']}" for row in top]
-        return plots.intervals(ax, top["change"], top["low"], top["high"], labels, "change in time")
+        return plots.intervals(ax, plots.Interval(top["change"], top["low"], top["high"]), labels, "change in time")
 
     def to_dict(self) -> dict[str, Any]:
         parts = {"sojourn_time": self.sojourn_time.to_dict(), "effects": self.effects.rows}
@@ -123,6 +123,6 @@ def allocate(net: Network, budget: float, prices: np.ndarray, **options: Any) ->
     table = Table([dict(zip(columns, row)) for row in zip(*columns.values())])
     return dataclasses.replace(
         result,
-        _changes=table,
+        changes=table,
         notes=(*result.notes, "The objective is the time through the network.", CAVEAT),
     )

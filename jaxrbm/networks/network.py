@@ -134,7 +134,7 @@ class Network(Frozen):
         sparse = isinstance(self.routing, Sparse) and self.dim > inputs.DENSE
         return RBM(**(brownian.sparse_model if sparse else brownian.dense_model)(self))
 
-    def _variance_along(self, x: Any) -> Any:
+    def variance_along(self, x: Any) -> Any:
         return brownian.variance_along(self, x)
 
     def waiting_time(self, y: Any) -> Any:

@@ -1,210 +1,246 @@
-"""Blocks of time steps, scanned over time for a batch of samples.
+"""One block of time: the fine steps of a path, and the coarse step of a second path on the same noise.
 
-Arrays have the batch last, (d, samples), so that stations are rows and every operation vectorises.
-A block is one coarse step's worth of fine steps. Each kind of block is a function
-`(inputs, keys, setting, carry, index) -> carry`, and `repeat` runs any of them.
+There are two schemes. The bridge scheme reflects the lowest point within each step, and the paper's
+grid scheme looks at the ends of the steps alone.
 """
 
-import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from __future__ import annotations
+
+import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float, Int
 
-from jaxrbm.model.matrices import Matrix, Sparse, apply
-from jaxrbm.model.sparse_factor import safe_sqrt
+from jaxrbm.model.matrices import Matrix, Sparse, apply, safe_sqrt
 from jaxrbm.paths import noise
-from jaxrbm.paths.dynamics import Dynamics, is_pinned
-from jaxrbm.paths.lcp import reflect
+from jaxrbm.paths.dynamics import Dynamics
+from jaxrbm.paths.lcp import Reflection, Step, reflect
+from jaxrbm.paths.loops import Loops, StaticLoops
 from jaxrbm.paths.observable import Observable
+from jaxrbm.paths.order import FEW_FACES, Order
+from jaxrbm.paths.schedule import RATIO, Setting
+from jaxrbm.paths.sweeps import Sweeper, sweeper
+from jaxrbm.shapes import Count, Faces, Keys, Scalar, States, Values
 
-RATIO = 4  # fine steps in a coarse step of the bridge scheme
+Block = Float[Array, "rows steps samples"]
 
 
 class Inputs(NamedTuple):
-    """What a block reads. `inverse` is R^-1 for the control variates, where it is cheap."""
+    """All that a kernel knows of a problem.
+
+    Attributes:
+        starts: the low and the high state from which a sample may start.
+        order: of the LCP's sweeps; with None, all faces are updated at once.
+        push_rates: a guess at each face's mean rate of pushing, from which the sweeps start.
+        inverse: R^-1 for the control variates, where it is cheap.
+    """
 
     dynamics: Dynamics
     observable: Observable
+    starts: Float[Array, "2 d"]
+    order: Order | None = None
+    push_rates: Float[Array, " faces"] | None = None
     inverse: Matrix | None = None
 
-    def observe(self, y: Array, softness: Any) -> Array:
-        """f of the states. A pinned station is at 0, whatever round-off left."""
-        pinned = is_pinned(self.dynamics.variance, self.dynamics.drift)
-        return self.observable(jnp.where(pinned[:, None], 0, y), softness)
+
+class Paths(NamedTuple):
+    """The states of the fine and the coarse path."""
+
+    fine: States
+    coarse: States
 
 
-class Setting(NamedTuple):
-    """The numbers that vary between levels. They are traced, so a new level compiles nothing.
+class Martingales(NamedTuple):
+    """Sums of a function of the state times centred noise that is still to come. Each has mean 0 exactly.
 
-    `softness` is the smoothing of an event at the fine and the coarse step. The paper's block skips
-    its first `idle` steps, and holds the coarse path at its start before block `join`.
+    The shock is the step's noise C dB, the net shock is R^-1 times it, and the work is R^-1 Y.
     """
 
-    step: Any
-    softness: Any
-    iterations: Any
-    coarse_iterations: Any
-    idle: Any
-    join: Any
+    shock: States
+    state_shock: States
+    square: States  # of the shock, less its mean
+    dip: States  # the bridge's E - 1, weighted toward the boundary
+    state_net: States | None
+    work_net: States | None
 
 
-class Carry(NamedTuple):
-    """Two paths on the same noise, and running sums by name."""
+class Sums(NamedTuple):
+    """Sums over blocks of each block's mean of f, of |f| and of the missing push; and the control variates."""
 
-    fine: Array
-    coarse: Array
-    sums: dict[str, Array]
-
-
-def increments(dynamics: Dynamics, keys: Array, index: Array, step: Array) -> tuple[Array, Array, Array]:
-    """C dB over one step, then a standard normal and an Exp(1) variable for each station."""
-    d, k = dynamics.factor.shape
-    normals, exponentials = noise.draw(keys, index, max(d, k), dynamics.drift.dtype)
-    if isinstance(dynamics.factor, Sparse):
-        # This divides by 1. XLA would make a normal again for each entry that reads it, but keeps a quotient.
-        normals = normals / jnp.where(jnp.isnan(normals), 2, 1).astype(normals.dtype)
-        exponentials = noise.draw(keys, index, d, normals.dtype)[1]
-    own = normals[:d] if dynamics.own is None else apply(lax.stop_gradient(dynamics.own), normals)
-    return jnp.sqrt(step) * apply(dynamics.factor, normals[:k]), own, exponentials[:d]
+    value: Values
+    size: Values
+    missing: Faces
+    martingales: Martingales | None
 
 
-def _add(sums: dict[str, Array], **terms: Array) -> dict[str, Array]:
-    return {name: total + terms[name] if name in terms else total for name, total in sums.items()}
+class Noise(NamedTuple):
+    """The noise of some steps: C dB, a standard normal for each station and an Exp(1) variable for each face."""
+
+    shock: Block
+    normal: Block
+    exponential: Block
 
 
-def _scan(step: Callable[[Any, Array], tuple[Any, Any]], state: Any, index: Array, length: int) -> Any:
-    first = jnp.asarray(index).astype(jnp.uint32) * jnp.uint32(length)
-    return lax.scan(step, state, first + jnp.arange(length, dtype=jnp.uint32))
+@dataclasses.dataclass(frozen=True)
+class Walker:
+    """Steps the paths of a batch of samples, whose noise `keys` name."""
+
+    inputs: Inputs
+    keys: Keys
+    loops: Loops
+    sweeper: Sweeper
+
+    @classmethod
+    def of(cls, inputs: Inputs, keys: Keys, loops: Loops) -> Walker:
+        return cls(inputs, keys, loops, sweeper(inputs.dynamics.spill, inputs.order))
+
+    def noise(self, steps: Int[Array, " steps"], h: Scalar) -> Noise:
+        """The noise of these steps, of length h. One product with C serves them all."""
+        dynamics = self.inputs.dynamics
+        d, k = dynamics.factor.shape
+        normals, exponentials = noise.draw(self.keys, steps, max(d, k), d, dynamics.drift.dtype)
+        if isinstance(dynamics.factor, Sparse):
+            # This divides by 1. XLA would make a normal again for each entry that reads it, but keeps a quotient.
+            normals = normals / jnp.where(jnp.isnan(normals), 2, 1).astype(normals.dtype)
+        own = normals[:d] if dynamics.own is None else _times(lax.stop_gradient(dynamics.own), normals)
+        return Noise(jnp.sqrt(h) * _times(dynamics.factor, normals[:k]), own, exponentials)
+
+    def pose(self, y: States, shock: States, h: Scalar, exponential: Faces | None) -> Step:
+        """The LCP of a step of length h from `y`. Without `exponential` it is the grid scheme's."""
+        dynamics = self.inputs.dynamics
+        move = shock + h * dynamics.drift[:, None]
+        return Step(y, move, None if exponential is None else h * dynamics.variance[:, None], exponential)
+
+    def solve(self, step: Step, h: Scalar, sweeps: Count) -> Reflection:
+        rates = self.inputs.push_rates
+        return reflect(self.loops, self.sweeper, step, sweeps, None if rates is None else h * rates[:, None])
+
+    def observe(self, y: States, softness: Scalar) -> Values:
+        """f of the states. A pinned station is at 0, whatever round-off left."""
+        return self.inputs.observable(jnp.where(self.inputs.dynamics.pinned[:, None], 0, y), softness)
 
 
-def single(inputs: Inputs, keys: Array, setting: Setting, carry: Carry, index: Array) -> Carry:
-    """Bridge steps of one path. It adds to those sums that the carry holds."""
-    dynamics, h = inputs.dynamics, setting.step
-
-    def step(state: tuple[Array, dict[str, Array]], n: Array) -> tuple[Any, None]:
-        y, sums = state
-        shock, _, exponential = increments(dynamics, keys, n, h)
-        bridge = (2 * h * dynamics.variance[:, None], exponential)
-        after, _, missing = reflect(dynamics.spill, y, shock + h * dynamics.drift[:, None], bridge, setting.iterations)
-        value = inputs.observe(after, setting.softness[0])
-        sums = _add(sums, value=value, size=jnp.abs(value), missing=missing)
-        if "shock" in sums:
-            sums = _add(sums, **_martingales(inputs, y, shock, exponential, h))
-        return (after, sums), None
-
-    (fine, sums), _ = _scan(step, (carry.fine, carry.sums), index, RATIO)
-    return Carry(fine, fine, sums)
+def _times(matrix: Matrix, block: Block) -> Block:
+    return apply(matrix, block.reshape(len(block), -1)).reshape(-1, *block.shape[1:])
 
 
-def _martingales(inputs: Inputs, y: Array, shock: Array, exponential: Array, h: Array) -> dict[str, Array]:
-    """Functions of the state times centred noise that is still to come: each has mean 0 exactly."""
-    variance = h * inputs.dynamics.variance[:, None]
+def _step_numbers(index: Count, ratio: int) -> Int[Array, " steps"]:
+    return index.astype(jnp.uint32) * jnp.uint32(ratio) + jnp.arange(ratio, dtype=jnp.uint32)
+
+
+def bridge_block(walker: Walker, setting: Setting, index: Count, paths: Paths, sums: Sums) -> tuple[Paths, Sums]:
+    """Block `index` of the bridge scheme."""
+    h, loops = setting.step, walker.loops
+    drawn = walker.noise(_step_numbers(index, RATIO), h)
+
+    def fine_step(last: Reflection, number: Count) -> tuple[Reflection, States]:
+        shock, _, exponential = (lax.dynamic_index_in_dim(part, number, 1, keepdims=False) for part in drawn)
+        done = walker.solve(walker.pose(last.after, shock, h, exponential), h, setting.sweeps[0])
+        return done, done.after
+
+    # Where a step is a launch or two, a loop's own launches would double that.
+    fused = isinstance(loops, StaticLoops) and len(sums.missing) * loops.most <= FEW_FACES
+    numbers = jnp.arange(RATIO, dtype=jnp.int32)
+    last, visited = lax.scan(fine_step, Reflection(paths.fine, sums.missing), numbers, unroll=fused)
+    fine = last.after
+    # One look a block is enough to judge the sweeps by.
+    missing = sums.missing + last.missing(walker.pose(visited[-2], drawn.shock[:, -1], h, drawn.exponential[:, -1]))
+
+    def alone() -> tuple[States, Values, Values]:
+        values = jax.vmap(walker.observe, (0, None))(visited, setting.softness[0])
+        return fine, sum_rows(values) / RATIO, sum_rows(jnp.abs(values)) / RATIO
+
+    def coupled() -> tuple[States, Values, Values]:
+        coarse = _coarse_step(walker, setting, paths.coarse, drawn)
+        gap = walker.observe(fine, setting.softness[0]) - walker.observe(coarse, setting.softness[1])
+        return coarse, gap, jnp.abs(gap)
+
+    coarse, value, size = alone() if setting.coupled is False else loops.choose(setting.coupled, coupled, alone)
+    martingales = sums.martingales
+    if sums.martingales is not None:
+        before = jnp.stack([paths.fine, *visited[:-1]], axis=1)
+        martingales = loops.choose(
+            setting.controlled,
+            lambda: jax.tree.map(jnp.add, sums.martingales, _martingales(walker.inputs, before, drawn, h)),
+            lambda: sums.martingales,
+        )
+    return Paths(fine, coarse), Sums(sums.value + value, sums.size + lax.stop_gradient(size), missing, martingales)
+
+
+def sum_rows(array: Array, axis: int = 0) -> Array:
+    """The sum along a short axis, written as additions, which fuse with what is around them."""
+    first, *others = jnp.unstack(array, axis=axis)
+    return sum(others, first)
+
+
+def _martingales(inputs: Inputs, y: Block, drawn: Noise, h: Scalar) -> Martingales:
+    """One block's terms, where `y` has the state before each step."""
+    variance = h * inputs.dynamics.variance[:, None, None]
     near = jnp.where(variance > 0, variance / (variance + 2 * y * y), 0) ** 2
-    terms = {
-        "shock": shock,
-        "state_shock": y * shock,
-        "square": shock * shock - variance,
-        "dip": near * (exponential - 1),
-    }
+    state_net = work_net = None
     if inputs.inverse is not None:
-        net = apply(inputs.inverse, shock)
-        terms |= {"state_net": y * net, "work_net": apply(inputs.inverse, y) * net}
-    return terms
+        net = _times(inputs.inverse, drawn.shock)
+        state_net, work_net = y * net, _times(inputs.inverse, y) * net
+    dip = near * (drawn.exponential[: len(y)] - 1)
+    terms = Martingales(drawn.shock, y * drawn.shock, drawn.shock**2 - variance, dip, state_net, work_net)
+    summed: Martingales = jax.tree.map(lambda term: sum_rows(term, axis=1), terms)
+    return summed
 
 
-def _coarse_spread(scale: Array, move: Array, normals: Array, exponentials: Array) -> Array:
-    """2 Sigma_ii H E for the coarse step H, from the lowest point of the fine bridges.
+def _coarse_step(walker: Walker, setting: Setting, y: States, drawn: Noise) -> States:
+    """One step over the whole block, whose bridges dip where the fine ones did."""
+    length, sweeps = RATIO * setting.step, setting.sweeps[1]
+    step = walker.pose(y, sum_rows(drawn.shock, axis=1), length, jnp.ones_like(drawn.exponential[:, 0]))
+    # The bridges should end where the step will, pushes from other faces included. A trial step with
+    # E = 1 foresees those, and reveals nothing of E. It need not be exact, so it takes half the sweeps.
+    # E has the same law whatever the parameters, so it is noise and carries no derivative.
+    frozen = lax.stop_gradient(step)
+    fixed = dataclasses.replace(walker, sweeper=lax.stop_gradient(walker.sweeper))
+    trial = fixed.solve(frozen, length, (sweeps + 1) // 2)
+    assert frozen.variance is not None
+    exponential = coarse_exponential(frozen.variance, trial.net(frozen), drawn.normal, drawn.exponential)
+    return walker.solve(step._replace(exponential=exponential), length, sweeps).after
+
+
+@jax.jit
+def coarse_exponential(variance: Float[Array, "faces 1"], move: Faces, normals: Block, exponentials: Block) -> Faces:
+    """The Exp(1) variable of a coarse step with this variance and move, from the lowest point of its fine bridges.
 
     The bridges hang on each station's own normals, less their mean. Those are independent of `move`
     and across stations, so E is Exp(1) and independent, exactly as the coarse level draws it.
     """
-    parts = [normals[n] for n in range(RATIO)]
-    mean = sum(parts) / RATIO
-    position, lowest = jnp.zeros_like(move), jnp.zeros_like(move)
-    for n, part in enumerate(parts):
-        rise = move / RATIO + scale * (part - mean)
-        dip = position + (rise - safe_sqrt(rise * rise + 2 * scale * scale * exponentials[n])) / 2
-        position, lowest = position + rise, jnp.minimum(lowest, dip)
-    return jnp.maximum(4 * lowest * (lowest - move), 0)
+    scale = safe_sqrt(variance / RATIO)
+    mean = sum_rows(normals, axis=1) / RATIO
+    position = lowest = jnp.zeros_like(move)
+    for number in range(RATIO):
+        rise = move / RATIO + scale * (normals[:, number] - mean)
+        dip = position + (rise - jnp.sqrt(rise * rise + 2 * scale * scale * exponentials[:, number])) / 2
+        position = position + rise
+        lowest = jnp.minimum(lowest, dip)
+    # A bridge from 0 to a whose lowest point is m has E = 2 m (m - a) / variance.
+    return jnp.maximum(2 * lowest * (lowest - move), 0) / jnp.where(variance > 0, variance, 1)
 
 
-def coupled(inputs: Inputs, keys: Array, setting: Setting, carry: Carry, index: Array) -> Carry:
-    """Bridge steps of a fine path, and one of a coarse path on the same Brownian motion."""
-    dynamics, h = inputs.dynamics, setting.step
-    variance = h * dynamics.variance[:, None]
+def grid_block(
+    walker: Walker, setting: Setting, index: Count, paths: Paths, sums: Sums, ratio: int
+) -> tuple[Paths, Sums]:
+    """Block `index` of the paper's scheme. The coarse path waits at its start until the phase is coupled."""
 
-    def step(state: tuple[Array, Array, dict[str, Array]], n: Array) -> tuple[Any, Any]:
-        y, total, sums = state
-        shock, normal, exponential = increments(dynamics, keys, n, h)
-        move = shock + h * dynamics.drift[:, None]
-        y, _, missing = reflect(dynamics.spill, y, move, (2 * variance, exponential), setting.iterations)
-        return (y, total + move, _add(sums, missing=missing)), (normal, exponential)
+    def fine_step(state: tuple[States, States], number: Count) -> tuple[tuple[States, States], None]:
+        y, total = state
+        h = jnp.where(number < setting.idle.astype(jnp.uint32), 0, setting.step)
+        shock = walker.noise(number[None], h).shock[:, 0]
+        return (walker.solve(walker.pose(y, shock, h, None), h, setting.sweeps[0]).after, total + shock), None
 
-    (fine, move, sums), draws = _scan(step, (carry.fine, jnp.zeros_like(carry.fine), carry.sums), index, RATIO)
-    # E has the same law whatever the parameters, so it is noise and carries no derivative.
-    spill, y, frozen, scale = lax.stop_gradient((dynamics.spill, carry.coarse, move, safe_sqrt(variance)))
-    # The bridges should end where the step will, pushes from other stations included. A trial step
-    # with E = 1 foresees those, and reveals nothing of E.
-    after, push, _ = reflect(
-        spill, y, frozen, (2 * RATIO * scale * scale, jnp.ones_like(scale)), setting.coarse_iterations
-    )
-    exponential = _coarse_spread(scale, after - push - y, *draws) / jnp.where(scale > 0, 2 * RATIO * scale * scale, 1)
-    bridge = (2 * RATIO * variance, exponential)
-    coarse, _, _ = reflect(dynamics.spill, carry.coarse, move, bridge, setting.coarse_iterations)
-    gap = inputs.observe(fine, setting.softness[0]) - inputs.observe(coarse, setting.softness[1])
-    return Carry(fine, coarse, _add(sums, value=gap))
-
-
-def grid(inputs: Inputs, keys: Array, setting: Setting, carry: Carry, index: Array, ratio: int) -> Carry:
-    """The paper's steps, with the barrier watched on the grid: `ratio` fine ones and one coarse."""
-    dynamics = inputs.dynamics
-
-    def step(state: tuple[Array, Array, dict[str, Array]], n: Array) -> tuple[Any, None]:
-        y, total, sums = state
-        h = jnp.where(n < setting.idle.astype(jnp.uint32), 0, setting.step)
-        move = increments(dynamics, keys, n, h)[0] + h * dynamics.drift[:, None]
-        y, _, _ = reflect(dynamics.spill, y, move, None, setting.iterations)
-        return (y, total + move, sums), None
-
-    (fine, move, sums), _ = _scan(step, (carry.fine, jnp.zeros_like(carry.fine), carry.sums), index, ratio)
-    move = jnp.where(index < setting.join, 0, move)
-    coarse, _, _ = reflect(dynamics.spill, carry.coarse, move, None, setting.coarse_iterations)
+    (fine, shock), _ = lax.scan(fine_step, (paths.fine, jnp.zeros_like(paths.fine)), _step_numbers(index, ratio))
+    length = ratio * setting.step
+    moved = walker.solve(walker.pose(paths.coarse, shock, length, None), length, setting.sweeps[1]).after
+    coarse = jnp.where(setting.coupled, moved, paths.coarse)
+    value = walker.observe(fine, setting.softness[0])
+    gap = value - jnp.where(setting.coupled, walker.observe(coarse, setting.softness[1]), 0)
     # On the grid the missing push is the part of y below 0. One look a block is enough to judge it.
-    return Carry(fine, coarse, _add(sums, missing=ratio * jnp.maximum(-lax.stop_gradient(fine), 0)))
-
-
-def look(inputs: Inputs, keys: Array, setting: Setting, carry: Carry, index: Array) -> Carry:
-    """No step: add f of the fine path, less f of the coarse path once that has joined."""
-    value = inputs.observe(carry.fine, setting.softness[0])
-    gap = value - jnp.where(index > setting.join, inputs.observe(carry.coarse, setting.softness[1]), 0)
-    return carry._replace(sums=_add(carry.sums, value=gap, size=jnp.abs(value)))
-
-
-def repeat(block: Callable[[Any, Array], Any], carry: Any, first: Any, count: Any, stride: int = 0) -> Any:
-    """Run blocks `first` to `first + count`.
-
-    A traced count makes a loop that one compilation serves for every length. A Python int makes
-    scans that reverse mode can cross; with `stride`, they store only every stride-th carry.
-    """
-    if not isinstance(count, int):
-        return lax.fori_loop(first, first + count, lambda index, state: block(state, index), carry)
-
-    def run(state: Any, start: Any, length: int) -> Any:
-        indices = start + jnp.arange(length, dtype=jnp.int32)
-        return lax.scan(lambda state, index: (block(state, index), None), state, indices)[0]
-
-    if not 0 < stride < count:
-        return run(carry, first, count)
-    starts = first + stride * jnp.arange(count // stride, dtype=jnp.int32)
-    stretch = jax.checkpoint(lambda state, start: (run(state, start, stride), None), prevent_cse=False)
-    carry = lax.scan(stretch, carry, starts)[0]
-    return run(carry, first + count - count % stride, count % stride) if count % stride else carry
-
-
-def thrifty_stride(count: int, steps_per_block: int) -> int:
-    """A stride for `repeat` that divides `count` if it can, and keeps memory near sqrt(count)."""
-    best = max(1, math.isqrt(count // steps_per_block))
-    return next((s for s in range(best, best // 2, -1) if count % s == 0), best)
+    missing = jnp.maximum(-lax.stop_gradient(fine), 0)
+    return Paths(fine, coarse), Sums(sums.value + gap, sums.size + jnp.abs(value), sums.missing + missing, None)

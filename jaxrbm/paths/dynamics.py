@@ -1,37 +1,44 @@
 """A model in the form that the kernels use."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float
 
 from jaxrbm.model.factors import SMALL, noise_factor
 from jaxrbm.model.matrices import LowRank, Matrix, Pattern, Sparse, diagonal, matmul, to_dense
 from jaxrbm.model.rbm import RBM
+from jaxrbm.paths.order import FEW_FACES
 
 
 class Dynamics(NamedTuple):
-    """mu, C, the diagonal of Sigma, and `spill` = Q^T, where I - Q^T is R scaled to a unit diagonal.
+    """The numbers of a model that a step reads. Gradients are taken with respect to all of them.
 
-    `own` mixes the normals of a step into one for each station. None stands for the first d of them.
+    Attributes:
+        drift: mu.
+        factor: C, with C C^T = Sigma.
+        variance: the diagonal of Sigma.
+        spill: Q, where I - Q is R scaled to a unit diagonal.
+        own: mixes the normals of a step into one for each station. None stands for the first d of them.
     """
 
-    drift: Array
+    drift: Float[Array, " d"]
     factor: Matrix
-    variance: Array
+    variance: Float[Array, " d"]
     spill: Matrix
     own: Sparse | None = None
 
+    @property
+    def pinned(self) -> Bool[Array, " d"]:
+        """Which stations stay at 0, as neither noise nor drift lifts them."""
+        return (self.variance <= 0) & (self.drift <= 0)
 
-def is_pinned(variance: Any, drift: Any) -> Any:
-    """Which stations stay at 0, as neither noise nor drift lifts them."""
-    return (variance <= 0) & (drift <= 0)
 
-
-def own_directions(factor: Matrix, variance: Array) -> Sparse | None:
+def own_directions(factor: Matrix, variance: Float[Array, " d"]) -> Sparse | None:
     """For a wide sparse factor, orthonormal rows that lie close to its own.
 
     Station i keeps column i, and each further column goes to the station that it moves most. The closer
@@ -56,10 +63,10 @@ def own_directions(factor: Matrix, variance: Array) -> Sparse | None:
 
 
 def spill_matrix(reflection: Matrix) -> Matrix:
-    """Q^T: how far a unit push at one station drives the others down."""
+    """Q: how far a unit push at one station drives the others down."""
     d = reflection.shape[0]
     # A step applies it many times, so a few entries a row beat a dense product even in a small model.
-    thin = isinstance(reflection, Sparse) and d > 8 and len(reflection.rows) <= 4 * d
+    thin = isinstance(reflection, Sparse) and d > FEW_FACES and len(reflection.rows) <= 4 * d
     if d <= SMALL and not thin:
         reflection = to_dense(reflection)
     pivots = diagonal(reflection)
@@ -74,24 +81,30 @@ def spill_matrix(reflection: Matrix) -> Matrix:
     return jnp.where(jnp.eye(len(pivots), dtype=bool), 0, -jnp.asarray(reflection) / pivots[None])
 
 
-@functools.partial(jax.jit, static_argnames="differentiable")
-def prepare(model: RBM, differentiable: bool = False) -> Dynamics:
+def dynamics_of(model: RBM, differentiable: bool = False) -> Dynamics:
+    """The dynamics of a model. With `differentiable`, a change to one side of a covariance counts as symmetric."""
     factor, variance = noise_factor(model.covariance, model.factor, differentiable)
     return Dynamics(model.drift, factor, variance, spill_matrix(model.reflection), own_directions(factor, variance))
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnames="differentiable")
+def prepare(model: RBM, differentiable: bool = False) -> Dynamics:
+    """`dynamics_of`, compiled."""
+    return dynamics_of(model, differentiable)
+
+
 def inverse_reflection(spill: Matrix) -> Matrix | None:
-    """(I - Q^T)^-1 where it is small or costs no more to apply than Q^T, else None."""
+    """(I - Q)^-1 where it is small or costs no more to apply than Q, else None."""
     if isinstance(spill, Sparse) and spill.shape[0] > SMALL:
         return None
-    if isinstance(spill, LowRank):
+    if isinstance(spill, LowRank):  # by Woodbury's identity
         left, right = spill.sides
         scale = 1 / (1 - spill.diagonal)
         left = left * scale[:, None]
         core = jnp.linalg.inv(jnp.eye(left.shape[1], dtype=left.dtype) - matmul(right.T, left))
         inverse = LowRank(scale, matmul(left, core), right * scale[:, None])
         # Only control variates use it, and they are valid with any finite matrix.
-        return jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), inverse)
+        finite: LowRank = jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), inverse)
+        return finite
     dense = to_dense(spill)
-    return jnp.linalg.inv(jnp.eye(len(dense), dtype=dense.dtype) - dense)
+    return jnp.asarray(jnp.linalg.inv(jnp.eye(len(dense), dtype=dense.dtype) - dense))

@@ -1,143 +1,133 @@
-"""The linear complementarity problem of one step: y = x + R l, y >= 0, l >= 0, y l = 0."""
+"""The linear complementarity problem (LCP) of one step: the least push that keeps a path inside.
 
-from typing import Any, NamedTuple
+It is posed on the faces. Each has a distance from the path, a move toward or away from the path, and a push:
+
+    after = distance + move + push - Q push,    push >= 0,
+
+and a face pushes just enough that the lowest point of the way to `after` is not below 0.
+"""
+
+import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
 
-from jaxrbm.errors import InputError, whole
-from jaxrbm.model import checks, linear
-from jaxrbm.model.arrays import as_array, as_matrix, cast, common_dtype, is_traced
-from jaxrbm.model.matrices import Matrix, Sparse, apply, apply_in_loop, diagonal, for_reverse
-from jaxrbm.model.sparse_factor import safe_sqrt
-from jaxrbm.paths.dynamics import spill_matrix
-
-# 2 Sigma_ii h as a column, and Exp(1) variables E, which are noise and carry no derivative.
-Bridge = tuple[Array, Array]
+from jaxrbm.model.matrices import apply, for_reverse
+from jaxrbm.paths.loops import Loops
+from jaxrbm.paths.sweeps import Sweeper
+from jaxrbm.shapes import Count, Faces
 
 
-def _spread(bridge: Bridge | None) -> Array | None:
-    return None if bridge is None else bridge[0] * bridge[1]
+class Step(NamedTuple):
+    """What one step asks of the faces.
 
-
-def _shortfall(y: Array, move: Array, spread: Array | None) -> Array:
-    """How far below 0 a station would dip on its way from y to y + move.
-
-    With `spread` = 2 Sigma_ii h E, the way is a Brownian bridge; with None, a straight line.
+    Attributes:
+        distance: from the path to each face, before the step.
+        move: the change of that distance if nothing pushed.
+        variance: of the move. With it, the way over the step is a Brownian bridge; with None, a line.
+        exponential: the Exp(1) variable that draws the bridge's lowest point. It carries no derivative.
     """
-    end = y + move
-    return -end if spread is None else (move + safe_sqrt(move * move + spread)) / 2 - end
+
+    distance: Faces
+    move: Faces
+    variance: Float[Array, "faces 1"] | None = None
+    exponential: Faces | None = None
+
+    @property
+    def operands(self) -> tuple[Faces, ...]:
+        """The arguments of `_needed` after its first."""
+        if self.variance is None or self.exponential is None:
+            return self.distance, self.move
+        return self.distance, self.move, 2 * jnp.maximum(self.variance, 0) * self.exponential
 
 
-def _needed(y: Array, move: Array, spread: Array | None) -> Array:
-    shortfall = _shortfall(y, move, spread)
-    return jnp.where(shortfall > 0, shortfall, 0)  # `maximum` would halve the derivative at a tie
+class Reflection(NamedTuple):
+    """The distances after a step, and its push."""
+
+    after: Faces
+    push: Faces
+
+    def net(self, step: Step) -> Faces:
+        """The step's move, less what the other faces' pushes took from it."""
+        return self.after - self.push - step.distance
+
+    def missing(self, step: Step) -> Faces:
+        """The residual: how far each push is from what its face needs, given the other pushes."""
+        step, done = lax.stop_gradient((step, self))
+        return jnp.abs(_needed(step.move - done.net(step), *step.operands) - done.push)
 
 
-@jax.custom_jvp
-def _push(spill: Matrix, y: Array, move: Array, bridge: Bridge | None, iterations: Any) -> tuple[Array, Array]:
-    """The push, and the move net of what the other stations' pushes take from it."""
-    spread = _spread(bridge)
+def _shortfall(taken: Array, distance: Array, move: Array, spread: Array | None = None) -> Array:
+    """How far the path would cross a face, once the other faces' pushes have `taken` from its move.
 
-    def again(_: Array, push: Array) -> Array:
-        return _needed(y, move - apply_in_loop(spill, push), spread)
+    The lowest point of a Brownian bridge from 0 to a is (a - sqrt(a^2 + spread)) / 2, where
+    spread = 2 variance E.
+    """
+    net = move - taken
+    end = distance + net
+    return -end if spread is None else (net + jnp.sqrt(net * net + spread)) / 2 - end
 
-    push = lax.fori_loop(1, iterations, again, _needed(y, move, spread))
-    return push, move - apply(spill, push)
+
+def _needed(taken: Array, distance: Array, move: Array, spread: Array | None = None) -> Array:
+    return jnp.maximum(_shortfall(taken, distance, move, spread), 0)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _push(loops: Loops, sweeper: Sweeper, step: Step, guess: Array, count: Count) -> tuple[Faces, Faces]:
+    """The push, and what it takes from each face's move."""
+    push = sweeper.solve(_needed, step.operands, guess, count, loops)
+    return push, sweeper.spilled(push)
 
 
 @_push.defjvp
-def _push_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+def _push_jvp(
+    loops: Loops, primals: tuple[Sweeper, Step, Array, Count], tangents: tuple[Sweeper, Step, Array, Count]
+) -> tuple[tuple[Faces, Faces], tuple[Faces, Faces]]:
     """Differentiate the fixed point, so that no iterate is stored and the count may be traced.
 
     Reverse mode stores each array that multiplies a tangent, so those are kept few.
     """
-    spill, y, move, bridge, iterations = primals
-    (push, net), spread = _push(*primals), _spread(bridge)
-    _, net_tangent = jax.jvp(lambda q, x: x - apply(q, push), (spill, move), (tangents[0], tangents[2]))
-    active = _shortfall(y, net, spread) > 0
-    slope, direct = jnp.where(active, 1, 0).astype(y.dtype), tangents[1]
-    if spread is not None:
-        root = safe_sqrt(net * net + spread)
+    sweeper, step, guess, count = primals
+    push, taken = _push(loops, *primals)
+    change = tangents[1]
+    taken_change = jax.jvp(lambda spill: apply(spill, push), (sweeper.spill,), (tangents[0].spill,))[1]
+    active = _shortfall(taken, *step.operands) > 0
+    # Where a face is active, its push changes by -(slope * the change of its net move + direct).
+    slope = active.astype(push.dtype)
+    direct = change.distance
+    if step.exponential is not None and change.variance is not None:
+        net = step.move - taken
+        root = jnp.sqrt(net * net + step.operands[2])
         inverse = jnp.where(root > 0, 1 / jnp.where(root > 0, root, 1), 0)
-        slope, direct = slope * (1 - net * inverse) / 2, direct - tangents[3][0] * (bridge[1] * inverse / 4)
-    source = -(slope * net_tangent + jnp.where(active, direct, 0))
+        slope = slope * (1 - net * inverse) / 2
+        direct = direct - change.variance * (step.exponential * inverse / 2)
+    source = -(slope * (change.move - taken_change) + jnp.where(active, direct, 0))
+    spilled = for_reverse(sweeper.spill)
+    nothing = jnp.zeros_like(guess)
 
-    def solve(matvec: Any, b: Array) -> Array:
-        return lax.fori_loop(1, iterations, lambda _, x: b + (x - matvec(x)), b)
+    def solve(_: object, right: Faces) -> Faces:
+        """x = right + slope Q x."""
+        return sweeper.solve(lambda taken, b, s: b + s * taken, (right, slope), nothing, count, loops)
 
-    spilled = for_reverse(spill)
-    push_tangent = lax.custom_linear_solve(lambda x: x - slope * spilled(x), source, solve, solve)
-    return (push, net), (push_tangent, net_tangent - spilled(push_tangent))
+    def solve_transposed(_: object, right: Faces) -> Faces:
+        """x = right + Q^T z, where z = slope x."""
+        turned = sweeper.transposed()
+        z = turned.solve(lambda taken, b, s: s * (b + taken), (right, slope), nothing, count, loops)
+        return right + turned.spilled(z)
+
+    push_change = lax.custom_linear_solve(lambda x: x - slope * spilled(x), source, solve, solve_transposed)
+    return (push, taken), (push_change, taken_change + spilled(push_change))
 
 
-def reflect(spill: Matrix, y: Array, move: Array, bridge: Bridge | None, iterations: Any) -> tuple[Array, Array, Array]:
-    """One step for arrays of shape (d, samples): the new state, the push, and the push still missing.
+@functools.partial(jax.jit, static_argnums=0)  # traced once, however often a kernel is transformed
+def reflect(loops: Loops, sweeper: Sweeper, step: Step, count: Count, guess: Array | None = None) -> Reflection:
+    """Solve a step's LCP by `count` sweeps, from the push `guess` (a column) or from none.
 
-    The push rises to the solution from below. The state is not clipped, which conserves mass: the
-    next step finishes what this one left.
+    The state is not clipped, which conserves mass: the next step finishes what this one left.
     """
-    push, net = _push(spill, y, move, bridge, iterations)
-    return (y + net) + push, push, lax.stop_gradient(jnp.abs(_needed(y, net, _spread(bridge)) - push))
-
-
-class LCPSolution(NamedTuple):
-    """The state `y`, the `push` l, and the `residual`: the largest violation of y >= 0."""
-
-    y: Any
-    push: Any
-    residual: Any
-
-
-def _problem(reflection: Any, x: Any) -> tuple[Any, Any]:
-    reflection, x = as_matrix("reflection", reflection), as_array("x", x)
-    if x.ndim != 1 or reflection.shape != x.shape * 2:
-        raise InputError(f"reflection and x must have shapes (d, d) and (d,), not {reflection.shape} and {x.shape}")
-    if not is_traced(x):
-        checks.check_finite("x", x)
-    if not is_traced(reflection):
-        checks.check_finite("reflection", reflection)
-        checks.check_reflection(reflection, 1e-12)
-    return reflection, x
-
-
-def solve_lcp(reflection: Any, x: Any, iterations: Any = 32) -> LCPSolution:
-    """Iterate l <- max(0, Q^T l - x) a fixed number of times. Pure: works under jit, vmap and grad.
-
-    The derivative is that of the exact solution, so it is accurate when the residual is small.
-
-    >>> solve_lcp([[1, 0], [-1, 1]], [-1, 3]).y.tolist()
-    [0.0, 2.0]
-    """
-    if not is_traced(iterations):
-        iterations = whole("iterations", iterations)
-    return _solve(*cast(_problem(reflection, x), common_dtype(reflection, x)), iterations)
-
-
-@jax.jit
-def _solve(reflection: Matrix, x: Array, iterations: Array) -> LCPSolution:
-    y, push, missing = reflect(spill_matrix(reflection), jnp.zeros_like(x)[:, None], x[:, None], None, iterations)
-    return LCPSolution(y[:, 0], push[:, 0] / diagonal(reflection), missing.max())
-
-
-def solve_lcp_exact(reflection: Any, x: Any) -> LCPSolution:
-    """The paper's Algorithm 2, on the host in float64. Its tolerance is relative to the size of `x`."""
-    reflection, x = _problem(reflection, x)
-    x = np.asarray(x, float)
-    tolerance = 1e-13 * np.abs(x).max()
-    y, push, boundary = x, np.zeros_like(x), np.zeros(len(x), bool)
-    while np.any((y < -tolerance) & ~boundary):
-        boundary |= y < tolerance  # the set only grows, so there are at most d rounds
-        push[boundary] = linear.solver(_principal(reflection, boundary))(-x[boundary, None])[:, 0]
-        y = x + linear.multiply(reflection, push[:, None])[:, 0]
-    return LCPSolution(y, push, max(0.0, float(-y.min())))
-
-
-def _principal(matrix: Any, keep: np.ndarray) -> Matrix:
-    if isinstance(matrix, Sparse):
-        return Sparse.from_scipy(matrix.to_scipy()[keep][:, keep])
-    if hasattr(matrix, "sides"):
-        return jax.tree.map(lambda part: np.asarray(part)[keep], matrix)
-    return np.asarray(matrix)[np.ix_(keep, keep)]  # type: ignore[return-value]
+    guess = jnp.zeros_like(step.distance[:, :1]) if guess is None else guess
+    push, taken = _push(loops, sweeper, step, guess, count)
+    return Reflection((step.distance + (step.move - taken)) + push, push)

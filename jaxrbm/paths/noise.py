@@ -7,24 +7,32 @@ too, and because the stream then stays the same across JAX versions and configur
 
 import functools
 import numbers
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
 from jax import Array
+from jaxtyping import Float, Int, UInt32
 
 from jaxrbm.errors import InputError
 from jaxrbm.model.arrays import is_traced
+from jaxrbm.shapes import Keys, Seed
 
+Words = TypeVar("Words", Array, np.ndarray)  # uint32, on a device or on the host
+SeedLike = int | np.integer | np.ndarray | Array
+
+# Threefry's own constants.
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+_PARITY = np.uint32(0x1BD11BDA)
+_FOLDING_STREAM = 2**32 - 1  # which no level uses
 
 
-def threefry(key: Any, first: Any, second: Any) -> tuple[Any, Any]:
-    """Twenty rounds of Threefry-2x32 (Salmon et al. 2011) on NumPy or JAX uint32 arrays."""
+def threefry(key: Words, first: Words, second: Words) -> tuple[Words, Words]:
+    """Twenty rounds of Threefry-2x32 (Salmon et al. 2011) on the counter (first, second)."""
     word = np.uint32
-    schedule = (key[0], key[1], key[0] ^ key[1] ^ word(0x1BD11BDA))
+    schedule = (key[0], key[1], key[0] ^ key[1] ^ _PARITY)
     first, second = first + schedule[0], second + schedule[1]
     for n in range(20):
         turn = _ROTATIONS[n % 8]
@@ -36,36 +44,37 @@ def threefry(key: Any, first: Any, second: Any) -> tuple[Any, Any]:
     return first, second
 
 
-def seed_words(seed: Any) -> Any:
+def seed_words(seed: SeedLike) -> UInt32[np.ndarray | Array, "2"]:
     """Two uint32 words from an int or either kind of JAX key. The int n equals `jax.random.key(n)`."""
-    dtype = getattr(seed, "dtype", None)
-    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key):
+    if isinstance(seed, Array) and jnp.issubdtype(seed.dtype, jax.dtypes.prng_key):
         seed = jax.random.key_data(seed)
-        dtype = seed.dtype
-    if dtype == np.uint32 and seed.shape in ((2,), (4,)):
-        words = seed if is_traced(seed) else np.asarray(seed)
-        return words if len(words) == 2 else words[:2] ^ (words[2:] * np.uint32(0x9E3779B8))
-    if dtype is not None and jnp.issubdtype(dtype, jnp.integer) and seed.shape == ():
-        if is_traced(seed):
-            return jax.random.key_data(jax.random.key(seed, impl="threefry2x32"))
-        seed = int(seed)
+    if isinstance(seed, Array | np.ndarray):
+        if seed.dtype == np.uint32 and seed.shape in ((2,), (4,)):
+            words = seed if is_traced(seed) else np.asarray(seed)
+            return words if len(words) == 2 else words[:2] ^ (words[2:] * np.uint32(0x9E3779B8))
+        if jnp.issubdtype(seed.dtype, jnp.integer) and seed.shape == ():
+            if is_traced(seed):
+                return jax.random.key_data(jax.random.key(seed, impl="threefry2x32"))
+            seed = int(seed)
     if isinstance(seed, numbers.Integral) and not isinstance(seed, bool) and -(2**63) <= int(seed) < 2**64:
         return np.array(divmod(int(seed) % 2**64, 2**32), np.uint32)
     raise InputError(f"seed must be a 64-bit integer or one JAX key, not {seed!r}")
 
 
-def sample_keys(words: Any, stream: Any, indices: Any) -> Any:
-    """The keys, of shape (2, n), of the samples that have these uint32 indices.
-
-    They have one seed and stream, or one each along a last axis.
-    """
-    pair = threefry(words.reshape(2, -1), indices, np.array(stream, np.uint32, ndmin=1))
-    return (jnp if is_traced(pair) else np).stack(pair)
+def host_seed(seed: SeedLike) -> Seed:
+    """`seed_words` of a seed that is not traced."""
+    return np.asarray(seed_words(seed))
 
 
-def fold(words: np.ndarray, index: int) -> np.ndarray:
+def sample_keys(words: Words, stream: int, indices: Words) -> Words:
+    """The keys, of shape (2, samples), of the samples of one stream of noise that have these indices."""
+    pair = threefry(words.reshape(2, 1), indices, np.array([stream], np.uint32))  # type: ignore[arg-type]
+    return (jnp if is_traced(pair) else np).stack(pair)  # type: ignore[no-any-return]
+
+
+def fold(words: Seed, index: int) -> Seed:
     """Seed words independent of `words` and of those with another index."""
-    return sample_keys(words, 2**32 - 1, np.array([index], np.uint32))[:, 0]
+    return sample_keys(words, _FOLDING_STREAM, np.array([index], np.uint32))[:, 0]
 
 
 @functools.cache
@@ -74,31 +83,37 @@ def _quantile_polynomial() -> tuple[float, ...]:
 
     One polynomial with no branch covers all 31 bits, and is several times faster than `erf_inv`.
     """
-    t = 3.13 + 1.715 * np.cos(np.linspace(0, np.pi, 200))
+    t = 3.13 + 1.715 * np.cos(np.linspace(0, np.pi, 200))  # Chebyshev points over the range that 31 bits reach
     x = np.sqrt(-np.expm1(2 - t**2))
     ratio = -scipy.special.ndtri(np.exp(2 - t**2) / (1 + x) / 2) / x
     return tuple(np.polynomial.polynomial.polyfit(t - 3, ratio, 13, w=1 / ratio)[::-1].tolist())
 
 
-def _uniform(bits: Array, dtype: Any) -> Array:
+def uniform(bits: Array, dtype: np.dtype) -> Array:
     """In (0, 1], from the top 31 bits. It is never 0, so its logarithm is finite."""
     return ((bits >> np.uint32(1)).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-31
 
 
-def normal(bits: Array, dtype: Any) -> Array:
+def normal(bits: Array, dtype: np.dtype) -> Array:
     """Standard normals from uint32 bits, by inversion. The last bit is the sign."""
-    p = _uniform(bits, dtype)
+    p = uniform(bits, dtype)
     if dtype == jnp.float64:
         size = -jax.scipy.special.ndtri(p / 2)
     else:
         t = jnp.sqrt(2 - jnp.log(p * (2 - p))) - 3
-        size = (1 - p) * functools.reduce(lambda total, c: total * t + c, _quantile_polynomial())  # type: ignore[arg-type,return-value]
+        leading, *others = _quantile_polynomial()
+        size = (1 - p) * functools.reduce(lambda total, c: total * t + c, others, jnp.full_like(t, leading))
     return jnp.where(bits & np.uint32(1) == 1, size, -size)
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))  # traced once, however often a kernel is transformed
-def draw(keys: Array, step: Array, rows: int, dtype: Any) -> tuple[Array, Array]:
-    """Normals and Exp(1) variables, each of shape (rows, samples), for one time step."""
-    coordinates = jnp.arange(rows, dtype=jnp.uint32)[:, None]
-    first, second = threefry(keys[:, None], coordinates, jnp.asarray(step).astype(jnp.uint32))
-    return normal(first, dtype), jnp.abs(jnp.log(_uniform(second, dtype)))
+@functools.partial(jax.jit, static_argnums=(2, 3, 4))  # traced once, however often a kernel is transformed
+def draw(
+    keys: Keys, steps: Int[Array, " steps"], normals: int, exponentials: int, dtype: np.dtype
+) -> tuple[Float[Array, "normals steps samples"], Float[Array, "exponentials steps samples"]]:
+    """So many normals and Exp(1) variables for each of these time steps."""
+
+    def bits(rows: int) -> tuple[Array, Array]:
+        coordinates = jnp.arange(rows, dtype=jnp.uint32)[:, None, None]
+        return threefry(keys[:, None, None], coordinates, steps.astype(jnp.uint32)[None, :, None])
+
+    return normal(bits(normals)[0], dtype), jnp.abs(jnp.log(uniform(bits(exponentials)[1], dtype)))

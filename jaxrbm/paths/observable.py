@@ -1,169 +1,85 @@
-"""The user's function f, traced once into a program and its constants.
-
-Kernels are compiled per program, not per Python function. So a fresh lambda with the same body
-compiles nothing, and a function whose captured values have changed is never run stale.
-"""
+"""The user's function f in the form that the kernels use."""
 
 from __future__ import annotations
 
 import dataclasses
 import functools
-import hashlib
 import inspect
 import math
-import re
-from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend import core
+from jaxtyping import Float
 
 from jaxrbm.errors import InputError
-
-_COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
-_RESHAPING = {"broadcast_in_dim", "convert_element_type", "copy", "reshape", "squeeze"}
-_TELLING = ("start_indices", "limit_indices", "strides", "axes", "y")
-# The steps by which JAX turns a constant index into a start of at least 0.
-_INDEXING: dict[str, Callable[..., Any]] = {
-    "lt": np.less,
-    "add": np.add,
-    "select_n": lambda which, *cases: cases[int(which)],
-    "convert_element_type": np.asarray,
-    "broadcast_in_dim": np.asarray,
-}
-
-
-def equations(jaxpr: Any) -> Iterator[Any]:
-    """Every equation of a jaxpr, and of the jaxprs inside it."""
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in _inner(equation):
-            yield from equations(inner)
-
-
-def _inner(equation: Any) -> list[Any]:
-    values = [v for p in equation.params.values() for v in (p if isinstance(p, tuple | list) else [p])]
-    return [value for value in values if hasattr(value, "eqns")]
-
-
-class Program:
-    """A traced function, equal to any other that computes the same thing from the same shapes."""
-
-    def __init__(self, function: Callable[..., Any], *arguments: Any):
-        # A new lambda each time, because JAX caches traces by the identity of the function.
-        closed, self.output = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*arguments)
-        jaxpr, self._constants = closed.jaxpr, list(closed.consts)
-        self.jaxpr = jaxpr
-        digest = hashlib.sha256(re.sub(r" at 0x[0-9a-f]+", "", str(jaxpr)).encode())
-        digest.update(str(jax.tree.structure(self.output)).encode())
-        for equation in equations(jaxpr):
-            hidden = [c for inner in _inner(equation) for c in getattr(inner, "consts", ())]
-            hidden += [v.val for v in equation.invars if isinstance(v, core.Literal)]
-            if "callback" in equation.primitive.name:  # opaque, so only its identity tells it apart
-                hidden.append(id(equation.params.get("callback")))
-            for value in hidden:
-                digest.update(_bytes(value))
-        self.digest = digest.hexdigest()
-
-    def take_constants(self) -> list[Any]:
-        """Hand over the captured arrays. They may be tracers, which a cached program must not keep."""
-        constants, self._constants = self._constants, []
-        return constants
-
-    def __hash__(self) -> int:
-        return hash(self.digest)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Program) and self.digest == other.digest
-
-    def __repr__(self) -> str:
-        return f"Program({self.digest[:16]})"
-
-    def __call__(self, constants: list[Any], *arguments: Any) -> Any:
-        leaves = jax.core.eval_jaxpr(self.jaxpr, constants, *jax.tree.leaves(arguments))
-        return jax.tree.unflatten(jax.tree.structure(self.output), leaves)
-
-    def comparison(self) -> tuple[Any, int] | None:
-        """If the result is one comparison of floats: a jaxpr for its two sides, and its direction."""
-        wanted = self.jaxpr.outvars[0]
-        for equation in reversed(self.jaxpr.eqns):
-            if not any(variable is wanted for variable in equation.outvars):
-                continue
-            name, sides = equation.primitive.name, equation.invars
-            if name in _COMPARISONS and jnp.issubdtype(sides[0].aval.dtype, jnp.floating):
-                return self.jaxpr.replace(outvars=list(sides)), _COMPARISONS[name]
-            if name != "convert_element_type":
-                break
-            wanted = sides[0]
-        return None
-
-
-def _bytes(value: Any) -> bytes:
-    if jnp.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key):
-        value = jax.random.key_data(value)
-    return str(id(value)).encode() if isinstance(value, jax.core.Tracer) else np.asarray(value).tobytes()
+from jaxrbm.paths.indices import check_indices
+from jaxrbm.paths.outputs import TreeLayout
+from jaxrbm.paths.program import Program, as_bytes
+from jaxrbm.shapes import PyTree, Scalar, States, UserFunction, Values
 
 
 @functools.partial(
-    jax.tree_util.register_dataclass, data_fields=["constants", "params", "width"], meta_fields=["program"]
+    jax.tree_util.register_dataclass, data_fields=["constants", "params", "width"], meta_fields=["program", "layout"]
 )
 @dataclasses.dataclass(frozen=True)
 class Observable:
-    """f as a pytree. With `width`, f is a comparison, to be smoothed over `softness * width`."""
+    """f as a pytree.
+
+    Attributes:
+        width: if given, f is a comparison, to be smoothed over `softness * width`.
+        layout: if f returns a tree, where its leaves lie in the flat array that the program returns.
+    """
 
     program: Program
-    constants: list[Any]
-    params: Any = None
-    width: Any = None
+    constants: list[Array]
+    params: PyTree = None
+    width: Float[Array | np.ndarray, " outputs"] | None = None
+    layout: TreeLayout | None = None
+
+    def shaped(self, flat: np.ndarray) -> PyTree:
+        """An array or a tree like f's result, from a number for each output."""
+        return flat.reshape(self.shape)[()] if self.layout is None else self.layout.unflatten(flat)
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self.program.output.shape
+        return tuple(self.program.output.shape)
 
     @property
     def size(self) -> int:
         return math.prod(self.shape)
 
-    def outline(self) -> list[Any]:
-        """Its operations and numbers, without the details of a trace that vary between JAX versions."""
-        parts: list[Any] = [str(self.shape), *map(_bytes, jax.tree.leaves((self.constants, self.params)))]
-        for equation in equations(self.program.jaxpr):
-            if not _inner(equation) and equation.primitive.name not in _RESHAPING:
-                parts.append(equation.primitive.name)
-                parts += [str(equation.params[name]) for name in _TELLING if name in equation.params]
-            parts += [_bytes(v.val) for v in equation.invars if isinstance(v, core.Literal)]
-            parts += [_bytes(c) for inner in _inner(equation) for c in getattr(inner, "consts", ())]
-        return [part.hex() if isinstance(part, bytes) else part for part in parts]
+    @property
+    def is_discrete(self) -> bool:
+        """Whether f returns a comparison, truth values or integers."""
+        return self.program.is_comparison or not jnp.issubdtype(self.program.output.dtype, jnp.floating)
 
-    def margins(self, y: Array) -> Array:
-        """For a comparison, how far each state is inside the event: shape (outputs, samples)."""
-        found = self.program.comparison()
-        assert found is not None
-        jaxpr, sign = found
+    def outline(self) -> list[str]:
+        """What identifies f in a checkpoint."""
+        captured = self.constants[: len(self.program.traced.constvars)]
+        parts = [str(self.shape), *map(as_bytes, jax.tree.leaves((captured, self.params))), *self.program.outline()]
+        return [part.hex() if isinstance(part, bytes) else str(part) for part in parts]
 
-        def one(state: Array) -> Array:
-            left, right = jax.core.eval_jaxpr(jaxpr, self.constants, state, *jax.tree.leaves(self.params))
-            return jnp.ravel(sign * (left - right)).astype(y.dtype)
+    def margins(self, y: States) -> Values:
+        """For a comparison, how far each state is inside the event."""
+        margins = jax.vmap(lambda state: jnp.ravel(self.program.margin(self.constants, state, self.params)), 1, 1)(y)
+        return margins.astype(y.dtype)
 
-        return jax.vmap(one, 1, 1)(y)
-
-    def __call__(self, y: Array, softness: Any) -> Array:
-        """f of each column of `y`, flattened: shape (outputs, samples)."""
+    def __call__(self, y: States, softness: Scalar | float) -> Values:
+        """f of each column of `y`, flattened."""
         y = jnp.where(y <= 0, 0, y)  # an unfinished push leaves y a little below 0
         if self.width is not None:
-            u = jnp.clip(self.margins(y) / (softness * self.width)[:, None], -1, 1)
-            return 0.5 + u * (0.75 - 0.25 * u * u)
+            u = jnp.clip(self.margins(y) / (softness * jnp.asarray(self.width))[:, None], -1, 1)
+            return 0.5 + u * (0.75 - 0.25 * u * u)  # the integral of Epanechnikov's kernel
         values = jax.vmap(lambda state: jnp.ravel(self.program(self.constants, state, self.params)), 1, 1)(y)
         return values.astype(y.dtype)
 
 
-def takes_params(f: Any) -> bool:
+def takes_params(f: UserFunction | None) -> bool:
     """Whether `f` needs a second positional argument."""
     try:
-        parameters = inspect.signature(f).parameters.values()
+        parameters = inspect.signature(f).parameters.values()  # type: ignore[arg-type]
     except (TypeError, ValueError):
         return False
     positional = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
@@ -175,16 +91,23 @@ def _identity(dim: int, dtype: np.dtype) -> Program:
     return Program(lambda y, params: y, jax.ShapeDtypeStruct((dim,), dtype), None)
 
 
-def trace(f: Callable[..., Any] | None, dim: int, dtype: Any, params: Any = None) -> Observable:
+def trace(f: UserFunction | None, dim: int, dtype: np.dtype, params: PyTree = None) -> Observable:
     """Trace `f(y)`, or `f(y, params)` if it takes two arguments. None is the identity."""
     if f is None:
         return Observable(_identity(dim, np.dtype(dtype)), [])
     if not callable(f):
         raise InputError(f"f must be a function of the state, not {f!r}")
     params = params if takes_params(f) else None
+    layout = None
 
-    def function(y: Array, params: Any) -> Array:
-        return jnp.asarray(f(y) if params is None else f(y, params))
+    def function(y: Array, params: PyTree) -> Array:
+        nonlocal layout
+        result = f(y) if params is None else f(y, params)
+        try:
+            return jnp.asarray(result)
+        except (TypeError, ValueError):
+            layout = TreeLayout.of(result)
+            return jnp.concatenate([jnp.ravel(jnp.asarray(leaf)) for leaf in jax.tree.leaves(result)])
 
     try:
         program = Program(function, jax.ShapeDtypeStruct((dim,), dtype), params)
@@ -192,24 +115,10 @@ def trace(f: Callable[..., Any] | None, dim: int, dtype: Any, params: Any = None
         cause = str(error).strip().split("\n")[0]
         raise InputError(
             f"f cannot be traced by JAX on a state of shape ({dim},): {type(error).__name__}: {cause}\n"
-            "It must return an array, and use jax.numpy and jnp.where in place of NumPy, math and `if`."
+            "It must return arrays, and use jax.numpy and jnp.where in place of NumPy, math and `if`."
         ) from error
     if not program.output.size or jnp.issubdtype(program.output.dtype, jnp.complexfloating):
         raise InputError(f"f must return at least one real number, not {program.output}")
-    _check_indices(program, dim)
-    return Observable(program, program.take_constants(), params)
-
-
-def _check_indices(program: Program, dim: int) -> None:
-    """JAX clamps an index that is out of range, so y[d] would silently be the last station."""
-    state, known = program.jaxpr.invars[0], dict[Any, Any]()
-    for equation in program.jaxpr.eqns:
-        name = equation.primitive.name
-        given = [v.val if isinstance(v, core.Literal) else known.get(v) for v in equation.invars]
-        if name in _INDEXING and all(value is not None for value in given):
-            known[equation.outvars[0]] = _INDEXING[name](*given)
-        elif name in ("dynamic_slice", "gather") and equation.invars[0] is state and given[1] is not None:
-            index = int(given[1])
-            if not 0 <= index < dim:
-                written = index if index > 0 else index - dim
-                raise InputError(f"f reads y[{written}], but the coordinates are 0 to {dim - 1}")
+    constants = program.take_constants()
+    check_indices(program.traced, constants)
+    return Observable(program, constants, params, layout=layout)

@@ -1,72 +1,79 @@
 """Whole paths of Y and L."""
 
 import functools
-import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+from jaxtyping import Float, UInt32
 
 from jaxrbm.model.matrices import diagonal
 from jaxrbm.model.rbm import RBM
 from jaxrbm.paths import noise
-from jaxrbm.paths.blocks import increments
-from jaxrbm.paths.dynamics import prepare
-from jaxrbm.paths.lcp import reflect
+from jaxrbm.paths.blocks import Inputs, Walker
+from jaxrbm.paths.dynamics import dynamics_of
+from jaxrbm.paths.loops import Loops
+from jaxrbm.paths.observable import trace
+from jaxrbm.shapes import Count, Faces, Scalar, States
 
 
 class Paths(NamedTuple):
     """Simulated paths.
 
     Attributes:
-        times: shape (points,), from 0 to the horizon.
-        Y, L: the state and the cumulative push, each of shape (paths, points, d).
-        residual: shape (paths,), the largest push that a step's LCP iterations left out.
+        times: from 0 to the horizon.
+        Y: the state.
+        L: the cumulative push.
+        residual: the largest push that a step's LCP iterations left out.
     """
 
-    times: Array
-    Y: Array
-    L: Array
-    residual: Array
+    times: Float[Array, " points"]
+    Y: Float[Array, "paths points d"]
+    L: Float[Array, "paths points d"]
+    residual: Float[Array, " paths"]
 
 
-def step_count(horizon: float, step: float) -> int:
-    return max(1, math.ceil(horizon / step * (1 - 1e-6)))
+class Layout(NamedTuple):
+    """What is fixed when `trajectories` is compiled: `steps` steps of each path, of which every `every`-th is kept."""
+
+    steps: int
+    paths: int
+    every: int
+    bridge: bool
+    loops: Loops
 
 
-@functools.partial(jax.jit, static_argnames=("steps", "paths", "bridge", "every"))
+class _State(NamedTuple):
+    y: States
+    pushed: Faces
+    residual: Float[Array, " paths"]
+
+
+@functools.partial(jax.jit, static_argnames="layout")
 def trajectories(
-    model: RBM,
-    start: Array,
-    words: Array,
-    step: Array,
-    iterations: Any,
-    *,
-    steps: int,
-    paths: int,
-    bridge: bool,
-    every: int,
+    model: RBM, start: Float[Array, " d"], words: UInt32[Array, "2"], step: Scalar, iterations: Count, layout: Layout
 ) -> Paths:
-    """`steps` steps of each path, keeping every `every`-th state. Pure."""
-    dynamics, dtype = prepare(model, differentiable=True), model.dtype
-    keys = noise.sample_keys(words, 0, jnp.arange(paths, dtype=jnp.uint32))
-    step = jnp.asarray(step, dtype)
+    """Paths from `start` on the noise that `words` names. Pure."""
+    dtype = model.dtype
+    first = jnp.broadcast_to(jnp.asarray(start, dtype), (layout.paths, model.dim)).T
+    inputs = Inputs(dynamics_of(model, differentiable=True), trace(None, model.dim, dtype), first.T[:1])
+    walker = Walker.of(inputs, noise.sample_keys(words, 0, jnp.arange(layout.paths, dtype=jnp.uint32)), layout.loops)
 
-    def advance(state: tuple[Array, Array, Array], n: Array) -> tuple[Any, None]:
-        y, total, worst = state
-        shock, _, exponential = increments(dynamics, keys, n, step)
-        dip = (2 * step * dynamics.variance[:, None], exponential) if bridge else None
-        y, push, missing = reflect(dynamics.spill, y, shock + step * dynamics.drift[:, None], dip, iterations)
-        return (y, total + push, jnp.maximum(worst, missing.max(axis=0))), None
+    def advance(state: _State, number: Count) -> tuple[_State, None]:
+        shock, _, exponential = (part[:, 0] for part in walker.noise(number[None], step))
+        posed = walker.pose(state.y, shock, step, exponential if layout.bridge else None)
+        done = walker.solve(posed, step, iterations)
+        residual = jnp.maximum(state.residual, done.missing(posed).max(axis=0))
+        return _State(done.after, state.pushed + done.push, residual), None
 
-    def stretch(state: Any, indices: Array) -> tuple[Any, Any]:
-        state = jax.lax.scan(advance, state, indices)[0]
-        return state, state[:2]
+    def to_next_point(state: _State, numbers: Count) -> tuple[_State, _State]:
+        state = lax.scan(advance, state, numbers)[0]
+        return state, state
 
-    first = jnp.broadcast_to(jnp.asarray(start, dtype), (paths, model.dim)).T
-    state = (first, jnp.zeros_like(first), jnp.zeros(paths, dtype))
-    (_, _, residual), kept = jax.lax.scan(stretch, state, jnp.arange(steps, dtype=jnp.uint32).reshape(-1, every))
-    y, push = (jnp.concatenate([now[None], later]).transpose(2, 0, 1) for now, later in zip(state, kept))
-    times = step * jnp.arange(0, steps + 1, every, dtype=dtype)
-    return Paths(times, jnp.where(y < 0, 0, y), push / diagonal(model.reflection)[None, None], residual)
+    state = _State(first, jnp.zeros_like(first), jnp.zeros(layout.paths, dtype))
+    numbers = jnp.arange(layout.steps, dtype=jnp.uint32).reshape(-1, layout.every)
+    last, kept = lax.scan(to_next_point, state, numbers)
+    y, pushed = (jnp.concatenate([now[None], later]).transpose(2, 0, 1) for now, later in zip(state[:2], kept[:2]))
+    times = step * jnp.arange(0, layout.steps + 1, layout.every, dtype=dtype)
+    return Paths(times, jnp.where(y < 0, 0, y), pushed / diagonal(model.reflection)[None, None], last.residual)

@@ -1,70 +1,103 @@
 """Plots. Matplotlib is imported on first use."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
-from jaxrbm.report.table import printable
+from jaxrbm.report.table import Table, printable
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Panels = Sequence["Axes"]
+Labels = Sequence[str | float] | None
+Points = Float[np.ndarray, " points"]
+
+_MOST_TICKS = 60
 
 
-def axes(given: Any, columns: int = 1) -> Any:
+class Interval(NamedTuple):
+    value: Points
+    low: Points
+    high: Points
+
+    @property
+    def bars(self) -> Float[np.ndarray, "2 points"]:
+        """Error bars. An unbounded interval is drawn as ten times the largest value."""
+        lengths = np.abs([self.value - self.low, self.high - self.value])
+        return np.where(np.isfinite(lengths), lengths, 10 * np.max(np.abs(np.nan_to_num(self.value))))
+
+
+def axes(given: Axes | None) -> Axes:
+    return panels(None, 1)[0] if given is None else given
+
+
+def panels(given: Panels | None, count: int) -> Panels:
     if given is not None:
         return given
     import matplotlib.pyplot as plt
 
-    return plt.subplots(1, columns, figsize=(6.4 if columns == 1 else 3.8 * columns, 3.8), layout="constrained")[1]
+    size = (6.4 if count == 1 else 3.8 * count, 3.8)
+    row: Panels = plt.subplots(1, count, figsize=size, layout="constrained", squeeze=False)[1][0]
+    return row
 
 
-def _bars(value: Any, low: Any, high: Any) -> np.ndarray:
-    """Error bars. An unbounded interval is drawn as ten times the largest value."""
-    lengths = np.abs([np.ravel(value - low), np.ravel(high - value)])
-    return np.where(np.isfinite(lengths), lengths, 10 * np.max(np.abs(np.nan_to_num(value))))
-
-
-def _positions(ax: Any, count: int, labels: Sequence[Any] | None) -> np.ndarray:
+def _positions(ax: Axes, count: int, labels: Labels) -> Points:
     """Places on the x axis: the labels themselves if they are numbers, else a tick for each name."""
     if labels is not None and not isinstance(labels[0], str):
         return np.asarray(labels)
-    if labels is not None and count <= 40:
-        names = [printable(label)[:40] for label in labels]
-        ax.set_xticks(range(count), names, rotation=45, ha="right", parse_math=False)
+    if labels is not None and count <= _MOST_TICKS:
+        names = [printable(str(label))[:40] for label in labels]
+        ax.set_xticks(range(count), names, rotation=45, ha="right", parse_math=False, fontsize=10 if count < 20 else 6)
     return np.arange(count)
 
 
-def intervals(ax: Any, value: Any, low: Any, high: Any, labels: Sequence[Any] | None, title: str) -> Any:
+def intervals(ax: Axes | None, interval: Interval, labels: Labels, title: str, kind: str = "95% interval") -> Axes:
     """Values with their intervals, against numbers or names."""
-    ax = axes(ax)
-    value, low, high = np.ravel(value), np.ravel(low), np.ravel(high)
-    x = _positions(ax, len(value), labels)
-    ax.errorbar(x, value, _bars(value, low, high), fmt="o", markersize=3, capsize=2 * (len(value) < 60))
-    ax.set_ylabel(f"{title}, with 95% interval")
+    ax, count = axes(ax), len(interval.value)
+    x = _positions(ax, count, labels)
+    ax.errorbar(x, interval.value, interval.bars, fmt="o", markersize=3, capsize=2 * (count < _MOST_TICKS))
+    ax.set_ylabel(f"{title}, with {kind}")
     return ax
 
 
-def bars(ax: Any, value: Any, labels: Sequence[Any]) -> Any:
+def bars(ax: Axes, value: Points, labels: Labels) -> Axes:
     ax.bar(_positions(ax, len(value), labels), value)
     return ax
 
 
-def histogram(ax: Any, edges: Any, value: Any, low: Any, high: Any) -> Any:
+def tail(ax: Axes | None, thresholds: Points, interval: Interval) -> Axes:
+    """Tail probabilities on a logarithmic axis, with their intervals as a band."""
+    ax, order = axes(ax), np.argsort(thresholds)
+    x, (value, low, high) = thresholds[order], (part[order] for part in interval)
+    ax.errorbar(x, value, interval.bars[:, order], fmt="o-", markersize=3, linewidth=1)
+    ax.fill_between(x, np.maximum(low, value / 1000), high, alpha=0.25, label="95% interval")
+    ax.set(xlabel="threshold", ylabel="probability of exceeding it", yscale="log")
+    ax.legend()
+    return ax
+
+
+def histogram(ax: Axes | None, edges: np.ndarray, interval: Interval) -> Axes:
     """The density that the probabilities of bins imply."""
     ax = axes(ax)
-    edges = np.asarray(edges)
     finite = np.isfinite(np.diff(edges))
     left, widths = edges[:-1][finite], np.diff(edges)[finite]
-    errors = _bars(value, low, high)[:, finite] / widths
-    ax.bar(left, value[finite] / widths, widths, align="edge", yerr=errors, alpha=0.7, edgecolor="white")
+    errors = interval.bars[:, finite] / widths
+    ax.bar(left, interval.value[finite] / widths, widths, align="edge", yerr=errors, alpha=0.7, edgecolor="white")
     ax.set_ylabel("density, with 95% interval")
     return ax
 
 
-def levels(given: Any, rows: Sequence[dict[str, Any]]) -> Any:
+def levels(given: Panels | None, table: Table) -> Panels:
     """The size of each level's mean and variance, largest over the outputs, and its cost."""
-    panels = axes(given, 3)
-    numbers = [row["level"] for row in rows]
-    for ax, name, title in zip(panels, ("mean", "variance", "gaussians"), ("|mean|", "variance", "cost in Gaussians")):
-        sizes = np.array([np.abs(row[name]).max() for row in rows], float)
+    row = panels(given, 3)
+    numbers = [level["level"] for level in table]
+    for ax, name, title in zip(row, ("mean", "variance", "gaussians"), ("|mean|", "variance", "cost in Gaussians")):
+        sizes = np.array([np.abs(level[name]).max() for level in table], float)
         ax.plot(numbers, sizes, "o-")
         ax.set(xlabel="level", ylabel=title, xticks=numbers, yscale="log" if sizes.any() else "linear")
-    return panels
+    return row

@@ -9,12 +9,16 @@ import json
 import math
 import os
 import unicodedata
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, overload
 
 import numpy as np
 
+from jaxrbm.shapes import Document, PyTree
 from jaxrbm.storage import write_atomically
+
+if TYPE_CHECKING:
+    import pandas
 
 _SHOWN = 40
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
@@ -35,7 +39,7 @@ def unguard_cell(text: str) -> str:
     return text[1:] if text.startswith("'") and text[1:].startswith(_FORMULA_STARTS) else text
 
 
-def plain(value: Any) -> Any:
+def plain(value: PyTree) -> PyTree:
     """`value` as what strict JSON can hold. Infinities and NaN become the strings that `float` reads."""
     if isinstance(value, dict):
         return {str(key): plain(item) for key, item in value.items()}
@@ -52,11 +56,11 @@ def write_text(text: str, path: str | os.PathLike[str] | None) -> str:
     return text
 
 
-def json_text(document: dict[str, Any], path: str | os.PathLike[str] | None = None) -> str:
+def json_text(document: Document, path: str | os.PathLike[str] | None = None) -> str:
     return write_text(json.dumps(plain(document), indent=1, allow_nan=False) + "\n", path)
 
 
-def format_cell(value: Any) -> str:
+def format_cell(value: PyTree) -> str:
     if isinstance(value, float | np.floating):
         return f"{value:.5g}"
     if isinstance(value, np.ndarray):
@@ -71,17 +75,27 @@ def _width(text: str) -> int:
 class Table:
     """Rows as dicts. `table[2]` is a row, and `table["name"]` a column as an array."""
 
-    def __init__(self, rows: Sequence[dict[str, Any]]):
+    def __init__(self, rows: Sequence[Document]):
         self.rows = list(rows)
         self.columns = list(dict.fromkeys(name for row in self.rows for name in row))
+
+    @classmethod
+    def of_columns(cls, columns: Mapping[str, Iterable[PyTree]]) -> Table:
+        return cls([dict(zip(columns, row)) for row in zip(*columns.values())])
 
     def __len__(self) -> int:
         return len(self.rows)
 
-    def __iter__(self) -> Iterator[dict[str, Any]]:
+    def __iter__(self) -> Iterator[Document]:
         return iter(self.rows)
 
-    def __getitem__(self, key: Any) -> Any:
+    @overload
+    def __getitem__(self, key: str) -> np.ndarray: ...
+
+    @overload
+    def __getitem__(self, key: int) -> Document: ...
+
+    def __getitem__(self, key: str | int) -> np.ndarray | Document:
         if not isinstance(key, str):
             return self.rows[key]
         if key not in self.columns:
@@ -89,7 +103,7 @@ class Table:
         return np.array([row.get(key) for row in self.rows])
 
     def _cells(self, most: int | None) -> list[list[str]]:
-        rows: list[Any] = self.rows
+        rows = self.rows
         if most is not None and len(rows) > most:
             rows = [*rows[: most // 2], dict.fromkeys(self.columns, "..."), *rows[-(most // 4) :]]
         return [[format_cell(row.get(name)) for name in self.columns] for row in rows]
@@ -119,13 +133,13 @@ class Table:
         """The CSV text, also written to `path` if one is given."""
         buffer = io.StringIO()
         writer = csv.writer(buffer, lineterminator="\n")
-        lines: list[list[Any]] = [self.columns, *([row.get(name) for name in self.columns] for row in self.rows)]
+        lines: list[list[PyTree]] = [self.columns, *([row.get(name) for name in self.columns] for row in self.rows)]
         for cells in lines:
             cells = [cell.tolist() if hasattr(cell, "tolist") else cell for cell in cells]
             writer.writerow([guard_cell(printable(cell)) if isinstance(cell, str) else cell for cell in cells])
         return write_text(buffer.getvalue(), path)
 
-    def to_dataframe(self) -> Any:
+    def to_dataframe(self) -> pandas.DataFrame:
         """A pandas DataFrame."""
         try:
             import pandas
@@ -135,30 +149,30 @@ class Table:
 
 
 class Report:
-    """A result that is a table with some lines of text. Subclasses give `table`, `_remarks` and `to_dict`."""
+    """A result that is a table with some lines of text. Subclasses give `table`, `remarks` and `to_dict`."""
 
     def table(self) -> Table:
         raise NotImplementedError
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Document:
         raise NotImplementedError
 
-    def _remarks(self) -> list[str]:
+    def remarks(self) -> list[str]:
         raise NotImplementedError
 
-    def _sections(self) -> list[Table | str]:
-        return [self.table(), *self._remarks()]
+    def sections(self) -> list[Table | str]:
+        return [self.table(), *self.remarks()]
 
     def text(self, most: int | None = _SHOWN) -> str:
         """What prints, with at most `most` rows in a table."""
-        parts = [f"\n{s.text(most)}\n" if isinstance(s, Table) else printable(s) for s in self._sections()]
+        parts = [f"\n{s.text(most)}\n" if isinstance(s, Table) else printable(s) for s in self.sections()]
         return "\n".join(parts).strip("\n").replace("\n\n\n", "\n\n")
 
     def __repr__(self) -> str:
         return self.text()
 
     def _repr_html_(self) -> str:
-        parts = self._sections()
+        parts = self.sections()
         return "".join(
             s._repr_html_() if isinstance(s, Table) else f"<p>{html.escape(printable(s))}</p>" for s in parts
         )
@@ -171,6 +185,6 @@ class Report:
         """The table as CSV text, also written to `path` if one is given."""
         return self.table().to_csv(path)
 
-    def to_dataframe(self) -> Any:
+    def to_dataframe(self) -> pandas.DataFrame:
         """The table as a pandas DataFrame."""
         return self.table().to_dataframe()

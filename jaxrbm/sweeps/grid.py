@@ -2,20 +2,20 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
 from jaxrbm.errors import InputError, whole
 from jaxrbm.report.table import plain
+from jaxrbm.shapes import Document, PyTree
 
 
 class Grid:
     """Every combination of a dict's lists, the last name fastest, or a list of points. Made on demand."""
 
-    def __init__(self, grid: Any):
-        self.points: list[dict[str, Any]] | None = None
-        self.axes: dict[str, list[Any]] = {}
+    def __init__(self, grid: PyTree):
+        self.points: list[Document] | None = None
+        self.axes: dict[str, list[PyTree]] = {}
         if isinstance(grid, Mapping):
             for name, values in grid.items():
                 if isinstance(values, str | Mapping) or not hasattr(values, "__len__") or not len(values):
@@ -35,7 +35,7 @@ class Grid:
     def __len__(self) -> int:
         return len(self.points) if self.points else math.prod(map(len, self.axes.values()))
 
-    def __getitem__(self, index: int) -> dict[str, Any]:
+    def __getitem__(self, index: int) -> Document:
         if self.points:
             return self.points[index]
         if not 0 <= index < len(self):
@@ -44,11 +44,11 @@ class Grid:
         return {name: values[place] for (name, values), place in zip(self.axes.items(), places)}
 
 
-def _natural(value: Any) -> Any:
+def _natural(value: PyTree) -> PyTree:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def cell(value: Any) -> Any:
+def cell(value: PyTree) -> PyTree:
     """A parameter as it stands in the table: a number, text or list as it is, anything else by name."""
     value = plain(value)
     if isinstance(value, list):
@@ -57,7 +57,7 @@ def cell(value: Any) -> Any:
     return value if simple else getattr(value, "__name__", None) or str(value)
 
 
-def parse_shard(shard: Any) -> tuple[int, int]:
+def parse_shard(shard: str | tuple[int, int] | None) -> tuple[int, int]:
     """(I, N) from a pair or from "I/N". Shards count from 0."""
     parts = shard.split("/") if isinstance(shard, str) else (0, 1) if shard is None else shard
     try:

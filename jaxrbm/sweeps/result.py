@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any
+
+import numpy as np
 
 from jaxrbm.errors import InputError
+from jaxrbm.estimators.result import NUMBERS
 from jaxrbm.report.table import Report, Table
+from jaxrbm.shapes import Document
 
 SWEEP_VERSION = 1
-NUMBERS = ("value", "low", "high", "stderr", "bias")
 _HIDDEN = ("job", "point", "seed", "stderr", "bias", "gaussians", "dtype")
 
 
@@ -25,8 +27,8 @@ class SweepResult(Report):
         fingerprint: what the parts of one sweep have in common.
     """
 
-    records: list[dict[str, Any]]
-    runs: list[dict[str, Any]]
+    records: list[Document]
+    runs: list[Document]
     jobs: int
     fingerprint: str
 
@@ -42,30 +44,30 @@ class SweepResult(Report):
     def __len__(self) -> int:
         return len(self.records)
 
-    def __iter__(self) -> Iterator[dict[str, Any]]:
+    def __iter__(self) -> Iterator[Document]:
         return iter(self.table())
 
-    def __getitem__(self, key: Any) -> Any:
+    def __getitem__(self, key: str | int) -> np.ndarray | Document:
         return self.table()[key]
 
-    def _sections(self) -> list[Table | str]:
+    def sections(self) -> list[Table | str]:
         lines = [", ".join(f"{name}={value}" for name, value in run.items()) for run in self.runs]
         if self.missing:
             lines.append(f"{self.missing} of {self.jobs} jobs are not in this table.")
         return [Table([_without(record, (*_HIDDEN, "run")) for record in self.records]), *lines]
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Document:
         return {"format": "jaxrbm.sweep", "version": SWEEP_VERSION} | vars(self)
 
     @classmethod
-    def from_dict(cls, stored: dict[str, Any]) -> SweepResult:
+    def from_dict(cls, stored: Document) -> SweepResult:
         records = [record | {name: float(record[name]) for name in NUMBERS} for record in stored["records"]]
         return cls(records=records, **_without(stored, ("format", "version", "records")))
 
     def merge(self, *others: SweepResult) -> SweepResult:
         """This part of a sweep together with others. A job that several hold is taken from the first."""
-        runs: list[dict[str, Any]] = []
-        records: list[dict[str, Any]] = []
+        runs: list[Document] = []
+        records: list[Document] = []
         for part in (self, *others):
             if not isinstance(part, SweepResult) or part.fingerprint != self.fingerprint:
                 raise InputError("these are not parts of one sweep: their models, grid, seed or settings differ")
@@ -75,5 +77,5 @@ class SweepResult(Report):
         return dataclasses.replace(self, records=sorted(records, key=lambda record: record["job"]), runs=runs)
 
 
-def _without(record: dict[str, Any], names: tuple[str, ...]) -> dict[str, Any]:
+def _without(record: Document, names: tuple[str, ...]) -> Document:
     return {name: value for name, value in record.items() if name not in names}

@@ -8,7 +8,9 @@ from tests.helpers import assert_accurate, float64, random_reflection
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_exact_models(name):
+@pytest.mark.parametrize("plan", ["cpu", "gpu"])
+def test_exact_models(name, plan, monkeypatch):
+    monkeypatch.setenv("JAXRBM_PLAN", plan)
     model, truth = MODELS[name]()
     assert_accurate(estimate(model, rtol=tolerance(name)), truth, tolerance(name))
 

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 from jaxrbm import AdaptiveMLMC, families
 from jaxrbm.estimators.adaptive import AdaptiveJob
-from jaxrbm.estimators.problem import Problem
-from jaxrbm.execution.tasks import Draws, Task
+from jaxrbm.estimators.problem import Problem, Tolerance
+from jaxrbm.execution.batch import Batch, Draws
 
 TANDEM = families.harrison_tandem()
 
@@ -29,25 +29,27 @@ class World:
 
     def feed(self, job, index, generator):
         """Give a stream all that it asks for, with the sampling error of that many samples."""
-        stream, level, n = job.streams[index], max(index - 1, 0), 32
+        stream, level, n = job.samples[index], max(index - 1, 0), 32
         count = stream.target - stream.drawn
-        task = Task(job.source, job.phases(index), stream.number, stream.drawn, count, job.summariser(index))
+        batch = Batch(job.sampler, job.schedule(index), stream.stream, stream.drawn, count, job.summariser(index))
         left = np.exp(-job.ladder.burn_in / (self.memory * 4 * job.problem.scales.relaxation_time))
         mean = [left, 1 + self.bias(job, 0), self.bias(job, level) - self.bias(job, level - 1)][min(index, 2)]
         noise = generator.standard_normal((2, n))
         noise = (noise - noise.mean(axis=1, keepdims=True)) / noise.std(axis=1, keepdims=True)
         noise += generator.standard_normal((2, 1)) / np.sqrt(count)
         values = mean + self.noise * (2.0**-level if index else left) * noise
-        missing = job.ladder.step_of(level) * self.contraction ** job.ladder.iterations[level]
-        states = [np.ones((2, n)), None, np.full((2, n), 1 + left)]
-        tally = task.summarise(Draws(np.stack([values, values]), {"missing": np.full((2, n), missing)}, states))
-        job.absorb(task, {name: x * count / n for name, x in tally.items()})
+        missing = job.ladder.step_of(level) * self.contraction ** job.ladder.sweeps[level]
+        kept = np.stack([np.ones((2, n)), np.full((2, n), 1 + left)])
+        tally = batch.summarise(
+            Draws(np.stack([values, values]), np.abs(values), np.full((2, n), missing), kept, kept[0])
+        )
+        job.absorb(batch, type(tally)(*(x if x is None else x * count / n for x in tally))._replace(paths=count))
 
     def run(self, job, generator, look=lambda: None):
         for _ in range(200):
-            for index in generator.permutation(len(job.streams)):
+            for index in generator.permutation(len(job.samples)):
                 look()
-                if job.streams[index].drawn < job.streams[index].target:
+                if job.samples[index].drawn < job.samples[index].target:
                     self.feed(job, index, generator)
             job.decide()
             if job.done:
@@ -73,7 +75,11 @@ methods = st.fixed_dictionaries(
 @given(worlds, st.floats(-6, -0.5), methods | st.just({}), st.integers(0, 2**32))
 def test_it_ends_with_a_true_interval_or_a_reason_and_can_be_cut_anywhere(world, digits, method, seed):
     rtol = 10**digits
-    job = AdaptiveJob(Problem(TANDEM, None, 0), AdaptiveMLMC(control_variates=False, **method), rtol, np.zeros(()))
+    job = AdaptiveJob(
+        Problem(TANDEM, None, 0),
+        AdaptiveMLMC(control_variates=False, **method),
+        Tolerance(np.array(rtol), np.zeros(())),
+    )
 
     def cut():
         summary = job.summary()

@@ -8,7 +8,7 @@ import pytest
 
 import jaxrbm
 from jaxrbm import AccuracyWarning, InputError, estimate, families
-from jaxrbm.estimators.streams import Sampling
+from jaxrbm.estimators.sampling import SamplingJob
 from tests.helpers import assert_accurate
 
 TANDEM, MEANS = families.harrison_tandem(), np.array([0.5, 0.75])
@@ -67,28 +67,28 @@ def test_a_time_limit_gives_an_honest_interval():
 
 
 def test_an_interrupt_keeps_the_work(monkeypatch):
-    absorb = Sampling.absorb
+    absorb = SamplingJob.absorb
 
-    def interrupted(job, task, tally):
+    def interrupted(job, batch, tally):
         if job.work > 4e6:
             raise KeyboardInterrupt
-        absorb(job, task, tally)
+        absorb(job, batch, tally)
 
     with monkeypatch.context() as patch:
-        patch.setattr(Sampling, "absorb", interrupted)
+        patch.setattr(SamplingJob, "absorb", interrupted)
         result = estimate(TANDEM, rtol=0.004)
     assert not result.converged and "interrupted" in result.reason and np.all(np.isfinite(result.high))
     np.testing.assert_array_equal(result.refine().value, estimate(TANDEM, rtol=0.004).value)
 
 
 def test_a_job_of_hours_says_so_early(monkeypatch):
-    absorb = Sampling.absorb
+    absorb = SamplingJob.absorb
 
-    def only_early(job, task, tally):
+    def only_early(job, batch, tally):
         assert job.work < 5e9, "no warning yet, after about a thousandth of the job"
-        absorb(job, task, tally)
+        absorb(job, batch, tally)
 
-    monkeypatch.setattr(Sampling, "absorb", only_early)
+    monkeypatch.setattr(SamplingJob, "absorb", only_early)
     with warnings.catch_warnings(), pytest.raises(AccuracyWarning, match=r"will take about \S+ (hours|days)"):
         warnings.simplefilter("error", AccuracyWarning)
         estimate(families.symmetric(10, 0.2, 0.5), rtol=1e-5)

@@ -26,7 +26,7 @@ def test_a_sweep_that_is_killed_ends_as_an_unbroken_one(tmp_path):
 @pytest.mark.parametrize("method", [None, jaxrbm.RandomizedMLMC(0.05, 0.5)])
 def test_an_estimate_resumes_from_every_checkpoint_it_wrote(tmp_path, monkeypatch, method):
     copies, write = [], storage.write_atomically
-    monkeypatch.setattr(driver, "_SLICE_TASKS", 1)
+    monkeypatch.setattr(driver, "_ROUND_BATCHES", 1)
     with monkeypatch.context() as patch:
         patch.setattr(
             storage,

@@ -6,7 +6,7 @@ import pytest
 
 import jaxrbm
 from jaxrbm import families
-from jaxrbm.execution import batch, runner
+from jaxrbm.execution import devices, launch
 from tests.helpers import EXAMPLES, finish, start
 
 ESTIMATE = ("-m", "jaxrbm", "estimate", EXAMPLES / "tandem.toml", "--rtol", "0.006", "--json")
@@ -47,41 +47,44 @@ def test_two_processes_over_loopback(tmp_path):
     assert "value" not in second
 
 
-def test_running_out_of_memory_shrinks_the_batch(monkeypatch):
-    model, run, widths = families.harrison_tandem(), batch.Batch.run, set()
+@pytest.mark.parametrize(("plan", "tried"), [("cpu", {256, 128}), ("gpu", {8192, 4096, 2048})])
+def test_running_out_of_memory_shrinks_the_launch(monkeypatch, plan, tried):
+    monkeypatch.setenv("JAXRBM_PLAN", plan)
+    monkeypatch.setenv("JAXRBM_LANES", "2")
+    model, run, widths = families.harrison_tandem(), launch.Launch.run, set()
     expected = jaxrbm.estimate(model, rtol=0.02)
 
     def limited(self):
         widths.add(self.keys.size // 2)
-        if self.keys.size // 2 > 128:
+        if self.keys.size // 2 > min(tried):
             raise RuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate")
         return run(self)
 
-    monkeypatch.setenv("JAXRBM_LANES", "2")
-    monkeypatch.setattr(batch.Batch, "run", limited)
+    monkeypatch.setattr(launch.Launch, "run", limited)
     np.testing.assert_allclose(jaxrbm.estimate(model, rtol=0.02).value, expected.value, rtol=1e-5)
-    assert widths == {512, 256, 128}
+    assert widths == tried
 
 
 def test_other_device_errors_are_not_taken_for_memory(monkeypatch):
     def broken(self):
         raise RuntimeError("INTERNAL: device lost")
 
-    monkeypatch.setattr(batch.Batch, "run", broken)
+    monkeypatch.setattr(launch.Launch, "run", broken)
     with pytest.raises(RuntimeError, match="device lost"):
         jaxrbm.estimate(families.harrison_tandem())
 
 
-def test_the_batches_of_an_accelerator_give_the_same_answer(monkeypatch):
-    model, weights, build = families.harrison_tandem(), np.array([1.0, 2.0]), runner.Runner.__init__
-    expected = jaxrbm.estimate(model, lambda y: weights @ y, rtol=0.02)
-
-    def as_accelerator(self, shared):
-        build(self, shared)
-        self.on_cpu, self.workers = False, 1
-
-    monkeypatch.setattr(runner.Runner, "__init__", as_accelerator)
-    monkeypatch.setattr(runner, "_ACCELERATOR_ELEMENTS", 2**13)
-    np.testing.assert_allclose(
-        jaxrbm.estimate(model, lambda y: weights @ y, rtol=0.02).value, expected.value, rtol=1e-5
-    )
+@pytest.mark.parametrize(
+    ("files", "most"),
+    [
+        ({"cpu.max": "50000 100000"}, 1),
+        ({"cpu/cpu.cfs_quota_us": "90", "cpu/cpu.cfs_period_us": "100"}, 1),
+        ({"cpu.max": "max 100000"}, None),
+    ],
+)
+def test_a_containers_quota_limits_the_cores(tmp_path, files, most):
+    (tmp_path / "cpu").mkdir()
+    unlimited = devices.cores(tmp_path)
+    for name, text in files.items():
+        (tmp_path / name).write_text(text + "\n")
+    assert devices.cores(tmp_path) == (most or unlimited)

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxrbm import RBM, InputError, optimize
+from jaxrbm import RBM, InputError, families, optimize
 from jaxrbm.gradients.chain import Chain
 from jaxrbm.gradients.constraints import Constraints
 
@@ -67,3 +67,31 @@ def test_no_feasible_point_is_nearer_than_the_projection(point, seed):
 def test_bad_problems_are_refused(options, message):
     with pytest.raises(InputError, match=message):
         optimize(build, np.ones(2), **{"f": jnp.sum} | options)
+
+
+def one_speed(speed):
+    return families.one_dimensional(-speed)
+
+
+def speed_cost(y, speed):
+    return y[0] + speed / 8  # 1 / (2 speed) + speed / 8 is least at 2
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        optax.lookahead(optax.sgd(4.0), sync_period=3, slow_step_size=0.8),
+        optax.contrib.sophia(0.15, b1=0.5, b2=0.5, gamma=1.0, weight_decay=0, update_interval=4),
+        optax.contrib.sam(optax.sgd(4.0), optax.sgd(0.05), opaque_mode=True),
+        optax.contrib.sam(optax.sgd(4.0), optax.sgd(0.05)),
+    ],
+    ids=["lookahead", "sophia", "opaque sam", "sam"],
+)
+def test_optimisers_with_needs_of_their_own(optimizer):
+    best = optimize(one_speed, 1.3, speed_cost, optimizer=optimizer, steps=15, rtol=0.03)
+    assert best.params == pytest.approx(2, abs=0.25)
+
+
+def test_updates_that_are_not_finite_are_reported():
+    best = optimize(one_speed, 1.3, speed_cost, optimizer=optax.scale(np.nan), steps=2, rtol=0.03)
+    assert best.params == pytest.approx(1.3) and "NaN or infinite in 2 of 2 steps" in best.notes[0]

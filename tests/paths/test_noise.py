@@ -8,6 +8,7 @@ from jax.extend.random import threefry_2x32
 
 from jaxrbm import InputError
 from jaxrbm.paths import blocks, noise
+from jaxrbm.paths.schedule import RATIO
 
 
 def test_the_generator_is_jaxs_threefry():
@@ -37,9 +38,9 @@ def test_the_coarse_exponential_is_exponential_and_independent_of_the_move():
 
     @jax.jit
     def coarse(keys):
-        normals, exponentials = jax.vmap(lambda n: noise.draw(keys, n, 2, jnp.float32))(jnp.arange(blocks.RATIO))
-        move = np.float32([[1, 0], [0.8, 0.6]]) @ normals.sum(axis=0) - 0.7
-        return blocks._coarse_spread(jnp.ones((2, 1)), move, normals, exponentials) / (2 * blocks.RATIO), move
+        normals, exponentials = noise.draw(keys, jnp.arange(RATIO), 2, 2, jnp.float32)
+        move = np.float32([[1, 0], [0.8, 0.6]]) @ normals.sum(axis=1) - 0.7
+        return blocks.coarse_exponential(RATIO * jnp.ones((2, 1)), move, normals, exponentials), move
 
     exponential, move = map(np.asarray, coarse(keys))
     assert min(scipy.stats.kstest(row, "expon").pvalue for row in exponential) > 1e-3

@@ -62,8 +62,8 @@ def test_rows_do_not_depend_on_how_the_work_is_sliced(monkeypatch, budget):
     settings = {"replications": 3, "rtol": 0.001, "max_gaussians": budget}
     expected = sweep(families.one_dimensional, GRID, **settings)
     assert any("max_gaussians" in reason for reason in expected["reason"]) == bool(budget)
-    monkeypatch.setattr(driver, "_SLICE_TASKS", 3)
-    monkeypatch.setattr(runner, "cores", lambda: 1)  # eight jobs to a slice, so two slices overlap
+    monkeypatch.setattr(driver, "_ROUND_BATCHES", 3)
+    monkeypatch.setattr(runner, "cores", lambda: 1)  # eight jobs to a round, so two rounds overlap
     assert sweep(families.one_dimensional, GRID, **settings).to_csv() == expected.to_csv()
 
 

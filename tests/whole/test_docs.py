@@ -50,7 +50,18 @@ def test_the_reference_has_every_public_name_with_its_arguments():
 
 
 def test_imports_point_down():
-    order = ["version", "errors", "storage", "report", "model", "families", "paths", "execution", "estimators"]
+    order = [
+        "version",
+        "shapes",
+        "errors",
+        "storage",
+        "report",
+        "model",
+        "families",
+        "paths",
+        "execution",
+        "estimators",
+    ]
     order += ["gradients", "networks", "sweeps", "files", "cli"]
     for path in (ROOT / "jaxrbm").glob("*/*.py"):
         for imported in re.findall(r"^ *from jaxrbm\.(\w+)", path.read_text(), re.MULTILINE):

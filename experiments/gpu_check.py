@@ -1,0 +1,37 @@
+"""What some jobs ask of an A100 and a T4, as counts. `make gpu-check` runs this in an environment of its own."""
+
+from experiments import gpu_counts  # isort: skip
+
+import sys
+
+import numpy as np
+
+import jaxrbm
+from experiments.common import HERE, Experiment
+from jaxrbm import families
+
+EXAMPLES = HERE.parent / "examples"
+GRID = {"beta": np.linspace(0.6, 0.9, 16), "rho": np.linspace(-0.05, 0.05, 16)}
+
+# Each job with the most launches that it may take.
+JOBS = {
+    "factory": (lambda: jaxrbm.analyze(jaxrbm.load(EXAMPLES / "factory.toml")), 30_000),
+    "bursty": (lambda: jaxrbm.analyze(jaxrbm.load(EXAMPLES / "bursty_line.json"), rtol=0.02), 100_000),
+    "dense": (lambda: jaxrbm.estimate(families.symmetric(200).dense(), rtol=0, atol=0.016), 10_000),
+    "gradient": (lambda: jaxrbm.gradient(families.harrison_tandem(), lambda y: y[1], rtol=0.1), 100_000),
+    "sweep": (lambda: jaxrbm.sweep(lambda beta, rho: families.symmetric(10, beta, rho), GRID), 50_000),
+}
+
+run = Experiment(
+    "gpu_check", __doc__, jobs={"nargs": "+", "choices": JOBS}, gpus={"nargs": "+", "choices": gpu_counts.GPUS}
+)
+rows = []
+for name in run.options.jobs or list(JOBS)[: 1 if run.quick else None]:
+    job, limit = JOBS[name]
+    gpu_counts.calls.clear()
+    job()
+    for gpu in run.options.gpus or gpu_counts.GPUS:
+        rows.append({"job": name, "gpu": gpu, "limit": limit} | gpu_counts.cost(gpu))
+        print(rows[-1], flush=True)
+run.save(rows)
+sys.exit(any(row["host_checks"] or row["launches"] > row["limit"] for row in rows))

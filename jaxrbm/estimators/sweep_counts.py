@@ -1,0 +1,113 @@
+"""How the LCP of a step is solved, how many sweeps that needs, and what error their residual shows."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+from jaxtyping import Float
+
+from jaxrbm.model import linear
+from jaxrbm.model.matrices import Matrix, Sparse
+from jaxrbm.model.scales import Scales
+from jaxrbm.paths.order import Order
+from jaxrbm.shapes import Columns
+
+MOST = 4096
+_PROBES = 4
+_LIFT_WEIGHT = 0.1  # so that the loosest limit of 2% allows a fifth of a station's size
+_DENSE_FACES = 256  # up to here a dense triangular inverse is the fastest way to sweep on the host
+
+
+def relative_error(
+    scales: Scales, missing: Float[np.ndarray, " faces"], step: float, sweeps: int, warm: bool = False
+) -> float:
+    """The relative error in a station's mean, at worst, when pushes are off by `missing` a step.
+
+    A push that is short acts like a barrier that is too low, by the shortfall over the chance of a
+    push. The residual is only the next sweep's share, so it is scaled up to the geometric sum.
+
+    From a `warm` start a push can also be too large, and lift a fast station by many times its size.
+    The next level cancels that, but with noise, so it counts a little too.
+    """
+    effect = 1 / np.sqrt(np.maximum(1, scales.times / (4 * step)))
+    error = float((missing / scales.margins * effect).max()) / step
+    if warm:
+        lift = np.divide(missing, scales.sizes, out=np.zeros_like(missing), where=scales.sizes > 0)
+        error = max(error, _LIFT_WEIGHT * float(lift.max()))
+    return error * (1 + sweeps / max(1.0, -math.log(max(error, 1e-300))))
+
+
+@dataclasses.dataclass(frozen=True)
+class SweepModel:
+    """A linear picture of the sweeps, in which the faces are reached independently of each other.
+
+    With `warm`, the sweeps start from each face's mean push; else from none.
+    """
+
+    scales: Scales
+    spill: Matrix
+    order: Order | None
+    warm: bool
+
+    def predict(self, step: float, error: float) -> int:
+        """The count of sweeps that should reach a relative error."""
+        scales = self.scales
+        with np.errstate(divide="ignore"):
+            reach = scales.margins * np.sqrt(step / scales.variance)  # a step's drift over its noise
+        chance = np.minimum(1, 1.2 * reach)[:, None]  # that a face pushes in a step
+        wrong = step * scales.margins[:, None]
+        if self.warm:
+            # A push strays from its mean by about the noise of a step, and by no more than twice that mean.
+            with np.errstate(divide="ignore"):
+                share = np.minimum(2, np.sqrt(scales.times / step))[:, None]
+            wrong = wrong * share * self._signs
+        sweep = self._sweep(chance)
+        for count in range(1, MOST):
+            wrong = sweep(wrong)
+            residual = np.abs(chance * self._spilled(wrong) - wrong).mean(axis=1)
+            if relative_error(scales, residual, step, count, self.warm) <= error:
+                return count
+        return MOST
+
+    @functools.cached_property
+    def _signs(self) -> Columns:
+        return np.random.default_rng(0).choice([-1.0, 1.0], (self.spill.shape[0], _PROBES))
+
+    @functools.cached_property
+    def _spilled(self) -> linear.Solver:
+        return linear.multiplier(self.spill)
+
+    def _sweep(self, chance: Columns) -> Callable[[Columns], Columns]:
+        """What one sweep makes of the errors of the pushes."""
+        if self.order is None:
+            return lambda wrong: chance * self._spilled(wrong)
+        # A face reads the new pushes of earlier groups, and the old pushes of the others.
+        group = self.order.slots // self.order.faces.shape[1]
+        if len(group) <= _DENSE_FACES:
+            full = chance * self._spilled(np.eye(len(group)))
+            early = np.where(group[:, None] > group, full, 0)
+            return np.linalg.solve(np.eye(len(group)) - early, full - early).__matmul__
+        links = (self.spill if isinstance(self.spill, Sparse) else Sparse.from_scipy(np.asarray(self.spill))).to_scipy()
+        links = (links * chance).tocoo()
+        earlier = scipy.sparse.csc_array(
+            (links.data * (group[links.row] > group[links.col]), links.coords), links.shape
+        )
+        solve = scipy.sparse.linalg.splu(scipy.sparse.eye_array(len(group), format="csc") - earlier).solve
+        return lambda wrong: solve(links @ wrong - earlier @ wrong)
+
+
+def rescale(count: int, measured: float, wanted: float) -> int:
+    """The count that should turn a measured error into the wanted one.
+
+    Errors fall geometrically, from about a third. The count gets a margin, and grows at most fourfold.
+    """
+    factor = math.log(3 * wanted) / math.log(3 * min(measured, 0.1))
+    return min(MOST, math.ceil(count * min(1.15 * factor, 4)))
+
+
+def increase(count: int, measured: float, wanted: float) -> int:
+    return max(count + 1, rescale(count, measured, wanted))

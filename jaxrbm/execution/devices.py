@@ -1,0 +1,125 @@
+"""The local devices, and the plan by which work is laid out on them: one for a CPU, one for a GPU."""
+
+import contextlib
+import dataclasses
+import enum
+import functools
+import math
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import jax
+
+from jaxrbm.errors import InputError
+from jaxrbm.paths.loops import Loops, StaticLoops, TracedLoops
+from jaxrbm.shapes import UserFunction
+
+if TYPE_CHECKING:
+    from jaxlib.xla_client import Device
+else:
+    Device = jax.Device
+
+_CPU_QUOTAS = (("cpu.max",), ("cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"))  # cgroup versions 2 and 1
+_GPU_NUMBERS = 2**13  # in one level's batch. With its levels side by side, a job then has some 50,000
+
+
+def local_devices() -> list[Device]:
+    """This process's devices, or the one that `jax.default_device` names."""
+    chosen = jax.config.values["jax_default_device"]
+    if chosen is None or isinstance(chosen, str):
+        return list(jax.local_devices(backend=chosen))
+    return [chosen]
+
+
+def cores(cgroup: Path = Path("/sys/fs/cgroup")) -> int:
+    """The cores that this process may use, within its container's quota."""
+    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    for files in _CPU_QUOTAS:
+        with contextlib.suppress(OSError, ValueError):  # no such file, or a quota of "max"
+            quota, period = map(int, " ".join((cgroup / name).read_text() for name in files).split())
+            return min(count, math.ceil(quota / period)) if quota > 0 else count
+    return count
+
+
+@dataclasses.dataclass(frozen=True)
+class DevicePlan:
+    """How work is laid out. A result may depend on the plan, and never on the number of devices.
+
+    A CPU is fastest with one batch on each core, small enough for its cache, and with loops that
+    run no turn in vain. A GPU pays some microseconds for each launch however little it does, and far
+    more to tell the host that a loop has ended. So its batches run side by side, in loops of fixed length.
+    """
+
+    name: str
+
+    @property
+    def side_by_side(self) -> bool:
+        return self.name == "gpu"
+
+    def width(self, dim: int) -> int:
+        """The paths in a batch."""
+        if self.side_by_side:
+            return max(32, 1 << (_GPU_NUMBERS // dim).bit_length() >> 1)
+        # Narrower batches are mostly overhead, and wider ones are more samples than a fine level needs.
+        return 256 if dim <= 4 else 128 if dim <= 16 else 64 if dim <= 64 else 32 if dim <= 128 else 16
+
+    def loops(self, most_sweeps: int) -> Loops:
+        """Loops that allow so many sweeps of the LCP. Each static count is compiled, so few are offered."""
+        if not self.side_by_side:
+            return TracedLoops()
+        if most_sweeps <= 4:
+            return StaticLoops(most_sweeps)
+        return StaticLoops(8 if most_sweeps <= 8 else 4 ** math.ceil(math.log(most_sweeps, 4) - 1e-9))
+
+
+def device_plan() -> DevicePlan:
+    """The plan of the device in use, unless JAXRBM_PLAN names the other."""
+    name = os.environ.get("JAXRBM_PLAN", "").strip().lower()
+    if name not in ("", "cpu", "gpu"):
+        raise InputError(f'JAXRBM_PLAN must be "cpu" or "gpu", not {os.environ["JAXRBM_PLAN"]!r}')
+    return DevicePlan(name or ("cpu" if local_devices()[0].platform == "cpu" else "gpu"))
+
+
+class Effort(enum.Enum):
+    """How hard the CPU's compiler should try."""
+
+    FULL = enum.auto()  # the forward kernel, where most time is spent
+    MODERATE = enum.auto()  # the reverse kernel, which is several times as large
+    LEAST = enum.auto()  # a program that runs for less time than it takes to compile
+
+
+@functools.cache
+def compiler_options(platform: str, plan: DevicePlan, effort: Effort) -> dict[str, object] | None:
+    """Options for the CPU plan on a CPU, as far as this XLA knows them. Nothing else gets any."""
+    if platform != "cpu" or plan.side_by_side:
+        return None
+    wanted: dict[str, object] = {
+        "xla_cpu_prefer_vector_width": 512,
+        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # each core has a batch of its own
+    }
+    if effort != Effort.FULL:
+        wanted["xla_cpu_use_fusion_emitters"] = False  # they run a tenth faster, and take half as long again to compile
+        wanted["xla_backend_optimization_level"] = 1 if effort == Effort.MODERATE else 0
+    return {name: value for name, value in wanted.items() if _is_known(name, value)} or None
+
+
+def quick_jit(function: UserFunction, static_argnums: int | tuple[int, ...] = ()) -> UserFunction:
+    """`jax.jit` for a function that the host calls a few times, where compiling is most of the cost."""
+
+    @functools.cache
+    def compiled(platform: str, plan: DevicePlan) -> UserFunction:
+        options = compiler_options(platform, plan, Effort.LEAST)
+        return jax.jit(function, static_argnums=static_argnums, compiler_options=options)
+
+    return lambda *arguments: compiled(local_devices()[0].platform, device_plan())(*arguments)
+
+
+@functools.cache
+def _is_known(option: str, value: object) -> bool:
+    try:
+        with jax.default_device(jax.local_devices(backend="cpu")[0]):
+            jax.jit(lambda: None, compiler_options={option: value}).lower().compile()
+    except (RuntimeError, ValueError):
+        return False
+    return True

@@ -1,0 +1,209 @@
+"""Runs batches on one device, as a queue of calls short enough to interrupt.
+
+Under the CPU plan a launch has one batch. Under the GPU plan it has many side by side, each in a
+lane of `vmap` with its own model, steps and counts. The host reads nothing until the last call ends.
+"""
+
+import collections
+import functools
+import math
+import threading
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import TypeVar
+
+import jax
+import numpy as np
+
+from jaxrbm.execution.batch import GROUP, Batch, Draws, Sampler
+from jaxrbm.execution.devices import Device, DevicePlan, Effort, compiler_options
+from jaxrbm.paths import noise
+from jaxrbm.paths.blocks import Paths
+from jaxrbm.paths.kernels import Adjoint, Differentiable, Kernel, Totals, beginning
+from jaxrbm.paths.schedule import Setting
+from jaxrbm.shapes import PyTree, UserFunction
+
+Tree = TypeVar("Tree")
+State = tuple[Paths, Totals]
+
+_CALL_WORK = 2**23  # station-steps in one call on a CPU, about a tenth of a second
+_CPU_STRETCHES = 64  # the most in one call
+_GPU_STRETCHES = 2  # in every call; more would waste steps on filling the first call
+_GPU_QUEUE = 64  # calls that the host may be ahead of the device, which bounds memory and the wait for Ctrl-C
+_STORED_BYTES = 2**26  # of the paths that a reverse sweep keeps at each depth
+
+
+class Cancelled(Exception):
+    """The launch was abandoned."""
+
+
+@functools.cache
+def compiled(kernel: Kernel, backwards: bool, plan: DevicePlan, shared: bool, platform: str) -> UserFunction:
+    """A kernel for one batch, or for many side by side on a first axis, whose inputs may be `shared`."""
+    function: UserFunction = kernel.pull_back if backwards else kernel.advance
+    if plan.side_by_side:
+        function = jax.vmap(function, (None if shared else 0, 0, 0, *((0, 0, 0) if backwards else (None, 0))))
+    options = compiler_options(platform, plan, Effort.MODERATE if backwards else Effort.FULL)
+    return jax.jit(function, compiler_options=options)
+
+
+class Launch:
+    """The paths `columns` of some batches of one shape, padded to `lanes` batches.
+
+    With `shared`, all have one sampler, whose model is then stored once.
+    """
+
+    def __init__(
+        self,
+        batches: Sequence[Batch],
+        lanes: int,
+        columns: range,
+        *,
+        device: Device,
+        plan: DevicePlan,
+        shared: bool,
+        cancel: threading.Event,
+    ):
+        self.batches, self.lanes, self.columns = batches, lanes, columns
+        self.device, self.plan, self.cancel = device, plan, cancel
+        self.shared = shared or not plan.side_by_side
+        self.sampler: Sampler = batches[0].sampler
+        self.dtype = self.sampler.inputs.starts.dtype
+        # Shorter schedules start later, so that all end together.
+        self.stretches = max(batch.schedule.stretches for batch in batches)
+        self._queue: collections.deque[jax.Array] = collections.deque()
+        if self.shared:
+            self.inputs = self._kept("inputs", lambda: self.sampler.inputs)
+        else:
+            self.inputs = jax.device_put(self._each(lambda batch: batch.sampler.inputs), device)
+        self.keys = jax.device_put(self._each(self._keys), device)
+
+    def _each(self, make: Callable[[Batch], Tree]) -> Tree:
+        """What `make` gives for each batch, as the kernels take it. Spare lanes repeat the last."""
+        if not self.plan.side_by_side:
+            return make(self.batches[0])
+        lanes = np.minimum(np.arange(self.lanes), len(self.batches) - 1)
+        stacked: Tree = jax.tree.map(lambda *leaves: np.stack(leaves)[lanes], *map(make, self.batches))
+        return stacked
+
+    def _kept(self, name: Hashable, make: Callable[[], Tree]) -> Tree:
+        """What all launches of the sampler need, sent to the device once."""
+        if (name, self.device) not in self.sampler.on_device:
+            self.sampler.on_device[name, self.device] = jax.device_put(make(), self.device)
+        kept: Tree = self.sampler.on_device[name, self.device]
+        return kept
+
+    def _zeros(self, name: str, make: Callable[[], Tree]) -> Tree:
+        """A tree of zeros in every lane. Those of one lane are small enough to keep."""
+        if not self.plan.side_by_side:
+            return self._kept((name, len(self.columns)), make)
+        zeros: Tree = jax.device_put(
+            jax.tree.map(lambda x: np.zeros((self.lanes, *x.shape), x.dtype), make()), self.device
+        )
+        return zeros
+
+    def _keys(self, batch: Batch) -> np.ndarray:
+        indices = batch.first + np.arange(self.columns.start, self.columns.stop, dtype=np.uint32)
+        return noise.sample_keys(batch.sampler.seed, batch.stream, indices)
+
+    def _settings(self, stretches: np.ndarray) -> Setting:
+        by_schedule = functools.cache(lambda s: s.settings(stretches - (self.stretches - s.stretches), self.dtype))
+        return self._each(lambda batch: by_schedule(batch.schedule))
+
+    def _setting(self, stretch: int) -> Setting:
+        axis = int(self.plan.side_by_side)
+        return Setting(*(column.squeeze(axis) for column in self._settings(np.array([stretch]))))
+
+    def _call(self, backwards: bool, settings: Setting, *arguments: PyTree) -> PyTree:
+        """Queue one call of a kernel."""
+        if self.cancel.is_set():
+            raise Cancelled
+        kernel = Kernel.of(self.batches[0].schedule, self.plan.loops(int(settings.sweeps.max())))
+        function = compiled(kernel, backwards, self.plan, self.shared, self.device.platform)
+        result = function(self.inputs, self.keys, settings, *arguments)
+        self._queue.append(result[0].fine)
+        if len(self._queue) > (0 if self.device.platform == "cpu" else _GPU_QUEUE):
+            self._queue.popleft().block_until_ready()
+        return result
+
+    def _advance(self, first: int, count: int, state: State) -> State:
+        """Run `count` stretches in one call."""
+        length = count if self.plan.side_by_side else _CPU_STRETCHES
+        advanced: State = self._call(False, self._settings(np.arange(first, first + length)), np.int32(count), state)
+        return advanced
+
+    def run(self) -> list[Draws]:
+        """The draws of each batch, over all of `columns`."""
+        state = self._zeros("state", lambda: beginning(self.sampler.inputs, len(self.columns), self.sampler.controlled))
+        gradient = None
+        if self.sampler.cotangents is None:
+            for first, count in self._calls():
+                state = self._advance(first, count, state)
+        else:
+            state, gradient = self._differentiate(state)
+        paths, totals = state
+        draws = Draws(totals.values, totals.size, totals.missing, totals.kept, paths.fine, totals.martingales)  # type: ignore[arg-type]
+        fetched = self._fetch(draws)._replace(gradient=gradient)
+        return [jax.tree.map(lambda x, lane=lane: x[lane], fetched) for lane in range(len(self.batches))]
+
+    def _fetch(self, tree: Tree) -> Tree:
+        """Float64 copies with the lanes first, less the spare ones."""
+        lanes = slice(len(self.batches)) if self.plan.side_by_side else None
+        fetched: Tree = jax.tree.map(lambda x: np.asarray(x)[lanes].astype(float), tree)
+        return fetched
+
+    def _calls(self) -> list[tuple[int, int]]:
+        """The first stretch and the number of stretches of each call."""
+        schedule = self.batches[0].schedule
+        if self.plan.side_by_side:
+            firsts = range(-(-self.stretches % _GPU_STRETCHES), self.stretches, _GPU_STRETCHES)
+            return [(first, _GPU_STRETCHES) for first in firsts]
+        work = len(self.columns) * self.sampler.dim * schedule.stretch * schedule.ratio
+        length = min(max(1, _CALL_WORK // work), _CPU_STRETCHES)
+        return [(first, min(length, self.stretches - first)) for first in range(0, self.stretches, length)]
+
+    def _differentiate(self, state: State) -> tuple[State, Differentiable]:
+        """Run forwards, then pull each cotangent of each of a sample's two values back to the start."""
+        assert self.sampler.cotangents is not None
+        groups = len(self.columns) // GROUP
+
+        def nothing() -> Adjoint:
+            theta = Differentiable.of(self.sampler.inputs)
+            paths = beginning(self.sampler.inputs, len(self.columns), controlled=False)[0]
+            return Adjoint(paths, jax.tree.map(lambda x: np.zeros((groups, *x.shape), x.dtype), theta))
+
+        untouched = self._zeros("adjoint", nothing)
+        adjoints = dict.fromkeys(np.ndindex(2, len(self.sampler.cotangents)), untouched)
+        cotangents = self._each(lambda batch: np.asarray(batch.sampler.cotangents, self.dtype))
+        stored, state = self._stored(range(self.stretches), state)
+        for stretch, paths in self._reversed(stored, state[1]):
+            setting = self._setting(stretch)
+            for (value, row), adjoint in adjoints.items():
+                weight = setting.weights[..., value, None]
+                if adjoint is not untouched or weight.any():  # else its window is still ahead
+                    adjoints[value, row] = self._call(True, setting, paths, weight * cotangents[..., row, :], adjoint)
+        gradients = self._fetch([adjoint.gradient for adjoint in adjoints.values()])
+
+        def joined(*parts: np.ndarray) -> np.ndarray:
+            return np.stack(parts, axis=2).reshape(len(self.batches), groups, 2, len(parts) // 2, *parts[0].shape[2:])
+
+        return state, jax.tree.map(joined, *gradients)
+
+    def _stored(self, stretches: range, state: State) -> tuple[list[tuple[range, Paths]], State]:
+        """Run these stretches. Returns parts of them with the paths at their starts, and the last state."""
+        size = 2 * len(self.columns) * self.sampler.dim * self.dtype.itemsize * self.lanes
+        length = math.ceil(len(stretches) / max(32, _STORED_BYTES // size))
+        stored = []
+        for n, stretch in enumerate(stretches):
+            if n % length == 0:
+                stored.append((stretches[n : n + length], state[0]))
+            state = self._advance(stretch, 1, state)
+        return stored, state
+
+    def _reversed(self, stored: list[tuple[range, Paths]], totals: Totals) -> Iterator[tuple[int, Paths]]:
+        """Each stretch with the paths at its start, last first. Memory grows with the log of their number."""
+        while stored:
+            part, paths = stored.pop()
+            if len(part) == 1:
+                yield part[0], paths
+            else:
+                yield from self._reversed(self._stored(part, (paths, totals))[0], totals)

@@ -1,0 +1,146 @@
+"""Turns a noisy gradient into a move by an optax optimiser, and keeps the move safe."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from jaxrbm.errors import InputError
+from jaxrbm.execution.devices import quick_jit
+from jaxrbm.gradients.chain import Chain
+from jaxrbm.model.rbm import stability_of
+from jaxrbm.shapes import Parameters, PerStation, PyTree, UserFunction
+
+if TYPE_CHECKING:
+    import optax
+
+Evaluate = Callable[[Parameters], tuple[float, Parameters]]  # the objective and its gradient, on one step's noise
+
+_FIRST_STEP = 0.1  # of each parameter
+_LEAST_SCALE = 0.3  # of its start, so that a parameter can pass through 0
+_HALVINGS = 24
+_NUDGE = 0.01  # of each parameter, for a second derivative by differences
+
+
+def _flat(tree: PyTree) -> Parameters:
+    return np.asarray(ravel_pytree(tree)[0], float)
+
+
+def _default_optimizer(chain: Chain, start: Parameters, steps: int) -> optax.GradientTransformation:
+    """Adam with a cosine decay, whose steps are relative to each parameter as it then is.
+
+    Its memory is short, because a search has only some dozens of steps.
+    """
+    import optax
+
+    least = chain.params(_LEAST_SCALE * np.where(start != 0, np.abs(start), np.abs(start).max() or 1))
+
+    def relative(updates: PyTree, params: PyTree) -> PyTree:
+        return jax.tree.map(lambda update, now, floor: update * jnp.maximum(abs(now), floor), updates, params, least)
+
+    adam = optax.adam(optax.cosine_decay_schedule(_FIRST_STEP, steps), b1=0.7, b2=0.9, eps=1e-30)
+    chained = optax.chain(adam, optax.stateless(relative))
+    # One compiled update, where each of its operations would otherwise be compiled alone.
+    update = quick_jit(lambda gradient, state, params: chained.update(gradient, state, params))
+    return optax.GradientTransformation(chained.init, update)
+
+
+class Stepper:
+    """An optax optimiser with its state, whatever further arguments it wants.
+
+    Attributes:
+        not_finite: the steps so far whose update held NaN or infinity.
+    """
+
+    def __init__(self, chain: Chain, optimizer: optax.GradientTransformation | None, start: Parameters, steps: int):
+        import optax
+
+        if optimizer is not None and not hasattr(optimizer, "update"):
+            raise InputError(f"optimizer must be an optax optimiser, such as optax.adam(0.01), not {optimizer!r}")
+        self.chain, self.not_finite, self._is_default = chain, 0, optimizer is None
+        self._optimizer = optax.with_extra_args_support(optimizer or _default_optimizer(chain, start, steps))
+        self._state = self._optimizer.init(chain.params(start))
+        # Lookahead keeps slow parameters beside the fast ones at which gradients are taken.
+        self._slow = start if isinstance(self._state, optax.LookaheadState) else None
+
+    def move(self, x: Parameters, value: float, slope: Parameters, evaluate: Evaluate) -> Parameters:
+        """The move from `x` that the optimiser asks for."""
+        import optax
+
+        chain = self.chain
+        gradient, params, objective = chain.params(slope), chain.params(x), _on_host(chain, evaluate)
+        if self._slow is not None:
+            params = optax.LookaheadParams(params, chain.params(self._slow))
+        offered = {
+            "value": jnp.asarray(value, chain.dtype),
+            "grad": gradient,
+            "value_fn": objective,
+            "obj_fn": objective,
+            "grad_fn": lambda params, _: jax.grad(objective)(params),
+        }
+        taken = inspect.signature(self._optimizer.update).parameters
+        if not any(parameter.kind == parameter.VAR_KEYWORD for parameter in taken.values()):
+            offered = {name: argument for name, argument in offered.items() if name in taken}
+        with jax.disable_jit(not self._is_default):  # so that a line search calls the host with concrete numbers
+            try:
+                updates, self._state = self._optimizer.update(gradient, self._state, params, **offered)
+            except (TypeError, AttributeError, NotImplementedError) as error:
+                raise InputError(f"this optimiser cannot be driven from the host: {error}") from error
+        if self._slow is not None:
+            self._slow = self._slow + _flat(updates.slow)
+            updates = updates.fast
+        move = _flat(updates)
+        self.not_finite += not np.isfinite(move).all()
+        return np.where(np.isfinite(move), move, 0)
+
+
+def _on_host(chain: Chain, evaluate: Evaluate) -> UserFunction:
+    """The objective as a JAX function with two derivatives, for optimisers that ask for more than a gradient."""
+
+    def at(x: Parameters) -> tuple[float, Parameters]:
+        with jax.disable_jit(False):
+            return (np.inf, 0 * x) if _margins(chain, x) is None else evaluate(x)
+
+    @jax.custom_jvp
+    def both(params: PyTree) -> tuple[jax.Array, PyTree]:
+        value, slope = at(_flat(params))
+        return jnp.asarray(value, chain.dtype), chain.params(slope)
+
+    @both.defjvp
+    def differences(primals: tuple[PyTree], tangents: tuple[PyTree]) -> tuple[PyTree, PyTree]:
+        """The change of the value and of the gradient along a direction, from two points on the same noise."""
+        x, direction = _flat(primals), _flat(tangents)
+        length = _NUDGE * (np.abs(x).max() or 1) / (np.abs(direction).max() or 1)
+        (above, rising), (below, falling) = at(x + length * direction), at(x - length * direction)
+        change = jnp.asarray((above - below) / (2 * length), chain.dtype)
+        return both(*primals), (change, chain.params((rising - falling) / (2 * length)))
+
+    objective = jax.custom_vjp(lambda params: both(params)[0])
+    objective.defvjp(both, lambda slope, weight: (jax.tree.map(lambda leaf: weight * leaf, slope),))
+    # A line search insists on handing on the arguments that are meant for other optimisers.
+    return lambda params, obj_fn=None, grad_fn=None: objective(params)
+
+
+def _margins(chain: Chain, x: Parameters) -> PerStation | None:
+    """The stability margins, or None where the model is not valid."""
+    try:
+        return stability_of(chain.model(chain.params(x))).margins
+    except InputError:
+        return None
+
+
+def safe_share(chain: Chain, x: Parameters, target: Parameters) -> float:
+    """The largest of 1, 1/2, ... of a move that keeps the model valid and half of every stability margin."""
+    margins = _margins(chain, x)
+    assert margins is not None
+    for share in 0.5 ** np.arange(_HALVINGS):
+        after = _margins(chain, x + share * (target - x))
+        if after is not None and np.all(after >= margins / 2):
+            return float(share)
+    return 0.0

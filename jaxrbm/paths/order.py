@@ -1,0 +1,137 @@
+"""The order in which a sweep visits the faces, found on the host from where the pushes flow."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+from jaxtyping import Int
+
+from jaxrbm.model.matrices import LowRank, Matrix, Sparse
+
+FEW_FACES = 12  # up to here a sweep has one form whatever the routes, so that new routes compile nothing
+_MOST_LINKS = 4  # gathers that XLA fuses into one update; with more, a dense row is faster
+_MOST_GROUPS = 64  # a group costs about 130 ns to start on a CPU, so a large model shares few of them
+_MOST_DENSE_FACES = 128  # beyond this, dense rows cost more than the turns that the order saves
+
+
+class Links(NamedTuple):
+    """For each slot, the slots of the faces that it reads, and where the spill stores those weights.
+
+    A face with fewer links than others is padded with the entry one past the spill's last.
+    """
+
+    slots: Int[np.ndarray, "groups links size"]
+    entries: Int[np.ndarray, "groups links size"]
+
+
+class Order(NamedTuple):
+    """Faces dealt into groups, which a sweep visits in turn. The faces of a group are updated together.
+
+    A slot is a place in `faces`, counted along its rows. A slot that no face needs repeats face 0,
+    and nothing reads it. Without links, a face reads all the others through a dense row of the spill.
+    """
+
+    faces: Int[np.ndarray, "groups size"]
+    slots: Int[np.ndarray, " faces"]
+    incoming: Links | None
+    outgoing: Links | None
+
+
+class _Entries(NamedTuple):
+    """The stored entries of a spill that can matter: a push at `sources[n]` moves `targets[n]`."""
+
+    targets: Int[np.ndarray, " entries"]
+    sources: Int[np.ndarray, " entries"]
+    places: Int[np.ndarray, " entries"]
+    stored: int
+
+    @property
+    def most_links(self) -> int:
+        return int(max(np.bincount(ends, minlength=1).max() for ends in (self.targets, self.sources)))
+
+
+def _entries(spill: Matrix) -> _Entries:
+    if isinstance(spill, Sparse):
+        return _Entries(spill.rows, spill.columns, np.arange(len(spill.rows)), len(spill.rows))
+    places = np.flatnonzero(np.asarray(spill))
+    targets, sources = np.divmod(places, spill.shape[0])
+    return _Entries(targets, sources, places, spill.shape[0] ** 2)
+
+
+def order_pays(spill: Matrix) -> bool:
+    """Whether, on a CPU, ordered sweeps beat updating all faces at once."""
+    if isinstance(spill, LowRank):
+        return False
+    faces = spill.shape[0]
+    links = len(spill.rows) if isinstance(spill, Sparse) else int(np.count_nonzero(np.asarray(spill)))
+    # Where every face touches every other, no order follows a flow.
+    if faces <= FEW_FACES or (faces <= _MOST_DENSE_FACES and 8 * links <= faces**2):
+        return True
+    return links <= _MOST_LINKS * faces and _entries(spill).most_links <= _MOST_LINKS
+
+
+def flow_sequence(spill: Matrix) -> tuple[int, ...]:
+    """The faces, each after those that feed it wherever loops allow.
+
+    This is the reverse postorder of a depth-first search that follows the strongest link first, and
+    starts at the faces that others feed least. So a loop is cut at a weak link.
+    """
+    faces = spill.shape[0]
+    strength = abs(spill.to_scipy() if isinstance(spill, Sparse) else scipy.sparse.csr_array(np.asarray(spill)))
+    links = strength.tocoo()
+    onward: list[list[int]] = [[] for _ in range(faces)]
+    for link in np.argsort(links.data, kind="stable").tolist():
+        onward[links.col[link]].append(int(links.row[link]))
+    seen = [False] * faces
+    finished: list[int] = []
+    for root in np.argsort(strength.sum(axis=1), kind="stable").tolist():
+        path = [] if seen[root] else [root]
+        seen[root] = True
+        while path:
+            if not onward[path[-1]]:
+                finished.append(path.pop())
+            elif not seen[target := onward[path[-1]].pop()]:
+                seen[target] = True
+                path.append(target)
+    return tuple(reversed(finished))
+
+
+def _groups(sequence: tuple[int, ...]) -> Int[np.ndarray, " faces"]:
+    """The slot of each face. The sequence is cut into equal strips, and a group has one face of each.
+
+    Neighbours in the flow then fall in successive groups, and the faces of a group lie far apart.
+    """
+    size = -(-len(sequence) // _MOST_GROUPS)
+    groups = -(-len(sequence) // size)
+    strip, group = np.divmod(np.argsort(sequence), groups)
+    slots: np.ndarray = (group * size + strip).astype(np.int32)
+    return slots
+
+
+def _links(readers: np.ndarray, read: np.ndarray, entries: _Entries, shape: tuple[int, int]) -> Links:
+    """The table of links by which the slots `readers` read the slots `read`."""
+    by_reader = np.argsort(readers, kind="stable")
+    rank = np.empty(len(readers), int)
+    rank[by_reader] = np.arange(len(readers)) - np.searchsorted(readers[by_reader], readers[by_reader])
+    table_shape = (shape[0], int(rank.max(initial=0)) + 1, shape[1])
+    links = Links(np.zeros(table_shape, np.int32), np.full(table_shape, entries.stored, np.int32))
+    group, member = np.divmod(readers, shape[1])
+    links.slots[group, rank, member] = read
+    links.entries[group, rank, member] = entries.places
+    return links
+
+
+def order_of(spill: Matrix, sequence: tuple[int, ...], *, values_known: bool = True) -> Order:
+    """The order that visits the faces in `sequence`. Unless its values are known, a dense spill has no zeros."""
+    slots = _groups(sequence)
+    size = -(-len(slots) // _MOST_GROUPS)
+    faces = np.zeros((slots.max() // size + 1, size), np.int32)
+    faces.flat[slots] = np.arange(len(slots))
+    if len(slots) <= FEW_FACES or not (values_known or isinstance(spill, Sparse)):
+        return Order(faces, slots, None, None)
+    entries = _entries(spill)
+    if entries.most_links > _MOST_LINKS and (len(slots) <= _MOST_DENSE_FACES or not isinstance(spill, Sparse)):
+        return Order(faces, slots, None, None)
+    targets, sources = slots[entries.targets], slots[entries.sources]
+    shape = (len(faces), size)
+    return Order(faces, slots, _links(targets, sources, entries, shape), _links(sources, targets, entries, shape))

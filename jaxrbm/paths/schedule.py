@@ -1,0 +1,151 @@
+"""The life of one sample as a list of phases, and that list as the numbers that a kernel reads."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+RATIO = 4  # fine steps in a block of the bridge scheme, which is one coarse step
+STRETCH = 4  # blocks of that scheme which a kernel runs under one `Setting`
+NONE = -1  # for `Setting.start` and `Setting.keep`
+
+
+@dataclasses.dataclass(frozen=True)
+class Resolution:
+    """How one path is stepped: the time step, the LCP's sweeps, and the smoothing of an event."""
+
+    step: float
+    sweeps: int
+    softness: float = 1.0
+
+
+@dataclasses.dataclass(frozen=True)
+class Phase:
+    """Part of a sample, which runs blocks `first` to `first + count` of its noise.
+
+    Attributes:
+        fine: how the path is stepped.
+        coarse: how a second path on the same noise is stepped, if there is one. Then f is the difference.
+        start: begin afresh at the low start (0) or the high one (1).
+        keep: keep the state at which the phase begins, in place 0 or 1.
+        weights: a sample has two values, its own and one from an earlier window. These say what the
+            phase's mean of f adds to each.
+        controlled: whether to add up the control variates.
+        idle: fine steps at the start of the noise that the paper's scheme skips, to fill a block.
+    """
+
+    first: int
+    count: int
+    fine: Resolution
+    coarse: Resolution | None = None
+    start: int = NONE
+    keep: int = NONE
+    weights: tuple[float, float] = (0.0, 0.0)
+    controlled: bool = False
+    idle: int = 0
+
+    @property
+    def end(self) -> int:
+        return self.first + self.count
+
+
+class Setting(NamedTuple):
+    """A phase as a kernel reads it for one stretch. It is traced, so a new level compiles nothing.
+
+    In a kernel's argument each field has the stretches as a further, first axis. `weights` and the
+    two shares are already divided by the number of blocks that they are averaged over.
+    """
+
+    first: Int[Array, ""]
+    step: Float[Array, ""]
+    sweeps: Int[Array, "2"]  # fine, coarse
+    softness: Float[Array, "2"]
+    coupled: Bool[Array, ""]
+    controlled: Bool[Array, ""]
+    start: Int[Array, ""]
+    keep: Int[Array, ""]
+    idle: Int[Array, ""]
+    weights: Float[Array, "2"]
+    size_share: Float[Array, ""]
+    missing_share: Float[Array, ""]
+
+
+@dataclasses.dataclass(frozen=True)
+class Schedule:
+    """The phases of a sample. A block has `ratio` fine steps; `grid` asks for the paper's scheme."""
+
+    phases: tuple[Phase, ...]
+    ratio: int = RATIO
+    grid: bool = False
+
+    @property
+    def stretch(self) -> int:
+        return 1 if self.grid else STRETCH
+
+    @functools.cached_property
+    def stretches(self) -> int:
+        return sum(phase.count for phase in self.phases) // self.stretch
+
+    @functools.cached_property
+    def steps(self) -> int:
+        """Fine steps taken."""
+        return self.stretches * self.stretch * self.ratio - self.phases[0].idle
+
+    @property
+    def most_sweeps(self) -> int:
+        return max(max(phase.fine.sweeps, (phase.coarse or phase.fine).sweeps) for phase in self.phases)
+
+    @property
+    def horizon(self) -> float:
+        return sum(phase.count * self.ratio * phase.fine.step for phase in self.phases)
+
+    @functools.cached_property
+    def _ends(self) -> Int[np.ndarray, " phases"]:
+        """The number of stretches up to the end of each phase."""
+        return np.cumsum([phase.count // self.stretch for phase in self.phases])
+
+    @functools.cached_property
+    def _by_phase(self) -> tuple[np.ndarray, ...]:
+        """The fields of a `Setting` for the first stretch of each phase."""
+        last = self.phases[-1]
+        blocks = self.stretches * self.stretch
+        rows = []
+        for phase in self.phases:
+            both = (phase.fine, phase.coarse or phase.fine)
+            size_share = (phase is last) / last.count
+            rows.append(
+                (
+                    phase.first,
+                    float(phase.fine.step),
+                    [resolution.sweeps for resolution in both],
+                    [float(resolution.softness) for resolution in both],
+                    phase.coarse is not None,
+                    phase.controlled,
+                    phase.start,
+                    phase.keep,
+                    phase.idle,
+                    [weight / phase.count for weight in phase.weights],
+                    size_share,
+                    # The paper's last phase is one block, too few to judge the LCP by.
+                    1 / blocks if self.grid else size_share,
+                )
+            )
+        columns = map(np.array, zip(*rows))
+        return tuple(column.astype(np.int32) if column.dtype.kind == "i" else column for column in columns)
+
+    def settings(self, stretches: Int[np.ndarray, " stretches"], dtype: np.dtype) -> Setting:
+        """The settings of these stretches. One outside the schedule adds nothing to any sum."""
+        inside = np.clip(stretches, 0, self.stretches - 1)
+        phase = np.searchsorted(self._ends, inside, side="right")
+        offset = inside - np.append(0, self._ends)[phase]
+        columns = (column[phase] for column in self._by_phase)
+        table = dict(zip(Setting._fields, (c.astype(dtype) if c.dtype == float else c for c in columns)))
+        table["first"] += (offset * self.stretch).astype(np.int32)
+        for name in ("start", "keep"):
+            table[name][offset > 0] = NONE
+        for name in ("weights", "size_share", "missing_share", "controlled"):
+            table[name][inside != stretches] = 0
+        return Setting(**table)  # type: ignore[arg-type]

@@ -1,0 +1,124 @@
+"""What can be checked of a GPU without one: the plan's results on a CPU, and the programs that JAX would hand over."""
+
+import re
+
+import jax
+import jax.export
+import numpy as np
+import pytest
+
+import jaxrbm
+from jaxrbm import RBM, AccuracyWarning, AdaptiveMLMC, InputError, families
+from jaxrbm.execution import devices, launch
+from jaxrbm.paths.program import equations
+from tests.helpers import assert_covers, float64, line_matrix
+
+D = 41
+TANDEM = families.harrison_tandem()
+MODELS = {
+    "small": lambda: TANDEM,
+    "dense": lambda: families.symmetric(D).dense(),
+    "low rank": lambda: families.symmetric(D),
+    "sparse": lambda: RBM(-np.ones(D), reflection=line_matrix(D), factor=line_matrix(D)),
+}
+
+
+@pytest.fixture(autouse=True)
+def gpu_plan(monkeypatch):
+    monkeypatch.setenv("JAXRBM_PLAN", "gpu")
+
+
+def lowered(function, *arguments):
+    """The program for CUDA, which must have no loop of traced length, no branch and no TF32 product."""
+    steps = equations(jax.make_jaxpr(function)(*arguments).jaxpr)
+    traced = {step.primitive.name for step in steps if not step.params.get("branches_platforms")}
+    assert not traced & {"while", "cond"}
+    text = re.sub(r"loc\(.*", "", jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module())
+    assert all("HIGHEST, HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
+    assert not re.search(r"[<x]f64>|callback|outfeed|infeed", text)
+    return text
+
+
+class Seen(Exception):
+    pass
+
+
+def first_call(monkeypatch, job, backwards=False):
+    """The job's first call of a kernel. Until then the forward kernel hands its state back unchanged."""
+    real = launch.compiled
+
+    def watched(kernel, is_backwards, *options):
+        def call(*arguments):
+            if is_backwards == backwards:
+                raise Seen(real(kernel, is_backwards, *options), *arguments)
+            return arguments[-1]
+
+        return call
+
+    monkeypatch.setattr(launch, "compiled", watched)
+    with pytest.raises(Seen) as seen:
+        job()
+    return seen.value.args
+
+
+JOBS = {
+    "estimate": lambda model: jaxrbm.estimate(model, lambda y: np.ones((3, model.dim), np.float32) @ y),
+    "paper": lambda model: jaxrbm.estimate(model, method=jaxrbm.RandomizedMLMC(0.3)),
+    "sweep": lambda model: jaxrbm.sweep(lambda: model, {}, replications=2),
+    "gradient": lambda model: jaxrbm.gradient(model, lambda y: y[0]),
+}
+
+
+@pytest.mark.parametrize("form", MODELS)
+@pytest.mark.parametrize("job", JOBS)
+def test_kernels_are_fit_for_a_gpu(monkeypatch, form, job):
+    model = MODELS[form]()
+    call = first_call(monkeypatch, lambda: JOBS[job](model), backwards=job == "gradient")
+    with float64(job == "paper"):  # where a stray Python float could widen the arithmetic
+        text = lowered(*call)
+    assert (f"{D}x{D}x" in text) == (form == "dense")
+
+
+def test_the_public_pure_functions():
+    with pytest.warns(AccuracyWarning):
+        fixed = jaxrbm.plan(TANDEM, lambda y: y[0], rtol=0.2, method=AdaptiveMLMC(levels=2))
+    assert "dot_general" in lowered(jax.grad(lambda m: jaxrbm.expectation(m, lambda y: y[0], fixed, 0)), TANDEM)
+    assert "dot_general" in lowered(lambda m: jaxrbm.simulate(m, horizon=1, step=0.5).Y, TANDEM)
+
+
+def test_both_plans_draw_the_same_paths(monkeypatch):
+    method, values = jaxrbm.RandomizedMLMC(0.1, 0.25, N=500), []
+    for plan in ("gpu", "cpu"):
+        monkeypatch.setenv("JAXRBM_PLAN", plan)
+        values.append(jaxrbm.estimate(TANDEM, method=method).value)
+    np.testing.assert_allclose(*values, rtol=1e-4)
+
+
+def test_a_sweeps_models_share_launches_and_keep_their_own_results(monkeypatch):
+    def build(back):
+        return RBM([back - 1, 0], np.eye(2), [[1, -back], [-1, 1]])
+
+    run, samplers = launch.Launch.run, []
+    monkeypatch.setattr(launch.Launch, "run", lambda s: (samplers.append({b.sampler for b in s.batches}), run(s))[1])
+    table = jaxrbm.sweep(build, {"back": [0.0, 0.4]}, lambda y: y[0], rtol=0.05)
+    assert len(samplers[0]) == 2
+    for row in table:
+        alone = jaxrbm.estimate(build(row["back"]), lambda y: y[0], rtol=0.05, seed=row["seed"])
+        assert row["value"] == pytest.approx(alone.value, rel=1e-5)
+
+
+def test_a_gradient():
+    g = jaxrbm.gradient(lambda speed: TANDEM.replace(drift=speed * TANDEM.drift), 1.0, lambda y: y[1], rtol=0.05)
+    assert g.converged and g.settings["plan"] == "gpu"
+    assert_covers(g.gradient, g.gradient_low, g.gradient_high, -0.75, 0.05 * 0.8)
+
+
+def test_cpu_options_go_to_the_cpu_alone():
+    for platform, plan in (("gpu", "gpu"), ("gpu", "cpu"), ("cpu", "gpu")):
+        assert devices.compiler_options(platform, devices.DevicePlan(plan), devices.Effort.FULL) is None
+
+
+def test_an_unknown_plan_is_refused(monkeypatch):
+    monkeypatch.setenv("JAXRBM_PLAN", "tpu")
+    with pytest.raises(InputError, match="JAXRBM_PLAN"):
+        jaxrbm.estimate(TANDEM)
