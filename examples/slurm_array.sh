@@ -5,5 +5,6 @@
 #SBATCH --gpus=1
 #SBATCH --requeue
 set -eu
-jaxrbm sweep examples/sweep.toml --shard "$SLURM_ARRAY_TASK_ID/$SLURM_ARRAY_TASK_COUNT" \
+SHARDS=4  # not $SLURM_ARRAY_TASK_COUNT, which is 1 when a single index is submitted again
+jaxrbm sweep examples/sweep.toml --shard "$SLURM_ARRAY_TASK_ID/$SHARDS" \
   --checkpoint "part-$SLURM_ARRAY_TASK_ID.checkpoint" --output "part-$SLURM_ARRAY_TASK_ID.json"

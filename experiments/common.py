@@ -11,8 +11,8 @@ from pathlib import Path
 import jax
 import matplotlib
 
-from jaxrbm.execution.environment import environment
 from jaxrbm.execution.devices import cores
+from jaxrbm.execution.environment import environment
 from jaxrbm.report.table import Table, json_text
 
 matplotlib.use("Agg")

@@ -4,11 +4,11 @@ import collections
 from unittest import mock
 
 import numpy as np
+from jaxrbm.estimators.streams import Sampling
+from jaxrbm.execution.throughput import kernel_rate
 
 import jaxrbm
 from experiments.common import Experiment, peak_megabytes, timed
-from jaxrbm.estimators.streams import Sampling
-from jaxrbm.execution.throughput import kernel_rate
 
 run = Experiment("sweep_speed", __doc__)
 side = 2 if run.quick else 16

@@ -1,22 +1,25 @@
 """Steady-state expectations of reflected Brownian motion, with error bars and gradients."""
 
 from jaxrbm import families
-from jaxrbm.errors import AccuracyWarning, InputError
+from jaxrbm.distributions.quantiles import quantiles
+from jaxrbm.distributions.statistics import covariance, histogram, moments, push_rates, tail_probability
+from jaxrbm.errors import AccuracyWarning, InputError, InputWarning
 from jaxrbm.estimators.estimate import estimate
 from jaxrbm.estimators.ladder import AdaptiveMLMC
 from jaxrbm.estimators.paper import RandomizedMLMC
 from jaxrbm.estimators.result import Result
 from jaxrbm.estimators.simulate import simulate
-from jaxrbm.estimators.statistics import covariance, histogram, moments, quantiles, tail_probability
 from jaxrbm.files.models import load, save
 from jaxrbm.gradients.gradient import gradient
 from jaxrbm.gradients.optimize import optimize
 from jaxrbm.gradients.plan import expectation, plan
+from jaxrbm.model.controlled import ControlledRBM
 from jaxrbm.model.matrices import LowRank, Sparse
 from jaxrbm.model.rbm import RBM
 from jaxrbm.networks.analysis import analyze
 from jaxrbm.networks.design import sensitivity
 from jaxrbm.networks.network import Network
+from jaxrbm.networks.shop import Shop
 from jaxrbm.paths.solvers import solve_lcp, solve_lcp_exact
 from jaxrbm.sweeps.sweep import sweep
 from jaxrbm.version import __version__
@@ -25,11 +28,14 @@ __all__ = [
     "RBM",
     "AccuracyWarning",
     "AdaptiveMLMC",
+    "ControlledRBM",
     "InputError",
+    "InputWarning",
     "LowRank",
     "Network",
     "RandomizedMLMC",
     "Result",
+    "Shop",
     "Sparse",
     "__version__",
     "analyze",
@@ -43,6 +49,7 @@ __all__ = [
     "moments",
     "optimize",
     "plan",
+    "push_rates",
     "quantiles",
     "save",
     "sensitivity",

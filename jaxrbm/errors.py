@@ -1,9 +1,11 @@
 """The library's error and warning types, and checks of plain arguments."""
 
+import contextlib
 import difflib
 import math
 import numbers
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -16,13 +18,57 @@ class AccuracyWarning(UserWarning):
     """A result may be less accurate, or take far longer, than was asked for."""
 
 
+class InputWarning(UserWarning):
+    """Part of the input was skipped, or was read under an assumption."""
+
+
+@contextlib.contextmanager
+def about(subject: object) -> Iterator[None]:
+    """Put the file, line or station in front of any error about the input."""
+    try:
+        yield
+    except InputError as error:
+        if not subject:
+            raise
+        raise type(error)(f"{subject}: {error}") from None
+
+
+def is_typo(word: str, known: str) -> bool:
+    """Whether one letter left out, added, changed or swapped makes `word` of `known`.
+
+    Short words never count, since one letter turns "scv" into "cv" and "rate" into "date".
+    """
+    if min(len(word), len(known)) < 4 or max(len(word), len(known)) < 5:
+        return False
+    same = next((n for n, (a, b) in enumerate(zip(word, known)) if a != b), min(len(word), len(known)))
+    a, b = word[same:], known[same:]
+    return a[1:] in (b, b[1:]) or a == b[1:] or (a[:2] == b[:2][::-1] and a[2:] == b[2:])
+
+
+def spelling_hint(word: object, choices: Iterable[str]) -> str:
+    """Like `suggestion`, for the name of a quantity, where the nearest name may mean something else."""
+    choices = list(choices)
+    parts = re.split(r"[\W_]+", str(word).casefold())
+    spelled = [re.split(r"[\W_]+", choice.casefold()) for choice in choices]
+    near = [
+        choice
+        for choice, known in zip(choices, spelled)
+        if len(known) == len(parts) and all(a == b or is_typo(a, b) for a, b in zip(parts, known))
+    ]
+    return f"Did you mean {near[0]!r}?" if len(near) == 1 else _listing(choices)
+
+
+def _listing(choices: list[str]) -> str:
+    return f"Choose from {', '.join(map(repr, choices[:12]))}{', ...' if len(choices) > 12 else ''}."
+
+
 def suggestion(word: object, choices: Iterable[str]) -> str:
-    """A sentence offering the choice nearest to a mistyped word."""
+    """A sentence offering the choice nearest to a mistyped name."""
     choices = list(choices)
     nearest = difflib.get_close_matches(str(word), choices[:5000], n=1)
     if nearest:
         return f"Did you mean {nearest[0]!r}?"
-    return f"Choose from {', '.join(map(repr, choices[:12]))}{', ...' if len(choices) > 12 else ''}."
+    return _listing(choices)
 
 
 def _scalar(value: object) -> object:

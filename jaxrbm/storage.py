@@ -7,17 +7,25 @@ import io
 import json
 import os
 import re
+import sys
+import time
+import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
-import filelock
 import numpy as np
 
 from jaxrbm.errors import InputError
 from jaxrbm.shapes import Document, PyTree
 
+if sys.platform == "win32":
+    import msvcrt
+else:
+    import fcntl
+
+_REPLACE_WAITS = (0.02, 0.1, 0.5, 2.0)  # seconds; Windows will not replace a file that a reader has open
 CHECKPOINT_VERSION = 2
 
 
@@ -38,12 +46,20 @@ def write_atomically(path: str | os.PathLike[str], content: bytes, *, sole_write
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
-        os.replace(scratch, path)
+        _replace(scratch, path)
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from None
     finally:
         with contextlib.suppress(OSError):
             scratch.unlink()
+
+
+def _replace(scratch: Path, path: Path) -> None:
+    for wait in _REPLACE_WAITS:
+        with contextlib.suppress(PermissionError):
+            return os.replace(scratch, path)
+        time.sleep(wait)
+    return os.replace(scratch, path)
 
 
 def pack(tree: PyTree) -> bytes:
@@ -80,24 +96,36 @@ class Checkpoint:
 
     def __init__(self, path: str | os.PathLike[str], kind: str, fingerprint: str):
         self.path, self.kind, self.fingerprint = Path(path), kind, fingerprint
+        self._is_alone = True
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[Checkpoint]:
         """Be the only writer. The operating system frees the lock if the process is killed."""
         try:
             self.path.parent.mkdir(parents=True, exist_ok=True)
-            lock = filelock.FileLock(f"{self.path.resolve()}.lock", timeout=0)
-            lock.acquire()
-        except filelock.Timeout:
-            raise CheckpointError(
-                f"{self.path} is in use by another run. Wait for it to end, or choose another checkpoint."
-            ) from None
+            descriptor = os.open(f"{self.path.resolve()}.lock", os.O_RDWR | os.O_CREAT, 0o666)
         except OSError as error:
             raise CheckpointError(f"cannot write the checkpoint {self.path}: {error.strerror}") from None
         try:
+            self._lock(descriptor)
             yield self
         finally:
-            lock.release()
+            os.close(descriptor)
+
+    def _lock(self, descriptor: int) -> None:
+        """Where the file system has no locks, go on without: a lock made of a file would outlive a killed run."""
+        try:
+            if sys.platform == "win32":
+                msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
+            else:
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except (BlockingIOError, PermissionError):
+            message = f"{self.path} is in use by another run. Wait for it to end, or choose another checkpoint."
+            raise CheckpointError(message) from None
+        except OSError as error:
+            message = f"{self.path} cannot be locked ({error.strerror}), so a second run on it would not be noticed"
+            warnings.warn(message, UserWarning, stacklevel=2)
+            self._is_alone = False
 
     def read(self) -> Document | None:
         """The saved state, or None if there is no file yet."""
@@ -135,9 +163,10 @@ class Checkpoint:
         saved = {"format": "jaxrbm.checkpoint", "version": CHECKPOINT_VERSION, "kind": self.kind}
         try:
             content = pack(saved | {"fingerprint": self.fingerprint, "state": state})
-            write_atomically(self.path, content, sole_writer=True)
+            write_atomically(self.path, content, sole_writer=self._is_alone)
         except OSError as error:
+            remedy = "close any program that has it open" if isinstance(error, PermissionError) else "make room"
             raise CheckpointError(
                 f"cannot write the checkpoint {self.path}: {error.strerror}. "
-                "The last one written is intact: make room, and run again to resume from it."
+                f"The last one written is intact: {remedy}, and run again to resume from it."
             ) from None

@@ -2,8 +2,8 @@
 
 import argparse
 from pathlib import Path
-from typing import Any
 
+from jaxrbm.distributions.quantity import MEASURES
 from jaxrbm.files.sweep_file import FAMILIES
 from jaxrbm.version import __version__
 
@@ -12,11 +12,12 @@ def _common(parser: argparse.ArgumentParser, plot: bool = True) -> None:
     parser.add_argument("--json", action="store_true", help="print JSON in place of the table")
     parser.add_argument("--csv", action="store_true", help="print CSV in place of the table")
     parser.add_argument(
-        "--output", "-o", type=Path, metavar="FILE", help="also write the result to a .json or .csv file"
+        "--output", "-o", type=Path, metavar="FILE", help="also write the result to a .json, .csv or .xlsx file"
     )
     if plot:
         parser.add_argument("--plot", type=Path, metavar="FILE", help="write a plot (.png, .pdf or .svg)")
     parser.add_argument("--encoding", help="of the input file, if it is in a code page other than Windows-1252")
+    parser.add_argument("--sheet", help="the one sheet of a workbook to read")
     parser.add_argument("--float64", action="store_true", help="compute in double precision")
 
 
@@ -37,6 +38,16 @@ def _resumable(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--process-id", type=int)
 
 
+def _queues(parser: argparse.ArgumentParser, rtol: float, measure: bool = True) -> None:
+    _sampling(parser, rtol)
+    parser.add_argument(
+        "--merge", action="store_true", help="treat a shop's products as one class of job, which is rough"
+    )
+    if measure:
+        about = "the time in the Brownian model (default), or as predicted for the real queues"
+        parser.add_argument("--measure", choices=("brownian", "predicted"), default="brownian", help=about)
+
+
 def _estimate(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", nargs="?", type=Path, help="a model file")
     family = parser.add_argument_group("or a built-in family")
@@ -55,8 +66,9 @@ def _estimate(parser: argparse.ArgumentParser) -> None:
     choice.add_argument("--total", action="store_true", help="the sum over stations")
     kind = what.add_mutually_exclusive_group()
     kind.add_argument("--tail", type=float, nargs="+", metavar="T", help="P(X > T), for the station or else the total")
-    kind.add_argument("--quantiles", type=float, nargs="+", metavar="Q")
+    kind.add_argument("--quantiles", "--quantile", type=float, nargs="+", metavar="Q")
     kind.add_argument("--histogram", type=int, metavar="BINS")
+    what.add_argument("--measure", choices=MEASURES, help="of a network's station, in place of its Brownian state")
     parser.add_argument("--method", choices=("adaptive", "paper"), default="adaptive")
     paper = parser.add_argument_group("settings of --method paper")
     for name, convert in (
@@ -82,17 +94,20 @@ def parser() -> argparse.ArgumentParser:
     top.add_argument("--version", action="version", version=f"jaxrbm {__version__}")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, summary: str, file: str | None = None) -> Any:
+    def command(name: str, summary: str, file: str | None = None) -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         if file:
             sub.add_argument("file", type=Path, help=file)
         return sub
 
-    network = "a network in TOML, JSON, CSV or .npz"
+    network = "a network or a shop in TOML, JSON, CSV, .xlsx or .npz"
     analyze = command("analyze", "waits, queue lengths and the bottleneck of a network", network)
-    _sampling(analyze, 0.01)
+    analyze.add_argument("--within", metavar="T", help="also give the share of jobs that wait no longer than T")
+    analyze.add_argument("--percentile", type=float, metavar="P", help="also give the wait that P percent stay within")
+    analyze.add_argument("--diagram", type=Path, metavar="FILE", help="draw the network (.png, .pdf or .svg)")
+    _queues(analyze, 0.01, measure=False)
     _resumable(analyze)
-    _sampling(command("sensitivity", "rank what 1 percent on each rate, variability or route does", network), 0.05)
+    _queues(command("sensitivity", "rank what 1 percent on each rate, variability or route does", network), 0.05)
     optimize = command("optimize", "share a budget of capacity so that jobs pass fastest", network)
     optimize.add_argument(
         "--budget",
@@ -108,7 +123,7 @@ def parser() -> argparse.ArgumentParser:
     )
     optimize.add_argument("--steps", type=int, default=60)
     optimize.add_argument("--save", type=Path, metavar="FILE", help="write the improved network")
-    _sampling(optimize, 0.01)
+    _queues(optimize, 0.01)
     _estimate(command("estimate", "steady-state expectations of an RBM"))
     sweep = command("sweep", "run a grid of models and replications", "a sweep in TOML or JSON")
     sweep.add_argument("--shard", metavar="I/N", help="run the I-th of N parts, counted from 0")
@@ -118,6 +133,9 @@ def parser() -> argparse.ArgumentParser:
     merge.add_argument("parts", nargs="+", type=Path, help="the JSON files that the shards wrote")
     merge.add_argument("--partial", action="store_true", help="allow jobs to be missing")
     _common(merge, plot=False)
+    template = command("template", "write a filled-in model to start from")
+    template.add_argument("new", type=Path, metavar="FILE", help="a new .xlsx, .csv or .toml file")
+    template.add_argument("--shop", action="store_true", help="with products and their steps, in place of stations")
     benchmark = command("benchmark", "measure this device's throughput, and a GPU's beside the CPU's")
     benchmark.add_argument("--dim", type=int, default=200)
     benchmark.add_argument("--seconds", type=float, default=1.0, help="for each line")

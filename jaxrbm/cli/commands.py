@@ -2,20 +2,20 @@
 
 import argparse
 import dataclasses
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 import jaxrbm
-from jaxrbm.errors import InputError
-from jaxrbm.estimators.statistics import quantity_of
-from jaxrbm.files.numbers import number
+from jaxrbm.distributions.quantity import Quantity
+from jaxrbm.errors import InputError, about
 from jaxrbm.files.sweep_file import family_builder, read_sweep
-from jaxrbm.files.text import about
 from jaxrbm.networks import design, inputs
-from jaxrbm.networks.analysis import as_network
+from jaxrbm.networks.analysis import as_queues
+from jaxrbm.networks.queues import Queues
+from jaxrbm.reading.numbers import number
 from jaxrbm.report.table import Report
+from jaxrbm.shapes import Document
 from jaxrbm.sweeps.result import SweepResult
 
 _FAMILY = ("dim", "beta", "rho", "drift", "variance")
@@ -25,7 +25,7 @@ _PAPER = ("epsilon", "gamma", "T", "L", "N", "y0", "k1")
 def _given(
     options: argparse.Namespace,
     names: tuple[str, ...] = ("rtol", "atol", "seed", "max_seconds", "checkpoint"),
-) -> dict[str, Any]:
+) -> Document:
     return {name: getattr(options, name) for name in names if getattr(options, name, None) is not None}
 
 
@@ -34,13 +34,13 @@ def _refuse(options: argparse.Namespace, names: tuple[str, ...], why: str) -> No
         raise InputError(f"--{name} {why}")
 
 
-def _network(options: argparse.Namespace) -> jaxrbm.Network:
-    model = jaxrbm.load(options.file, encoding=options.encoding)
+def _network(options: argparse.Namespace) -> Queues:
+    model = jaxrbm.load(options.file, encoding=options.encoding, sheet=options.sheet)
     with about(options.file):
-        return as_network(model)
+        return as_queues(model).merged() if options.merge else as_queues(model)
 
 
-def _exact_means(family: str, parameters: dict[str, Any], model: jaxrbm.RBM) -> np.ndarray:
+def _exact_means(family: str, parameters: Document, model: jaxrbm.RBM) -> np.ndarray:
     if family == "symmetric":
         return np.full(model.dim, jaxrbm.families.symmetric_mean(**parameters))
     if family.startswith("harrison"):
@@ -54,8 +54,8 @@ def estimate(options: argparse.Namespace) -> Report:
     parameters, settings = _given(options, _FAMILY), _given(options)
     if options.file:
         _refuse(options, _FAMILY, "applies only to --family")
-        model = jaxrbm.load(options.file, encoding=options.encoding)
-        if not isinstance(model, jaxrbm.RBM | jaxrbm.Network):
+        model = jaxrbm.load(options.file, encoding=options.encoding, sheet=options.sheet)
+        if not isinstance(model, jaxrbm.RBM | Queues):
             raise InputError(f"{options.file}: this is a stored result, not a model")
     else:
         model = family_builder(options.family, list(parameters))(**parameters)
@@ -69,7 +69,7 @@ def estimate(options: argparse.Namespace) -> Report:
     else:
         _refuse(options, _PAPER, "applies only to --method paper; the default method takes --rtol and --atol")
     station = options.station
-    if station is not None and station not in getattr(model, "names", ()) and station.isdecimal():
+    if station is not None and station not in (getattr(model, "names", None) or ()) and station.isdecimal():
         station = int(station)
     for name, helper in (
         ("tail", jaxrbm.tail_probability),
@@ -77,9 +77,13 @@ def estimate(options: argparse.Namespace) -> Report:
         ("histogram", jaxrbm.histogram),
     ):
         if getattr(options, name) is not None:
-            return helper(model, getattr(options, name), station=station, **settings)  # type: ignore[operator]
-    f = quantity_of(model, station) if options.total or station is not None else None
+            return helper(model, getattr(options, name), station=station, measure=options.measure, **settings)  # type: ignore[operator]
+    _refuse(options, ("measure",), "applies to --tail, --quantile and --histogram; for the means, use analyze")
+    quantity = Quantity.of(model, station) if options.total or station is not None else None
+    f = quantity.function if quantity else None
     result = jaxrbm.estimate(model, f, **settings)
+    if quantity and options.file:
+        result = dataclasses.replace(result, notes=tuple(dict.fromkeys((*quantity.notes, *result.notes))))
     if options.family is None:
         return result
     exact = _exact_means(options.family, parameters, model)
@@ -90,24 +94,26 @@ def estimate(options: argparse.Namespace) -> Report:
 
 
 def analyze(options: argparse.Namespace) -> Report:
-    return jaxrbm.analyze(_network(options), **_given(options))
+    return jaxrbm.analyze(_network(options), within=options.within, percentile=options.percentile, **_given(options))
 
 
 def sensitivity(options: argparse.Namespace) -> Report:
-    return jaxrbm.sensitivity(_network(options), **_given(options))
+    return jaxrbm.sensitivity(_network(options), measure=options.measure, **_given(options))
 
 
 def optimize(options: argparse.Namespace) -> Report:
     net = _network(options)
     with about("--price"):
         named = {name: number(price) for name, _, price in (text.rpartition("=") for text in options.price)}
-        prices = inputs.per_station("price", named, net.names, 1.0)
-        if not prices.all():
+        prices, places = np.ones(net.dim), {name: n for n, name in enumerate(net.names)}
+        for name, price in named.items():
+            prices[inputs.place(places, name, "it names")] = price
+        if not np.all(np.isfinite(prices) & (prices > 0)):
             raise InputError("a price must be above 0")
     with about("--budget"):
-        budget = number(options.budget) * (prices @ net.capacity if "%" in options.budget else 1)
+        budget = number(options.budget) * (design.present_cost(net, prices) if "%" in options.budget else 1)
     with about(options.file):
-        return design.allocate(net, budget, prices, steps=options.steps, **_given(options))
+        return design.allocate(net, budget, prices, options.measure, steps=options.steps, **_given(options))
 
 
 def sweep(options: argparse.Namespace) -> Report:

@@ -7,26 +7,32 @@ import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 
-from jaxrbm.cli import arguments, benchmark, commands, machine
-from jaxrbm.errors import InputError
+from jaxrbm.cli import arguments, benchmark, cluster, commands, machine
+from jaxrbm.errors import InputError, InputWarning
 from jaxrbm.files.models import save
+from jaxrbm.files.templates import write_template
 from jaxrbm.report.table import printable
+from jaxrbm.shapes import PyTree
 
 _WRITTEN = {
-    "output": (".json", ".csv"),
+    "output": (".json", ".csv", ".xlsx"),
     "plot": (".png", ".pdf", ".svg", ".jpg"),
-    "save": (".toml", ".json", ".csv", ".npz"),
+    "diagram": (".png", ".pdf", ".svg", ".jpg"),
+    "save": (".toml", ".json", ".csv", ".xlsx", ".npz"),
 }
 _TERMINAL_ROWS = 200
 
 
-def _say(kind: str, message: Any) -> None:
+def _say(kind: str, message: object) -> None:
     print(f"jaxrbm: {kind}: {printable(str(message))}", file=sys.stderr)
+
+
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    _say("note" if isinstance(message, InputWarning) else "warning", machine.about_the_cache(str(message)))
 
 
 def _check_destinations(options: argparse.Namespace) -> None:
@@ -52,36 +58,20 @@ def _check_destinations(options: argparse.Namespace) -> None:
         taken.add(path.resolve())
 
 
-def _join_hosts(options: argparse.Namespace) -> None:
-    manual = [getattr(options, name, None) for name in ("coordinator", "processes", "process_id")]
-    if manual.count(None) == 0:
-        address, count, index = manual
-        if not 0 <= index < count:  # type: ignore[operator]
-            raise InputError(f"--process-id must be from 0 to --processes less one, not {index}")
-        jax.distributed.initialize(
-            address, count, index, cluster_detection_method="deactivate", coordinator_bind_address=address
-        )
-    elif manual.count(None) < 3:
-        raise InputError("--coordinator, --processes and --process-id go together")
-    elif getattr(options, "distributed", False):
-        try:
-            jax.distributed.initialize()
-        except ValueError as error:
-            raise InputError(f"--distributed found no Slurm or MPI job ({error}); use --coordinator") from None
-
-
-def _deliver(result: Any, options: argparse.Namespace) -> None:
+def _deliver(result: PyTree, options: argparse.Namespace) -> None:
     """Files first, in case the reader of the output goes away; the output even if a file fails."""
     try:
         if options.output:
-            (result.to_csv if options.output.suffix.lower() == ".csv" else result.to_json)(options.output)
+            writers = {".csv": result.to_csv, ".json": result.to_json, ".xlsx": result.to_excel}
+            writers[options.output.suffix.lower()](options.output)
         if getattr(options, "save", None):
             save(result.model, options.save)
-        if getattr(options, "plot", None):
-            import matplotlib
+        for option, method in (("plot", "plot"), ("diagram", "plot_network")):
+            if getattr(options, option, None):
+                import matplotlib
 
-            matplotlib.use("Agg")
-            np.ravel(result.plot())[0].figure.savefig(options.plot, dpi=130)
+                matplotlib.use("Agg")
+                np.ravel(getattr(result, method)())[0].figure.savefig(getattr(options, option), dpi=130)
     finally:
         text = (
             result.to_json() if options.json else result.to_csv() if options.csv else result.text(_TERMINAL_ROWS) + "\n"
@@ -93,14 +83,20 @@ def _deliver(result: Any, options: argparse.Namespace) -> None:
 
 def _run(options: argparse.Namespace) -> int:
     _check_destinations(options)
+    if options.command == "template":
+        write_template(options.new, options.shop)
+        print(
+            f"Wrote {printable(str(options.new))}. Change it to your own model, and run: jaxrbm analyze {printable(str(options.new))}"
+        )
+        return 0
     machine.use_cache()
     if getattr(options, "float64", False):
         jax.config.update("jax_enable_x64", True)
-    _join_hosts(options)
     if options.command in ("info", "benchmark"):
         print((machine.info if options.command == "info" else benchmark.benchmark)(options), end="")
         return 0
-    result = getattr(commands, options.command)(options)
+    with cluster.joined(options):
+        result = getattr(commands, options.command)(options)
     if jax.process_index() == 0:
         _deliver(result, options)
     return 0
@@ -111,7 +107,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     with contextlib.suppress(AttributeError):  # a name that the terminal cannot show must not end the run
         sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: _say("warning", message)  # type: ignore[assignment]
+        warnings.showwarning = _show_warning
         try:
             return _run(options)
         except InputError as error:

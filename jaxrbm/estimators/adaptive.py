@@ -76,8 +76,7 @@ class AdaptiveJob(Levels):
             self.add_needed_levels(most=3)
 
     def decide(self) -> None:
-        # Samples that fail these checks would say nothing sound about the other errors.
-        if self.sweep_more() or self._forget_start() or self.add_needed_levels():
+        if not self._passes_checks():
             return
 
         # Measure.
@@ -98,8 +97,34 @@ class AdaptiveJob(Levels):
             self.done = True
             self.reason = self._explain(bars.half_width > goal.asked, [*goal.excuses, stuck])
 
-    def _forget_start(self) -> bool:
-        return remembers_start(self.problem, self.samples[0].tally) and self.burn_longer()
+    def _passes_checks(self) -> bool:
+        """Samples that fail these would say nothing sound about the other errors. Act on the first that fails."""
+        if self.diverges():
+            if not self.shorten_steps():
+                self.give_up("the sweeps of the LCP do not converge, or the paths blow up, even with a short step")
+            return False
+        if self.sweep_more():
+            return False
+        if not self.problem.scales.settled or remembers_start(self.problem, self.samples[0].tally):
+            if self.problem.scales.settled and self.burn_longer():
+                return False
+            if not self.problem.is_monotone and self.method.burn_in is None:
+                self.give_up("the paths do not settle: those from two starts never meet, so the model may be unstable")
+                return False
+        return not self.add_needed_levels()
+
+    def give_up(self, reason: str) -> None:
+        """End with what the first level shows, and no bound on its error."""
+        bars = None if self.lcp_error(0) == math.inf else self.error_bars(levels=1)
+        unknown = np.full(self.problem.outputs, np.inf)
+        self.latest = self.summarise(bars) if bars else Summary(unknown * np.nan, unknown, unknown, unknown, [])
+        self.latest = self.latest._replace(bias=unknown, half_width=unknown)
+        self.done, self.reason = True, reason
+
+    def notes(self) -> list[str]:
+        kind = self.problem.stability.kind
+        doubt = "Nothing proves that the model is stable; the interval rests on its paths having been seen to settle."
+        return [] if kind is None else [f"The reflection matrix has entries of both signs, and is {kind}. {doubt}"]
 
     def _goal(self, bars: ErrorBars) -> Goal:
         problem = self.problem
@@ -222,6 +247,8 @@ class AdaptiveJob(Levels):
         if self.latest is not None and (self.done or not complete):
             return self.latest
         # Before the first interval, the levels begun give a value whose bias may be unbounded.
+        if self.diverges():
+            return None
         begun = len(list(itertools.takewhile(lambda samples: samples.sums and samples.tally.count > 3, self.samples)))
         return self.summarise(self.error_bars(begun - 1)) if begun > 1 else None
 

@@ -99,7 +99,7 @@ class ErrorBars:
         self.exposure[1:] = 2**2 * weights**2 * variances  # a half-width is about two standard errors
         self.step = self._step_term(ladder, variances)
         self.settle, self.settle_parts = self._settle_term(ladder, levels)
-        self.start = self._start_term(ladder, start)
+        self.start = self._start_term(ladder, start, levels[0])
         self.lcp = lcp_error * self.size
         self.round_off = _ROUND_OFF_ULPS * float(np.finfo(problem.model.dtype).eps) * self.size
         # The rule of three, with one independent look for each burn-in's worth of time.
@@ -146,8 +146,15 @@ class ErrorBars:
             parts.append(Term(np.abs(gain), np.sqrt(spread / level.count)))
         return Term(np.abs(total), np.sqrt(variance)), parts
 
-    def _start_term(self, ladder: Ladder, start: Tally) -> Term:
-        """The start's effect fades within half the burn-in, and the window dilutes it."""
+    def _start_term(self, ladder: Ladder, start: Tally, first: Tally) -> Term:
+        """The start's effect fades within half the burn-in, and the window dilutes it.
+
+        An ensemble's is what the first quarter of its window lacks: a third of what it gained after that.
+        """
+        if ladder.ensemble is not None:
+            spread = first.variance_of(first.late, first.late_squares) / 3**2
+            self.exposure[1] += self._bias_weight * spread
+            return Term(np.abs(first.late) / first.count / 3, np.sqrt(spread / first.count))
         dilution = min(1.0, ladder.burn_in / 2 / ladder.window)
         self.exposure[0] = (2 * dilution) ** 2 * start.variance
         return Term(dilution * np.abs(start.mean), dilution * np.sqrt(start.variance / start.count))

@@ -14,15 +14,18 @@ from jaxrbm.estimators.ladder import AdaptiveMLMC
 from jaxrbm.estimators.migration import upgraded
 from jaxrbm.estimators.paper import PaperJob, RandomizedMLMC
 from jaxrbm.estimators.problem import Problem, Tolerance
+from jaxrbm.estimators.rare import TailJob, is_one_tail
 from jaxrbm.estimators.result import Result, result_of
 from jaxrbm.estimators.sampling import SamplingJob
 from jaxrbm.execution.driver import Saver, drive
 from jaxrbm.execution.hosts import SharedCheckpoint
+from jaxrbm.functions.observable import Observable, with_params
 from jaxrbm.model import blas
 from jaxrbm.model.arrays import as_array
+from jaxrbm.model.controlled import ControlledRBM
+from jaxrbm.model.labels import are_positions, is_pandas
 from jaxrbm.model.rbm import Model, as_rbm
 from jaxrbm.paths.noise import SeedLike
-from jaxrbm.paths.observable import Observable
 from jaxrbm.shapes import PyTree, UserFunction
 
 Method = AdaptiveMLMC | RandomizedMLMC
@@ -71,7 +74,9 @@ def make_job(
     with blas.one_thread(problem.model.dim):
         if isinstance(method, RandomizedMLMC):
             return PaperJob(problem, method, stratified)
-        return AdaptiveJob(problem, method, tolerance_for(problem.observable, rtol, atol))
+        return (TailJob if is_one_tail(problem) else AdaptiveJob)(
+            problem, method, tolerance_for(problem.observable, rtol, atol)
+        )
 
 
 def estimate(
@@ -110,9 +115,9 @@ def estimate(
     """
     began = time.monotonic()
     names = getattr(model, "names", None) if f is None else None
-    if names and (isinstance(rtol, dict) or isinstance(atol, dict)):
+    if names:
         rtol, atol = _by_name("rtol", rtol, names, 0.01), _by_name("atol", atol, names, 0.0)
-    job = make_job(Problem(as_rbm(model), f, seed), method, rtol, atol)
+    job = make_job(Problem(as_rbm(model), own_params(model, f), seed), method, rtol, atol)
     result = solve(
         job, method, max_seconds=max_seconds, checkpoint=checkpoint, progress=progress, began=began, asked=(rtol, atol)
     )
@@ -120,12 +125,19 @@ def estimate(
     return dataclasses.replace(result, labels=names or result.labels, notes=notes)
 
 
+def own_params(model: Model, f: UserFunction | None) -> UserFunction | None:
+    """`f` with the parameters of a controlled model as its second argument, if it takes one."""
+    return with_params(f, model.params) if isinstance(model, ControlledRBM) else f
+
+
 def state_notes(model: Model) -> tuple[str, ...]:
     """What the reader must know of the state of a model that only stands for an RBM."""
-    return (model.state_note,) if hasattr(model, "state_note") else ()
+    return (model.state_note, *model.notes) if hasattr(model, "state_note") else ()
 
 
 def _by_name(setting: str, given: PyTree, names: tuple[str, ...], default: float) -> PyTree:
+    if is_pandas(given) and not are_positions(given.index):
+        given = {str(label): value for label, value in given.items()}
     if not isinstance(given, dict):
         return given
     for name in given.keys() - set(names):

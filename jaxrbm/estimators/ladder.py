@@ -2,10 +2,11 @@
 
 import dataclasses
 import math
+from typing import NamedTuple
 
 from jaxrbm.errors import InputError, real, whole
 from jaxrbm.estimators.sampling import softness
-from jaxrbm.paths.schedule import NONE, RATIO, STRETCH, Phase, Resolution, Schedule
+from jaxrbm.paths.schedule import NONE, RATIO, STRETCH, Phase, Resampling, Resolution, Schedule
 
 MOST_LEVELS = 24
 _SETTLE_STEPS = 2048  # the most that a new level settles for, until its bias asks for more
@@ -46,6 +47,22 @@ class AdaptiveMLMC:
             raise InputError(f"levels must be at most {MOST_LEVELS}, not {self.levels}")
 
 
+class Ensemble(NamedTuple):
+    """How a sample is drawn when it is a weighted ensemble. See `Resampling` for `depth` and `lean`.
+
+    Attributes:
+        size: its paths.
+        interval: the time between resamplings.
+        climb: the time that the lightest paths need to get where they belong, which adds to every burn-in.
+    """
+
+    size: int
+    depth: float
+    lean: float
+    interval: float
+    climb: float
+
+
 @dataclasses.dataclass(kw_only=True)
 class Ladder:
     """What a sample of each level is. Level l has the step `step / 4^l`. Times are in the model's unit.
@@ -68,6 +85,7 @@ class Ladder:
     settle_steps: int
     ordered: bool
     warm: bool
+    ensemble: Ensemble | None = None
     sweeps: list[int] = dataclasses.field(default_factory=list)
     settles: list[float] = dataclasses.field(default_factory=list)
 
@@ -80,7 +98,11 @@ class Ladder:
 
     @property
     def window(self) -> float:
-        return self.horizon or _WINDOW * self.burn_in
+        return self.horizon or _WINDOW * (self.burn_in + self.climb)
+
+    @property
+    def climb(self) -> float:
+        return self.ensemble.climb if self.ensemble else 0.0
 
     @property
     def needed_levels(self) -> int:
@@ -93,7 +115,7 @@ class Ladder:
 
     def add_level(self, sweeps: int) -> None:
         level = self.levels
-        longest = self.settles[-1] if level else self.burn_in / 4
+        longest = self.settles[-1] if level else max(self.burn_in / 4, self.climb / 2)
         self.sweeps.append(sweeps)
         # The first three levels, and any that a measured bias adds, are there for the slow stations too.
         steps = self.settle_steps if 3 <= level < self.needed_levels else _SETTLE_STEPS
@@ -104,6 +126,7 @@ class Ladder:
         if self.burn_in > _MOST_STEPS * self.step:
             return False
         self.burn_in *= 2
+        self.ensemble = self.ensemble and self.ensemble._replace(climb=2 * self.climb)
         if self.levels == 1:
             self.settles[0] *= 2
         return True
@@ -131,7 +154,11 @@ class Ladder:
         first = after.end if after else 0
         if first + count >= 2**30:
             raise InputError(f"a path of {time:g} time units at a step of {self.step_of(level):g} has too many steps")
-        return Phase(first, count, self._resolution(level), start=start)
+        phase = Phase(first, count, self._resolution(level), start=start)
+        if self.ensemble is None:
+            return phase
+        every = max(1, round(min(self.ensemble.interval / self.step_of(level) / RATIO, 2**30)))
+        return dataclasses.replace(phase, resampling=Resampling(self.ensemble.depth, self.ensemble.lean, every))
 
     def start_schedule(self) -> Schedule:
         """f just after the burn-in from the high start, less f from the low one, on the same noise."""
@@ -139,11 +166,20 @@ class Ladder:
         for start, sign in ((0, -1.0), (1, 1.0)):
             burn = self._phase(0, self.burn_in, None, start)
             phases += [burn, dataclasses.replace(self._phase(0, 0, burn), weights=(sign, 0.0), keep=start)]
-        return Schedule(tuple(phases))
+        # Resampling would part the two paths, however well they had met.
+        return Schedule(tuple(dataclasses.replace(phase, resampling=Resampling()) for phase in phases))
 
     def schedule(self, level: int, controlled: bool = False) -> Schedule:
         # What a finer level's two paths keep of their common start all but cancels in their difference.
-        phases = [self._phase(0, self.burn_in / (2 if level else 1), None, start=0)]
+        phases = [self._phase(0, self.burn_in / (2 if level else 1) + self.climb, None, start=0)]
+        if level == 0 and self.ensemble:  # its early window shows whether the climb was long enough
+            early = self._phase(0, self.window / 4, phases[-1])
+            rest = self._phase(0, 3 * self.window / 4, early)
+            early, rest = (
+                dataclasses.replace(early, weights=(0.25, 1.0)),
+                dataclasses.replace(rest, weights=(0.75, 0.0)),
+            )
+            return Schedule((*phases, early, rest))
         if level == 0:
             window = self._phase(0, self.window, phases[-1])
             return Schedule((*phases, dataclasses.replace(window, weights=(1.0, 0.0), keep=0, controlled=controlled)))

@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Iterable
 
 import numpy as np
@@ -10,20 +11,24 @@ from jaxtyping import Float
 
 from jaxrbm.estimators import controls, sweep_counts
 from jaxrbm.estimators.errorbars import ErrorBars
-from jaxrbm.estimators.ladder import MOST_LEVELS, AdaptiveMLMC, Ladder
+from jaxrbm.estimators.ladder import MOST_LEVELS, AdaptiveMLMC, Ensemble, Ladder
 from jaxrbm.estimators.problem import Problem
 from jaxrbm.estimators.sampling import STREAMS, LevelRow, Samples, SamplingJob, Summary
 from jaxrbm.execution.batch import Draws
 from jaxrbm.execution.tally import Tally
+from jaxrbm.model.rbm import needs_pilot
 from jaxrbm.paths.order import FEW_FACES
-from jaxrbm.paths.schedule import Schedule
+from jaxrbm.paths.schedule import RATIO, Schedule
 from jaxrbm.shapes import Document
 
 LCP_SHARE = 0.15  # of the tolerance, at which the error of the sweeps is cut
 _LCP_ERRORS = (1e-5, 0.02)  # the least that float32 can show, and the most that leaves the levels well coupled
 _LEAST_FOR_CONTROLS = 64  # samples of level 0: each fold's nine coefficients are fitted on three quarters of them
 _BURN_IN = 4  # relaxation times
-_HIGH_START = 3  # typical sizes
+_MOST_DOUBTFUL_SWEEPS = 128  # where nothing proves that they converge; a shorter step is then the better cure
+_FIRST_DOUBTFUL_SWEEPS = 16
+_SHORTENINGS = 4  # of the first step, each by a level
+_DOUBLINGS = 7  # of the burn-in, where nothing proves that the paths settle
 _SETTLE_STEPS = (256, 2048)  # the range of a fine level's first time to settle, in its own steps
 
 
@@ -43,7 +48,7 @@ class Levels(SamplingJob):
         may_control = method.control_variates and problem.group == 1
         self.slopes = problem.slopes() if may_control and not problem.is_identity else None
         self.controlled = may_control and (problem.is_identity or self.slopes is not None)
-        self.least = max(problem.least_samples * problem.group, problem.width)
+        self.first_stream = 0
         self.samples = [Samples(STREAMS - 1, self.least)]
         self._schedules: dict[int, tuple[object, Schedule]] = {}
         self._use(self._first_ladder())
@@ -52,24 +57,29 @@ class Levels(SamplingJob):
     def _first_ladder(self) -> Ladder:
         problem, method, scales = self.problem, self.method, self.problem.scales
         # Coarser first steps would give levels whose differences are as noisy as a path.
-        step = min(scales.slowest / (4 if self.accuracy > 0.025 else 8), float(scales.own_times.max()) / 2)
+        step = min(
+            scales.slowest / (4 if self.accuracy > 0.025 else 8), float(scales.own_times.max()) / 2, scales.longest_step
+        )
         return Ladder(
             step=method.step or step,
             burn_in=method.burn_in or _BURN_IN * scales.relaxation_time,
             horizon=method.horizon,
-            fastest=scales.fastest,
+            fastest=min(scales.fastest, 4 * scales.longest_step),
             # A station that is too slow for a level has a bias there of about one over these steps.
             settle_steps=int(np.clip(2 ** np.round(np.log2(10 / self.accuracy)), *_SETTLE_STEPS)),
-            ordered=method.iterations is None and problem.wants_order,
+            ordered=problem.needs_order or (method.iterations is None and problem.wants_order),
             # A derivative's sweeps start from nothing, and the residual must speak for them too.
-            warm=method.iterations is None and not problem.differentiated,
+            warm=method.iterations is None
+            and not (problem.differentiated or needs_pilot(problem.model))
+            and problem.model.upper is None,
         )
 
     def _use(self, ladder: Ladder) -> None:
         problem = self.problem
         self.ladder = ladder
-        starts = np.outer([0, _HIGH_START], problem.scales.sizes)
-        self.sampler = problem.sampler(starts, ordered=ladder.ordered, warm=ladder.warm, controlled=self.controlled)
+        self.sampler = problem.sampler(
+            problem.scales.starts, ordered=ladder.ordered, warm=ladder.warm, controlled=self.controlled
+        )
         order = self.sampler.inputs.order
         self._sweep_model = sweep_counts.SweepModel(problem.scales, problem.dynamics.spill, order, ladder.warm)
 
@@ -87,6 +97,11 @@ class Levels(SamplingJob):
             return functools.partial(_tally_with_controls, self.problem, self.slopes)
         return self.problem.tally
 
+    @property
+    def least(self) -> int:
+        """The fewest paths of any kind."""
+        return max(self.problem.least_samples * self.problem.group, self.problem.width)
+
     def least_paths(self, level: int) -> int:
         return max(self.least, _LEAST_FOR_CONTROLS) if level == 0 else self.least
 
@@ -102,7 +117,7 @@ class Levels(SamplingJob):
     def _add_level(self) -> None:
         level = self.ladder.levels
         self.ladder.add_level(self.method.iterations or self._first_sweeps(level))
-        self.samples.append(Samples(level, self.least_paths(level)))
+        self.samples.append(Samples(self.first_stream + level, self.least_paths(level)))
 
     def add_needed_levels(self, most: int = MOST_LEVELS) -> bool:
         missing = min(self.method.levels or self.ladder.needed_levels, most) - self.ladder.levels
@@ -139,34 +154,68 @@ class Levels(SamplingJob):
     def _first_sweeps(self, level: int) -> int:
         """A new level's count. It aims at half the limit, since missing that wastes the samples."""
         ladder, aim = self.ladder, self._lcp_limit(level) / 2
+        most = sweep_counts.MOST if self.problem.is_monotone else _FIRST_DOUBTFUL_SWEEPS
         if self._sweeps_are_shared and level:
             return max(ladder.sweeps)
         if self._sweeps_are_shared:
             levels = range(min(self.method.levels or ladder.needed_levels, MOST_LEVELS))
-            return max(self._sweep_model.predict(ladder.step_of(n), self._lcp_limit(n) / 8) for n in levels)
-        count = self._sweep_model.predict(ladder.step_of(level), aim)
+            return max(self._sweep_model.predict(ladder.step_of(n), self._lcp_limit(n) / 8, most) for n in levels)
+        count = self._sweep_model.predict(ladder.step_of(level), aim, most)
         if level and self.samples[level].drawn and self.lcp_error(level - 1) > 0:
             # Faces that are reached together need more than predicted. The level before shows by how much.
             shown = sweep_counts.rescale(ladder.sweeps[-1], self.lcp_error(level - 1), aim)
             count = max(count, int(0.6 * shown))  # a step 4 times finer needs about this share
         return count
 
+    @property
+    def _most_sweeps(self) -> int:
+        return sweep_counts.MOST if self.problem.is_monotone else _MOST_DOUBTFUL_SWEEPS
+
+    def diverges(self) -> bool:
+        """Whether the paths of some level blew up, or its sweeps are far from a solution after all that they may take."""
+        errors = {n: self.lcp_error(n) for n in range(self.ladder.levels) if self.samples[n + 1].drawn}
+        exhausted = (
+            self.ladder.sweeps[n] >= self._most_sweeps and error > _LCP_ERRORS[1] for n, error in errors.items()
+        )
+        return math.inf in errors.values() or (not self.problem.is_monotone and any(exhausted))
+
+    def shorten_steps(self) -> bool:
+        """Begin again with a shorter first step, in which fewer faces push at once and the drift changes less."""
+        if self.method.step or self.ladder.step < self._first_ladder().step / RATIO ** (_SHORTENINGS - 1):
+            return False
+        self.begin_again(dataclasses.replace(self.ladder, step=self.ladder.step / RATIO, sweeps=[], settles=[]))
+        return True
+
+    def begin_again(self, ladder: Ladder) -> None:
+        """Drop all samples, and go on with a ladder that has no levels yet. New noise follows."""
+        self.first_stream = STREAMS * (1 + max(samples.stream for samples in self.samples) // STREAMS)
+        self.samples = [Samples(self.first_stream + STREAMS - 1, self.least)]
+        self._schedules = {}
+        self._use(ladder)
+        self._add_level()
+
     def sweep_more(self) -> bool:
         """Raise the count of each level whose residual is too large."""
         counts = self.ladder.sweeps
         drawn = [level for level in range(self.ladder.levels) if self.samples[level + 1].drawn]
-        short = [n for n in drawn if counts[n] < sweep_counts.MOST and self.lcp_error(n) > self._lcp_limit(n)]
+        short = [n for n in drawn if counts[n] < self._most_sweeps and self.lcp_error(n) > self._lcp_limit(n)]
         if self.method.iterations or not short:
             return False
         for level in short:
-            counts[level] = sweep_counts.increase(counts[level], self.lcp_error(level), self._lcp_limit(level) / 2)
+            wanted = sweep_counts.increase(counts[level], self.lcp_error(level), self._lcp_limit(level) / 2)
+            counts[level] = min(wanted, self._most_sweeps)
         self._redraw({n for level in short for n in (level, level + 1)})
         return True
 
     # The start.
 
     def burn_longer(self) -> bool:
-        if self.method.burn_in is not None or not self.ladder.burn_longer():
+        hopeless = self.ladder.burn_in > 2**_DOUBLINGS * _BURN_IN * self.problem.scales.relaxation_time
+        if (
+            self.method.burn_in is not None
+            or (hopeless and not self.problem.is_monotone)
+            or not self.ladder.burn_longer()
+        ):
             return False
         self._redraw([0])
         return True
@@ -206,21 +255,29 @@ class Levels(SamplingJob):
         return Summary(bars.value, bars.stderr, bars.bias, bars.half_width, rows)
 
     def state(self) -> Document:
-        return super().state() | {"accuracy": self.accuracy, "ladder": dataclasses.asdict(self.ladder)}
+        return super().state() | {
+            "accuracy": self.accuracy,
+            "first_stream": self.first_stream,
+            "ladder": dataclasses.asdict(self.ladder),
+        }
 
     def restore(self, state: Document) -> None:
         super().restore(state)
-        self.accuracy = state["accuracy"]
+        self.accuracy, self.first_stream = state["accuracy"], state.get("first_stream", 0)
         self._schedules = {}
-        self._use(Ladder(**copy.deepcopy(state["ladder"])))
+        ladder = Ladder(**copy.deepcopy(state["ladder"]))
+        ladder.ensemble = ladder.ensemble and Ensemble(*ladder.ensemble)
+        self._use(ladder)
 
 
 def _tally_with_controls(problem: Problem, slopes: Float[np.ndarray, "outputs d"] | None, draws: Draws) -> Tally:
-    return problem.tally(draws)._replace(gram=controls.gram(problem, slopes, draws))
+    with np.errstate(all="ignore"):  # paths that blew up are dealt with by their residual
+        return problem.tally(draws)._replace(gram=controls.gram(problem, slopes, draws))
 
 
 def _tally_of_starts(problem: Problem, draws: Draws) -> Tally:
     low, high = draws.kept
+    low, high = np.nan_to_num([low, high], nan=0, posinf=0, neginf=0)
     gap = np.abs(high - low)
     sums = {"gap": gap.sum(axis=1), "gap_squares": (gap**2).sum(axis=1), "height": np.abs(high).sum(axis=1)}
     return problem.tally(draws)._replace(**sums)

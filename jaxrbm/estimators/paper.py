@@ -81,6 +81,8 @@ class PaperJob(SamplingJob):
     def __init__(self, problem: Problem, method: RandomizedMLMC, stratified: bool = False):
         super().__init__(problem)
         self.method, self.stratified = method, stratified
+        if problem.observable.faces:
+            raise InputError("the paper's method reads only the end of a path, so it cannot give rates of pushing")
         d, self.ratio = problem.model.dim, round(1 / method.gamma)
         gamma, log_d = 1 / self.ratio, math.log(max(d, math.e))  # log log d is negative below 3
         depth = (math.log(log_d) + 2 * math.log(1 / method.epsilon) + method.k1) / math.log(self.ratio)
@@ -104,7 +106,7 @@ class PaperJob(SamplingJob):
         # The paper's level 0 is a difference too, from f at the start.
         self.offset = np.zeros(1) if stratified else problem.evaluate(start[:, None])[:, 0]
         check_values(self.offset[:, None], "at y0")
-        self.sampler = problem.sampler(np.stack([start, start]))
+        self.sampler = problem.sampler(np.stack([start, start]), ordered=problem.needs_order)
         if not problem.plan.side_by_side:
             self.sampler.width = min(max(problem.width, 32), _WIDEST)
         model = sweep_counts.SweepModel(problem.scales, problem.dynamics.spill, self.sampler.inputs.order, warm=False)
@@ -178,6 +180,8 @@ class PaperJob(SamplingJob):
     def _shortfall(self) -> str:
         summary = self.summary()
         assert summary is not None
+        if not self.problem.scales.settled:
+            return "the model does not settle: in pilot runs, paths from two starts never met"
         for m in self._unsolved():
             return f"{self.iterations[m]} LCP iterations leave a relative error of {self._error(m):.2g} at level {m}"
         if self.method.T is not None and self.horizon_note:
@@ -227,7 +231,13 @@ class PaperJob(SamplingJob):
         # The grid's bias falls like the root of the step, so the last difference gives the rest.
         bias = np.abs(rows[-1].mean) / (math.sqrt(self.ratio) - 1)
         bias += np.where(stderr > 0, 0, 3 / self.samples[0].target * self.problem.unseen_jump(value))
-        if self.L == 1 or len(rows) < self.L or self._unsolved() or (self.method.T is not None and self.horizon_note):
+        if (
+            self.L == 1
+            or len(rows) < self.L
+            or not self.problem.scales.settled
+            or self._unsolved()
+            or (self.method.T is not None and self.horizon_note)
+        ):
             bias += np.inf
         freedom = min(self.samples[row.level].tally.count for row in rows) - 1
         return Summary(value, stderr, bias, quantile_95(freedom) * stderr + bias, rows)

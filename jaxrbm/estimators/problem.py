@@ -11,19 +11,25 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxrbm.errors import InputError
+from jaxrbm.estimators.pilot import Pilot
 from jaxrbm.execution.batch import Draws, Sampler
 from jaxrbm.execution.devices import device_plan, quick_jit
 from jaxrbm.execution.tally import Tally
-from jaxrbm.model.rbm import RBM, arguments_of, scales_of
-from jaxrbm.paths import dynamics, noise, observable
+from jaxrbm.functions import observable
+from jaxrbm.functions.observable import Observable
+from jaxrbm.model.matrices import LowRank, Matrix
+from jaxrbm.model.rbm import RBM, faces_of, needs_pilot, scales_of, stability_of
+from jaxrbm.model.scales import Scales
+from jaxrbm.paths import dynamics, noise
 from jaxrbm.paths.blocks import Inputs
-from jaxrbm.paths.observable import Observable
 from jaxrbm.paths.order import FEW_FACES, Order, flow_sequence, order_of, order_pays
 from jaxrbm.shapes import Columns, PerOutput, PerStation, PyTree, States, UserFunction, WhichOutputs
 
+_BLOWN_UP = 1e9  # times the largest usual state
 _MOST_SLOPES = 4_000_000  # entries of f's Jacobian, beyond which control variates cost more than they save
 
 _evaluate = quick_jit(Observable.__call__)
+_margins = quick_jit(Observable.margins)
 
 
 class Tolerance(NamedTuple):
@@ -53,15 +59,45 @@ class Problem:
     differentiated = False
 
     def __init__(self, model: RBM, f: UserFunction | None, seed: noise.SeedLike, params: PyTree = None):
-        self.model, self.scales = model, scales_of(model)
+        self.model, self.stability = model, stability_of(model)
         self.seed = noise.host_seed(seed)
         self.plan = device_plan()
         self.is_identity = f is None
-        self.observable = observable.trace(f, model.dim, model.dtype, params)
+        self.observable = observable.trace(f, model.dim, model.dtype, params, faces=faces_of(model))
         self.is_event = self.observable.program.output.dtype == bool or self.observable.program.is_comparison
         if f is not None:
             # Only at 0, where every path starts, can f be tried without leaving the model's range.
             check_values(self.evaluate(np.zeros((model.dim, 1))), "at y = 0", infinite=True)
+        if self.observable.faces:
+            self._check_linear_in_pushes()
+
+    def _check_linear_in_pushes(self) -> None:
+        """A push is a burst over no time, so only what is linear in its rate has a limit as the step shrinks."""
+        d, faces, dtype = self.model.dim, self.observable.faces, self.model.dtype
+        rates = np.outer(1 + np.arange(faces) / faces, [0, 1, 2, 100]).astype(dtype)
+        values = np.asarray(_evaluate(self.observable, np.ones((d, 4), dtype), np.ones((), dtype), rates), float)
+        slopes = (values[:, 1:] - values[:, :1]) / [1, 2, 100]
+        if self.is_event or np.any(np.ptp(slopes, axis=1) > 1e-4 * np.abs(values[:, :2]).max(axis=1)):
+            raise InputError("f must be linear in pushes, whose rates have a long-run mean and no distribution")
+
+    @functools.cached_property
+    def scales(self) -> Scales:
+        if not needs_pilot(self.model):
+            return scales_of(self.model)
+        host, states = jax.device_get(self.dynamics), Problem(self.model, None, noise.fold(self.seed, 0))
+
+        def drift(y: Columns) -> Columns:
+            return host.drift[:, None] + 0 * y if host.steering is None else self.evaluate(y, host.steering)
+
+        check_values(drift(np.zeros((self.model.dim, 1))), "at y = 0", name="drift")
+        upper = np.full(self.model.dim, np.inf) if self.model.upper is None else np.asarray(self.model.upper, float)
+        sampler = functools.partial(states.sampler, ordered=states.wants_order, controlled=True)
+        return Pilot(sampler, drift, np.asarray(host.variance, float), upper, self.stability.solve).scales()
+
+    @property
+    def is_monotone(self) -> bool:
+        """Whether a higher start surely gives a higher path, and the LCP's iterations surely converge."""
+        return self.stability.kind is None and self.model.upper is None and self.model.steering is None
 
     @functools.cached_property
     def dynamics(self) -> dynamics.Dynamics:
@@ -69,9 +105,17 @@ class Problem:
         return prepared
 
     @property
+    def needs_order(self) -> bool:
+        """Where pushes can lift as well as lower, updating all faces at once can swing for ever."""
+        lifts = self.stability.kind is not None or self.model.upper is not None
+        return lifts and not isinstance(self.dynamics.spill, LowRank)
+
+    @property
     def wants_order(self) -> bool:
         """Whether ordered sweeps beat simultaneous ones. On a GPU each group of faces is a launch, unless all fuse."""
         spill = self.dynamics.spill
+        if self.needs_order:
+            return True
         return order_pays(spill) and (spill.shape[0] <= FEW_FACES or not self.plan.side_by_side)
 
     @functools.cached_property
@@ -82,6 +126,12 @@ class Problem:
     @functools.cached_property
     def order(self) -> Order:
         return order_of(self.dynamics.spill, self.sequence)
+
+    @functools.cached_property
+    def inverse(self) -> Matrix | None:
+        """R^-1, where it is cheap. A box has no use for it."""
+        inverse: Matrix | None = _inverse(self.dynamics.spill) if self.model.upper is None else None
+        return inverse
 
     @property
     def outputs(self) -> int:
@@ -110,19 +160,27 @@ class Problem:
             self.observable,
             starts.astype(dtype),  # type: ignore[arg-type]
             self.order if ordered else None,
-            (warm * self.scales.margins).astype(dtype),  # type: ignore[arg-type]
-            _inverse(self.dynamics.spill) if controlled else None,
+            (self.scales.margins if warm else np.zeros(faces_of(self.model))).astype(dtype),  # type: ignore[arg-type]
+            self.inverse if controlled else None,
         )
-        return Sampler(inputs, self.seed, self.width, controlled)
+        return Sampler(inputs, self.seed, self.width, self.group, controlled)
 
-    def evaluate(self, states: Columns) -> Columns:
-        """f at the columns of `states`."""
+    def evaluate(self, states: Columns, function: Observable | None = None) -> Columns:
+        """f, or another function, at the columns of `states`."""
         dtype = self.model.dtype
-        return np.asarray(_evaluate(self.observable, states.astype(dtype), np.ones((), dtype)), float)
+        return np.asarray(_evaluate(function or self.observable, states.astype(dtype), np.ones((), dtype)), float)
+
+    def margins(self, states: Columns) -> Columns:
+        """If f is a comparison, how far each of these states is inside the event."""
+        return np.asarray(_margins(self.observable, states.astype(self.model.dtype)), float)
 
     def typical_states(self, count: int) -> Columns:
         """Seeded states of about the size that the model visits."""
-        return self.scales.sizes[:, None] * np.random.default_rng(0).exponential(size=(self.model.dim, count))
+        low, high = self.scales.starts[:, :, None]
+        states = low + (high - low) / 3 * np.random.default_rng(0).exponential(size=(self.model.dim, count))
+        return np.asarray(
+            states if self.model.upper is None else np.minimum(states, np.asarray(self.model.upper)[:, None])
+        )
 
     def samples(self, draws: Draws) -> tuple[Float[np.ndarray, "2 outputs samples"], Columns]:
         """Independent samples of the value and of its early window, and the size of each output in each."""
@@ -130,6 +188,10 @@ class Problem:
         return draws.values, draws.size
 
     def tally(self, draws: Draws) -> Tally:
+        """The sums of a batch. Paths that have blown up are no fault of f's, and show as an infinite residual."""
+        if not np.all(np.abs(draws.last) < _BLOWN_UP * np.maximum(self.scales.starts.max(), 1e-30)):
+            blank: Draws = jax.tree.map(np.zeros_like, draws)
+            return self.tally(blank)._replace(missing=np.full(self.model.dim, np.inf))
         (value, early), size = self.samples(draws)
         late, square = value - early, value * value
         return Tally(
@@ -143,7 +205,7 @@ class Problem:
             late=late.sum(axis=-1),
             late_squares=(late * late).sum(axis=-1),
             size=size.sum(axis=-1),
-            missing=draws.missing.sum(axis=-1) / self.group,
+            missing=draws.missing.sum(axis=-1).reshape(-1, self.model.dim).sum(axis=0) / self.group,
         )
 
     def flat(self, setting: np.ndarray) -> PerOutput:
@@ -177,7 +239,7 @@ class Problem:
 
     @functools.cached_property
     def _pinned(self) -> PerStation:
-        return np.asarray(jax.device_get(self.dynamics).pinned)
+        return np.asarray(_pinned(self.dynamics)) if self.scales.variance.min() <= 0 else np.zeros(self.model.dim, bool)
 
     @property
     def limits(self) -> tuple[float, float]:
@@ -198,10 +260,13 @@ class Problem:
     def fingerprint(self, *settings: object) -> str:
         """Identifies the job, for a checkpoint. Stored checkpoints depend on every byte of this."""
         parts: list[PyTree] = [self.seed, repr(settings), str(self.model.dtype)]
-        for name, matrix in arguments_of(self.model).items():
+        box = () if self.model.upper is None else ("upper", "upper_reflection")
+        for name in ("drift", "covariance", "reflection", "factor", *box):
+            matrix = getattr(self.model, name)
             parts += [name, type(matrix).__name__ if dataclasses.is_dataclass(matrix) else ""]
             parts += [repr(getattr(matrix, "pattern", "")), *jax.tree.leaves(matrix)]
-        return digest(*parts, *self.observable.outline())
+        steering = [] if self.model.steering is None else self.model.steering.outline()
+        return digest(*parts, *steering, *self.observable.outline())
 
 
 def digest(*parts: str | np.ndarray) -> str:
@@ -212,18 +277,21 @@ def digest(*parts: str | np.ndarray) -> str:
     return hashed.hexdigest()
 
 
-def check_values(values: Float[np.ndarray, "outputs samples"], where: str, infinite: bool = False) -> None:
+def check_values(
+    values: Float[np.ndarray, "outputs samples"], where: str, infinite: bool = False, name: str = "f"
+) -> None:
     """Refuse NaN, and infinity unless it is allowed."""
     bad = np.isnan(values) if infinite else ~np.isfinite(values)
     if bad.any():
         output = int(np.argwhere(bad)[0, 0])
         kind = "NaN" if np.isnan(values[output]).any() else "infinity or NaN"
         raise InputError(
-            f"f gives {kind} {where}, in output {output}. It must be finite for every y >= 0, the boundary included."
+            f"{name} gives {kind} {where}, in output {output}. It must be finite for every y >= 0, the boundary included."
         )
 
 
 _prepare = quick_jit(dynamics.dynamics_of, static_argnums=1)
+_pinned = quick_jit(lambda prepared: prepared.pinned)
 _inverse = quick_jit(dynamics.inverse_reflection)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxrbm.errors import InputError, suggestion
 from jaxrbm.estimators.sampling import SamplingJob, Summary
-from jaxrbm.paths.outputs import flattened
+from jaxrbm.functions.outputs import flattened
 from jaxrbm.report import plots
 from jaxrbm.report.table import Report, Table
 from jaxrbm.shapes import Document, PerOutput, PyTree
@@ -197,7 +197,7 @@ def result_of(job: SamplingJob, cut: str | None, seconds: float) -> Result:
         stderr=f.shaped(summary.stderr[: f.size]),
         bias=f.shaped(summary.bias[: f.size]),
         converged=not reason,
-        reason=reason if rows else f"{reason} before a first estimate was complete",
+        reason=reason if rows or job.done else f"{reason} before a first estimate was complete",
         notes=tuple(job.notes()),
         levels=Table(rows),
         gaussians=int(job.gaussians),

@@ -3,6 +3,7 @@
 import math
 import warnings
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -11,9 +12,11 @@ from jaxrbm.estimators import sweep_counts
 from jaxrbm.estimators.paper import check_start
 from jaxrbm.execution.devices import device_plan
 from jaxrbm.model.arrays import Numbers, is_traced
-from jaxrbm.model.rbm import Model, as_rbm, scales_of
+from jaxrbm.model.matrices import LowRank
+from jaxrbm.model.rbm import Model, as_rbm, faces_of, scales_of, stability_of
 from jaxrbm.paths.dynamics import prepare
 from jaxrbm.paths.noise import SeedLike, seed_words
+from jaxrbm.paths.order import order_of
 from jaxrbm.paths.trajectories import Layout, Paths, trajectories
 
 _TRACED_ITERATIONS = 64
@@ -59,18 +62,29 @@ def simulate(
     start = jnp.asarray(y0) if is_traced(y0) else check_start("y0", y0, rbm.dim).astype(rbm.dtype)
     words, paths = seed_words(seed), whole("paths", paths)
 
+    is_known = not is_traced((rbm, start, words)) and not is_traced(dynamics := prepare(rbm))
+    is_plain = rbm.upper is None and rbm.steering is None and (is_traced(rbm) or stability_of(rbm).kind is None)
+    order = None
+    if not is_plain and not isinstance(spill := jax.eval_shape(prepare, rbm).spill, LowRank):
+        # Updating all faces at once can swing for ever, unless R is an M-matrix.
+        order = order_of(spill, tuple(range(faces_of(rbm))), values_known=False)
+
     def run(count: int) -> Paths:
         layout = Layout(steps, paths, every, scheme == "bridge", device_plan().loops(count))
-        result: Paths = trajectories(rbm, start, words, np.asarray(step, rbm.dtype), count, layout)
+        result: Paths = trajectories(rbm, start, words, np.asarray(step, rbm.dtype), count, order, layout)
         return result
 
     if iterations is not None:
         return run(whole("iterations", iterations))
-    if is_traced((rbm, start, words)) or is_traced(dynamics := prepare(rbm)):
+    if not is_known:
         return run(_TRACED_ITERATIONS)
     scales = scales_of(rbm)
-    allowed = _TOLERANCE * float(np.max(np.sqrt(scales.variance * step) + scales.margins * step))
-    count = 2 * sweep_counts.SweepModel(scales, dynamics.spill, None, warm=False).predict(step, _TOLERANCE)
+    allowed = _TOLERANCE * float(
+        np.max(np.sqrt(scales.variance * step) + (is_plain * scales.margins + np.abs(rbm.drift)) * step)
+    )
+    count = (
+        2 * sweep_counts.SweepModel(scales, dynamics.spill, None, False).predict(step, _TOLERANCE) if is_plain else 4
+    )
     while float((result := run(count)).residual.max()) > allowed and count < sweep_counts.MOST:
         count *= 2
     if float(result.residual.max()) > allowed:

@@ -8,13 +8,12 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
-from jaxtyping import Float
 
 from jaxrbm.model import linear
 from jaxrbm.model.matrices import Matrix, Sparse
 from jaxrbm.model.scales import Scales
 from jaxrbm.paths.order import Order
-from jaxrbm.shapes import Columns
+from jaxrbm.shapes import Columns, PerStation
 
 MOST = 4096
 _PROBES = 4
@@ -22,9 +21,7 @@ _LIFT_WEIGHT = 0.1  # so that the loosest limit of 2% allows a fifth of a statio
 _DENSE_FACES = 256  # up to here a dense triangular inverse is the fastest way to sweep on the host
 
 
-def relative_error(
-    scales: Scales, missing: Float[np.ndarray, " faces"], step: float, sweeps: int, warm: bool = False
-) -> float:
+def relative_error(scales: Scales, missing: PerStation, step: float, sweeps: int, warm: bool = False) -> float:
     """The relative error in a station's mean, at worst, when pushes are off by `missing` a step.
 
     A push that is short acts like a barrier that is too low, by the shortfall over the chance of a
@@ -33,6 +30,8 @@ def relative_error(
     From a `warm` start a push can also be too large, and lift a fast station by many times its size.
     The next level cancels that, but with noise, so it counts a little too.
     """
+    if not np.isfinite(missing).all():
+        return math.inf
     effect = 1 / np.sqrt(np.maximum(1, scales.times / (4 * step)))
     error = float((missing / scales.margins * effect).max()) / step
     if warm:
@@ -53,7 +52,7 @@ class SweepModel:
     order: Order | None
     warm: bool
 
-    def predict(self, step: float, error: float) -> int:
+    def predict(self, step: float, error: float, most: int = MOST) -> int:
         """The count of sweeps that should reach a relative error."""
         scales = self.scales
         with np.errstate(divide="ignore"):
@@ -65,17 +64,19 @@ class SweepModel:
             with np.errstate(divide="ignore"):
                 share = np.minimum(2, np.sqrt(scales.times / step))[:, None]
             wrong = wrong * share * self._signs
+        sides = self.spill.shape[0] // len(chance)  # in a box, a station pushes at one of its two faces
+        chance, wrong = np.tile(chance / sides, (sides, 1)), np.tile(wrong, (sides, 1))
         sweep = self._sweep(chance)
-        for count in range(1, MOST):
+        for count in range(1, most):
             wrong = sweep(wrong)
-            residual = np.abs(chance * self._spilled(wrong) - wrong).mean(axis=1)
+            residual = np.abs(chance * self._spilled(wrong) - wrong).mean(axis=1).reshape(sides, -1).mean(axis=0)
             if relative_error(scales, residual, step, count, self.warm) <= error:
                 return count
-        return MOST
+        return most
 
     @functools.cached_property
     def _signs(self) -> Columns:
-        return np.random.default_rng(0).choice([-1.0, 1.0], (self.spill.shape[0], _PROBES))
+        return np.random.default_rng(0).choice([-1.0, 1.0], (len(self.scales.margins), _PROBES))
 
     @functools.cached_property
     def _spilled(self) -> linear.Solver:

@@ -42,6 +42,7 @@ class Sampler:
     Attributes:
         seed: names their noise.
         width: the paths in a batch.
+        group: the paths that must stay together: those of one gradient, or of one ensemble.
         controlled: whether any phase adds up control variates.
         cotangents: asks for the gradients of these combinations of the outputs.
         on_device: copies that are kept on the devices, so that they are sent once.
@@ -50,6 +51,7 @@ class Sampler:
     inputs: Inputs
     seed: Seed
     width: int
+    group: int = 1
     controlled: bool = False
     cotangents: Float[np.ndarray, "cotangents outputs"] | None = None
     on_device: dict[Hashable, PyTree] = dataclasses.field(default_factory=dict, init=False)

@@ -149,8 +149,7 @@ class Runner:
         while True:
             shrink = self._shrink
             lanes = max(1, full // shrink)
-            narrowest = 1 if sampler.cotangents is None else GROUP
-            width = max(narrowest, sampler.width // max(1, shrink // full))
+            width = max(sampler.group, sampler.width // max(1, shrink // full))
             try:
                 draws = []
                 for first in range(0, len(batches), lanes):
@@ -171,7 +170,7 @@ class Runner:
             except (MemoryError, RuntimeError, ValueError) as error:
                 if not _out_of_memory(error):
                     raise
-                if lanes == 1 and width == narrowest:
+                if lanes == 1 and width == sampler.group:
                     raise MemoryError("one sample of this model does not fit in the device's memory") from error
                 self._shrink = max(self._shrink, 2 * shrink)
 

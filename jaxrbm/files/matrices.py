@@ -5,16 +5,16 @@ import math
 import zipfile
 import zlib
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from jaxrbm.errors import InputError, suggestion, whole
-from jaxrbm.files.numbers import number
-from jaxrbm.files.text import about, fields
+from jaxrbm.errors import InputError, about, suggestion, whole
+from jaxrbm.files.text import fields
 from jaxrbm.model.matrices import LowRank, Sparse
-from jaxrbm.networks.inputs import MOST_STATIONS
+from jaxrbm.reading.numbers import number
+from jaxrbm.reading.records import MOST_STATIONS
+from jaxrbm.shapes import Document, PyTree
 
 MOST_UNPACKED = 4 * 2**30
 _SPARSE, _LOW_RANK = ("rows", "columns", "values", "shape"), ("diagonal", "left", "right")
@@ -49,9 +49,9 @@ def _read_array(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> np.ndarray
         return npy.read_array(file, allow_pickle=False)
 
 
-def archive_document(arrays: dict[str, np.ndarray]) -> dict[str, Any]:
+def archive_document(arrays: dict[str, np.ndarray]) -> Document:
     """Arrays named "reflection.values" and so on, gathered into tables."""
-    document: dict[str, Any] = {}
+    document: Document = {}
     for name, array in arrays.items():
         head, _, part = name.partition(".")
         if head in document and not (part and isinstance(document[head], dict)):
@@ -60,8 +60,8 @@ def archive_document(arrays: dict[str, np.ndarray]) -> dict[str, Any]:
     return document
 
 
-def write_archive(document: dict[str, Any]) -> bytes:
-    arrays: dict[str, Any] = {}
+def write_archive(document: Document) -> bytes:
+    arrays: Document = {}
     for name, value in document.items():
         arrays |= {f"{name}.{part}": item for part, item in value.items()} if isinstance(value, dict) else {name: value}
     buffer = io.BytesIO()
@@ -69,7 +69,7 @@ def write_archive(document: dict[str, Any]) -> bytes:
     return buffer.getvalue()
 
 
-def _referenced(reference: str, key: str, folder: Path) -> Any:
+def _referenced(reference: str, key: str, folder: Path) -> PyTree:
     """ "big.npz:name" is an array. "big.npz" is a SciPy sparse matrix, the array named `key`, or the only one."""
     file, _, name = reference.partition(".npz")
     path, name = folder / f"{file}.npz".replace("\\", "/"), name.removeprefix(":")
@@ -90,13 +90,13 @@ def _referenced(reference: str, key: str, folder: Path) -> Any:
         return read_numbers(document[name], key, folder)
 
 
-def _shape(shape: Any) -> tuple[int, ...]:
+def _shape(shape: PyTree) -> tuple[int, ...]:
     if np.shape(shape) != (2,) or max(shape) > 16 * MOST_STATIONS:
         raise InputError(f"shape must be two sizes within the limit on stations, not {shape}")
     return tuple(whole("shape", size) for size in shape)
 
 
-def read_numbers(value: Any, key: str, folder: Path) -> Any:
+def read_numbers(value: PyTree, key: str, folder: Path) -> PyTree:
     """A number, lists of them, a reference to an .npz file, or a table for a sparse or low-rank matrix."""
     if isinstance(value, str) and ".npz" in value:
         return _referenced(value, key, folder)
@@ -118,13 +118,13 @@ def read_numbers(value: Any, key: str, folder: Path) -> Any:
         raise InputError(f"not a valid sparse matrix: {error}") from None
 
 
-def _nested(value: Any) -> Any:
+def _nested(value: PyTree) -> PyTree:
     return (
         [item if type(item) is float else _nested(item) for item in value] if isinstance(value, list) else number(value)
     )
 
 
-def write_numbers(matrix: Any) -> Any:
+def write_numbers(matrix: PyTree) -> PyTree:
     """The inverse of `read_numbers`, with NumPy arrays for the lists."""
     if isinstance(matrix, Sparse):
         return dict(zip(_SPARSE, (matrix.rows, matrix.columns, np.asarray(matrix.values), np.array(matrix.shape))))

@@ -1,67 +1,89 @@
 """`load` and `save`: picks the format, and turns a document into a model or a stored result."""
 
+import csv
+import io
 import json
 import os
+import re
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import tomli_w
 
-from jaxrbm.errors import InputError, suggestion
+from jaxrbm.errors import InputError, about, suggestion
 from jaxrbm.estimators.result import RESULT_VERSION, Result
-from jaxrbm.files import matrices, spreadsheet, stations
-from jaxrbm.files.text import about, fields, parse, read_text
-from jaxrbm.model.rbm import RBM
-from jaxrbm.networks.analysis import ANALYSIS_VERSION, Analysis
-from jaxrbm.networks.inputs import MOST_STATIONS
+from jaxrbm.files import matrices, writing
+from jaxrbm.files.spreadsheet import read_grid
+from jaxrbm.files.text import fields, known_key, parse, read_text
+from jaxrbm.files.workbooks import read_workbook
+from jaxrbm.model.rbm import RBM, arguments_of
+from jaxrbm.networks.findings import ANALYSIS_VERSION, Analysis
 from jaxrbm.networks.network import Network
-from jaxrbm.report.table import plain
+from jaxrbm.networks.products import station_records
+from jaxrbm.networks.shop import Shop, model_from
+from jaxrbm.reading import records, words
+from jaxrbm.reading.layouts import model_arguments
+from jaxrbm.reading.numbers import number
+from jaxrbm.reading.units import amount
+from jaxrbm.report.table import guard_cell, plain, printable
+from jaxrbm.report.workbook import workbook_bytes
+from jaxrbm.shapes import Document, PyTree
 from jaxrbm.storage import check_version, write_atomically
 from jaxrbm.sweeps.result import SWEEP_VERSION, SweepResult
 
 MODEL_VERSION = 1
-_SUFFIXES = (".toml", ".json", ".csv", ".tsv", ".txt", ".npz")
-_NETWORK = (*stations.NUMERIC, "routing", "names")
-_STORED: dict[str, tuple[Any, int]] = {
+SUFFIXES = (".toml", ".json", ".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".npz")
+_RBM = ("drift", "covariance", "reflection", "factor", "upper", "upper_reflection")
+_GENERAL = ("station", "product", "routing", "names", "time_unit", "version", "title")
+_PLURALS = {"stations": "station", "products": "product"}
+_STORED: dict[str, tuple[type[Result | Analysis | SweepResult] | None, int]] = {
     "jaxrbm.result": (Result, RESULT_VERSION),
     "jaxrbm.analysis": (Analysis, ANALYSIS_VERSION),
     "jaxrbm.sweep": (SweepResult, SWEEP_VERSION),
+    "jaxrbm.gradient": (None, 1),  # these come back as dicts
+    "jaxrbm.sensitivity": (None, 1),
+    "jaxrbm.optimization": (None, 1),
 }
-_REPORTS = {"jaxrbm.gradient": 1, "jaxrbm.sensitivity": 1, "jaxrbm.optimization": 1}
 
 
 def _suffix(path: Path) -> str:
-    if path.suffix.lower() not in _SUFFIXES:
-        raise InputError(f"unknown file type {path.suffix!r}. {suggestion(path.suffix.lower(), _SUFFIXES)}")
-    return path.suffix.lower()
+    suffix = path.suffix.lower()
+    if suffix in (".xls", ".ods", ".xlsb"):
+        raise InputError(f"a {suffix} workbook cannot be read; save it as .xlsx")
+    if suffix not in SUFFIXES:
+        raise InputError(f"unknown file type {path.suffix!r}. {suggestion(suffix, SUFFIXES)}")
+    return suffix
 
 
-def read_document(path: Path, encoding: str | None = None) -> dict[str, Any]:
+def read_document(path: Path, encoding: str | None = None) -> Document:
     return parse(read_text(path, encoding), "JSON" if path.suffix.lower() == ".json" else "TOML")
 
 
-def load(path: str | os.PathLike[str], *, encoding: str | None = None) -> Any:
-    """Read a `Network` or an `RBM` from TOML, JSON or .npz, a `Network` from CSV, or a stored result.
+def load(path: str | os.PathLike[str], *, encoding: str | None = None, sheet: str | None = None) -> PyTree:
+    """Read a `Network`, a `Shop`, an `RBM` or a stored result. The suffix picks the format.
 
-    `encoding` is needed only for text in a code page other than Windows-1252.
+    Args:
+        path: of a TOML, JSON, CSV, .xlsx or .npz file.
+        encoding: needed only for text in a code page other than Windows-1252.
+        sheet: the one sheet of a workbook to read.
     """
     path = Path(path)
     with about(path):
         suffix = _suffix(path)
+        if suffix in (".xlsx", ".xlsm"):
+            return model_from(model_arguments(read_workbook(path, sheet)))
+        if sheet is not None:
+            raise InputError("only a workbook has sheets")
         if suffix == ".npz":
             return model_of(matrices.archive_document(matrices.read_archive(path)), path.parent)
         if suffix not in (".toml", ".json"):
-            return spreadsheet.read_table(read_text(path, encoding))
+            return model_from(model_arguments([read_grid(read_text(path, encoding))]))
         document = read_document(path, encoding)
-        return (
-            _stored(document) if str(document.get("format")) in _STORED | _REPORTS else model_of(document, path.parent)
-        )
+        return _stored(document) if str(document.get("format")) in _STORED else model_of(document, path.parent)
 
 
-def _stored(document: dict[str, Any]) -> Any:
-    name = document["format"]
-    kind, newest = _STORED.get(name) or (None, _REPORTS[name])
+def _stored(document: Document) -> Result | Analysis | SweepResult | Document:
+    kind, newest = _STORED[document["format"]]
     check_version("the result", document.get("version"), newest)
     try:
         return document if kind is None else kind.from_dict(document)
@@ -69,75 +91,102 @@ def _stored(document: dict[str, Any]) -> Any:
         raise InputError(f"the stored result is damaged ({type(error).__name__}: {error})") from None
 
 
-def model_of(document: dict[str, Any], folder: Path) -> RBM | Network:
+def model_of(document: Document, folder: Path) -> RBM | Network | Shop:
     """The model in a document. References to .npz files start from `folder`."""
-    given = fields(document, ("station", *RBM._fields, *_NETWORK, "version", "title"), {"stations": "station"})
+    lists = {key: value for key, value in document.items() if _is_network_list(key)}
+    given = fields(
+        {k: v for k, v in document.items() if k not in lists}, (*_GENERAL, *_RBM), _PLURALS | {"routes": "routing"}
+    )
     check_version("the model", given.pop("version", 1), MODEL_VERSION)
     given.pop("title", None)
-    kinds = [kind for kind in (("station",), RBM._fields, _NETWORK) if given.keys() & kind]
-    if len(kinds) != 1:
+    unit = given.pop("time_unit", None)
+    has_tables, is_rbm = bool(given.keys() & {"station", "product"}), bool(given.keys() & set(_RBM))
+    if has_tables + is_rbm + bool(lists or "routing" in given or ("names" in given and not is_rbm)) != 1:
         raise InputError(
             "a model has [[station]] tables, or the lists of a network (arrival_rate, mean_service_time, routing), "
-            f"or those of an RBM (drift, covariance, reflection). This has {', '.join(given) or 'none of them'}."
+            f"or those of an RBM (drift, covariance, reflection). This has {', '.join(given | lists) or 'none of them'}."
         )
-    if "station" in given:
-        return stations.network_of(_station_records(given["station"]))
-    is_rbm = kinds[0] is RBM._fields
+    if "product" in given:
+        return Shop(given.get("station"), given["product"], time_unit=unit)
+    if has_tables:
+        return Network(**records.network_arguments(station_records(given["station"], words.STATION_FIELDS), ".", unit))
+    stated = given.keys() | {words.header(key, words.STATION_FIELDS, "key").field for key in lists}
     for key in ("drift", "reflection") if is_rbm else ("arrival_rate", "mean_service_time"):
-        if key not in given:
+        if key not in stated:
             raise InputError(f"the key {key!r} is missing")
     arguments = {}
-    for key, value in given.items():
+    for key, value in (given | lists).items():
         with about(key):
-            by_name = not is_rbm and isinstance(value, dict) and not {"rows", "values", "shape"} <= value.keys()
-            read = (
-                _by_name(value) if by_name else value if key == "names" else matrices.read_numbers(value, key, folder)
-            )
-        arguments[key] = read
-    if is_rbm and np.size(arguments["drift"]) > MOST_STATIONS:
-        raise InputError(f"the model is over the limit of {MOST_STATIONS:,} stations")
-    return RBM(**arguments) if is_rbm else Network(**arguments)
+            arguments[key] = value if key == "names" else _numbers(value, key, folder, is_rbm)
+    if not is_rbm:
+        return Network(**arguments, time_unit=unit)
+    if np.size(arguments["drift"]) > records.MOST_STATIONS:
+        raise InputError(f"the model is over the limit of {records.MOST_STATIONS:,} stations")
+    return RBM(**arguments)
 
 
-def _by_name(value: Any) -> Any:
-    return {name: _by_name(item) for name, item in value.items()} if isinstance(value, dict) else stations.number(value)
+def _is_network_list(key: str) -> bool:
+    found = None if known_key(key, (*_GENERAL, *_RBM), _PLURALS) else words.understood(key)
+    return found is not None and found.field in records.STATION_DEFAULTS
 
 
-def _station_records(tables: Any) -> list[dict[str, Any]]:
-    """From a list of tables, or from a table of them by name."""
-    if isinstance(tables, dict) and all(isinstance(table, dict) for table in tables.values()):
-        tables = [{"name": name} | table for name, table in tables.items()]
-    if not isinstance(tables, list):
-        raise InputError("station must be a list of tables, written [[station]] in TOML")
-    if len(tables) > MOST_STATIONS:
-        raise InputError(f"the network is over the limit of {MOST_STATIONS:,} stations")
-    records = []
-    for n, table in enumerate(tables, 1):
-        with about(
-            f'station "{table["name"]}"' if isinstance(table, dict) and "name" in table else f"station number {n}"
-        ):
-            records.append(fields(table, stations.KEYS, stations.ALIASES))
-    return records
+def _numbers(value: PyTree, key: str, folder: Path, is_rbm: bool) -> PyTree:
+    """A top-level value. A network's may be by name, and its quantities may have units."""
+    is_matrix = isinstance(value, dict) and {"rows", "values", "shape"} <= value.keys()
+    if key == "upper" and not (isinstance(value, np.ndarray) or ".npz" in str(value)[-200:]):
+        return [amount(bound).value for bound in value] if isinstance(value, list) else amount(value).value
+    if is_rbm or is_matrix or (isinstance(value, str) and ".npz" in value):
+        return matrices.read_numbers(value, key, folder)
+    if key != "routing":
+        return value
+    return _routes_by_name(value) if isinstance(value, dict) else matrices.read_numbers(value, key, folder)
 
 
-def save(model: RBM | Network, path: str | os.PathLike[str]) -> None:
-    """Write a model so that `load` reads it back. The suffix picks the format; CSV holds only networks."""
+def _routes_by_name(value: PyTree) -> PyTree:
+    return {name: _routes_by_name(item) for name, item in value.items()} if isinstance(value, dict) else number(value)
+
+
+def _table_bytes(model: RBM | Network | Shop, suffix: str) -> bytes:
+    if isinstance(model, RBM):
+        raise InputError("a table holds only a network or a shop; save an RBM as .toml, .json or .npz")
+    rows, is_workbook = writing.rows_of(model), suffix == ".xlsx"
+    for cell in (cell for row in rows for cell in row if isinstance(cell, str)):
+        if printable(cell) != cell if is_workbook else re.search("[\r\0]", cell):
+            raise InputError(f"the name {cell!r} has a character that a table cannot keep; save as TOML or JSON")
+    if is_workbook:
+        return workbook_bytes({"Steps" if isinstance(model, Shop) else "Stations": rows})
+    buffer = io.StringIO()
+    guarded = ([guard_cell(cell) if isinstance(cell, str) else cell for cell in row] for row in rows)
+    csv.writer(buffer, lineterminator="\n").writerows(guarded)
+    return buffer.getvalue().encode()
+
+
+def _document_bytes(model: RBM | Network | Shop, suffix: str) -> bytes:
+    document: Document = {"version": MODEL_VERSION}
+    if isinstance(model, Shop) and suffix == ".npz":
+        raise InputError("an .npz file cannot hold a shop; save it as .toml, .json, .csv or .xlsx")
+    if isinstance(model, RBM) or suffix == ".npz":
+        document |= {name: matrices.write_numbers(x) for name, x in arguments_of(model).items() if x is not None}
+    else:
+        document |= writing.document_of(model)
+    if suffix == ".npz":
+        return matrices.write_archive(document)
+    return (
+        tomli_w.dumps(plain(document)) if suffix == ".toml" else json.dumps(plain(document), indent=1) + "\n"
+    ).encode()
+
+
+def save(model: RBM | Network | Shop, path: str | os.PathLike[str]) -> None:
+    """Write a model so that `load` reads it back. The suffix picks the format; a table cannot hold an RBM."""
     path = Path(path)
     with about(path):
         suffix = _suffix(path)
-        if not isinstance(model, RBM | Network):
-            raise InputError(f"save takes an RBM or a Network, not {type(model).__name__}; results have to_json")
-        if suffix not in (".toml", ".json", ".npz"):
-            if not isinstance(model, Network):
-                raise InputError("a table holds only a network; save an RBM as .toml, .json or .npz")
-            return write_atomically(path, spreadsheet.write_table(model).encode())
-        document: dict[str, Any] = {"version": MODEL_VERSION}
-        if isinstance(model, Network) and suffix != ".npz":
-            document["station"] = stations.records_of(model)
-        else:
-            parts = {name: getattr(model, name) for name in model._fields + model._static}
-            document |= {name: matrices.write_numbers(part) for name, part in parts.items() if part is not None}
-        if suffix == ".npz":
-            return write_atomically(path, matrices.write_archive(document))
-        text = tomli_w.dumps(plain(document)) if suffix == ".toml" else json.dumps(plain(document), indent=1) + "\n"
-        return write_atomically(path, text.encode())
+        if not isinstance(model, RBM | Network | Shop) or getattr(model, "steering", None) is not None:
+            raise InputError(
+                f"save takes an RBM, a Network or a Shop, not {type(model).__name__}; results have to_json"
+            )
+        if suffix == ".xlsm":
+            raise InputError("workbooks are written as .xlsx")
+        write_atomically(
+            path, (_document_bytes if suffix in (".toml", ".json", ".npz") else _table_bytes)(model, suffix)
+        )

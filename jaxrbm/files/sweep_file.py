@@ -1,25 +1,27 @@
 """A sweep described in a TOML or JSON file, as the arguments of `sweep`."""
 
-import functools
 import inspect
 import re
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxrbm import families
-from jaxrbm.errors import InputError, real, suggestion, whole
+from jaxrbm.errors import InputError, about, real, spelling_hint, suggestion, whole
 from jaxrbm.estimators.paper import RandomizedMLMC
 from jaxrbm.files.models import load, read_document
-from jaxrbm.files.stations import NUMERIC
-from jaxrbm.files.text import about, fields
+from jaxrbm.files.text import fields
 from jaxrbm.model.matrices import is_structured
 from jaxrbm.model.rbm import RBM
-from jaxrbm.networks import inputs
+from jaxrbm.networks import flows
 from jaxrbm.networks.network import Network
+from jaxrbm.networks.queues import Queues
+from jaxrbm.networks.shop import Shop
+from jaxrbm.reading.records import STATION_DEFAULTS
+from jaxrbm.reading.words import FORMS, understood
+from jaxrbm.shapes import Document, PyTree, UserFunction
 from jaxrbm.storage import check_version
 
 SWEEP_FILE_VERSION = 1
@@ -30,12 +32,12 @@ FAMILIES: dict[str, Callable[..., RBM]] = {
     "dai-zhang": families.dai_zhang,
 }
 _PASSED = ("replications", "rtol", "atol", "seed", "common_random_numbers", "max_gaussians")
+_MEASURES = ("waiting_time", "number_in_system", "sojourn_time", "flow_time", "work_in_process")
 _PAPER = ("epsilon", "gamma")
-_ENTRY = re.compile(r"(drift|covariance|reflection|factor)\[\s*(\d+)\s*(?:,\s*(\d+)\s*)?\]")
-Change = Callable[[dict[str, Any], Any], None]
+_ENTRY = re.compile(r"(drift|covariance|reflection|factor|upper)\[\s*(\d+)\s*(?:,\s*(\d+)\s*)?\]")
 
 
-def family_builder(name: Any, parameters: list[str]) -> Callable[..., RBM]:
+def family_builder(name: object, parameters: list[str]) -> Callable[..., RBM]:
     """A built-in family's function, once it is known to take exactly these parameters."""
     build = FAMILIES.get(str(name).replace("_", "-"))
     if build is None:
@@ -44,7 +46,7 @@ def family_builder(name: Any, parameters: list[str]) -> Callable[..., RBM]:
     for parameter in parameters:
         if parameter not in taken:
             raise InputError(
-                f"the {name} family has no parameter {parameter!r}. {suggestion(parameter, taken) if taken else ''}"
+                f"the {name} family has no parameter {parameter!r}. {spelling_hint(parameter, taken) if taken else ''}"
             )
     for needed in taken.values():
         if needed.default is needed.empty and needed.name not in parameters:
@@ -52,39 +54,26 @@ def family_builder(name: Any, parameters: list[str]) -> Callable[..., RBM]:
     return build
 
 
-def _scale(key: str, arguments: dict[str, Any], value: Any) -> None:
-    arguments[key] = np.asarray(arguments[key]) * value
+def _editable(array: PyTree) -> PyTree:
+    return flows.to_scipy(array).tolil() if is_structured(array) else np.array(array, float)
 
 
-def _set(key: str, places: list[Any], arguments: dict[str, Any], value: Any) -> None:
-    array = arguments[key]
-    array = (
-        inputs.to_scipy(array).tolil()
-        if is_structured(array)
-        else array.copy()
-        if hasattr(array, "tolil")
-        else np.array(array, float)
-    )
-    for place in places:
-        array[place] = value
-    arguments[key] = array
+def _queue_change(model: Network | Shop, name: str) -> tuple[str, PyTree]:
+    """The argument of `replace` that the parameter `name` belongs to, and its key there."""
+    origin, _, target = name.partition(".routes.")
+    if isinstance(model, Network) and origin in model.names and target in model.names:
+        return "routing", (origin, target)
+    owner, _, key = name.rpartition(".")
+    owners = [*model.names, *((*model.product_names, *model.step_names) if isinstance(model, Shop) else ())]
+    found = understood(key)
+    if owner in owners and found and FORMS[found.form].power is not None:
+        return key, owner
+    choices = [f"{owner}.{key}" for owner in owners[:500] for key in STATION_DEFAULTS]
+    raise InputError(f"unknown parameter {name!r}. {spelling_hint(name, ['arrival_rate_factor', *choices])}")
 
 
-def _change(model: RBM | Network, name: str) -> Change:
-    """How the parameter `name` changes a model's arguments."""
-    scaled = "arrival_rate" if isinstance(model, Network) else "drift"
-    if name == f"{scaled}_factor":
-        return functools.partial(_scale, scaled)
-    if isinstance(model, Network):
-        places = {station: n for n, station in enumerate(model.names)}
-        station, _, key = name.rpartition(".")
-        origin, _, target = name.partition(".routes.")
-        if station in places and key in NUMERIC:
-            return functools.partial(_set, key, [places[station]])
-        if origin in places and target in places:
-            return functools.partial(_set, "routing", [(places[origin], places[target])])
-        choices = [f"{station}.{key}" for station in model.names[:500] for key in NUMERIC]
-        raise InputError(f"unknown parameter {name!r}. {suggestion(name, ['arrival_rate_factor', *choices])}")
+def _rbm_change(model: RBM, name: str) -> tuple[str, list[tuple[int, ...]]]:
+    """The argument of `replace` that the parameter `name` belongs to, and its places there."""
     entry = _ENTRY.fullmatch(name)
     array = entry and getattr(model, entry[1])
     place = tuple(int(index) for index in entry.groups()[1:] if index) if entry else ()
@@ -98,10 +87,10 @@ def _change(model: RBM | Network, name: str) -> Change:
         raise InputError(
             f"unknown parameter {name!r}: use drift_factor, or an entry such as drift[0] or reflection[1,0]"
         )
-    return functools.partial(_set, entry[1], [place, place[::-1]] if entry[1] == "covariance" else [place])
+    return entry[1], [place, place[::-1]] if entry[1] == "covariance" else [place]
 
 
-def _flat(table: Any, prefix: str = "") -> dict[str, Any]:
+def _flat(table: PyTree, prefix: str = "") -> Document:
     """TOML reads paint.servers as a table in a table; this joins the parts again."""
     if not isinstance(table, dict):
         raise InputError(f"expected a table of parameters, not {str(table)[:60]}")
@@ -112,22 +101,33 @@ def _flat(table: Any, prefix: str = "") -> dict[str, Any]:
     return {key: value for part in parts for key, value in part.items()}
 
 
-def _output(output: Any, model: Any) -> Callable[..., Any] | None:
-    measures = ("waiting_time", "number_in_system", "sojourn_time") if isinstance(model, Network) else ()
-    output = (measures or ("mean",))[-1] if output is None else output
+def _output(output: PyTree, tail: PyTree, model: PyTree) -> UserFunction | None:
+    """The sweep's f. With `tail`, it is whether the total or a station is above each threshold."""
+    measures = _MEASURES[: 5 if isinstance(model, Shop) else 3] if isinstance(model, Queues) else ()
+    if output is None:
+        output = "total" if tail is not None else "sojourn_time" if measures else "mean"
+    if tail is not None:
+        if isinstance(output, str) and output != "total":
+            raise InputError('tail applies to output = "total" or a station\'s index')
+        quantity, thresholds = (
+            _output(output, None, model),
+            np.array([real("tail", t) for t in np.ravel(tail).tolist()]),
+        )
+        assert quantity is not None
+        return lambda y: quantity(y) > thresholds
     if output in measures:
         return lambda y, net: getattr(net, output)(y)
     if not isinstance(output, str):
         station = whole("output", output, at_least=0)
         return lambda y: y[station]
     if output not in ("mean", "total"):
-        raise InputError(f"unknown output {output!r}. {suggestion(output, ('mean', 'total', *measures))}")
+        raise InputError(f"unknown output {output!r}. {spelling_hint(output, ('mean', 'total', *measures))}")
     return None if output == "mean" else jnp.sum
 
 
-def read_sweep(path: Path, encoding: str | None = None) -> dict[str, Any]:
+def read_sweep(path: Path, encoding: str | None = None) -> Document:
     with about(path):
-        keys = ("model", "family", "grid", "fixed", "output", "method", *_PAPER, *_PASSED, "version", "title")
+        keys = ("model", "family", "grid", "fixed", "output", "tail", "method", *_PAPER, *_PASSED, "version", "title")
         given = fields(read_document(path, encoding), keys)
         check_version("the sweep file", given.get("version", 1), SWEEP_FILE_VERSION)
         if ("model" in given) == ("family" in given):
@@ -151,21 +151,35 @@ def read_sweep(path: Path, encoding: str | None = None) -> dict[str, Any]:
         elif method == "paper":
             arguments["method"] = RandomizedMLMC(**paper)
 
-        def build(**point: Any) -> Any:
+        def build(**point: PyTree) -> PyTree:
             return make(**{name: real(name, value) for name, value in (fixed | point).items() if name in names})
 
-        return arguments | {"build": build, "grid": grid, "f": _output(given.get("output"), model)}
+        return arguments | {"build": build, "grid": grid, "f": _output(given.get("output"), given.get("tail"), model)}
 
 
-def _variations(model: Any, names: list[str]) -> Callable[..., Any]:
-    if not isinstance(model, RBM | Network):
+def _variations(model: object, names: list[str]) -> UserFunction:
+    """The function from a point's parameters to its model."""
+    if not isinstance(model, RBM | Network | Shop):
         raise InputError("model must name a model file, not a stored result")
-    changes = {name: _change(model, name) for name in names}
+    scaled = "drift" if isinstance(model, RBM) else "arrival_rate"
+    plain = [name for name in names if name != f"{scaled}_factor"]
+    changes = {
+        name: _rbm_change(model, name) if isinstance(model, RBM) else _queue_change(model, name) for name in plain
+    }
 
-    def make(**point: Any) -> Any:
-        arguments = {name: getattr(model, name) for name in model._fields + model._static}
-        for name in sorted(point, key=lambda name: name.endswith("_factor")):
-            changes[name](arguments, point[name])
-        return model.replace(**arguments)
+    def make(**point: float) -> RBM | Network | Shop:
+        factor = point.get(f"{scaled}_factor", 1.0)
+        arguments: Document = {scaled: np.array(getattr(model, scaled), float)}
+        if not isinstance(model, RBM):
+            arguments[scaled] = dict(zip(getattr(model, "product_names", model.names), arguments[scaled] * factor))
+        for name, (key, where) in changes.items():
+            if isinstance(model, RBM):
+                for place in where:
+                    arguments.setdefault(key, _editable(getattr(model, key)))[place] = point[name]
+            else:
+                if key != scaled and (found := understood(key)) and found.field == scaled:
+                    del arguments[scaled][where]  # the rate is given in another form
+                arguments.setdefault(key, {})[where] = point[name] * (factor if key == scaled else 1)
+        return model.replace(**arguments | ({scaled: arguments[scaled] * factor} if isinstance(model, RBM) else {}))
 
     return make

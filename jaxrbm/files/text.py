@@ -1,16 +1,15 @@
 """From a file's bytes to text, and from TOML or JSON text to plain data, within stated limits."""
 
 import codecs
-import contextlib
 import json
 import re
 import tomllib
 import warnings
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
-from typing import Any
 
-from jaxrbm.errors import InputError, suggestion
+from jaxrbm.errors import InputError, spelling_hint
+from jaxrbm.shapes import Document, PyTree
 
 MOST_BYTES = 128 * 2**20
 MOST_DEPTH = 32
@@ -26,15 +25,6 @@ _NOT_WESTERN = re.compile("\ufffd|[^\0-\x7f]{3}|[\xc2\xc3][\xa1-\xbf]")
 _DEEP_KEY = re.compile(
     rf"""^[ \t\[]*+(?:(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+\.[ \t]*+){{{MOST_DEPTH}}}""", re.MULTILINE
 )
-
-
-@contextlib.contextmanager
-def about(subject: Any) -> Iterator[None]:
-    """Put the file, line or station in front of any error about the input."""
-    try:
-        yield
-    except InputError as error:
-        raise type(error)(f"{subject}: {error}") from None
 
 
 def read_bytes(path: Path) -> bytes:
@@ -54,7 +44,7 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     """The text, in the encoding that the file marks, or the one given, or UTF-8, or Windows-1252."""
     content = read_bytes(path)
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise InputError("this is a workbook or an archive, not text; save the sheet as CSV")
+        raise InputError("this is a workbook or an archive, not text; if it is a workbook, name it .xlsx")
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), encoding)
     even, odd = content[:400:2].count(0), content[1:400:2].count(0)
     if encoding is None and max(even, odd) > len(content[:400]) / 8:
@@ -77,8 +67,8 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     return text
 
 
-def unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    table: dict[str, Any] = {}
+def unique_keys(pairs: list[tuple[str, PyTree]]) -> Document:
+    table: Document = {}
     for key, value in pairs:
         if key in table:
             raise InputError(f"duplicate key {key!r}")
@@ -86,7 +76,7 @@ def unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return table
 
 
-def parse(text: str, kind: str) -> dict[str, Any]:
+def parse(text: str, kind: str) -> Document:
     """A TOML or JSON document."""
     too_deep = InputError(f"the nesting is over the limit of {MOST_DEPTH} levels")
     if kind == "TOML" and _DEEP_KEY.search(text):  # the parser's time is quadratic in a key's parts
@@ -121,12 +111,12 @@ def known_key(key: str, known: Collection[str], aliases: Mapping[str, str] | Non
     return spellings.get(normal_key(key).replace("_", ""))
 
 
-def fields(table: Any, known: Collection[str], aliases: Mapping[str, str] | None = None) -> dict[str, Any]:
+def fields(table: object, known: Collection[str], aliases: Mapping[str, str] | None = None) -> Document:
     """A table under the known spelling of each key. An unknown key is an error."""
     if not isinstance(table, dict):
         raise InputError(f"expected a table with keys such as {next(iter(known))!r}, not {str(table)[:60]}")
     pairs = [(key if key in known else known_key(key, known, aliases), key) for key in table]
     for name, key in pairs:
         if name is None:
-            raise InputError(f"unknown key {key!r}. {suggestion(normal_key(key), known)}")
+            raise InputError(f"unknown key {key!r}. {spelling_hint(normal_key(key), known)}")
     return unique_keys([(str(name), table[key]) for name, key in pairs])

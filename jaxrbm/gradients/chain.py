@@ -13,12 +13,12 @@ from jaxtyping import Bool, Float
 
 from jaxrbm.errors import InputError
 from jaxrbm.execution.devices import quick_jit
+from jaxrbm.functions.program import Program
 from jaxrbm.model.arrays import as_array, cast, common_dtype, is_traced
 from jaxrbm.model.matrices import Sparse, apply, is_structured
-from jaxrbm.model.rbm import RBM, Model, as_rbm, scales_of, stability_of
+from jaxrbm.model.rbm import RBM, Model, as_rbm, stability_of
 from jaxrbm.paths.dynamics import Dynamics, dynamics_of
 from jaxrbm.paths.kernels import Differentiable
-from jaxrbm.paths.program import Program
 from jaxrbm.shapes import Parameters, PyTree, UserFunction
 
 _PROBES = 4
@@ -67,7 +67,7 @@ class Chain:
         self._shapes = [leaf.shape for leaf in leaves]
         self._ends = np.cumsum([leaf.size for leaf in leaves])
         self.start: Parameters = np.concatenate([leaf.ravel() for leaf in leaves])
-        self._pullbacks: dict[Hashable, UserFunction] = {}
+        self._programs: dict[Hashable, UserFunction] = {}
 
     def build(self, params: PyTree) -> Model:
         with jax.default_matmul_precision("highest"):  # a GPU's default, TF32, would build another model
@@ -94,11 +94,25 @@ class Chain:
         stability_of(model)
         return model
 
+    def _dynamics(self, params: PyTree) -> Dynamics:
+        return dynamics_of(as_rbm(self.build(params)), differentiable=True)
+
+    def dynamics(self, params: PyTree) -> Dynamics:
+        """The kernels' inputs, by the function that `pullback` differentiates."""
+        dynamics: Dynamics = self._once("dynamics", self._dynamics, params)
+        return dynamics
+
+    def _once(self, key: Hashable, function: UserFunction, *arguments: PyTree) -> PyTree:
+        """Call a function that is traced once for each key."""
+        if key not in self._programs:
+            self._programs[key] = _compiled(function, *arguments)
+        return self._programs[key](*arguments)
+
     def pullback(self, params: PyTree, cotangents: Differentiable) -> Float[np.ndarray, "rows parameters"]:
         """Flat gradients from those with respect to the kernels' inputs, whose leaves have a first axis of rows."""
 
         def pull(params: PyTree, cotangents: Differentiable) -> Array:
-            back = jax.vjp(lambda p: dynamics_of(as_rbm(self.build(p)), differentiable=True), params)[1]
+            back = jax.vjp(self._dynamics, params)[1]
 
             def one(row: Differentiable) -> Array:
                 through_f = 0 if row.params is None else ravel_pytree(row.params)[0]
@@ -107,9 +121,7 @@ class Chain:
             return jax.vmap(one)(cotangents)
 
         key = jax.tree.structure(cotangents), tuple(x.shape for x in jax.tree.leaves(cotangents))
-        if key not in self._pullbacks:
-            self._pullbacks[key] = _compiled(pull, params, cotangents)
-        return np.asarray(self._pullbacks[key](params, cotangents), float)
+        return np.asarray(self._once(key, pull, params, cotangents), float)
 
     def one_sided(self, params: PyTree, model: RBM, dynamics: Dynamics) -> Bool[np.ndarray, " parameters"]:
         """Which parameters add variance in a direction that has none.
@@ -117,7 +129,7 @@ class Chain:
         Noise enters as the root of the variance, so no path has a derivative there. Such a parameter
         shows in that x^T Sigma x changes with it faster than the factor in use accounts for.
         """
-        spread = np.sqrt(scales_of(model).variance)
+        spread = np.sqrt(np.maximum(np.asarray(dynamics.variance, float), 0))
         spread = np.where(spread > 0, spread, spread.max() or 1)
         if not is_structured(dynamics.factor):
             singular = np.linalg.svd(np.asarray(dynamics.factor) / spread[:, None], compute_uv=False)

@@ -13,12 +13,14 @@ from jaxrbm.gradients.chain import Chain
 from jaxrbm.gradients.jumps import JUMP_MESSAGE, has_jump
 from jaxrbm.gradients.plan import Recipe, TimeScales, planning_job, recipe_of
 from jaxrbm.gradients.problem import GradientProblem, SmoothProblem
-from jaxrbm.model.rbm import scales_of
+from jaxrbm.model.rbm import needs_pilot, scales_of
 from jaxrbm.paths import noise
 from jaxrbm.paths.schedule import Schedule
 from jaxrbm.shapes import Parameters, PerOutput, PyTree, Seed, UserFunction
 
 _DRIFT = 1.5  # the factor by which a time scale may change before the plan is made again
+_REPLAN_EVERY = 100  # steps, since f's variance may move while the time scales do not
+_FIRST_REPLAN = 8  # the step from which a model that needs a pilot is planned again at every power of 2
 _LEAST_VARIANCE = 1e-3  # of level 0's: a derivative's level differences shrink more slowly than the value's
 
 
@@ -67,12 +69,16 @@ class Descent:
         self._recipe: Recipe | None = None
         self._rates = np.zeros(0)  # the mean number of paths of each level in a step
 
-    def follow(self, x: Parameters, seed: Seed, force: bool) -> bool:
-        """Plan again if the model's time scales have moved. Says whether it did."""
+    def follow(self, x: Parameters, seed: Seed, step: int) -> bool:
+        """Plan again if the model's time scales have moved, or may have. Says whether it did."""
         params = self.chain.params(x)
         model = self.chain.model(params)
-        if self._recipe and not force and self._recipe.scales.distance(TimeScales.of(scales_of(model))) < _DRIFT:
-            return False
+        if self._recipe and step % _REPLAN_EVERY:
+            if needs_pilot(model):  # its scales are costly to see, and move most at first
+                if step < _FIRST_REPLAN or step.bit_count() > 1:
+                    return False
+            elif self._recipe.scales.distance(TimeScales.of(scales_of(model))) < _DRIFT:
+                return False
         problem = SmoothProblem(model, self.f, seed, params)
         if has_jump(problem):
             raise InputError(JUMP_MESSAGE)
@@ -82,6 +88,8 @@ class Descent:
         _finish(job)
         summary = job.summary()
         assert summary is not None
+        if not np.isfinite(summary.bias).any() and not problem.is_monotone:
+            raise InputError(f"at step {step} of the search, {job.reason}")
         self._recipe = recipe_of(job)
         variances = np.array([np.sum(row.variance) for row in summary.levels])
         costs = np.array([level.schedule.steps for level in self._recipe.levels], float)

@@ -11,16 +11,18 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxrbm.errors import InputError
-from jaxrbm.estimators.estimate import Method, check_seconds, make_job, state_notes
+from jaxrbm.estimators.estimate import Method, check_seconds, estimate, make_job, state_notes
 from jaxrbm.estimators.result import Result, bounds, result_of, summarise
 from jaxrbm.execution.driver import drive
+from jaxrbm.functions.observable import reads_pushes, takes_params, with_params
+from jaxrbm.functions.outputs import flattened
 from jaxrbm.gradients.chain import Chain
 from jaxrbm.gradients.jumps import JUMP_MESSAGE, has_jump
 from jaxrbm.gradients.plan import Plan, recipe_of
 from jaxrbm.gradients.problem import GradientProblem
+from jaxrbm.model.controlled import ControlledRBM
 from jaxrbm.model.rbm import Frozen, Model
 from jaxrbm.paths.noise import SeedLike
-from jaxrbm.paths.observable import takes_params
 from jaxrbm.report import plots
 from jaxrbm.report.table import Table
 from jaxrbm.shapes import Document, PyTree, UserFunction
@@ -28,6 +30,8 @@ from jaxrbm.shapes import Document, PyTree, UserFunction
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_RAREST = 1e-5  # below this probability a gradient takes hours
+_TRIED_STATES = 4096
 _COLUMNS = ("gradient", "low", "high", "stderr")
 
 
@@ -73,14 +77,41 @@ class GradientResult(Result):
 
 
 def arguments(
-    build: UserFunction | Model | None, params: PyTree, f: UserFunction | None
+    build: UserFunction | Model | None, params: PyTree, f: UserFunction | None, only_params: bool = False
 ) -> tuple[Chain, UserFunction | None]:
-    """The chain and f of a call `(build, params, f)` or `(model, f)`."""
+    """The chain and f of a call `(build, params, f)` or `(model, f)`.
+
+    With `only_params`, a controlled model's other numbers are held fixed.
+    """
     if not isinstance(build, Frozen):
         return Chain(build, params), f  # type: ignore[arg-type]
     if params is not None and (f is not None or not callable(params)):
         raise InputError("with a model in place of build, the next argument is f; there are no other params")
-    return Chain(None, build), f or params
+    model, cost = build, f or params
+    if not isinstance(model, ControlledRBM):
+        return Chain(None, model), cost
+    if only_params:
+        return Chain(lambda params: model.replace(params=params), model.params), cost
+    if not takes_params(cost):
+        return Chain(None, model), cost
+    if reads_pushes(cost):
+        return Chain(None, model), lambda y, moved, *, pushes: cost(y, moved.params, pushes=pushes)
+    return Chain(None, model), lambda y, moved: cost(y, moved.params)
+
+
+def _refuse_rare(problem: GradientProblem, f: UserFunction | None, max_seconds: float | None) -> None:
+    """Refuse the gradient of a probability that plain paths would take too long to see."""
+    hits = (problem.margins(problem.typical_states(_TRIED_STATES)) > 0).sum(axis=1)
+    if hits.min() > 3:
+        return
+    rough = estimate(
+        problem.model, f, rtol=0.5, atol=_RAREST / 5, seed=problem.seed, max_seconds=max_seconds, progress=False
+    )
+    if np.min(rough.value) < _RAREST:
+        raise InputError(
+            f"the event is too rare for a gradient: its probability is under {_RAREST:g}. Derivatives follow plain paths, "
+            "and the weighted ensembles that reach rare events have none. Take differences of tail_probability."
+        )
 
 
 def gradient(
@@ -118,6 +149,8 @@ def gradient(
     if has_jump(problem):
         raise InputError(JUMP_MESSAGE)
     job = make_job(problem, method, rtol, atol, stratified=True)
+    if problem.observable.width is not None and not np.any(flattened(atol)):
+        _refuse_rare(problem, with_params(f, problem.params), check_seconds(max_seconds))
     problem.one_sided = chain.one_sided(problem.params, problem.model, problem.dynamics)
     cut = drive(job, check_seconds(max_seconds), progress)
 

@@ -7,14 +7,14 @@ from jax.extend.core import Literal
 
 from jaxrbm.estimators.problem import Problem
 from jaxrbm.execution.devices import quick_jit
-from jaxrbm.paths.observable import Observable
-from jaxrbm.paths.program import equations, inner_jaxprs
+from jaxrbm.functions.observable import Observable
+from jaxrbm.functions.program import equations, inner_jaxprs
 from jaxrbm.shapes import States, Values
 
 JUMP_MESSAGE = (
-    "f has a jump, and the derivative of a path misses what a jump contributes. For a probability, "
+    "f or the drift has a jump, and the derivative of a path misses what a jump contributes. For a probability, "
     "return the comparison itself, as in `lambda y: y.sum() > 5`, with no jit or arithmetic around it: "
-    "that is differentiated correctly. Otherwise make f continuous, for example with jax.nn.sigmoid."
+    "that is differentiated correctly. Otherwise make it continuous, for example with jax.nn.sigmoid."
 )
 _STEPPING = {"gt", "ge", "lt", "le", "eq", "ne", "floor", "ceil", "round", "sign", "argmax", "argmin", "rem"}
 _STEPPING |= {"lt_to", "le_to", "top_k", "sort", "atan2"}
@@ -66,8 +66,13 @@ def _unexplained(f: Observable, first: States, last: States) -> tuple[Values, Va
 
 
 def has_jump(problem: Problem) -> bool:
-    """Whether f jumps on a seeded walk through states from far below to far above the typical size."""
-    f = problem.observable
+    """Whether f or the drift jumps."""
+    steering = problem.model.steering
+    return _jumps(problem, problem.observable) or (steering is not None and _jumps(problem, steering))
+
+
+def _jumps(problem: Problem, f: Observable) -> bool:
+    """Whether `f` jumps on a seeded walk through states from far below to far above the typical size."""
     if f.width is None and not jnp.issubdtype(f.program.output.dtype, jnp.floating):
         return True
     if not _may_jump(f):

@@ -16,6 +16,7 @@ from jaxrbm.errors import InputError, whole
 from jaxrbm.estimators.estimate import Method, check_seconds, estimate, state_notes
 from jaxrbm.estimators.result import Result
 from jaxrbm.execution.progress import progress_bar
+from jaxrbm.functions.observable import takes_params, with_params
 from jaxrbm.gradients.chain import Chain
 from jaxrbm.gradients.constraints import Constraints
 from jaxrbm.gradients.descent import Descent
@@ -23,7 +24,6 @@ from jaxrbm.gradients.gradient import arguments
 from jaxrbm.gradients.optimizers import Stepper, safe_share
 from jaxrbm.model.rbm import Model
 from jaxrbm.paths import noise
-from jaxrbm.paths.observable import takes_params
 from jaxrbm.report import plots
 from jaxrbm.report.table import Report, Table
 from jaxrbm.shapes import Document, Parameters, PyTree, Seed, UserFunction
@@ -32,7 +32,6 @@ if TYPE_CHECKING:
     import optax
     from matplotlib.axes import Axes
 
-_REPLAN_EVERY = 100  # steps, since f's variance may move while the time scales do not
 _SEARCH_SLACK = 3  # the search is planned for this many times the final tolerance
 _LAST_LOOK = 2.0  # seconds for the final estimate of a search that was cut short
 
@@ -106,7 +105,7 @@ class _Search:
 
     def step(self) -> None:
         number, x = len(self.history), self.path[-1]
-        planned = self.descent.follow(x, noise.fold(self.seed, 2 * number + 1), force=number % _REPLAN_EVERY == 0)
+        planned = self.descent.follow(x, noise.fold(self.seed, 2 * number + 1), number)
         evaluate = functools.partial(self.descent.evaluate, seed=noise.fold(self.seed, 2 * number + 2))
         value, slope = evaluate(x)
         slope, binds = self.constraints.reduce(x, slope)
@@ -160,6 +159,8 @@ def optimize(
 ) -> OptimizeResult:
     """Minimise E f(Y), or `objective(E f(Y), params)`, over `params`.
 
+    `optimize(model, f)` searches all the numbers of a model, or only the `params` of a `ControlledRBM`.
+
     Args:
         objective: a scalar JAX function of E f, or of E f and the parameters.
         optimizer: any optax optimiser. The default is Adam with steps of a tenth of each parameter that decay to 0.
@@ -174,7 +175,7 @@ def optimize(
     """
     limit = check_seconds(max_seconds)
     deadline = time.monotonic() + (np.inf if limit is None else limit)
-    chain, f = arguments(build, params, f)
+    chain, f = arguments(build, params, f, only_params=True)
     steps, words = whole("steps", steps), noise.host_seed(seed)
     constraints = Constraints(chain, bounds, budget, prices)
     start = _feasible_start(chain, constraints)
@@ -193,7 +194,7 @@ def optimize(
     model = chain.build(best)
     final = estimate(
         model,
-        (lambda y: f(y, best)) if f and takes_params(f) else f,
+        with_params(f, best),
         rtol=rtol,
         atol=atol,
         seed=noise.fold(words, 0),

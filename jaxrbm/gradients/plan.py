@@ -15,24 +15,24 @@ from jaxtyping import Float, UInt32
 from jaxrbm.errors import AccuracyWarning, InputError
 from jaxrbm.estimators.adaptive import AdaptiveJob
 from jaxrbm.estimators.errorbars import level_weights
-from jaxrbm.estimators.estimate import Method, check_method, check_seconds, make_job
+from jaxrbm.estimators.estimate import Method, check_method, check_seconds, make_job, own_params
 from jaxrbm.estimators.ladder import AdaptiveMLMC
 from jaxrbm.estimators.problem import Problem
 from jaxrbm.estimators.sampling import SamplingJob
 from jaxrbm.execution.batch import GROUP
 from jaxrbm.execution.devices import DevicePlan, device_plan
 from jaxrbm.execution.driver import drive
+from jaxrbm.functions.observable import Observable, trace
 from jaxrbm.gradients.jumps import JUMP_MESSAGE, has_jump
 from jaxrbm.gradients.problem import SmoothProblem
 from jaxrbm.model.arrays import is_traced
 from jaxrbm.model.matrices import LowRank, is_structured
-from jaxrbm.model.rbm import RBM, Model, as_rbm, scales_of
+from jaxrbm.model.rbm import RBM, Model, as_rbm, faces_of, needs_pilot, scales_of
 from jaxrbm.model.scales import Scales
 from jaxrbm.paths import noise
 from jaxrbm.paths.blocks import Inputs
 from jaxrbm.paths.dynamics import dynamics_of
 from jaxrbm.paths.kernels import Kernel
-from jaxrbm.paths.observable import Observable, trace
 from jaxrbm.paths.order import order_of
 from jaxrbm.paths.schedule import Schedule
 from jaxrbm.report.table import Table
@@ -170,7 +170,7 @@ def plan(
     It runs on the host, costs about one estimate, and takes the arguments of `estimate`. The tolerance
     is for the value: for a plan sized to a gradient's accuracy, take `gradient(...).plan`.
     """
-    job = planning_job(SmoothProblem(as_rbm(model), f, seed), method, rtol, atol)
+    job = planning_job(SmoothProblem(as_rbm(model), own_params(model, f), seed), method, rtol, atol)
     cut = drive(job, check_seconds(max_seconds), progress)
     reason = job.reason if job.done else str(cut)
     if reason:
@@ -182,7 +182,7 @@ def expectation(model: Model, f: UserFunction | None, plan: Plan, key: noise.See
     """E f(Y) by a fixed plan. Pure: use it under jit, vmap, grad and jvp.
 
     `f` may close over traced values. There is no interval. A concrete model that is far from the
-    plan's gives an `AccuracyWarning`, but nothing can be checked on a traced one: plan again when
+    plan's gives an `AccuracyWarning`, but nothing is checked on one that is traced, bounded or controlled: plan again when
     the model has moved far, and confirm a final answer with `estimate`.
 
     Examples:
@@ -195,13 +195,14 @@ def expectation(model: Model, f: UserFunction | None, plan: Plan, key: noise.See
     if not isinstance(plan, Plan):
         raise InputError(f"plan must come from jaxrbm.plan, not be {type(plan).__name__}")
     rbm, recipe = as_rbm(model), plan._recipe
-    observable = trace(f, rbm.dim, rbm.dtype)
+    observable = trace(own_params(model, f), rbm.dim, rbm.dtype, faces=faces_of(rbm))
     if (rbm.dim, observable.shape) != (len(recipe.start), recipe.shape):
         raise InputError(
             f"the plan is for d = {len(recipe.start)} and an f of shape {recipe.shape}, "
             f"not d = {rbm.dim} and shape {observable.shape}"
         )
-    if not is_traced(rbm) and (factor := recipe.scales.distance(TimeScales.of(scales_of(rbm)))) > _FAR:
+    is_known = not is_traced(rbm) and not needs_pilot(rbm)
+    if is_known and (factor := recipe.scales.distance(TimeScales.of(scales_of(rbm)))) > _FAR:
         message = f"this model's time scales are {factor:.3g} times off its plan's, so the result may be far off"
         warnings.warn(f"{message}. Make a plan for this model.", AccuracyWarning, stacklevel=2)
     if observable.program.is_comparison and recipe.smoothing is not None:

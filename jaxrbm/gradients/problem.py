@@ -1,26 +1,24 @@
 """A gradient as more outputs of an estimate, so that the same controller bounds all its errors."""
 
 import dataclasses
+import functools
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
 from jaxrbm.errors import InputError
-from jaxrbm.estimators.problem import Problem, Tolerance, check_values
+from jaxrbm.estimators.problem import Problem, Tolerance
 from jaxrbm.execution.batch import GROUP, Draws, Sampler
-from jaxrbm.execution.devices import quick_jit
 from jaxrbm.gradients.chain import Chain
 from jaxrbm.model.rbm import RBM
+from jaxrbm.paths.dynamics import Dynamics
 from jaxrbm.paths.noise import SeedLike
-from jaxrbm.paths.observable import Observable
 from jaxrbm.shapes import Columns, Parameters, PerOutput, PyTree, UserFunction, WhichOutputs
 
 Rows = Float[np.ndarray, "cotangents parameters"]
 
 _MOST_OUTPUTS = 20_000_000
-
-_margins = quick_jit(Observable.margins)
 
 
 class SmoothProblem(Problem):
@@ -31,8 +29,7 @@ class SmoothProblem(Problem):
     def __init__(self, model: RBM, f: UserFunction | None, seed: SeedLike, params: PyTree = None):
         super().__init__(model, f, seed, params)
         if self.observable.program.is_comparison:
-            margins = _margins(self.observable, self.typical_states(64).astype(model.dtype))
-            spread = np.asarray(margins, float).std(axis=1)
+            spread = self.margins(self.typical_states(64)).std(axis=1)
             width = np.where(spread > 0, spread, 1).astype(model.dtype)
             self.observable = dataclasses.replace(self.observable, width=width)
 
@@ -71,6 +68,11 @@ class GradientProblem(SmoothProblem):
             )
         self.cotangents = np.eye(rows) if cotangents is None else cotangents
         self.one_sided = np.zeros(len(point), bool)
+
+    @functools.cached_property
+    def dynamics(self) -> Dynamics:
+        # What a drift captures is traced differently inside `build`, and the chain rule needs it as there.
+        return super().dynamics if self.model.steering is None else self.chain.dynamics(self.params)
 
     @property
     def outputs(self) -> int:
@@ -120,7 +122,11 @@ class GradientProblem(SmoothProblem):
     def allowed_at_zero(self, tolerance: Tolerance, zero: WhichOutputs, size: PerOutput) -> PerOutput:
         """If no derivative can be told from 0: the slope at which doubling the parameters moves f by rtol."""
         flat = np.all(self.rows(zero) | self.one_sided, axis=1, keepdims=True)
-        slope = np.abs(self.cotangents) @ size[: self.values, None] / (np.abs(self.point).max() or 1)
+        slope = (
+            np.abs(self.cotangents)
+            @ size[: self.values, None]
+            / (np.abs(self.point[np.isfinite(self.point)]).max(initial=0) or 1)
+        )
         return np.asarray(self.flat(tolerance.rtol) * self._join(0, np.where(flat, slope / 2, 0)))
 
     def unseen_jump(self, value: PerOutput) -> PerOutput:

@@ -1,5 +1,6 @@
 """From what users pass (lists, integers, NumPy, SciPy, JAX) to arrays of one float type."""
 
+import contextlib
 from collections.abc import Sequence
 from typing import TypeVar
 
@@ -9,6 +10,8 @@ import numpy as np
 import scipy.sparse
 
 from jaxrbm.errors import InputError
+from jaxrbm.functions.program import is_traced as is_traced
+from jaxrbm.model.labels import is_pandas
 from jaxrbm.model.matrices import Dense, LowRank, Matrix, Sparse
 from jaxrbm.shapes import PyTree
 
@@ -17,13 +20,12 @@ MatrixLike = Numbers | Sparse | LowRank | scipy.sparse.sparray
 Tree = TypeVar("Tree")
 
 
-def is_traced(tree: PyTree) -> bool:
-    """Whether any number in `tree` is abstract, as under jit, vmap or grad."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
 def as_array(name: str, value: object) -> Dense:
     """A NumPy or JAX array of real numbers. Python numbers become integers or weak floats."""
+    if is_pandas(value):
+        with contextlib.suppress(TypeError, ValueError):  # nullable and object columns of numbers
+            is_plain = np.asarray(value).dtype != object
+            value = np.asarray(value) if is_plain else value.to_numpy(float, na_value=np.nan)  # type: ignore[attr-defined]
     try:
         array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
     except (TypeError, ValueError) as error:
@@ -35,7 +37,7 @@ def as_array(name: str, value: object) -> Dense:
 
 def as_matrix(name: str, value: MatrixLike) -> Matrix:
     """A matrix in one of the three structures, with array leaves."""
-    if scipy.sparse.issparse(value):
+    if isinstance(value, scipy.sparse.sparray | scipy.sparse.spmatrix):
         if value.ndim != 2:
             raise InputError(f"{name} must be a matrix, but has shape {value.shape}")
         value = Sparse.from_scipy(value)

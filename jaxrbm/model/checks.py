@@ -5,12 +5,15 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
+from jaxtyping import Bool
 
 from jaxrbm.errors import InputError
 from jaxrbm.model import linear
 from jaxrbm.model.factors import SMALL
 from jaxrbm.model.matrices import LowRank, Matrix, Sparse
+from jaxrbm.model.reflections import NoRBM
 from jaxrbm.model.sparse_factor import elimination
+from jaxrbm.shapes import PerStation
 
 # Numbers often pass through float32 or a printed table before they arrive, whatever their type now.
 _ROUND_OFF = 2e-6
@@ -150,31 +153,42 @@ def check_covariance(covariance: Matrix) -> None:
         )
 
 
-def check_m_matrix(reflection: Matrix, eps: float) -> linear.Solver:
-    """Refuse all but a nonsingular M-matrix. Returns a solver for it with columns scaled to a unit diagonal."""
-    refusal = "the reflection matrix is not a nonsingular M-matrix"
+def has_both_signs(reflection: Matrix, eps: float) -> bool:
+    """Whether an entry off the diagonal is positive. One on it that is not is refused."""
     pivots = linear.diagonal(reflection)
     if pivots.min() <= 0:
         i = int(pivots.argmin())
-        raise InputError(f"{refusal}: reflection[{i}, {i}] is {pivots[i]:g}, and must be positive")
-    ones = np.ones(len(pivots))
-    size, i, j = _largest_off_diagonal(reflection, ones, pivots)
-    if size > 2 * eps:
-        raise InputError(
-            f"{refusal}: reflection[{i}, {j}] is {size * pivots[j]:g}, and an entry off the diagonal "
-            "must be 0 or negative"
+        raise NoRBM(
+            f"the reflection matrix is not completely-S, so no RBM exists: reflection[{i}, {i}] is {pivots[i]:g}, "
+            "and must be positive",
+            (i,),
         )
-    unscaled = linear.solver(reflection)
+    return _largest_off_diagonal(reflection, np.ones(len(pivots)), pivots)[0] > 2 * eps
 
-    def solve(b: np.ndarray) -> np.ndarray:
-        return pivots[:, None] * unscaled(b)
 
+def check_box(upper: PerStation, upper_reflection: Matrix) -> Bool[np.ndarray, " d"]:
+    """Refuse a bound that is not positive, or whose push does not lead back inside. Returns which are finite."""
+    for i in np.flatnonzero(~(upper > 0))[:1]:
+        raise InputError(f"upper[{i}] is {upper[i]:g}, and must be above 0. For no bound, write inf.")
+    pivots = linear.diagonal(upper_reflection)
+    for i in np.flatnonzero((pivots >= 0) & np.isfinite(upper))[:1]:
+        raise InputError(f"upper_reflection[{i}, {i}] is {pivots[i]:g}, and must be negative to push Y[{i}] back down")
+    return np.asarray(np.isfinite(upper))
+
+
+def check_m_matrix(reflection: Matrix, eps: float) -> linear.Solver:
+    """Refuse all but a nonsingular M-matrix. Returns a solver for it with columns scaled to a unit diagonal."""
+    refusal = "the reflection matrix is not a nonsingular M-matrix"
+    if has_both_signs(reflection, eps):
+        raise InputError(f"{refusal}: an entry off the diagonal is positive")
+    solve, ones = linear.unit_solver(reflection), np.ones(reflection.shape[0])
     # With these signs, R is a nonsingular M-matrix exactly when R^-1 1 is positive.
     visits = solve(ones[:, None])[:, 0]
     for i in np.flatnonzero(~((visits > 0) & (visits < 0.125 / eps)))[:1]:
-        raise InputError(
-            f"{refusal}: it is singular or its inverse has negative entries, in row {i}. "
-            f"A push at coordinate {i} circulates without dying out."
+        raise NoRBM(
+            f"{refusal}, nor completely-S: it is singular or its inverse has negative entries, in row {i}. "
+            f"A push at coordinate {i} circulates without dying out.",
+            (int(i),),
         )
     return solve
 
@@ -182,7 +196,7 @@ def check_m_matrix(reflection: Matrix, eps: float) -> linear.Solver:
 def check_stable(drift: np.ndarray, solve: linear.Solver, eps: float) -> np.ndarray:
     """Refuse a drift with no steady state. Returns the margins -R^-1 mu."""
     margins, sizes = solve(np.stack([-drift, np.abs(drift)], axis=1)).T
-    for i in np.flatnonzero(margins <= eps * sizes)[:1]:
+    for i in np.flatnonzero(margins <= eps * np.abs(sizes))[:1]:
         raise InputError(
             f"the model is unstable at coordinate {i}: (R^-1 drift)[{i}] is {0.0 - margins[i]:.6g}, and a steady "
             f"state needs it to be negative beyond round-off. Lower drift[{i}], or the drift that feeds it."

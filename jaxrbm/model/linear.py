@@ -11,7 +11,7 @@ import scipy.sparse.csgraph
 import scipy.sparse.linalg
 
 from jaxrbm.model.factors import SMALL
-from jaxrbm.model.matrices import LowRank, Matrix, Sparse, Stacked
+from jaxrbm.model.matrices import LowRank, Matrix, Sparse, Stacked, is_structured
 from jaxrbm.shapes import Columns
 
 Solver = Callable[[Columns], Columns]
@@ -52,12 +52,21 @@ def solver(matrix: Matrix) -> Solver:
         return _low_rank_solver(matrix)
     if isinstance(matrix, Sparse):
         return _sparse_solver(matrix.to_scipy())
-    full = multiply(matrix, np.eye(d)) if isinstance(matrix, LowRank) else np.asarray(matrix, float)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", scipy.linalg.LinAlgWarning)
-        factors, pivots = scipy.linalg.lu_factor(full, check_finite=False)
+        factors, pivots = scipy.linalg.lu_factor(dense(matrix), check_finite=False)
     # SciPy renumbers the pivots in place while it solves, so threads cannot share them.
     return lambda b: scipy.linalg.lapack.dgetrs(factors, pivots.copy(), b)[0]
+
+
+def unit_solver(matrix: Matrix) -> Solver:
+    """A solver for the matrix with its columns scaled to a unit diagonal."""
+    pivots, solve = diagonal(matrix), solver(matrix)
+    return lambda b: pivots[:, None] * solve(b)
+
+
+def dense(matrix: Matrix) -> Columns:
+    return multiply(matrix, np.eye(matrix.shape[1])) if is_structured(matrix) else np.asarray(matrix, float)
 
 
 def _low_rank_solver(matrix: LowRank) -> Solver:

@@ -1,8 +1,9 @@
-"""The model: a reflected Brownian motion in the orthant."""
+"""The model: a reflected Brownian motion in the orthant, or in a box."""
 
 from __future__ import annotations
 
 import functools
+from collections.abc import Sequence
 from typing import ClassVar, NamedTuple, Protocol, Self
 
 import jax
@@ -12,18 +13,28 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxrbm.errors import InputError
-from jaxrbm.model import blas, checks, linear, scales
+from jaxrbm.functions.observable import Observable
+from jaxrbm.model import blas, checks, labels, linear, reflections, scales
 from jaxrbm.model.arrays import MatrixLike, Numbers, as_array, as_matrix, cast, common_dtype, is_traced
 from jaxrbm.model.factors import dense_covariance
 from jaxrbm.model.matrices import Matrix, is_structured, to_dense
 from jaxrbm.shapes import Document, PerStation, PyTree
 
+_MOST_TESTED = 2000  # stations, up to which a matrix of both signs is made dense to be tested
+
 
 class Stability(NamedTuple):
-    """What checking a model shows: its margins -R^-1 mu, and a solver for R scaled to a unit diagonal."""
+    """What checking a model shows.
+
+    Attributes:
+        margins: -R^-1 mu. They are 1 where they say nothing: in a box, or if the drift depends on the state.
+        solve: applies the inverse of R scaled to a unit diagonal.
+        kind: None for an M-matrix, and else what `reflections.classify` found.
+    """
 
     margins: PerStation
     solve: linear.Solver
+    kind: str | None = None
 
 
 class Frozen:
@@ -45,7 +56,8 @@ class Frozen:
     @classmethod
     def _unflatten(cls, static: tuple[object, ...], children: PyTree) -> Self:
         model = object.__new__(cls)
-        vars(model).update(zip(cls._fields + cls._static, (*children, *static)))
+        # A model pickled by an earlier release lacks the last of each, and has the class's defaults for them.
+        vars(model).update([*zip(cls._fields, children), *zip(cls._static, static)])
         return model
 
     def __setattr__(self, name: str, value: object) -> None:
@@ -66,29 +78,40 @@ def arguments_of(model: Frozen) -> Document:
 
 
 class RBM(Frozen):
-    """Y = Y(0) + X + R L, where X is a Brownian motion and L the least push that keeps Y >= 0.
+    """Y = Y(0) + X + R L + U V, where X is a Brownian motion, and L and V are the least pushes that keep 0 <= Y <= b.
+
+    Each matrix is an array, a SciPy sparse matrix, a `Sparse` or a `LowRank`. Series and DataFrames
+    are aligned by their labels. The numbers are checked at once, unless they are traced.
 
     Args:
         drift: mu, of shape (d,).
         covariance: Sigma, symmetric positive semidefinite.
-        reflection: R, a nonsingular M-matrix. Column j is the direction of the push at Y_j = 0.
-            Left out, it is the identity.
+        reflection: R, by default the identity. Column j is the direction of the push at Y_j = 0.
+            An M-matrix has every guarantee; one with entries of both signs is tested as far as it can be.
         factor: C, of shape (d, k) with Sigma = C C^T, in place of `covariance`. Whichever of the two
             is not given is None.
+        upper: b, a number or one for each coordinate, which may be `inf`. Left out, there is no box.
+        upper_reflection: U, by default -I, which loses what arrives at a full station. Column j is
+            the direction of the push at Y_j = b_j.
+        names: of the coordinates, by default the labels of any Series or DataFrame.
+        steering: a drift that depends on the state, as `ControlledRBM` supplies it.
 
-    Each matrix is an array, a SciPy sparse matrix, a `Sparse` or a `LowRank`. The numbers are checked
-    at once, unless they are traced.
-
-    >>> tandem = RBM(drift=[-1, 0], covariance=[[1, 0], [0, 1]], reflection=[[1, 0], [-1, 1]])
-    >>> tandem.assumptions().margins
-    array([1., 1.])
+    Examples:
+        >>> tandem = RBM(drift=[-1, 0], covariance=[[1, 0], [0, 1]], reflection=[[1, 0], [-1, 1]])
+        >>> tandem.assumptions().margins
+        array([1., 1.])
     """
 
-    _fields = ("drift", "covariance", "reflection", "factor")
+    _fields = ("drift", "covariance", "reflection", "factor", "upper", "upper_reflection", "steering")
+    _static = ("names",)
     drift: Float[Array, " d"]
     covariance: Matrix | None
     reflection: Matrix
     factor: Matrix | None
+    upper: Float[Array, " d"] | None = None
+    upper_reflection: Matrix | None = None
+    steering: Observable | None = None
+    names: tuple[str, ...] | None = None
 
     def __init__(
         self,
@@ -97,22 +120,16 @@ class RBM(Frozen):
         reflection: MatrixLike | None = None,
         *,
         factor: MatrixLike | None = None,
+        upper: Numbers | None = None,
+        upper_reflection: MatrixLike | None = None,
+        names: Sequence[str] | None = None,
+        steering: Observable | None = None,
     ):
-        if (covariance is None) == (factor is None):
-            raise InputError("give exactly one of covariance= and factor=")
-        dtype = common_dtype(drift, covariance, reflection, factor)
-        drift = as_array("drift", drift)
-        if drift.ndim > 1 or drift.size == 0:
-            raise InputError(f"drift must have shape (d,) with d >= 1, but has shape {drift.shape}")
-        d = drift.size
-        if reflection is None:
-            reflection = scipy.sparse.eye_array(d)
-        parts: Document = {"drift": drift.reshape(d), "covariance": None, "factor": None}
-        for name, value in (("covariance", covariance), ("reflection", reflection), ("factor", factor)):
-            if value is not None:
-                parts[name] = as_matrix(name, value)
-                _check_shape(name, parts[name].shape, d)
-        vars(self).update(cast(parts, dtype))
+        given = dict(zip(self._fields, (drift, covariance, reflection, factor, upper, upper_reflection)))
+        given, labelled = labels.aligned(given, free_columns="factor", names=names)
+        vars(self).update(unchecked(**given), steering=steering, names=labelled)
+        if labelled is not None and len(labelled) != self.dim:
+            raise InputError(f"there are {len(labelled)} names for {self.dim} coordinates")
         if not is_traced(self):
             stability_of(self)
 
@@ -127,11 +144,14 @@ class RBM(Frozen):
 
     def dense(self) -> RBM:
         """The same model with a dense covariance and a dense reflection matrix."""
-        return RBM(self.drift, dense_covariance(self.covariance, self.factor), to_dense(self.reflection))
+        covariance = dense_covariance(self.covariance, self.factor)
+        return self.replace(covariance=covariance, reflection=to_dense(self.reflection), factor=None)
 
     def assumptions(self) -> scales.Assumptions:
         """Stability margins, the constants of the paper's A1 to A3, xi_1 and a relaxation time."""
-        return scales.assumptions(self._scales)
+        if needs_pilot(self):
+            raise InputError("the paper's assumptions are about a model in the orthant with a constant drift")
+        return scales.assumptions(self._scales, monotone=self._stability.kind is None)
 
     @functools.cached_property
     def _stability(self) -> Stability:
@@ -142,19 +162,38 @@ class RBM(Frozen):
             )
         if np.ndim(self.drift) != 1:
             raise InputError(f"drift must have shape (d,), but has shape {np.shape(self.drift)}")
-        for name in self._fields:
+        for name in ("drift", "covariance", "reflection", "factor", "upper_reflection"):
             if getattr(self, name) is not None:
                 checks.check_finite(name, getattr(self, name))
-        eps = float(np.finfo(self.dtype).eps)
         with blas.one_thread(self.dim):
             if self.covariance is not None:
                 checks.check_covariance(self.covariance)
+            return self._check_pushes()
+
+    def _check_pushes(self) -> Stability:
+        eps, drift, kind = float(np.finfo(self.dtype).eps), np.asarray(self.drift, float), None
+        if checks.has_both_signs(self.reflection, eps):
+            kind = (
+                reflections.classify(linear.dense(self.reflection))
+                if self.dim <= _MOST_TESTED
+                else reflections.UNTESTED
+            )
+            solve = linear.unit_solver(self.reflection)
+        else:
             solve = checks.check_m_matrix(self.reflection, eps)
-            return Stability(checks.check_stable(np.asarray(self.drift, float), solve, eps), solve)
+        bounded = np.zeros(self.dim, bool)
+        if self.upper is not None and self.upper_reflection is not None:
+            bounded = checks.check_box(np.asarray(self.upper, float), self.upper_reflection)
+            if self.steering is None and 0 < bounded.sum() < self.dim <= _MOST_TESTED:
+                pushes = linear.dense(self.reflection), linear.dense(self.upper_reflection)[:, bounded]
+                reflections.check_can_balance(drift, *pushes)
+        if self.steering is not None or bounded.any():
+            return Stability(np.ones(self.dim), solve, kind)
+        return Stability(checks.check_stable(drift, solve, eps), solve, kind)
 
     @functools.cached_property
     def _scales(self) -> scales.Scales:
-        margins, solve = self._stability
+        margins, solve, _ = self._stability
         with blas.one_thread(self.dim):
             return scales.measure(self.covariance, self.factor, margins, solve, not is_structured(self.reflection))
 
@@ -166,8 +205,47 @@ class RBM(Frozen):
                 return f"<{type(value).__name__ if is_structured(value) else 'dense'} {value.shape}>"
             return np.array2string(np.asarray(value), precision=4, separator=", ").replace("\n", "")
 
-        parts = {name: getattr(self, name) for name in self._fields}
+        parts = {name: getattr(self, name) for name in self._fields[:-1]}
         return f"RBM({', '.join(f'{k}={brief(v)}' for k, v in parts.items() if v is not None)})"
+
+
+def unchecked(
+    drift: Numbers,
+    covariance: MatrixLike | None,
+    reflection: MatrixLike | None,
+    factor: MatrixLike | None,
+    upper: Numbers | None,
+    upper_reflection: MatrixLike | None,
+) -> Document:
+    """A model's arrays, of one float type and of shapes that fit. Their numbers are not looked at."""
+    if (covariance is None) == (factor is None):
+        raise InputError("give exactly one of covariance= and factor=")
+    if upper is None and upper_reflection is not None:
+        raise InputError("upper_reflection is given, but no upper bounds")
+    dtype = common_dtype(drift, covariance, reflection, factor, upper, upper_reflection)
+    vector = as_array("drift", drift)
+    if vector.ndim > 1 or vector.size == 0:
+        raise InputError(f"drift must have shape (d,) with d >= 1, but has shape {vector.shape}")
+    d = vector.size
+    parts: Document = {"drift": vector.reshape(d), "upper": None}
+    if upper is not None:
+        bounds = as_array("upper", upper)
+        if bounds.shape not in ((), (d,)):
+            raise InputError(f"upper must be a number or have shape ({d},), but has shape {bounds.shape}")
+        parts["upper"] = bounds + np.zeros(d, dtype)
+        upper_reflection = -scipy.sparse.eye_array(d) if upper_reflection is None else upper_reflection
+    reflection = scipy.sparse.eye_array(d) if reflection is None else reflection
+    matrices = {
+        "covariance": covariance,
+        "reflection": reflection,
+        "factor": factor,
+        "upper_reflection": upper_reflection,
+    }
+    for name, value in matrices.items():
+        parts[name] = None if value is None else as_matrix(name, value)
+        if value is not None:
+            _check_shape(name, parts[name].shape, d)
+    return cast(parts, dtype)
 
 
 def _check_shape(name: str, shape: tuple[int, ...], d: int) -> None:
@@ -181,8 +259,18 @@ def stability_of(model: RBM) -> Stability:
     return model._stability
 
 
+def needs_pilot(model: RBM) -> bool:
+    """Whether a concrete model's scales can only be found by simulating it."""
+    return model.steering is not None or (model.upper is not None and bool(np.isfinite(model.upper).any()))
+
+
+def faces_of(model: RBM) -> int:
+    """A box has a lower and an upper face for each coordinate, even where the bound is infinite."""
+    return model.dim * (1 if model.upper is None else 2)
+
+
 def scales_of(model: RBM) -> scales.Scales:
-    """A model's scales of time and space, worked out once."""
+    """The scales of time and space of a model that needs no pilot, worked out once."""
     return model._scales
 
 
@@ -201,7 +289,11 @@ Model = RBM | StandsForRBM
 def as_rbm(model: Model) -> RBM:
     """`model` itself, or the RBM of anything that has `to_rbm`, such as a network."""
     if hasattr(model, "to_rbm"):
-        return model.to_rbm()
+        model = model.to_rbm()
     if not isinstance(model, RBM):
         raise InputError(f"the model must be a jaxrbm.RBM or a jaxrbm.Network, not {type(model).__name__}")
+    if jax.dtypes.canonicalize_dtype(model.dtype) != model.dtype:
+        raise InputError(
+            "the model is in float64, but JAX's x64 mode is now off. Turn it on, or build the model again."
+        )
     return model

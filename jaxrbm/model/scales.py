@@ -6,11 +6,14 @@ import math
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from jaxrbm.model import linear
 from jaxrbm.model.factors import SMALL, noise_factor
 from jaxrbm.model.matrices import Matrix, is_structured
+from jaxrbm.shapes import PerStation
 
+_HIGH_START = 3  # typical sizes, which a station exceeds a twentieth of the time
 _PROBES = 32  # at a time; twice over
 _noise_factor = jax.jit(noise_factor)
 
@@ -19,23 +22,38 @@ _noise_factor = jax.jit(noise_factor)
 class Scales:
     """What the host knows of each station before it simulates. R is scaled to a unit diagonal.
 
-    `margins` is delta = -R^-1 mu, `variance` the diagonal of Sigma, and `net_variance` that of
-    R^-1 Sigma R^-T. `solve` applies R^-1.
+    Attributes:
+        margins: delta = -R^-1 mu; after a pilot run, the margins that would give the sizes that it saw.
+        variance: the diagonal of Sigma.
+        net_variance: the diagonal of R^-1 Sigma R^-T.
+        solve: applies R^-1.
+        seen_starts, seen_relaxation: from a pilot run, a low and a high state, and the relaxation time.
+        longest_step: beyond which a step would not resolve a box, or a drift that depends on the state.
+        settled: False if a pilot run never saw the model forget its start.
     """
 
-    margins: np.ndarray
-    variance: np.ndarray
-    net_variance: np.ndarray
+    margins: PerStation
+    variance: PerStation
+    net_variance: PerStation
     solve: linear.Solver
+    seen_starts: Float[np.ndarray, "2 d"] | None = None
+    seen_relaxation: float | None = None
+    longest_step: float = math.inf
+    settled: bool = True
+
+    @property
+    def starts(self) -> Float[np.ndarray, "2 d"]:
+        """A state below the usual ones, and one above."""
+        return np.outer([0, _HIGH_START], self.sizes) if self.seen_starts is None else self.seen_starts
 
     @functools.cached_property
-    def times(self) -> np.ndarray:
+    def times(self) -> PerStation:
         """The time over which each station's drift overtakes its noise."""
         return np.maximum(self.variance, self.net_variance) / self.margins**2
 
     @functools.cached_property
-    def sizes(self) -> np.ndarray:
-        """A guess at each station's mean."""
+    def sizes(self) -> PerStation:
+        """A guess at each station's mean. Noise from upstream counts for less, as queues there absorb some."""
         return np.maximum(self.variance, self.net_variance / 3) / (2 * self.margins)
 
     @functools.cached_property
@@ -43,7 +61,7 @@ class Scales:
         return float(self.times.max()) or 1.0  # a model with no noise has no scale of its own
 
     @functools.cached_property
-    def own_times(self) -> np.ndarray:
+    def own_times(self) -> PerStation:
         """Each station's time scale between visits to the boundary, which feedback does not lengthen.
 
         A station with little noise of its own moves with its neighbours.
@@ -58,6 +76,8 @@ class Scales:
     @functools.cached_property
     def relaxation_time(self) -> float:
         """The slowest station's inverse spectral gap, or twice the time to drain the network if longer."""
+        if self.seen_relaxation is not None:
+            return self.seen_relaxation
         drain = self.solve((self.variance / (2 * self.margins))[:, None])[:, 0] / self.margins
         return 2 * max(self.slowest, float(drain.max()))
 
@@ -70,7 +90,7 @@ def measure(
     given = factor if covariance is None else covariance
     assert given is not None
     if d <= SMALL or (dense and not is_structured(given)):
-        full = linear.multiply(given, np.eye(given.shape[1])) if is_structured(given) else np.asarray(given, float)
+        full = linear.dense(given)
         full = full @ full.T if covariance is None else full
         net = solve(solve(full).T).diagonal()
         return Scales(margins, np.maximum(full.diagonal(), 0), np.maximum(net, 0), solve)
@@ -109,10 +129,12 @@ class Assumptions:
     relaxation_time: float
 
 
-def assumptions(scales: Scales) -> Assumptions:
+def assumptions(scales: Scales, monotone: bool) -> Assumptions:
+    """The constants of the paper. Those of A1 are NaN unless R is an M-matrix, which makes the model `monotone`."""
     # x = R^-1 1 has Q^T x = x - 1 <= (1 - 1 / max x) x, which bounds every power of Q.
     visits = scales.solve(np.ones((len(scales.margins), 1)))[:, 0]
     beta0, kappa0 = min(1.0, float(1 / visits.max())), float(visits.max() / visits.min())
+    beta0, kappa0 = (beta0, kappa0) if monotone else (math.nan, math.nan)
     delta0 = float(scales.margins.min())
     least = float(scales.variance.min())
     b0 = max(float(scales.variance.max()), 1 / least) if least > 0 else math.inf

@@ -1,178 +1,164 @@
-"""Waits, queue lengths and the bottleneck of a network."""
+"""Waits, queue lengths and the bottleneck of a network or a shop."""
 
-import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from jaxrbm.errors import InputError, real
 from jaxrbm.estimators.estimate import estimate
-from jaxrbm.estimators.result import Result
-from jaxrbm.networks import inputs
+from jaxrbm.estimators.result import NUMBERS, Result, derived
+from jaxrbm.model.matrices import Dense
+from jaxrbm.networks import flows, inputs, prediction, service_levels
+from jaxrbm.networks.blocking import blocking
+from jaxrbm.networks.findings import CAVEAT, Analysis
 from jaxrbm.networks.network import Network
-from jaxrbm.report import plots
-from jaxrbm.report.table import Report, Table
+from jaxrbm.networks.queues import Queues
+from jaxrbm.networks.shop import Shop
+from jaxrbm.paths.noise import SeedLike
+from jaxrbm.reading import quantities, units
+from jaxrbm.reading.words import Header
+from jaxrbm.report.table import Table
+from jaxrbm.shapes import Document, PerStation, PyTree
 
-ANALYSIS_VERSION = 1
-MEASURES = ("waiting_time", "number_in_system", "sojourn_time")
-CAVEAT = "The 95% intervals are for the Brownian model, a heavy-traffic approximation of the real queues."
 _LIGHT_LOAD, _HIGH_SCV, _LOW_SCV = 0.7, 3.0, 0.1
+_NEGLIGIBLE_WAIT = 1e-3  # of the service time
+_MOST_DRAWN_ROUTES = 2000
 
 
-@dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class Analysis(Report):
-    """What `analyze` found.
-
-    Attributes:
-        names, utilization: for each station.
-        waiting_time: a `Result` for the wait before service, for one visit to each station.
-        number_in_system: a `Result` for the jobs waiting or in service at each station.
-        sojourn_time: a `Result` for the time through the whole network.
-        flags: by station, why the Brownian model may be a poor picture of its queue.
-    """
-
-    names: tuple[str, ...]
-    utilization: np.ndarray
-    waiting_time: Result
-    number_in_system: Result
-    sojourn_time: Result
-    flags: dict[str, str]
-
-    @property
-    def bottleneck(self) -> str:
-        """The name of the station with the highest utilisation."""
-        return self.names[int(np.argmax(self.utilization))]
-
-    @property
-    def converged(self) -> bool:
-        return self.waiting_time.converged
-
-    @property
-    def reason(self) -> str:
-        return self.waiting_time.reason
-
-    def table(self) -> Table:
-        """A row for each station."""
-        columns: dict[str, Any] = {"station": self.names, "utilization": self.utilization.tolist()}
-        for name in MEASURES[:2]:
-            result = getattr(self, name)
-            columns |= {
-                name: result.value.tolist(),
-                f"{name}_low": result.low.tolist(),
-                f"{name}_high": result.high.tolist(),
-            }
-        columns["flag"] = [self.flags.get(name, "") for name in self.names]
-        return Table([dict(zip(columns, row)) for row in zip(*columns.values())])
-
-    def sections(self) -> list[Table | str]:
-        rows = []
-        for row in self.table():
-            shown = {"station": row["station"], "utilization": round(row["utilization"], 4)}
-            for label, name in zip(("wait", "in system"), MEASURES):
-                half = max(row[f"{name}_high"] - row[name], row[name] - row[f"{name}_low"])
-                shown[label] = f"{row[name]:.4g} +- {half:.2g}"
-            rows.append(shown | ({"flag": row["flag"]} if self.flags else {}))
-        total, fullest = self.sojourn_time, self.names[int(np.argmax(self.number_in_system.value))]
-        lines = [
-            f"Time through the network: {total.value:.4g} ({total.low:.4g} to {total.high:.4g}).",
-            f'Bottleneck: "{self.bottleneck}", at {self.utilization.max():.1%} utilisation.'
-            + (f' Most jobs are at "{fullest}".' if fullest != self.bottleneck else ""),
-            CAVEAT,
-            *["At a flagged station the real queue may lie well outside the interval."] * bool(self.flags),
-            *[f"NOT CONVERGED: {self.reason}."] * (not self.converged),
-        ]
-        return [Table(rows), *lines, *self.waiting_time.notes[1:]]
-
-    def plot(self, axes: Any = None) -> Any:
-        """Plot the utilisations and the waits on two axes, and return them."""
-        left, right = plots.panels(axes, 2)
-        plots.bars(left, self.utilization, self.names).set(ylabel="utilisation", ylim=(0, 1))
-        wait = self.waiting_time
-        return left, plots.intervals(right, plots.Interval(wait.value, wait.low, wait.high), self.names, "wait")
-
-    def to_dict(self) -> dict[str, Any]:
-        head = {"format": "jaxrbm.analysis", "version": ANALYSIS_VERSION, "note": CAVEAT}
-        derived = {"bottleneck": self.bottleneck, "converged": self.converged}
-        return head | derived | vars(self) | {name: getattr(self, name).to_dict() for name in MEASURES}
-
-    @classmethod
-    def from_dict(cls, stored: dict[str, Any]) -> "Analysis":
-        measures = {name: Result.from_dict(stored[name]) for name in MEASURES}
-        return cls(
-            names=tuple(stored["names"]),
-            utilization=np.array(stored["utilization"]),
-            flags=stored["flags"],
-            **measures,
-        )
-
-
-def as_network(net: Any) -> Network:
+def as_queues(net: PyTree) -> Queues:
     if hasattr(net, "service_centres"):
         return Network.from_ciw(net)
-    if not isinstance(net, Network):
+    if not isinstance(net, Queues):
         raise InputError(f"this needs a queueing network, not {type(net).__name__}; for an RBM use estimate")
     return net
 
 
-def flags(net: Network) -> dict[str, str]:
-    """Stations whose wait the model is known to get wrong. Jackson parts and M/G/1 stations are exact."""
-    routes, servers = inputs.to_scipy(net.routing), np.array(net.servers)
-    flow, fed = net.throughput, np.asarray(net.arrival_rate) > 0
-    arrival, service = np.where(fed, net.arrival_scv, 1), np.where(flow > 0, net.service_scv, 1)
-
-    def reached(marked: np.ndarray) -> np.ndarray:
-        return inputs.downstream(routes, marked)
-
-    irregular_input = reached((arrival != 1) | (routes.T @ (service != 1) > 0))
-    inexact = (flow > 0) & (irregular_input | ((service != 1) & (servers > 1)))
+def flags(model: Queues) -> dict[str, str]:
+    """Why the Brownian model may be a poor picture of each station that it is not exact for."""
+    net = model.merged()
+    routes, servers = flows.to_scipy(net.routing), np.array(net.servers)
+    arrival = np.where(np.asarray(net.arrival_rate) > 0, net.arrival_scv, 1)
+    service = np.where(net.throughput > 0, net.effective_scv, 1)
     causes = {
         "light load": net.utilization < _LIGHT_LOAD,
         "several servers": servers > 1,
-        "high variability": reached(np.maximum(arrival, service) > _HIGH_SCV),
+        "high variability": flows.downstream(routes, np.maximum(arrival, service) > _HIGH_SCV),
         "nearly constant times": np.minimum(arrival, service) < _LOW_SCV,
+        "after a delay or a large pool": routes.T @ (servers > 4) > 0,
     }
-    found = {net.names[i]: ", ".join(c for c, where in causes.items() if where[i]) for i in np.flatnonzero(inexact)}
+    inexact = np.flatnonzero(~prediction.exact_stations(model))
+    found = {net.names[i]: ", ".join(cause for cause, where in causes.items() if where[i]) for i in inexact}
     return {name: text for name, text in found.items() if text}
 
 
-def analyze(net: Any, *, rtol: float = 0.01, atol: float | None = None, seed: Any = 0, **options: Any) -> Analysis:
-    """Estimate the waits, the numbers in system and the time through a `Network`.
+def _per_station(net: Queues, setting: str, value: PyTree, default: PerStation | float) -> PerStation:
+    """A tolerance for each station, from a number, a list or a dict by name."""
+    column = inputs.column(Header(setting, "arrival_scv"), value, net.names, partial=True)
+    return np.asarray(quantities.resolve([column], {"arrival_scv": default + np.zeros(net.dim)}, None)["arrival_scv"])
 
-    Each wait's half-width is at most `atol + rtol * wait`. By default `atol` is `rtol` times a
-    thousandth of the station's service time, so that a wait of almost 0 does not set the cost.
+
+def _measured(net: Queues, means: Result) -> Document:
+    """The results that follow from the RBM's means."""
+    per_state = np.asarray(net.wait_per_state)
+    with np.errstate(invalid="ignore"):
+        waits = {name: np.where(per_state > 0, per_state * getattr(means, name), 0) for name in NUMBERS}
+
+    def result(measure: Callable[[PerStation], Dense], **fields: PyTree) -> Result:
+        """The measures rise with every wait, so they carry the bounds over. Errors add as if fully correlated."""
+        with np.errstate(invalid="ignore"):
+            values = {name: np.asarray(measure(waits[name]))[()] for name in NUMBERS}
+        for name in ("stderr", "bias"):
+            values[name] = values[name] - measure(np.zeros(net.dim))
+        values["high"] = np.where(np.isnan(values["high"]), np.inf, values["high"])[()]
+        return derived(means, **values | {"levels": Table([]), "labels": net.names} | fields)
+
+    results = {
+        "waiting_time": result(lambda waits: waits, levels=means.levels),
+        "number_in_system": result(net.jobs_at),
+        "sojourn_time": result(net.time_through, labels=None),
+    }
+    if isinstance(net, Shop):
+        results["flow_time"] = result(net.time_of, labels=net.product_names, axis="product")
+        results["work_in_process"] = result(net.jobs_of, labels=net.product_names, axis="product")
+    return results
+
+
+def _routes(net: Queues) -> list[Document]:
+    """The flows between stations, and from outside, for a drawing. A huge network has none."""
+    merged = net.merged()
+    links = flows.to_scipy(merged.routing).tocoo()
+    if links.nnz + net.dim > _MOST_DRAWN_ROUTES:
+        return []
+    rows = [(None, int(j), merged.arrival_rate[j]) for j in np.flatnonzero(merged.arrival_rate)]
+    rows += zip(links.row.tolist(), links.col.tolist(), links.data * merged.throughput[links.row])
+    return [{"from": i, "to": j, "flow": float(flow)} for i, j, flow in rows if flow > 0]
+
+
+def _time(net: Queues, time: float | str) -> float:
+    """A time in the network's unit, from a number or from text with a unit."""
+    value, unit = units.amount(time)
+    if unit is not None and (unit.power != 1 or net.time_unit is None):
+        raise InputError(f"within = {time!r} must be a time, and can have a unit only if the network's times do")
+    return real("within", value * (1 if unit is None else units.scale(unit, net.time_unit or "")), at_least=0)
+
+
+def analyze(
+    net: PyTree,
+    *,
+    rtol: PyTree = 0.01,
+    atol: PyTree = None,
+    seed: SeedLike = 0,
+    within: float | str | None = None,
+    percentile: float | None = None,
+    **options: PyTree,
+) -> Analysis:
+    """Estimate the waits, the numbers in system and the time through a network, and predict the real queues'.
+
     Other keywords are those of `estimate`.
 
-    >>> queue = analyze(Network(arrival_rate=0.5, mean_service_time=1.0))
-    >>> bool(queue.waiting_time.low[0] < 1 < queue.waiting_time.high[0])
-    True
+    Args:
+        net: a `Network`, a `Shop` or a Ciw network.
+        rtol: each Brownian wait's half-width is at most `atol + rtol * wait`. Either may differ by station.
+        atol: by default `rtol` times a thousandth of the station's service time, so that a wait of
+            almost 0 does not set the cost.
+        within: also give the share of each station's visits that wait no longer than this.
+        percentile: also give the wait that this percentage of each station's visits stay within.
+
+    Examples:
+        >>> queue = analyze(Network(arrival_rate=0.5, mean_service_time=1.0))
+        >>> bool(queue.waiting_time.low[0] < 1 < queue.waiting_time.high[0])
+        True
     """
-    net = as_network(net)
-    per_job = net.waiting_time(np.ones(net.dim))
-    allowed = (
-        1e-3 * real("rtol", rtol, at_least=0) * net.mean_service_time
-        if atol is None
-        else real("atol", atol, at_least=0)
-    )
-    in_jobs = np.where(per_job > 0, allowed / np.maximum(per_job, 1e-200), 1e200)
-    means = estimate(net, rtol=rtol, atol=np.minimum(in_jobs, 1e30), seed=seed, **options)
-
-    def mapped(measure: Callable[[Any], Any], **fields: Any) -> Result:
-        """The measures rise with every mean, so they carry the bounds over. Errors add as if fully correlated."""
-
-        def at(y: np.ndarray) -> Any:
-            with np.errstate(invalid="ignore"):
-                return measure(np.where((net.throughput > 0) & (per_job > 0), y, 0))
-
-        values = {name: at(getattr(means, name)) for name in ("value", "low", "high")}
-        errors = {name: at(getattr(means, name)) - at(np.zeros(net.dim)) for name in ("stderr", "bias")}
-        return dataclasses.replace(means, notes=(CAVEAT, *means.notes), _resume=None, **values | errors | fields)
-
+    net = as_queues(net)
+    relative = _per_station(net, "rtol", rtol, 0.01)
+    allowed = _per_station(net, "atol", {} if atol is None else atol, _NEGLIGIBLE_WAIT * relative * net.service_time)
+    time, options = None if within is None else _time(net, within), options | {"seed": seed}
+    if isinstance(net, Network) and net.buffer is not None:
+        in_jobs = np.where(np.isinf(net.capacity), np.inf, allowed * np.where(np.isinf(net.capacity), 1, net.capacity))
+        results = blocking(net, relative, in_jobs + relative * _NEGLIGIBLE_WAIT, options)._asdict()
+        utilization = results["throughput"].value * net.service_time / np.array(net.servers, float)
+    else:
+        per_state = np.asarray(net.wait_per_state)
+        in_state = np.minimum(np.where(per_state > 0, allowed / np.maximum(per_state, 1e-200), 1e200), 1e30)
+        means = estimate(net.to_rbm(), rtol=relative if np.ptp(relative) else relative[0], atol=in_state, **options)
+        results, utilization = _measured(net, means), net.utilization
+    notes = (CAVEAT, *net.notes, *results["waiting_time"].notes)
+    settings = results["waiting_time"].settings | ({"time_unit": net.time_unit} if net.time_unit else {})
+    results = {name: derived(result, notes=notes, settings=settings) for name, result in results.items()}
+    factors = prediction.factors(net, results["waiting_time"].value)
+    further = {name: value for name, value in options.items() if name != "checkpoint"} | {"rtol": relative.max()}
     return Analysis(
         names=net.names,
-        utilization=np.asarray(net.utilization),
-        waiting_time=mapped(net.waiting_time),
-        number_in_system=mapped(net.number_in_system, levels=Table([])),
-        sojourn_time=mapped(net.sojourn_time, levels=Table([]), labels=None),
+        utilization=np.asarray(utilization),
         flags=flags(net),
+        predicted=prediction.predict(net, results),
+        time_unit=net.time_unit,
+        product_names=net.product_names if isinstance(net, Shop) else None,
+        served_within=None if time is None else service_levels.served_within(net, factors, time, further),
+        wait_percentile=None
+        if percentile is None
+        else service_levels.wait_percentile(net, factors, percentile, further),
+        service_time=np.asarray(net.service_time),
+        routes=_routes(net),
+        **results,
     )

@@ -1,11 +1,23 @@
 """Reads a Ciw network. Ciw itself is not imported."""
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxrbm.errors import InputError
+from jaxrbm.networks import ciw_moments, inputs
+from jaxrbm.networks.ciw_moments import stock_name
+from jaxrbm.shapes import Document, PyTree
+
+_ROUTING_METHODS = ("next_node", "initialise", "initialise_individual")
+
+
+class _Visit(NamedTuple):
+    """A customer class at a node, counted from 1."""
+
+    kind: str
+    node: int
 
 
 def _refuse(feature: str, node: int | None = None) -> InputError:
@@ -13,72 +25,124 @@ def _refuse(feature: str, node: int | None = None) -> InputError:
     return InputError(f"the Ciw network has {feature}{where}, which jaxrbm cannot model")
 
 
-def _moments(distribution: Any, what: str, node: int) -> tuple[float, float]:
-    """The mean and the squared coefficient of variation."""
-    name = type(distribution).__name__
-    if name in ("Sequential", "PoissonIntervals"):
-        raise _refuse(f"{what} times that are not independent and identically distributed ({name})", node)
+def _mean_and_scv(law: PyTree, what: str, node: int) -> tuple[float, float]:
     try:
-        mean, variance = float(distribution.mean), float(distribution.variance)
-    except (AttributeError, TypeError):
-        mean = variance = math.nan
-    if not (math.isfinite(mean) and math.isfinite(variance) and mean > 0):
-        raise _refuse(f"a distribution of {what} times ({name}) without a known, positive mean and a variance", node)
-    return mean, max(variance, 0) / mean**2
+        mean, variance, *_ = ciw_moments.moments(law)
+    except ciw_moments.Unknown as unknown:
+        raise _refuse(f"{what} times whose moments are not known ({unknown})", node) from None
+    if not (math.isfinite(mean + variance) and (mean > 0 or what == "service")):
+        raise _refuse(f"{what} times ({type(law).__name__}) without a positive mean and a finite variance", node)
+    # Rounded, so that an exponential time has an scv of exactly 1.
+    return float(mean), round(max(variance, 0) / mean**2, 12) if mean else 1.0
 
 
-def _routes(router: Any, node: int) -> dict[int, float]:
-    kind = type(router).__name__
+def _routes(network: PyTree, visit: _Visit) -> dict[int, float]:
+    routing = network.customer_classes[visit.kind].routing
+    if stock_name(routing, *_ROUTING_METHODS) not in ("NetworkRouting", "TransitionMatrix"):
+        raise _refuse(f"process-based or custom routing ({type(routing).__name__})")
+    if len(routing.routers) != network.number_of_nodes:
+        raise _refuse(f"routing for {len(routing.routers)} of its {network.number_of_nodes} nodes; give routing=")
+    router = routing.routers[visit.node - 1]
+    kind = stock_name(router, *_ROUTING_METHODS)
     if kind not in ("Probabilistic", "Direct", "Leave"):
-        raise _refuse(f"routing that depends on the state or the history ({kind})", node)
+        raise _refuse(f"routing that depends on the state or the history ({type(router).__name__})", visit.node)
     pairs = zip(router.destinations, router.probs) if kind == "Probabilistic" else [(getattr(router, "to", -1), 1.0)]
     routes: dict[int, float] = {}
-    for target, probability in pairs:
-        routes[target] = routes.get(target, 0) + probability
-    return {target: probability for target, probability in routes.items() if target != -1}
+    for target, chance in pairs:
+        if target in (-1, network.number_of_nodes + 1) or not chance:  # both numbers are the exit
+            continue
+        if not 1 <= target <= network.number_of_nodes:
+            raise _refuse(f"a route to node {target}, which does not exist,", visit.node)
+        routes[target] = routes.get(target, 0) + chance
+    return routes
 
 
-def _check_node(centre: Any, jobs: Any, node: int) -> None:
+def _onward(network: PyTree, visit: _Visit) -> dict[_Visit, float]:
+    """Where a customer goes next. It changes class first, and is routed as the new class."""
+    changes = network.service_centres[visit.node - 1].class_change_matrix
+    kinds = changes[visit.kind] if changes else {visit.kind: 1.0}
+    return {
+        _Visit(kind, target): share * chance
+        for kind, share in kinds.items()
+        if share
+        for target, chance in _routes(network, _Visit(kind, visit.node)).items()
+    }
+
+
+def _check_node(centre: PyTree, jobs: PyTree, node: int) -> None:
     batches = jobs.batching_distributions[node - 1]
     lacking = {
-        "a finite buffer (queue_capacities)": centre.queueing_capacity != math.inf,
         "a server schedule or slots": not isinstance(centre.number_of_servers, int | float | np.integer),
-        "infinitely many servers": centre.number_of_servers == math.inf,
         "baulking": jobs.baulking_functions[node - 1] is not None,
         "reneging": jobs.reneging_time_distributions[node - 1] is not None,
-        "batch arrivals": type(batches).__name__ != "Deterministic" or batches.value != 1,
+        "batch arrivals": stock_name(batches, "sample") != "Deterministic" or batches.value != 1,
         "a service discipline other than FIFO": getattr(centre.service_discipline, "__name__", "") != "FIFO",
         "processor sharing (ps_thresholds)": centre.ps_threshold != 1,
         "server priorities": centre.server_priority_function is not None,
+        "changes of class while waiting": any((jobs.class_change_time_distributions or {}).values()),
     }
     for feature, present in lacking.items():
         if present:
             raise _refuse(feature, node)
 
 
-def ciw_arguments(network: Any) -> dict[str, Any]:
-    """The arguments of the equivalent `Network`."""
+def _arrivals(network: PyTree, visit: _Visit) -> Document:
+    gaps = network.customer_classes[visit.kind].arrival_distributions[visit.node - 1]
+    mean, scv = (math.inf, 1.0) if gaps is None else _mean_and_scv(gaps, "inter-arrival", visit.node)
+    return {"arrival_rate": 1 / mean, "arrival_scv": scv}
+
+
+def _service(network: PyTree, visit: _Visit) -> Document:
+    law = network.customer_classes[visit.kind].service_distributions[visit.node - 1]
+    return dict(zip(("mean_service_time", "service_scv"), _mean_and_scv(law, "service", visit.node)))
+
+
+def _product(network: PyTree, entry: _Visit, names: tuple[str, ...]) -> list[Document]:
+    """The steps of the customers that enter as this class at this node."""
+
+    def label(visit: _Visit) -> str:
+        return names[visit.node - 1] if visit.kind == entry.kind else f"{names[visit.node - 1]} as {visit.kind}"
+
+    visits, steps = [entry], []
+    for visit in visits:  # which grows as more are reached
+        onward = _onward(network, visit)
+        visits += [later for later in onward if later not in visits]
+        routes = {label(later): chance for later, chance in onward.items()}
+        steps.append(
+            {"name": label(visit), "station": names[visit.node - 1], "routes": routes} | _service(network, visit)
+        )
+    return steps
+
+
+def ciw_arguments(network: PyTree, names: PyTree = None) -> Document:
+    """The arguments of the equivalent `Network`, or with several classes of the equivalent `Shop`."""
     if not hasattr(network, "service_centres"):
         raise InputError(f"expected what ciw.create_network returns, not {type(network).__name__}")
     if network.number_of_priority_classes > 1:
         raise _refuse("priorities among customer classes (priority_classes)")
-    if network.number_of_classes > 1:
-        raise _refuse(f"{network.number_of_classes} customer classes")
     if getattr(network, "system_capacity", math.inf) != math.inf:
         raise _refuse("a finite system capacity")
-    (jobs,) = network.customer_classes.values()
-    if not hasattr(jobs.routing, "routers"):
-        raise _refuse(f"process-based routing ({type(jobs.routing).__name__})")
-    d = network.number_of_nodes
-    routing, arrivals, services = np.zeros((d, d)), [], []
-    for node, centre in enumerate(network.service_centres, 1):
-        _check_node(centre, jobs, node)
-        gaps = jobs.arrival_distributions[node - 1]
-        arrivals.append((math.inf, 1.0) if gaps is None else _moments(gaps, "inter-arrival", node))
-        services.append(_moments(jobs.service_distributions[node - 1], "service", node))
-        for target, probability in _routes(jobs.routing.routers[node - 1], node).items():
-            routing[node - 1, target - 1] = probability
-    (gap, arrival_scv), (service, service_scv) = np.array(arrivals).T, np.array(services).T
-    servers = [centre.number_of_servers for centre in network.service_centres]
-    stations = {"arrival_rate": 1 / gap, "mean_service_time": service, "routing": routing}
-    return stations | {"arrival_scv": arrival_scv, "service_scv": service_scv, "servers": servers}
+    centres = network.service_centres
+    names = inputs.check_names(range(1, len(centres) + 1) if names is None else names)
+    if len(names) != len(centres):
+        raise InputError(f"there are {len(names)} names for {len(centres)} nodes")
+    visits = [_Visit(kind, node) for kind in network.customer_classes for node in range(1, len(centres) + 1)]
+    for kind, node in visits:
+        _check_node(centres[node - 1], network.customer_classes[kind], node)
+    servers, buffers = (
+        [getattr(centre, name) for centre in centres] for name in ("number_of_servers", "queueing_capacity")
+    )
+    if network.number_of_classes == 1:
+        rows = [_arrivals(network, visit) | _service(network, visit) for visit in visits]
+        routing = {names[v.node - 1]: {names[to - 1]: p for to, p in _routes(network, v).items()} for v in visits}
+        stations = {"routing": routing, "servers": servers, "buffer": buffers, "names": names}
+        return {field: [row[field] for row in rows] for field in rows[0]} | stations
+    for node in np.flatnonzero(np.isfinite(buffers))[:1]:
+        raise _refuse("several classes and a finite buffer (queue_capacities)", int(node) + 1)
+    entries = [visit for visit in visits if _arrivals(network, visit)["arrival_rate"]]
+    products = []
+    for entry in entries:
+        is_alone = sum(other.kind == entry.kind for other in entries) == 1
+        name = entry.kind if is_alone else f"{entry.kind} from {names[entry.node - 1]}"
+        products.append({"name": name, "steps": _product(network, entry, names)} | _arrivals(network, entry))
+    return {"stations": [{"name": name, "servers": count} for name, count in zip(names, servers)], "products": products}

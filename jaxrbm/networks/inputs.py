@@ -1,156 +1,251 @@
-"""Reads and checks the arguments of a `Network`. Errors name the station and the value."""
+"""Reads the arguments of a `Network`: numbers, lists, dicts by name, and pandas objects by label."""
 
-import unicodedata
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
 
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 import scipy.sparse.csgraph
 
-from jaxrbm.errors import InputError, suggestion
+from jaxrbm.errors import InputError, about, suggestion
 from jaxrbm.model.arrays import as_array, as_matrix, is_traced
-from jaxrbm.model.matrices import LowRank, Pattern, Sparse
+from jaxrbm.model.labels import are_positions, check_labels, is_pandas
+from jaxrbm.model.matrices import Dense, LowRank, Pattern, Sparse, Stacked
+from jaxrbm.networks import flows
+from jaxrbm.networks.flows import Routing
+from jaxrbm.reading import quantities
+from jaxrbm.reading.quantities import Column
+from jaxrbm.reading.records import MOST_STATIONS, STATION_DEFAULTS
+from jaxrbm.reading.routes import check_exit, clean_name, is_exit
+from jaxrbm.reading.words import Header
+from jaxrbm.shapes import Document, PyTree
 
 DENSE = 64  # up to this many stations, dense matrices are the faster form
-MOST_STATIONS = 1_000_000
-MOST_SERVERS = 1_000_000
 ROUND_OFF = 1e-6  # in a route; float32 and six printed digits both stay within it
 
-
-def clean_name(name: Any) -> str:
-    return unicodedata.normalize("NFC", str(name)).strip()
+Entries = dict[tuple[int, int], PyTree]
 
 
-def station_names(names: Any, arguments: Mapping[str, Any]) -> tuple[str, ...]:
-    """The names given, or the keys of the service times, or "1", "2", ... for the longest argument."""
-    if names is None and isinstance(arguments["mean_service_time"], Mapping):
-        names = list(arguments["mean_service_time"])
-    if names is None:
-        shapes = [(len(v),) if isinstance(v, list | tuple) else getattr(v, "shape", ()) for v in arguments.values()]
-        lengths = [shape[0] for shape in shapes if shape]
-        names = range(1, max(lengths, default=1) + 1)
+def check_names(names: PyTree, what: str = "station") -> tuple[str, ...]:
     if isinstance(names, str) or not hasattr(names, "__len__"):
         raise InputError(f"names must be a list of names, not {names!r}")
     if not 0 < len(names) <= MOST_STATIONS:
-        raise InputError(f"a network has 1 to {MOST_STATIONS:,} stations, not {len(names):,}")
+        raise InputError(f"a model has 1 to {MOST_STATIONS:,} {what}s, not {len(names):,}")
     cleaned = tuple(map(clean_name, names))
     if "" in cleaned:
-        raise InputError(f"station number {cleaned.index('') + 1} has an empty name")
+        raise InputError(f"{what} number {cleaned.index('') + 1} has an empty name")
     name, count = Counter(cleaned).most_common(1)[0]
     if count > 1:
-        raise InputError(f'{count} stations have the duplicate name "{name}"; each needs its own')
+        raise InputError(f'{count} {what}s have the duplicate name "{name}"; each needs its own')
     return cleaned
 
 
-def _place(places: Mapping[str, int], name: Any, where: str) -> int:
+def _length(value: PyTree) -> int | None:
+    shape = (len(value),) if isinstance(value, list | tuple) else getattr(value, "shape", ())
+    return shape[0] if shape else None
+
+
+def _named_labels(value: PyTree) -> list[object] | None:
+    return list(value.index) if is_pandas(value) and not are_positions(value.index) else None
+
+
+def station_names(names: PyTree, service_times: PyTree, arguments: Sequence[PyTree]) -> tuple[str, ...]:
+    """The names given, or the keys or labels of the arguments, or "1", "2", ... for the length that most have."""
+    if names is not None:
+        return check_names(names)
+    if isinstance(service_times, Mapping):
+        return check_names(service_times)
+    labelled = [labels for value in (service_times, *arguments) if (labels := _named_labels(value))]
+    if labelled:
+        plain = any(_length(value) and not _named_labels(value) for value in arguments)
+        if plain and any(labels != labelled[0] and set(labels) == set(labelled[0]) for labels in labelled):
+            raise InputError(
+                "the labels are in different orders, so a list without labels could follow either. Give names=."
+            )
+        # Whatever has a service time is a station. Elsewhere a label may stand for the exit.
+        return check_names(_named_labels(service_times) or [label for label in labelled[0] if not is_exit(label)])
+    lengths = Counter(filter(None, map(_length, arguments)))
+    return check_names(range(1, max(lengths, key=lengths.__getitem__, default=1) + 1))
+
+
+def row_numbers(arguments: Sequence[PyTree]) -> list[object] | None:
+    """The index of the first pandas argument that is labelled by integers, which the others must match."""
+    indexes = (list(value.index) for value in arguments if is_pandas(value))
+    return next((index for index in indexes if all(isinstance(label, int | np.integer) for label in index)), None)
+
+
+def _as_names(labels: Sequence[object], names: Sequence[str], numbers: Sequence[object] | None) -> list[str]:
+    """The station that each label stands for: the one of that name, or the one in that row of `numbers`."""
+    text = [clean_name(label) for label in labels]
+    by_number = dict(zip(numbers, names)) if numbers and len(numbers) == len(names) else {}
+    if by_number and set(labels) <= by_number.keys() and not set(map(clean_name, by_number)) <= set(names):
+        return [by_number[label] for label in labels]
+    return text
+
+
+def place(places: Mapping[str, int], name: object, where: str, what: str = "station") -> int:
     if clean_name(name) not in places:
-        raise InputError(f'{where} the unknown station "{name}". {suggestion(name, places)}')
+        raise InputError(f'{where} the unknown {what} "{name}". {suggestion(name, places)}')
     return places[clean_name(name)]
 
 
-def per_station(field: str, value: Any, names: Sequence[str], default: float | None) -> Any:
-    """One number for each station, from a number, a list, or a dict by name with `default` for the rest."""
+def column(
+    header: Header,
+    value: PyTree,
+    names: Sequence[str],
+    *,
+    numbers: Sequence[object] | None = None,
+    partial: bool = False,
+    what: str = "station",
+) -> Column:
+    """One argument as a column over `names`. A Series must have every label, unless it may be `partial`."""
+    subject: Callable[[int], str] = lambda row: f'{what} "{names[row]}"'  # noqa: E731
+    if is_pandas(value) and value.ndim == 1:
+        labels = _as_names(list(value.index), names, numbers)
+        check_labels(header.text, labels, names, partial)
+        value = dict(zip(labels, value.astype(object).where(value.notna(), np.nan)))
     if isinstance(value, Mapping):
-        places, values = {name: n for n, name in enumerate(names)}, [default] * len(names)
+        places, cells = {name: n for n, name in enumerate(names)}, [None] * len(names)
         for name, item in value.items():
-            values[_place(places, name, f"{field} names")] = item
-        for name in [name for name, item in zip(names, values) if item is None][:1]:
-            raise InputError(f'station "{name}" has no {field}')
-        value = values
-    array = as_array(field, value)
+            cells[place(places, name, f"{header.text} names", what)] = item
+        return quantities.column_of_cells(header, cells, subject)
+    is_numeric = (
+        is_traced(value)
+        or np.asarray(value, object if isinstance(value, list | tuple) and _is_ragged(value) else None).dtype.kind
+        in "biuf"
+    )
+    array = as_array(header.text, value) if is_numeric else np.asarray(value, object)
     if array.shape not in ((), (len(names),)):
         raise InputError(
-            f"{field} must be one number or {len(names)}, one for each station, but has shape {array.shape}"
+            f"{header.text} must be one number or {len(names)}, one for each {what}, but has shape {array.shape}"
         )
-    if is_traced(array):
-        return jnp.broadcast_to(1.0 * array, (len(names),))
-    array = np.array(np.broadcast_to(array, (len(names),)), float)
-    valid, rule = (array > 0, "above 0") if field == "mean_service_time" else (array >= 0, "at least 0")
-    if field == "servers":
-        valid, rule = (
-            (array >= 1) & (array <= MOST_SERVERS) & (array == np.round(array)),
-            f"a whole number from 1 to {MOST_SERVERS:,}",
-        )
-    for i in np.flatnonzero(~(valid & np.isfinite(array)))[:1]:
-        raise InputError(f'station "{names[i]}" has {field} = {array[i]:g}, which must be finite and {rule}')
-    array.flags.writeable = False
-    return array
+    if not is_numeric:
+        return quantities.column_of_cells(header, np.broadcast_to(array, len(names)).tolist(), subject)
+    spread = (
+        jnp.broadcast_to(1.0 * array, (len(names),))
+        if is_traced(array)
+        else np.broadcast_to(array, len(names)).astype(float)
+    )
+    return quantities.column_of_array(header, spread, subject)
 
 
-def _named_routes(routes: Mapping[Any, Any], names: Sequence[str]) -> Any:
-    places = {name: n for n, name in enumerate(names)}
-    entries: dict[tuple[int, int], Any] = {}
+def _is_ragged(cells: Sequence[object]) -> bool:
+    """Whether a list holds more than plain numbers, so that NumPy would turn it into text or refuse it."""
+    return any(not isinstance(cell, int | float | np.number) and getattr(cell, "shape", None) != () for cell in cells)
+
+
+def frozen(fields: Mapping[str, Dense]) -> Document:
+    """The fields, with each concrete one as an array of its own that cannot be changed."""
+    own: Document = {name: value if is_traced(value) else np.array(value, float) for name, value in fields.items()}
+    for value in own.values():
+        if isinstance(value, np.ndarray):
+            value.flags.writeable = False
+    return own
+
+
+def without_unused(fields: Document) -> Document:
+    """The fields with None for breakdowns and for buffers where no station has any, so that they cost nothing."""
+    for group in (("mtbf", "mttr"), ("buffer",)):
+        if all(f in fields and not is_traced(fields[f]) and np.all(fields[f] == STATION_DEFAULTS[f]) for f in group):
+            fields = fields | dict.fromkeys(group)
+    return fields
+
+
+def _named_entries(routes: Mapping[PyTree, PyTree], names: Sequence[str], kept: Entries) -> Entries:
+    """Routes by name, laid over those `kept`. A certain route, or one to the exit, states all of a station's."""
+    places, entries, exits = {name: n for n, name in enumerate(names)}, dict[tuple[int, int], PyTree](), {}
+    whole = set()
     for key, value in routes.items():
         origin, targets = (key[0], {key[1]: value}) if isinstance(key, tuple) and len(key) == 2 else (key, value)
-        targets = {targets: 1.0} if isinstance(targets, str) else targets
+        if clean_name(origin) not in places and is_exit(origin):
+            continue
+        i = place(places, origin, "a route starts at")
+        whole |= {i} if isinstance(targets, str) else set()
+        targets = {targets: 1.0} if isinstance(targets, str) else targets.to_dict() if is_pandas(targets) else targets
         if not isinstance(targets, Mapping):
             raise InputError(f'the routes of station "{origin}" must map names to probabilities, not be {value!r}')
-        i = _place(places, origin, "a route starts at")
-        for target, probability in targets.items():
-            j = _place(places, target, f'station "{origin}" has a route to')
+        for target, chance in targets.items():
+            if clean_name(target) not in places and is_exit(target):
+                exits[i] = chance
+                continue
+            j = place(places, target, f'station "{origin}" has a route to')
             if (i, j) in entries:
                 raise InputError(f'station "{origin}" has two routes to "{target}"')
-            entries[i, j] = probability
-    order = sorted(entries)
-    rows, columns = np.array(order, int).reshape(-1, 2).T
-    return Sparse(as_array("routing", [entries[place] for place in order]), Pattern(rows, columns, (len(names),) * 2))
+            entries[i, j] = chance
+    entries = {route: chance for route, chance in kept.items() if route[0] not in whole} | entries
+    if exits and not is_traced((entries, exits)):
+        rows = np.array([i for i, _ in entries], int)
+        routed = np.bincount(rows, as_array("routing", list(entries.values())), len(names))
+        for i, leaving in exits.items():
+            with about(f'station "{names[i]}"'):
+                check_exit(routed[i], leaving)
+    return entries
 
 
-def routing_matrix(routing: Any, names: Sequence[str]) -> Any:
-    """An array or a `Sparse`. Routes by name become an array only in a small network."""
-    named = routing is None or isinstance(routing, Mapping)
-    matrix = as_matrix("routing", _named_routes(routing or {}, names) if named else routing)
-    if isinstance(matrix, LowRank) or matrix.shape != (len(names),) * 2:
-        raise InputError(
-            f"routing must be a dense or sparse matrix of shape {(len(names),) * 2}, but has shape {matrix.shape}"
-        )
-    if named and len(names) <= DENSE:
-        matrix = dense(matrix)
+def _frame_routes(frame: PyTree, names: Sequence[str], numbers: Sequence[object] | None) -> dict[str, dict[str, float]]:
+    """A DataFrame's rows are where jobs come from. A station without a row or a column has no such routes."""
+    origins, targets = (_as_names(list(axis), names, numbers) for axis in frame.axes)
+    if are_positions(frame.index) and targets[: len(names)] == list(names) and len(origins) == len(names):
+        origins = [names[row] for row in frame.index] if not are_positions(frame.columns) else origins
+    for side, labels in (("rows", origins), ("columns", targets)):
+        stations = [label for label in labels if label in names or not is_exit(label)]
+        check_labels(f"routing's {side}", stations, names, partial=True)
+    chances = np.nan_to_num(np.asarray(as_array("routing", frame), float), nan=0.0, posinf=np.inf, neginf=-np.inf)
+    is_way_out = [target not in names for target in targets]
+    return {
+        origin: {
+            target: chance for target, chance, out in zip(targets, row, is_way_out) if chance or (out and any(row))
+        }
+        for origin, row in zip(origins, chances.tolist())
+    }
+
+
+def _entries_of(routing: Routing) -> Entries:
+    if isinstance(routing, Sparse):
+        return dict(zip(zip(routing.rows.tolist(), routing.columns.tolist()), routing.values))
+    rows, columns = np.indices(routing.shape).reshape(2, -1) if is_traced(routing) else np.nonzero(routing)
+    return dict(zip(zip(rows.tolist(), columns.tolist()), routing[rows, columns]))
+
+
+def routing_matrix(
+    routing: PyTree, names: Sequence[str], numbers: Sequence[object] | None = None, kept: Routing | None = None
+) -> Routing:
+    """An array or a `Sparse`. Routes by name are laid over those `kept`, and become an array in a small network."""
+    if is_pandas(routing) and routing.ndim == 2:
+        routing, kept = _frame_routes(routing, names, numbers), None
+    elif is_pandas(routing):
+        routing = routing.dropna().to_dict()
+    shape = (len(names), len(names))
+    if routing is None or (isinstance(routing, Mapping) and not scipy.sparse.issparse(routing)):
+        entries = _named_entries(routing or {}, names, {} if kept is None or routing is None else _entries_of(kept))
+        order = sorted(entries)
+        rows, columns = np.array(order, int).reshape(-1, 2).T
+        routing = Sparse(1.0 * as_array("routing", [entries[route] for route in order]), Pattern(rows, columns, shape))
+        routing = flows.dense(routing) if len(names) <= DENSE else routing
+    matrix = as_matrix("routing", routing)
+    if isinstance(matrix, LowRank | Stacked) or matrix.shape != shape:
+        raise InputError(f"routing must be a dense or sparse matrix of shape {shape}, but has shape {matrix.shape}")
     if is_traced(matrix):
         return matrix
-    return matrix.with_values(np.array(matrix.values, float)) if isinstance(matrix, Sparse) else np.array(matrix, float)
+    values = np.array(matrix.values if isinstance(matrix, Sparse) else matrix, float)
+    values[(values < 0) & (values > -1e-12)] = 0  # as 1 - 0.9 - 0.1 is
+    return matrix.with_values(values) if isinstance(matrix, Sparse) else values
 
 
-def dense(matrix: Any) -> Any:
-    if not isinstance(matrix, Sparse):
-        return matrix
-    if is_traced(matrix):
-        return jnp.zeros(matrix.shape, matrix.values.dtype).at[matrix.rows, matrix.columns].add(matrix.values)
-    return matrix.to_scipy().toarray()
-
-
-def to_scipy(routing: Any) -> Any:
-    """Concrete routes as a SciPy matrix without stored zeros."""
-    matrix = routing.to_scipy() if isinstance(routing, Sparse) else scipy.sparse.csr_array(np.asarray(routing, float))
-    matrix = matrix.copy()
-    matrix.eliminate_zeros()
-    return matrix
-
-
-def downstream(routes: Any, origins: np.ndarray) -> np.ndarray:
-    """Which stations a job can reach from those marked in `origins`, these included."""
-    if not origins.any():
-        return origins
-    distances = scipy.sparse.csgraph.dijkstra(routes, indices=np.flatnonzero(origins), min_only=True, unweighted=True)
-    return np.isfinite(distances)
-
-
-def check_routes(routing: Any, names: Sequence[str]) -> None:
-    routes = to_scipy(routing)
+def check_routes(routing: Routing, names: Sequence[str], what: str = "station") -> None:
+    routes = flows.to_scipy(routing)
     entries = routes.tocoo()
     for n in np.flatnonzero(~((entries.data >= 0) & np.isfinite(entries.data)))[:1]:
         raise InputError(
-            f'the route from station "{names[entries.row[n]]}" to "{names[entries.col[n]]}" has probability '
+            f'the route from {what} "{names[entries.row[n]]}" to "{names[entries.col[n]]}" has probability '
             f"{entries.data[n]:g}, which must be between 0 and 1"
         )
-    totals = routes.sum(axis=1)
+    with np.errstate(over="ignore"):
+        totals = routes.sum(axis=1)
     for i in np.flatnonzero(totals > 1 + ROUND_OFF * np.maximum(np.diff(routes.indptr), 1))[:1]:
         hint = " If these are percentages, write them with %." if totals[i] > 5 else ""
-        raise InputError(f'the routes of station "{names[i]}" sum to {totals[i]:.7g}, which is over 1.{hint}')
-    trapped = np.flatnonzero(~downstream(routes.T, totals < 1 - ROUND_OFF))
+        raise InputError(f'the routes of {what} "{names[i]}" sum to {totals[i]:.7g}, which is over 1.{hint}')
+    trapped = np.flatnonzero(~flows.downstream(routes.T, totals < 1 - ROUND_OFF))
     if len(trapped):
         # Name a loop itself, not a station that only feeds it.
         inner = routes[trapped][:, trapped].tocoo()

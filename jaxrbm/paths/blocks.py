@@ -14,12 +14,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
+from jaxrbm.functions.observable import Observable
 from jaxrbm.model.matrices import Matrix, Sparse, apply, safe_sqrt
-from jaxrbm.paths import noise
+from jaxrbm.paths import noise, resampling
 from jaxrbm.paths.dynamics import Dynamics
 from jaxrbm.paths.lcp import Reflection, Step, reflect
 from jaxrbm.paths.loops import Loops, StaticLoops
-from jaxrbm.paths.observable import Observable
 from jaxrbm.paths.order import FEW_FACES, Order
 from jaxrbm.paths.schedule import RATIO, Setting
 from jaxrbm.paths.sweeps import Sweeper, sweeper
@@ -35,7 +35,8 @@ class Inputs(NamedTuple):
         starts: the low and the high state from which a sample may start.
         order: of the LCP's sweeps; with None, all faces are updated at once.
         push_rates: a guess at each face's mean rate of pushing, from which the sweeps start.
-        inverse: R^-1 for the control variates, where it is cheap.
+        inverse: R^-1 for the control variates and the score, where it is cheap.
+        score: makes the paths of a batch one weighted ensemble, which is ranked by this comparison's first margin.
     """
 
     dynamics: Dynamics
@@ -44,6 +45,7 @@ class Inputs(NamedTuple):
     order: Order | None = None
     push_rates: Float[Array, " faces"] | None = None
     inverse: Matrix | None = None
+    score: Observable | None = None
 
 
 class Paths(NamedTuple):
@@ -101,7 +103,7 @@ class Walker:
         """The noise of these steps, of length h. One product with C serves them all."""
         dynamics = self.inputs.dynamics
         d, k = dynamics.factor.shape
-        normals, exponentials = noise.draw(self.keys, steps, max(d, k), d, dynamics.drift.dtype)
+        normals, exponentials = noise.draw(self.keys, steps, max(d, k), len(dynamics.pivots), dynamics.drift.dtype)
         if isinstance(dynamics.factor, Sparse):
             # This divides by 1. XLA would make a normal again for each entry that reads it, but keeps a quotient.
             normals = normals / jnp.where(jnp.isnan(normals), 2, 1).astype(normals.dtype)
@@ -111,16 +113,31 @@ class Walker:
     def pose(self, y: States, shock: States, h: Scalar, exponential: Faces | None) -> Step:
         """The LCP of a step of length h from `y`. Without `exponential` it is the grid scheme's."""
         dynamics = self.inputs.dynamics
-        move = shock + h * dynamics.drift[:, None]
-        return Step(y, move, None if exponential is None else h * dynamics.variance[:, None], exponential)
+        drift = dynamics.drift[:, None] if dynamics.steering is None else dynamics.steering(self.inside(y), 1.0)
+        distance, move, variance = y, shock + h * drift, h * dynamics.variance[:, None]
+        if dynamics.upper is not None:
+            distance = jnp.concatenate([y, dynamics.upper[:, None] - y])
+            move, variance = jnp.concatenate([move, -move]), jnp.concatenate([variance, variance])
+        return Step(distance, move, None if exponential is None else variance, exponential)
+
+    def state(self, distances: Faces) -> States:
+        """The state is its distance from the lower faces."""
+        return distances[: len(self.inputs.dynamics.drift)]
+
+    def inside(self, y: States) -> States:
+        """`y` as a user's function should see it. Unfinished sweeps and round-off leave it a little off."""
+        dynamics = self.inputs.dynamics
+        y = y if dynamics.upper is None else jnp.where(y >= dynamics.upper[:, None], dynamics.upper[:, None], y)
+        return jnp.where(dynamics.pinned[:, None], 0, y)
 
     def solve(self, step: Step, h: Scalar, sweeps: Count) -> Reflection:
         rates = self.inputs.push_rates
         return reflect(self.loops, self.sweeper, step, sweeps, None if rates is None else h * rates[:, None])
 
-    def observe(self, y: States, softness: Scalar) -> Values:
-        """f of the states. A pinned station is at 0, whatever round-off left."""
-        return self.inputs.observable(jnp.where(self.inputs.dynamics.pinned[:, None], 0, y), softness)
+    def observe(self, y: States, softness: Scalar, rates: Faces | None = None) -> Values:
+        """f of the states, and of the rates of pushing if it reads them."""
+        rates = None if rates is None else rates / self.inputs.dynamics.pivots[:, None]
+        return self.inputs.observable(self.inside(y), softness, rates)
 
 
 def _times(matrix: Matrix, block: Block) -> Block:
@@ -133,41 +150,65 @@ def _step_numbers(index: Count, ratio: int) -> Int[Array, " steps"]:
 
 def bridge_block(walker: Walker, setting: Setting, index: Count, paths: Paths, sums: Sums) -> tuple[Paths, Sums]:
     """Block `index` of the bridge scheme."""
-    h, loops = setting.step, walker.loops
+    h, loops, reads_pushes = setting.step, walker.loops, bool(walker.inputs.observable.faces)
     drawn = walker.noise(_step_numbers(index, RATIO), h)
 
-    def fine_step(last: Reflection, number: Count) -> tuple[Reflection, States]:
+    def fine_step(last: Reflection, number: Count) -> tuple[Reflection, tuple[States, Faces | None]]:
         shock, _, exponential = (lax.dynamic_index_in_dim(part, number, 1, keepdims=False) for part in drawn)
-        done = walker.solve(walker.pose(last.after, shock, h, exponential), h, setting.sweeps[0])
-        return done, done.after
+        done = walker.solve(walker.pose(walker.state(last.after), shock, h, exponential), h, setting.sweeps[0])
+        return done, (walker.state(done.after), done.push / h if reads_pushes else None)
 
     # Where a step is a launch or two, a loop's own launches would double that.
     fused = isinstance(loops, StaticLoops) and len(sums.missing) * loops.most <= FEW_FACES
-    numbers = jnp.arange(RATIO, dtype=jnp.int32)
-    last, visited = lax.scan(fine_step, Reflection(paths.fine, sums.missing), numbers, unroll=fused)
-    fine = last.after
+    before = Reflection(jnp.concatenate([paths.fine, sums.missing[len(paths.fine) :]]), sums.missing)
+    last, (visited, rates) = lax.scan(fine_step, before, jnp.arange(RATIO, dtype=jnp.int32), unroll=fused)
+    fine = walker.state(last.after)
     # One look a block is enough to judge the sweeps by.
-    missing = sums.missing + last.missing(walker.pose(visited[-2], drawn.shock[:, -1], h, drawn.exponential[:, -1]))
+    missing = last.missing(walker.pose(visited[-2], drawn.shock[:, -1], h, drawn.exponential[:, -1]))
 
     def alone() -> tuple[States, Values, Values]:
-        values = jax.vmap(walker.observe, (0, None))(visited, setting.softness[0])
+        values = jax.vmap(walker.observe, (0, None, 0))(visited, setting.softness[0], rates)
         return fine, sum_rows(values) / RATIO, sum_rows(jnp.abs(values)) / RATIO
 
     def coupled() -> tuple[States, Values, Values]:
-        coarse = _coarse_step(walker, setting, paths.coarse, drawn)
-        gap = walker.observe(fine, setting.softness[0]) - walker.observe(coarse, setting.softness[1])
+        after, push = _coarse_step(walker, setting, paths.coarse, drawn)
+        coarse = walker.state(after)
+        gap = walker.observe(fine, setting.softness[0], None if rates is None else sum_rows(rates) / RATIO)
+        gap -= walker.observe(coarse, setting.softness[1], push / (RATIO * h) if reads_pushes else None)
         return coarse, gap, jnp.abs(gap)
 
     coarse, value, size = alone() if setting.coupled is False else loops.choose(setting.coupled, coupled, alone)
     martingales = sums.martingales
     if sums.martingales is not None:
-        before = jnp.stack([paths.fine, *visited[:-1]], axis=1)
+        states = jnp.stack([paths.fine, *visited[:-1]], axis=1)
         martingales = loops.choose(
             setting.controlled,
-            lambda: jax.tree.map(jnp.add, sums.martingales, _martingales(walker.inputs, before, drawn, h)),
+            lambda: jax.tree.map(jnp.add, sums.martingales, _martingales(walker.inputs, states, drawn, h)),
             lambda: sums.martingales,
         )
-    return Paths(fine, coarse), Sums(sums.value + value, sums.size + lax.stop_gradient(size), missing, martingales)
+    paths = Paths(fine, coarse)
+    if walker.inputs.score is not None:
+        weights = fine.shape[1] * resampling.weights(setting.depth, fine.shape[1])[None]
+        # The sweeps must be right both in the bulk and on the way to the event.
+        value, size, missing = weights * value, weights * size, (1 + weights) * missing
+        paths = _resampled(walker, setting, index, paths)
+    return paths, Sums(sums.value + value, sums.size + lax.stop_gradient(size), sums.missing + missing, martingales)
+
+
+def _resampled(walker: Walker, setting: Setting, index: Count, paths: Paths) -> Paths:
+    """The ensemble after this block. A fine and a coarse path are copied as a pair, so their difference stays true."""
+    inputs = walker.inputs
+
+    def resample() -> Paths:
+        y = walker.inside(paths.fine)
+        if inputs.inverse is not None:  # R^-1 Y is all the work that will pass through each station
+            y = jnp.maximum(y + setting.lean * (apply(inputs.inverse, y) - y), 0)
+        assert inputs.score is not None
+        chosen = resampling.ancestors(inputs.score.margins(y)[0], setting.depth, walker.keys, index)
+        return Paths(*(part.at[:, chosen].get(mode="promise_in_bounds") for part in paths))
+
+    is_due = (setting.every > 0) & ((index + 1) % jnp.maximum(setting.every, 1) == 0)
+    return walker.loops.choose(is_due, resample, lambda: paths)
 
 
 def sum_rows(array: Array, axis: int = 0) -> Array:
@@ -190,7 +231,7 @@ def _martingales(inputs: Inputs, y: Block, drawn: Noise, h: Scalar) -> Martingal
     return summed
 
 
-def _coarse_step(walker: Walker, setting: Setting, y: States, drawn: Noise) -> States:
+def _coarse_step(walker: Walker, setting: Setting, y: States, drawn: Noise) -> Reflection:
     """One step over the whole block, whose bridges dip where the fine ones did."""
     length, sweeps = RATIO * setting.step, setting.sweeps[1]
     step = walker.pose(y, sum_rows(drawn.shock, axis=1), length, jnp.ones_like(drawn.exponential[:, 0]))
@@ -201,8 +242,16 @@ def _coarse_step(walker: Walker, setting: Setting, y: States, drawn: Noise) -> S
     fixed = dataclasses.replace(walker, sweeper=lax.stop_gradient(walker.sweeper))
     trial = fixed.solve(frozen, length, (sweeps + 1) // 2)
     assert frozen.variance is not None
-    exponential = coarse_exponential(frozen.variance, trial.net(frozen), drawn.normal, drawn.exponential)
-    return walker.solve(step._replace(exponential=exponential), length, sweeps).after
+    is_box = len(frozen.distance) > len(y)
+    normals = jnp.concatenate([drawn.normal, -drawn.normal]) if is_box else drawn.normal
+    exponential = coarse_exponential(frozen.variance, trial.net(frozen), normals, drawn.exponential)
+    if is_box:
+        # A station's two faces need independent variables, so only the nearer can follow its path.
+        # The least of the fine variables, times their number, is Exp(1) too.
+        lower, upper = jnp.split(frozen.distance, 2)
+        is_nearer = jnp.concatenate([lower <= upper, lower > upper])
+        exponential = jnp.where(is_nearer, exponential, RATIO * drawn.exponential.min(axis=1))
+    return walker.solve(step._replace(exponential=exponential), length, sweeps)
 
 
 @jax.jit
@@ -233,14 +282,15 @@ def grid_block(
         y, total = state
         h = jnp.where(number < setting.idle.astype(jnp.uint32), 0, setting.step)
         shock = walker.noise(number[None], h).shock[:, 0]
-        return (walker.solve(walker.pose(y, shock, h, None), h, setting.sweeps[0]).after, total + shock), None
+        after = walker.solve(walker.pose(y, shock, h, None), h, setting.sweeps[0]).after
+        return (walker.state(after), total + shock), None
 
     (fine, shock), _ = lax.scan(fine_step, (paths.fine, jnp.zeros_like(paths.fine)), _step_numbers(index, ratio))
     length = ratio * setting.step
     moved = walker.solve(walker.pose(paths.coarse, shock, length, None), length, setting.sweeps[1]).after
-    coarse = jnp.where(setting.coupled, moved, paths.coarse)
+    coarse = jnp.where(setting.coupled, walker.state(moved), paths.coarse)
     value = walker.observe(fine, setting.softness[0])
     gap = value - jnp.where(setting.coupled, walker.observe(coarse, setting.softness[1]), 0)
-    # On the grid the missing push is the part of y below 0. One look a block is enough to judge it.
-    missing = jnp.maximum(-lax.stop_gradient(fine), 0)
+    # On the grid the missing push is how far y is outside. One look a block is enough to judge it.
+    missing = jnp.maximum(-lax.stop_gradient(walker.pose(fine, shock, length, None).distance), 0)
     return Paths(fine, coarse), Sums(sums.value + gap, sums.size + jnp.abs(value), sums.missing + missing, None)

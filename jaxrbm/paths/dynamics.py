@@ -9,10 +9,13 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
+from jaxrbm.functions.observable import Observable
 from jaxrbm.model.factors import SMALL, noise_factor
-from jaxrbm.model.matrices import LowRank, Matrix, Pattern, Sparse, diagonal, matmul, to_dense
+from jaxrbm.model.matrices import LowRank, Matrix, Pattern, Sparse, diagonal, matmul, row_sums, to_dense
 from jaxrbm.model.rbm import RBM
 from jaxrbm.paths.order import FEW_FACES
+
+_FAR = 1e30  # the bound of a coordinate that has none
 
 
 class Dynamics(NamedTuple):
@@ -22,7 +25,11 @@ class Dynamics(NamedTuple):
         drift: mu.
         factor: C, with C C^T = Sigma.
         variance: the diagonal of Sigma.
-        spill: Q, where I - Q is R scaled to a unit diagonal.
+        spill: Q, where I - Q says how a push at each face moves the path from every face, scaled to a
+            unit diagonal. Without a box that is R. The upper faces of a box follow the lower ones.
+        pivots: the diagonal that it was scaled by.
+        upper: the bounds of a box, with a huge number for none.
+        steering: the drift as a function of the state, in place of `drift`.
         own: mixes the normals of a step into one for each station. None stands for the first d of them.
     """
 
@@ -30,12 +37,22 @@ class Dynamics(NamedTuple):
     factor: Matrix
     variance: Float[Array, " d"]
     spill: Matrix
+    pivots: Float[Array, " faces"]
+    upper: Float[Array, " d"] | None = None
+    steering: Observable | None = None
     own: Sparse | None = None
 
     @property
     def pinned(self) -> Bool[Array, " d"]:
-        """Which stations stay at 0, as neither noise nor drift lifts them."""
-        return (self.variance <= 0) & (self.drift <= 0)
+        """Which stations stay at 0, as nothing lifts them: no noise, no drift, and no other face's push."""
+        spill, d = self.spill, len(self.drift)
+        if isinstance(spill, Sparse):
+            lifted = row_sums(spill, jnp.minimum(spill.values, 0)) < 0
+        elif isinstance(spill, LowRank):  # its entries are not at hand, so any station may be
+            lifted = jnp.ones(d, bool)
+        else:
+            lifted = jnp.any(to_dense(spill) < 0, axis=1)
+        return (self.variance <= 0) & (self.drift <= 0) & ~lifted[:d] & (self.steering is None)
 
 
 def own_directions(factor: Matrix, variance: Float[Array, " d"]) -> Sparse | None:
@@ -63,13 +80,13 @@ def own_directions(factor: Matrix, variance: Float[Array, " d"]) -> Sparse | Non
 
 
 def spill_matrix(reflection: Matrix) -> Matrix:
-    """Q: how far a unit push at one station drives the others down."""
+    """Q: how far a unit push at one face drives the path toward the others."""
     d = reflection.shape[0]
     # A step applies it many times, so a few entries a row beat a dense product even in a small model.
     thin = isinstance(reflection, Sparse) and d > FEW_FACES and len(reflection.rows) <= 4 * d
     if d <= SMALL and not thin:
         reflection = to_dense(reflection)
-    pivots = diagonal(reflection)
+    pivots = _pivots(reflection)
     if isinstance(reflection, LowRank):
         left, right = reflection.sides
         right = right / pivots[:, None]
@@ -84,7 +101,31 @@ def spill_matrix(reflection: Matrix) -> Matrix:
 def dynamics_of(model: RBM, differentiable: bool = False) -> Dynamics:
     """The dynamics of a model. With `differentiable`, a change to one side of a covariance counts as symmetric."""
     factor, variance = noise_factor(model.covariance, model.factor, differentiable)
-    return Dynamics(model.drift, factor, variance, spill_matrix(model.reflection), own_directions(factor, variance))
+    pushes, upper = model.reflection, None
+    if model.upper is not None and model.upper_reflection is not None:
+        pushes = _on_faces(model.reflection, model.upper_reflection)
+        upper = jnp.where(jnp.isfinite(model.upper), model.upper, _FAR)
+    own = own_directions(factor, variance)
+    return Dynamics(model.drift, factor, variance, spill_matrix(pushes), _pivots(pushes), upper, model.steering, own)
+
+
+def _on_faces(lower: Matrix, upper: Matrix) -> Matrix:
+    """[[R, U], [-R, -U]]: how each push of a box changes the distance to each face."""
+    if not (isinstance(lower, Sparse) and isinstance(upper, Sparse)):
+        both = jnp.hstack([to_dense(lower), to_dense(upper)])
+        return jnp.vstack([both, -both])
+    d = lower.shape[0]
+    rows, columns = np.r_[lower.rows, upper.rows], np.r_[lower.columns, d + upper.columns]
+    values = jnp.concatenate([jnp.asarray(lower.values), jnp.asarray(upper.values)])
+    return Sparse(
+        jnp.concatenate([values, -values]), Pattern(np.r_[rows, d + rows], np.r_[columns, columns], (2 * d, 2 * d))
+    )
+
+
+def _pivots(pushes: Matrix) -> Float[Array, " faces"]:
+    """The diagonal. A face that is never reached may have none."""
+    pivots = diagonal(pushes)
+    return jnp.where(pivots == 0, 1, pivots)
 
 
 @functools.partial(jax.jit, static_argnames="differentiable")

@@ -10,7 +10,7 @@ from jaxrbm.model.matrices import LowRank, Matrix, Sparse
 
 FEW_FACES = 12  # up to here a sweep has one form whatever the routes, so that new routes compile nothing
 _MOST_LINKS = 4  # gathers that XLA fuses into one update; with more, a dense row is faster
-_MOST_GROUPS = 64  # a group costs about 130 ns to start on a CPU, so a large model shares few of them
+_MOST_GROUPS = 128  # a group costs about 130 ns to start on a CPU, so a large model shares few of them
 _MOST_DENSE_FACES = 128  # beyond this, dense rows cost more than the turns that the order saves
 
 

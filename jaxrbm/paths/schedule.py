@@ -22,6 +22,20 @@ class Resolution:
     softness: float = 1.0
 
 
+class Resampling(NamedTuple):
+    """How a weighted ensemble is resampled.
+
+    Attributes:
+        depth: its lightest path has the weight exp(-depth).
+        lean: how much work on its way from upstream counts in the score, from 0 to 1.
+        every: the blocks from one resampling to the next, or 0 for never.
+    """
+
+    depth: float = 1.0
+    lean: float = 0.0
+    every: int = 0
+
+
 @dataclasses.dataclass(frozen=True)
 class Phase:
     """Part of a sample, which runs blocks `first` to `first + count` of its noise.
@@ -35,6 +49,7 @@ class Phase:
             phase's mean of f adds to each.
         controlled: whether to add up the control variates.
         idle: fine steps at the start of the noise that the paper's scheme skips, to fill a block.
+        resampling: for a kernel whose paths are one weighted ensemble.
     """
 
     first: int
@@ -46,6 +61,7 @@ class Phase:
     weights: tuple[float, float] = (0.0, 0.0)
     controlled: bool = False
     idle: int = 0
+    resampling: Resampling = Resampling()
 
     @property
     def end(self) -> int:
@@ -68,6 +84,9 @@ class Setting(NamedTuple):
     start: Int[Array, ""]
     keep: Int[Array, ""]
     idle: Int[Array, ""]
+    depth: Float[Array, ""]
+    lean: Float[Array, ""]
+    every: Int[Array, ""]
     weights: Float[Array, "2"]
     size_share: Float[Array, ""]
     missing_share: Float[Array, ""]
@@ -127,6 +146,9 @@ class Schedule:
                     phase.start,
                     phase.keep,
                     phase.idle,
+                    float(phase.resampling.depth),
+                    float(phase.resampling.lean),
+                    phase.resampling.every,
                     [weight / phase.count for weight in phase.weights],
                     size_share,
                     # The paper's last phase is one block, too few to judge the LCP by.

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, UInt32
 
-from jaxrbm.model.matrices import diagonal
+from jaxrbm.functions.observable import trace
 from jaxrbm.model.rbm import RBM
 from jaxrbm.paths import noise
 from jaxrbm.paths.blocks import Inputs, Walker
 from jaxrbm.paths.dynamics import dynamics_of
 from jaxrbm.paths.loops import Loops
-from jaxrbm.paths.observable import trace
+from jaxrbm.paths.order import Order
 from jaxrbm.shapes import Count, Faces, Scalar, States
 
 
@@ -24,13 +24,13 @@ class Paths(NamedTuple):
     Attributes:
         times: from 0 to the horizon.
         Y: the state.
-        L: the cumulative push.
+        L: the cumulative push. In a box, that of the upper faces follows that of the lower.
         residual: the largest push that a step's LCP iterations left out.
     """
 
     times: Float[Array, " points"]
     Y: Float[Array, "paths points d"]
-    L: Float[Array, "paths points d"]
+    L: Float[Array, "paths points faces"]
     residual: Float[Array, " paths"]
 
 
@@ -52,12 +52,19 @@ class _State(NamedTuple):
 
 @functools.partial(jax.jit, static_argnames="layout")
 def trajectories(
-    model: RBM, start: Float[Array, " d"], words: UInt32[Array, "2"], step: Scalar, iterations: Count, layout: Layout
+    model: RBM,
+    start: Float[Array, " d"],
+    words: UInt32[Array, "2"],
+    step: Scalar,
+    iterations: Count,
+    order: Order | None,
+    layout: Layout,
 ) -> Paths:
     """Paths from `start` on the noise that `words` names. Pure."""
     dtype = model.dtype
     first = jnp.broadcast_to(jnp.asarray(start, dtype), (layout.paths, model.dim)).T
-    inputs = Inputs(dynamics_of(model, differentiable=True), trace(None, model.dim, dtype), first.T[:1])
+    dynamics = dynamics_of(model, differentiable=True)
+    inputs = Inputs(dynamics, trace(None, model.dim, dtype), first.T[:1], order)
     walker = Walker.of(inputs, noise.sample_keys(words, 0, jnp.arange(layout.paths, dtype=jnp.uint32)), layout.loops)
 
     def advance(state: _State, number: Count) -> tuple[_State, None]:
@@ -65,15 +72,16 @@ def trajectories(
         posed = walker.pose(state.y, shock, step, exponential if layout.bridge else None)
         done = walker.solve(posed, step, iterations)
         residual = jnp.maximum(state.residual, done.missing(posed).max(axis=0))
-        return _State(done.after, state.pushed + done.push, residual), None
+        return _State(walker.state(done.after), state.pushed + done.push, residual), None
 
     def to_next_point(state: _State, numbers: Count) -> tuple[_State, _State]:
         state = lax.scan(advance, state, numbers)[0]
         return state, state
 
-    state = _State(first, jnp.zeros_like(first), jnp.zeros(layout.paths, dtype))
+    state = _State(first, jnp.zeros((len(dynamics.pivots), layout.paths), dtype), jnp.zeros(layout.paths, dtype))
     numbers = jnp.arange(layout.steps, dtype=jnp.uint32).reshape(-1, layout.every)
     last, kept = lax.scan(to_next_point, state, numbers)
     y, pushed = (jnp.concatenate([now[None], later]).transpose(2, 0, 1) for now, later in zip(state[:2], kept[:2]))
+    y = jnp.where(y < 0, 0, y if dynamics.upper is None else jnp.minimum(y, dynamics.upper[None, None]))
     times = step * jnp.arange(0, layout.steps + 1, layout.every, dtype=dtype)
-    return Paths(times, jnp.where(y < 0, 0, y), pushed / diagonal(model.reflection)[None, None], last.residual)
+    return Paths(times, y, pushed / dynamics.pivots[None, None], last.residual)

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, overload
 
 import numpy as np
 
+from jaxrbm.report.workbook import workbook_bytes
 from jaxrbm.shapes import Document, PyTree
 from jaxrbm.storage import write_atomically
 
@@ -129,14 +130,17 @@ class Table:
         body = "".join(line("td", cells) for cells in self._cells(_SHOWN))
         return f"<table><thead>{line('th', self.columns)}</thead><tbody>{body}</tbody></table>"
 
+    def grid(self) -> list[list[PyTree]]:
+        """The header and the rows as plain values, with control characters escaped."""
+        lines: list[list[PyTree]] = [self.columns, *([row.get(name) for name in self.columns] for row in self.rows)]
+        values = ([cell.tolist() if hasattr(cell, "tolist") else cell for cell in cells] for cells in lines)
+        return [[printable(cell) if isinstance(cell, str) else cell for cell in cells] for cells in values]
+
     def to_csv(self, path: str | os.PathLike[str] | None = None) -> str:
         """The CSV text, also written to `path` if one is given."""
         buffer = io.StringIO()
-        writer = csv.writer(buffer, lineterminator="\n")
-        lines: list[list[PyTree]] = [self.columns, *([row.get(name) for name in self.columns] for row in self.rows)]
-        for cells in lines:
-            cells = [cell.tolist() if hasattr(cell, "tolist") else cell for cell in cells]
-            writer.writerow([guard_cell(printable(cell)) if isinstance(cell, str) else cell for cell in cells])
+        guarded = ([guard_cell(cell) if isinstance(cell, str) else cell for cell in cells] for cells in self.grid())
+        csv.writer(buffer, lineterminator="\n").writerows(guarded)
         return write_text(buffer.getvalue(), path)
 
     def to_dataframe(self) -> pandas.DataFrame:
@@ -188,3 +192,14 @@ class Report:
     def to_dataframe(self) -> pandas.DataFrame:
         """The table as a pandas DataFrame."""
         return self.table().to_dataframe()
+
+    def sheets(self) -> dict[str, Table]:
+        """The tables of a workbook, by title."""
+        return {"Results": self.table()}
+
+    def to_excel(self, path: str | os.PathLike[str]) -> None:
+        """Write the tables as a workbook, with the remarks on a sheet of their own. Text is never a formula."""
+        notes = Table([{"Notes": line} for line in self.sections() if isinstance(line, str)])
+        write_atomically(
+            path, workbook_bytes({title: t.grid() for title, t in (self.sheets() | {"Notes": notes}).items()})
+        )

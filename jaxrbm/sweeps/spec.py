@@ -7,14 +7,14 @@ from collections.abc import Callable
 import jax
 
 from jaxrbm.errors import InputError
-from jaxrbm.estimators.estimate import Method, check_method, make_job
+from jaxrbm.estimators.estimate import Method, check_method, make_job, own_params
 from jaxrbm.estimators.paper import RandomizedMLMC
 from jaxrbm.estimators.problem import Problem, digest
 from jaxrbm.estimators.result import NUMBERS
 from jaxrbm.estimators.sampling import SamplingJob
+from jaxrbm.functions.observable import with_params
 from jaxrbm.model.rbm import RBM, Model, as_rbm
 from jaxrbm.paths import noise
-from jaxrbm.paths.observable import takes_params
 from jaxrbm.shapes import Document, PyTree, Seed, UserFunction
 from jaxrbm.sweeps.grid import Grid, cell
 
@@ -82,7 +82,7 @@ class Spec:
 
     def problem(self, point: int, seed: int) -> Problem:
         (built, rbm), f = self.model(point), self.f
-        return Problem(rbm, (lambda y: f(y, built)) if f and takes_params(f) else f, seed)
+        return Problem(rbm, with_params(own_params(built, f), built), seed)
 
     def method_at(self, point: int) -> Method:
         return check_method(self._call(self.method, point) if callable(self.method) else self.method)

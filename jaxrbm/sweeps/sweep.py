@@ -17,8 +17,8 @@ from jaxrbm.execution.environment import environment
 from jaxrbm.execution.hosts import SharedCheckpoint, exchange
 from jaxrbm.execution.progress import progress_bar
 from jaxrbm.execution.runner import Runner
+from jaxrbm.functions.outputs import flattened
 from jaxrbm.paths import noise
-from jaxrbm.paths.outputs import flattened
 from jaxrbm.report.table import plain
 from jaxrbm.shapes import Document, PyTree, UserFunction
 from jaxrbm.sweeps.grid import Grid, cell, parse_shard

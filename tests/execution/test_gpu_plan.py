@@ -10,7 +10,7 @@ import pytest
 import jaxrbm
 from jaxrbm import RBM, AccuracyWarning, AdaptiveMLMC, InputError, families
 from jaxrbm.execution import devices, launch
-from jaxrbm.paths.program import equations
+from jaxrbm.functions.program import equations
 from tests.helpers import assert_covers, float64, line_matrix
 
 D = 41

@@ -6,8 +6,8 @@ from jax.flatten_util import ravel_pytree
 
 import jaxrbm
 from jaxrbm import RBM, InputError, families, gradient
-from jaxrbm.gradients.problem import SmoothProblem
 from jaxrbm.gradients.jumps import has_jump
+from jaxrbm.gradients.problem import SmoothProblem
 from tests.helpers import assert_covers, line_matrix
 
 TANDEM = families.harrison_tandem()

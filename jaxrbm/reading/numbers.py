@@ -3,13 +3,15 @@
 import re
 import unicodedata
 from collections.abc import Iterable
-from typing import Any
+
+import numpy as np
 
 from jaxrbm.errors import InputError
 
 _PLAIN = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([ ',.])\d{3}(\1\d{3})*((?!\1)[.,]\d*)?", re.ASCII)
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}", re.ASCII)  # 1,234 is a thousand or a little over one
+_LEADING = re.compile(r"[+-]?[\d.,' ]+(?![\d.,' :])", re.ASCII)  # the number before a unit
 
 
 def _digits(text: str) -> tuple[str, bool]:
@@ -20,17 +22,24 @@ def _digits(text: str) -> tuple[str, bool]:
 
 def decimal_mark(cells: Iterable[str], default: str | None) -> str | None:
     """The mark that the unambiguous numbers use: `default` if there are none, None if they disagree."""
-    plain = (digits for digits, _ in map(_digits, cells) if _PLAIN.fullmatch(digits) and not _EITHER.fullmatch(digits))
+    leading = (_LEADING.match(_digits(cell[:400])[0]) for cell in cells)
+    plain = (
+        digits
+        for found in leading
+        if (digits := found[0].strip() if found else "") and _PLAIN.fullmatch(digits) and not _EITHER.fullmatch(digits)
+    )
     marks = {mark for digits in plain for mark in ".," if mark in digits}
     return default if not marks else marks.pop() if len(marks) == 1 else None
 
 
-def number(value: Any, mark: str | None = ".") -> float:
+def number(value: object, mark: str | None = ".") -> float:
     """A number, or its text with either decimal mark, grouped thousands or a percent sign."""
-    if isinstance(value, int | float) and not isinstance(value, bool):
+    if isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool):
         if abs(value) >= 1e308 and isinstance(value, int):
             raise InputError("the number is too large")
         return float(value)
+    if getattr(value, "shape", None) == () and np.asarray(value).dtype.kind in "iuf":
+        return float(np.asarray(value))
     digits, percent = _digits(value) if isinstance(value, str) and len(value) < 400 else ("", False)
     either, grouped = _EITHER.fullmatch(digits), _GROUPED.fullmatch(digits)
     if either and either[1] != mark:

@@ -6,8 +6,7 @@ import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 from jaxrbm.errors import InputError
-from jaxrbm.model.arrays import is_traced
-from jaxrbm.paths.program import inner_jaxprs
+from jaxrbm.functions.program import inner_jaxprs, is_traced
 from jaxrbm.shapes import PyTree
 
 Known = np.ndarray | None  # an array that does not depend on the state, or None

@@ -23,6 +23,13 @@ _RESHAPING = {"broadcast_in_dim", "convert_element_type", "copy", "reshape", "sq
 _TELLING = ("start_indices", "limit_indices", "strides", "axes", "y")  # parameters that change what is computed
 
 
+def is_traced(tree: PyTree) -> bool:
+    """Whether any number in `tree` is abstract, as under jit, vmap or grad."""
+    if isinstance(tree, float | str | np.ndarray):  # the common case, which a long table asks often
+        return False
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
 def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
     """Every equation of a jaxpr, and of the jaxprs inside it."""
     for equation in jaxpr.eqns:
@@ -62,6 +69,17 @@ def _lift_floats(jaxpr: Jaxpr) -> tuple[Jaxpr, list[np.ndarray]]:
     fresh = iter(variables)
     lifted = [e.replace(invars=[next(fresh) if _is_float(v) else v for v in e.invars]) for e in jaxpr.eqns]
     return jaxpr.replace(constvars=[*jaxpr.constvars, *variables], eqns=lifted), values
+
+
+def _evaluate(jaxpr: Jaxpr, constants: list[Array], arguments: PyTree) -> list[Array]:
+    """Run a jaxpr. A number of another type than it was traced with is converted."""
+
+    def fitted(values: list[Array], variables: PyTree) -> list[Array]:
+        types = (variable.aval.dtype for variable in variables)
+        return [x if getattr(x, "dtype", None) == t else jnp.asarray(x).astype(t) for x, t in zip(values, types)]
+
+    inputs = fitted(jax.tree.leaves(arguments), jaxpr.invars)
+    return list(jax.core.eval_jaxpr(jaxpr, fitted(constants, jaxpr.constvars), *inputs))
 
 
 class Program:
@@ -104,8 +122,7 @@ class Program:
         return f"Program({self._digest[:16]})"
 
     def __call__(self, constants: list[Array], *arguments: PyTree) -> PyTree:
-        leaves = jax.core.eval_jaxpr(self._jaxpr, constants, *jax.tree.leaves(arguments))
-        return jax.tree.unflatten(jax.tree.structure(self.output), leaves)
+        return jax.tree.unflatten(jax.tree.structure(self.output), _evaluate(self._jaxpr, constants, arguments))
 
     def outline(self) -> list[str | bytes]:
         """Its operations and numbers, without the details of a trace that vary between JAX versions."""
@@ -140,5 +157,5 @@ class Program:
         equation = self._comparison()
         assert equation is not None
         sides = self._jaxpr.replace(outvars=list(equation.invars))
-        left, right = jax.core.eval_jaxpr(sides, constants, *jax.tree.leaves(arguments))
+        left, right = _evaluate(sides, constants, arguments)
         return jnp.asarray(_COMPARISONS[equation.primitive.name] * (left - right))

@@ -1,0 +1,1 @@
+"""Moments, tails, quantiles and histograms of one quantity of the state, and the rates of pushing."""

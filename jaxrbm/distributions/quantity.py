@@ -1,0 +1,141 @@
+"""The quantity that a question is about: a station's state, the total, a function, or a real measure."""
+
+import dataclasses
+import time
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrbm.distributions.laws import Law
+from jaxrbm.errors import InputError, spelling_hint, suggestion, whole
+from jaxrbm.estimators.estimate import check_seconds, estimate, own_params, state_notes
+from jaxrbm.estimators.result import Result, derived
+from jaxrbm.functions.observable import trace
+from jaxrbm.model.arrays import Numbers, as_array
+from jaxrbm.model.rbm import Model, as_rbm
+from jaxrbm.paths import noise
+from jaxrbm.shapes import Document, PyTree, UserFunction
+
+Station = int | str | None
+MEASURES = ("waiting_time", "number_in_system")
+
+
+def station_index(model: Model, station: object) -> int:
+    """Text is a name, and a number is an index from 0."""
+    names, d = getattr(model, "names", None) or (), model.dim
+    if isinstance(station, str):
+        if station not in names:
+            raise InputError(f"unknown station {station!r}. {suggestion(station, names) if names else ''}")
+        return int(names.index(station))
+    index = whole("station", station, at_least=-d)
+    if index >= d:
+        raise InputError(f"station is {station}, but the stations are 0 to {d - 1}")
+    return index % d
+
+
+@dataclasses.dataclass(frozen=True)
+class Quantity:
+    """A scalar function of the state. With a `law`, the question is about the measure that follows from it.
+
+    `notes` and `settings` are what a result should say of it.
+    """
+
+    function: UserFunction
+    notes: tuple[str, ...]
+    settings: Document
+    law: Law | None = None
+
+    @classmethod
+    def of(
+        cls,
+        model: Model,
+        station: Station,
+        of: UserFunction | None = None,
+        measure: str | None = None,
+        seed: PyTree = 0,
+    ) -> "Quantity":
+        rbm, notes = as_rbm(model), state_notes(model)
+        if of is not None:
+            if station is not None or measure is not None:
+                raise InputError("of= takes the place of station= and measure=; give one or the other")
+            function = own_params(model, of)
+            if function is None or (shape := trace(function, rbm.dim, rbm.dtype).shape):
+                raise InputError(f"of must return one number, not an array of shape {shape}")
+            return cls(function, notes, {})
+        names = getattr(model, "names", None)
+        if station is None and measure is None:
+            return cls(jnp.sum, ("This is for the total over all stations.", *notes) if names else notes, {})
+        if station is None and rbm.dim > 1:
+            raise InputError(f"measure={measure!r} is for one station: give station=")
+        number = station_index(model, station or 0)
+        index = np.array([number])  # an array, so that another station compiles nothing
+        subject = f'station "{names[number]}"' if names else f"station {number}"
+        settings: Document = {"station": names[number] if names else number}
+        if measure is None:
+            return cls(lambda y: y[index][0], (f"This is for {subject}.", *notes), settings)
+        if measure not in MEASURES:
+            raise InputError(f"unknown measure {measure!r}. {spelling_hint(measure, MEASURES)}")
+        if not hasattr(model, "law"):
+            raise InputError(f"measure={measure!r} needs a queueing network, not {type(model).__name__}")
+        law, unit = model.law(measure, number, seed), getattr(model, "time_unit", None)
+        what = "the number of jobs" if law.count else f"the wait{f', in {unit}s,' if unit else ''}"
+        return cls(
+            lambda y: y[index][0], (f"This is for {what} at {subject}.", law.note), settings | {"measure": measure}, law
+        )
+
+    def labelled(self, result: Result, axis: str, labels: np.ndarray) -> Result:
+        """The result, with what it is about."""
+        notes = (*self.notes, *(note for note in result.notes if note not in self.notes))
+        about = {"axis": axis, "labels": tuple(labels.ravel().tolist()), "settings": result.settings | self.settings}
+        return dataclasses.replace(result, notes=notes, **about)  # type: ignore[arg-type]
+
+
+def numbers(name: str, values: Numbers, valid: Callable[[np.ndarray], PyTree], rule: str) -> np.ndarray:
+    """One or more numbers that are `valid`, or an error that states the `rule`."""
+    array = np.asarray(as_array(name, values), float)
+    if array.ndim > 1 or not array.size or not np.all(valid(array)):
+        raise InputError(f"{name} must be {rule}, not {array.tolist()}")
+    return array
+
+
+def mapped(result: Result, scale: np.ndarray | float, offset: np.ndarray | float) -> Result:
+    """The result for offset + scale times each output, where the scale is not negative."""
+    values = {name: offset + scale * getattr(result, name) for name in ("value", "low", "high")}
+    return derived(result, **values, stderr=scale * result.stderr, bias=scale * result.bias)
+
+
+class Stages:
+    """Several estimates that make one result, under one seed and one time limit.
+
+    A checkpoint keeps each stage in a file of its own, beside the path that is given.
+    """
+
+    def __init__(self, model: Model, options: Document):
+        self._model, self._options, self._began = as_rbm(model), dict(options), time.monotonic()
+        self._seed = noise.host_seed(self._options.pop("seed", 0))
+        self._limit = check_seconds(self._options.pop("max_seconds", None))
+        self._checkpoint = self._options.pop("checkpoint", None)
+        self._results: list[Result] = []
+
+    @property
+    def seconds_left(self) -> float | None:
+        return None if self._limit is None else max(0.0, self._limit - (time.monotonic() - self._began))
+
+    def run(self, f: Callable[[Array], Array] | None, share: float = 1.0, **changes: PyTree) -> Result:
+        """One more estimate, in at most a share of the time that is left."""
+        number, left = len(self._results), self.seconds_left
+        own: Document = {
+            "model": self._model,
+            "seed": noise.fold(self._seed, number),
+            "max_seconds": None if left is None else share * left,
+            "checkpoint": self._checkpoint and f"{self._checkpoint}{f'.{number}' if number else ''}",
+        }
+        self._results.append(estimate(f=f, **self._options | own | changes))
+        return self._results[-1]
+
+    def finish(self, **fields: PyTree) -> Result:
+        """The last result, with the cost of all and these fields."""
+        cost = {"gaussians": sum(r.gaussians for r in self._results), "seconds": time.monotonic() - self._began}
+        return derived(self._results[-1], **cost | fields)

@@ -1,0 +1,99 @@
+"""An RBM whose drift depends on the state."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrbm.errors import InputError
+from jaxrbm.functions.observable import trace
+from jaxrbm.model.arrays import MatrixLike, Numbers, as_matrix, cast, common_dtype, is_traced
+from jaxrbm.model.matrices import Matrix
+from jaxrbm.model.rbm import RBM, Frozen, arguments_of, unchecked
+from jaxrbm.shapes import PyTree, UserFunction
+
+
+class ControlledRBM(Frozen):
+    """An RBM with the drift `drift(y, params)`. It is a pytree, and can stand wherever an `RBM` can.
+
+    Its time scales come from a pilot run, and a model that does not settle ends unconverged. Where a
+    function is given this model and an `f(y, params)`, f gets these `params`.
+
+    Args:
+        drift: a JAX function from the state, of shape (d,), and `params` to an array of shape (d,).
+        params: any pytree of numbers, such as the weights of a neural network.
+
+    The other arguments are those of `RBM`.
+
+    Examples:
+        >>> patience = ControlledRBM(lambda y, rate: 1 - rate * y, 0.5, covariance=[[2.0]])
+        >>> patience.dim
+        1
+    """
+
+    _fields = ("params", "covariance", "reflection", "factor", "upper", "upper_reflection")
+    _static = ("drift",)
+    drift: UserFunction
+    params: PyTree
+    covariance: Matrix | None
+    reflection: Matrix
+    factor: Matrix | None
+    upper: jax.Array | None
+    upper_reflection: Matrix | None
+
+    def __init__(
+        self,
+        drift: UserFunction,
+        params: PyTree = None,
+        covariance: MatrixLike | None = None,
+        reflection: MatrixLike | None = None,
+        *,
+        factor: MatrixLike | None = None,
+        upper: Numbers | None = None,
+        upper_reflection: MatrixLike | None = None,
+    ):
+        if not callable(drift):
+            raise InputError(f"drift must be a function drift(y, params), not {drift!r}. For a constant, use RBM.")
+        noise = factor if covariance is None else covariance
+        if noise is None:
+            raise InputError("give exactly one of covariance= and factor=")
+        still = np.zeros(as_matrix("covariance", noise).shape[:1], common_dtype(covariance, reflection, factor, params))
+        matrices = unchecked(still, covariance, reflection, factor, upper, upper_reflection)
+        vars(self).update({name: matrices[name] for name in self._fields[1:]}, drift=drift, params=params)
+        if not is_traced(self):
+            self.to_rbm()
+
+    @property
+    def dim(self) -> int:
+        """The number of coordinates, d."""
+        return self.reflection.shape[-1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.dtype(jax.tree.leaves(self.reflection)[0].dtype)
+
+    def to_rbm(self) -> RBM:
+        """The model as the estimators take it. The drift is traced now, with whatever it captures."""
+        d, dtype, function = self.dim, self.dtype, self.drift
+
+        def full(y: jax.Array, params: PyTree) -> jax.Array:
+            drift = jnp.asarray(function(y, params[0]))
+            if drift.shape not in ((), (d,)):
+                raise InputError(f"it must return shape ({d},), not {drift.shape}")
+            return jnp.broadcast_to(drift, (d,))
+
+        steering = trace(full, d, dtype, (self.params,), name="drift")
+        # As floats, all that the drift reads can have a derivative. The program turns them back.
+        steering = dataclasses.replace(
+            steering, **cast({"constants": steering.constants, "params": steering.params}, dtype)
+        )
+        matrices = {name: value for name, value in arguments_of(self).items() if name not in ("drift", "params")}
+        return RBM(np.zeros(d, dtype), **matrices, steering=steering)
+
+    def __repr__(self) -> str:
+        return (
+            f"<ControlledRBM of {self.dim} coordinates, with the drift {getattr(self.drift, '__name__', self.drift)}>"
+        )

@@ -1,0 +1,94 @@
+"""Stations by name, and routes as people write them: "paint: 0.9; scrap: 10%"."""
+
+import json
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
+
+from jaxrbm.errors import InputError
+from jaxrbm.reading.numbers import number
+from jaxrbm.reading.words import understood
+
+Pairs = list[tuple[str, object]]  # the name of a target, and its chance as it was written
+
+_SUM_SLACK = 5e-3  # by which routes and a stated exit may miss 1, as printed shares are rounded
+# A comma between digits is a decimal mark, unless another "name:" follows it, as in "2:0.3,3:0.7".
+_BETWEEN_ROUTES = re.compile(r"[;|\n]|(?<!\d),|,(?!\d)|,(?=[^,;|\n:=]{1,200}[:=])")
+
+
+def clean_name(name: object) -> str:
+    """A station's name as text. A spreadsheet may hold the name 2 as 2.0."""
+    whole = isinstance(name, float) and name.is_integer()
+    return unicodedata.normalize("NFC", f"{name:.0f}" if whole else str(name)).strip()
+
+
+def _loose(name: str) -> str:
+    return " ".join(name.casefold().replace("_", " ").split())
+
+
+class Names:
+    """Finds a station by its exact name, or else by its name in another case or spacing if only one fits."""
+
+    def __init__(self, names: Iterable[str]):
+        self._exact = set(names)
+        self._loose: dict[str, str | None] = {}
+        for name in self._exact:
+            self._loose[_loose(name)] = None if _loose(name) in self._loose else name
+
+    def find(self, name: object) -> str | None:
+        name = clean_name(name)
+        return name if name in self._exact else self._loose.get(_loose(name))
+
+
+def is_exit(name: object) -> bool:
+    """Whether this is a word for leaving the network. Ask only of a name that is no station's."""
+    found = understood(str(name))
+    return found is not None and found.form == "exit"
+
+
+def split_routes(text: str) -> Pairs:
+    """The pairs in a cell. A name without a chance is a certain route. Odd names need a JSON object."""
+    if text.lstrip().startswith("{"):
+        try:
+            return list(json.loads(text, object_pairs_hook=list))
+        except (ValueError, RecursionError) as error:
+            raise InputError(f"routes in braces must be valid JSON: {error}") from None
+    pairs: Pairs = []
+    for part in filter(str.strip, _BETWEEN_ROUTES.split(text)):
+        split = max(part.rfind(":"), part.rfind("="))
+        pairs.append((part, 1.0) if split < 0 else (part[:split], part[split + 1 :]))
+    return pairs
+
+
+def pairs_of(routes: object) -> Pairs:
+    """The pairs in a cell or a table of routes."""
+    if isinstance(routes, Mapping):
+        return list(routes.items())
+    if isinstance(routes, str | int | float) and not isinstance(routes, bool):
+        return split_routes(clean_name(routes))
+    raise InputError(f"routes must map station names to probabilities, not be {str(routes)[:60]}")
+
+
+def chances(pairs: Sequence[tuple[str, object]], names: Names, mark: str | None) -> dict[str, float]:
+    """One station's routes by the name of the target. A stated exit is checked against them, and left out."""
+    routes: dict[str, float] = {}
+    leaving = None
+    for target, written in pairs:
+        name = names.find(target) or clean_name(target)
+        try:
+            chance = number(written, mark)
+        except InputError as error:
+            raise InputError(f'the route to "{name}": {error}') from None
+        if name in routes:
+            raise InputError(f'it has two routes to "{name}"')
+        if names.find(target) is None and is_exit(name):
+            leaving = (leaving or 0) + chance
+        else:
+            routes[name] = chance
+    check_exit(sum(routes.values()), leaving)
+    return routes
+
+
+def check_exit(routed: float, leaving: float | None) -> None:
+    if leaving is not None and not (leaving >= 0 and abs(routed + leaving - 1) <= _SUM_SLACK):
+        raise InputError(f"its routes ({routed:.6g}) and its exit ({leaving:.6g}) must sum to 1")

@@ -1,0 +1,189 @@
+"""The words for each quantity of a queueing model, as keywords, keys and the headers of columns.
+
+A word is here only if it has one meaning. "Capacity" and "cycle time" have several, and are refused.
+"""
+
+import functools
+import re
+import unicodedata
+from collections.abc import Collection
+from typing import NamedTuple
+
+from jaxrbm.errors import InputError, is_typo
+from jaxrbm.reading.units import Unit, parse_unit
+
+
+class Form(NamedTuple):
+    """One way to state a field of a model. `power` is that of time in its unit, and None marks text."""
+
+    field: str
+    power: int | None
+    phrases: str
+
+
+def _variability(side: str, words: str, symbol: str) -> dict[str, Form]:
+    """The four ways to say how much a time varies."""
+
+    def form(power: int, measures: str, more: str = "") -> Form:
+        phrases = [f"{word} {measure}" for word in words.split(",") for measure in measures.split(",")]
+        return Form(f"{side}_scv", power, ",".join(phrases) + more)
+
+    return {
+        f"{side}_scv": form(
+            0, "scv,cv2,c2,cv squared", f",c{symbol}2,c2{symbol},scv {symbol},c {symbol}2,c{symbol} squared"
+        ),
+        f"{side}_cv": form(0, "cv", f",c{symbol},cv {symbol}"),
+        f"{side}_sd": form(1, "sd", f",sd {symbol}"),
+        f"{side}_variance": form(2, "variance"),
+    }
+
+
+FORMS = {
+    "name": Form(
+        "name", None, "station,station name,station id,node,node name,workstation,work center,resource,machine"
+    ),
+    "arrival_rate": Form(
+        "arrival_rate", -1, "arrivals,lambda,\u03bb,demand,demand rate,input rate,volume,release rate"
+    ),
+    "interarrival_time": Form("arrival_rate", 1, "interarrival,iat,time between arrivals,arrival interval"),
+    "mean_service_time": Form("mean_service_time", 1, "service duration,e s,run time"),
+    "service_rate": Form("mean_service_time", -1, "mu,\u03bc,service rate per server"),
+    "servers": Form("servers", 0, "c,machines,server count,machine count,channels,staff,parallel servers"),
+    **_variability("arrival", "arrival,interarrival,interarrival time,time between arrivals", "a"),
+    **_variability("service", "service,service time", "s"),
+    "routes": Form("routes", None, "route,routing,next,next station,goes to,destination,destinations"),
+    "exit": Form("exit", 0, "sink,out,outside,leave,leaves,exits,exit probability,to exit,to sink"),
+    "mtbf": Form("mtbf", 1, "time between failures,mttf,time to failure"),
+    "mttr": Form("mttr", 1, "repair time,time to repair"),
+    "buffer": Form("buffer", 0, "buffer size,waiting places,waiting room,queue capacity,buffer capacity"),
+    "product": Form("product", None, "product name,part,class,job type,family"),
+    "step": Form("step", None, "step name,operation,op,sequence,seq"),
+    "scrap": Form("scrap", 0, "scrap share,scrap rate,scrap fraction,scrap probability"),
+    "yield": Form("scrap", 0, "step yield"),
+    "rework": Form("rework", 0, "rework share,rework rate,rework fraction,rework probability"),
+    "rework_to": Form("rework_to", None, "rework step,rework to step,back to,return to"),
+}
+_COMMON = ("mean_service_time", "service_scv", "arrival_rate", "arrival_scv")
+STATION_FIELDS = ("name", *_COMMON, "servers", "routes", "exit", "mtbf", "mttr", "buffer")
+STEP_FIELDS = ("product", "step", "name", *_COMMON, "servers", "scrap", "rework", "rework_to", "mtbf", "mttr")
+
+# What the models lack, by a word that gives it away.
+_UNSUPPORTED = {
+    "priority": "priorities: every station is first come, first served",
+    "priorities": "priorities: every station is first come, first served",
+    "discipline": "other disciplines: every station is first come, first served",
+    "batch": "batches: jobs arrive and are served one by one",
+    "batches": "batches: jobs arrive and are served one by one",
+    "lot": "batches: jobs arrive and are served one by one",
+    "setup": "setups: add their share to the service time",
+    "patience": "abandonment in a network: see ControlledRBM",
+}
+_REWRITES = {
+    r"squared coefficient of variation": "scv",
+    r"coefficient of variation|coeff? var": "cv",
+    r"standard deviation|std? ?dev|std|sigma|\u03c3": "sd",
+    r"var|sd2": "variance",
+    r"inter arrivals?|interarrivals": "interarrival",
+    r"arrivals": "arrival",
+    r"processing|process|svc": "service",
+    r"times": "time",
+    r"centre": "center",
+    r"workcent(er|re)": "work center",
+    r"work station": "workstation",
+}
+_FILLERS = {"of", "the", "mean", "average", "avg", "expected", "external", "number", "no", "num", "nr", "n"}
+_BRACKETED = re.compile(r"(.+?)[(\[]([^()\[\]]{1,40})[)\]]\s*", re.DOTALL)
+_LONGEST = 200  # characters in a header
+
+
+class Header(NamedTuple):
+    """A column or key that was understood: its text as written, its name in `FORMS`, and its unit."""
+
+    text: str
+    form: str
+    unit: Unit | None = None
+
+    @property
+    def field(self) -> str:
+        return FORMS[self.form].field
+
+
+def words_of(text: str) -> tuple[str, ...]:
+    """The words of a header that carry its meaning, in one spelling."""
+    text = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", unicodedata.normalize("NFKC", text)).casefold()
+    text = " ".join(re.split(r"[\W_]+", re.sub(r"\^|\*\*|[\u200b\ufeff]", "", text))).strip()
+    for pattern, word in _REWRITES.items():
+        text = re.sub(rf"\b(?:{pattern})\b", word, text)
+    return tuple(word for word in text.split() if word not in _FILLERS)
+
+
+@functools.cache
+def _phrases() -> dict[tuple[str, ...], str]:
+    return {words_of(phrase): name for name, form in FORMS.items() for phrase in (name, *form.phrases.split(","))}
+
+
+@functools.cache
+def _spellings() -> dict[str, str]:
+    """Each form by its words in any order, and by its words run together."""
+    spellings = {name.replace("_", ""): name for name in FORMS}
+    for words, name in _phrases().items():
+        spellings |= {" ".join(sorted(words)): name, "".join(words): name}
+    return spellings
+
+
+def _form(text: str, unit: Unit | None) -> str | None:
+    words = words_of(text)
+    if words == ("service",) and unit is not None:  # the unit says which is meant
+        return {1: "mean_service_time", -1: "service_rate"}.get(unit.power)
+    return _spellings().get(" ".join(sorted(words))) or _spellings().get("".join(words))
+
+
+@functools.lru_cache(4096)
+def understood(text: str) -> Header | None:
+    """The meaning of a header such as "Service time (min)" or "arrivals_per_hour", if it has one."""
+    text = text.strip()
+    if len(text) > _LONGEST:
+        return None
+    if form := _form(text, None):
+        return Header(text, form)
+    if found := _BRACKETED.fullmatch(text):
+        unit, before = parse_unit(found[2]), understood(found[1])
+        if unit and (form := before.form if before and not before.unit else _form(found[1], unit)):
+            return Header(text, form, unit)
+        if before and _form(found[2], None) == before.form:  # a symbol after its name
+            return before._replace(text=text)
+    for split in re.finditer(r"[\s_,]+|(?=[/%])", text):
+        if (unit := parse_unit(text[split.end() :])) and (form := _form(text[: split.start()], unit)):
+            return Header(text, form, unit)
+    return None
+
+
+def header(text: object, fields: Collection[str], noun: str) -> Header:
+    """The meaning of a header, which must be one of `fields`. `noun` says what it is, for the error."""
+    found = understood(str(text))
+    if found and found.field in fields:
+        return found
+    words = words_of(str(text)[:_LONGEST])
+    for word in _UNSUPPORTED.keys() & set(words):
+        raise InputError(f"the {noun} {text!r} cannot be used, as jaxrbm does not model {_UNSUPPORTED[word]}")
+    if found:
+        raise InputError(f"the {noun} {text!r} has no place here. Choose from {', '.join(fields)}.")
+    raise InputError(f"unknown {noun} {text!r}. {_hint(str(text)[:_LONGEST], fields)}")
+
+
+def _hint(text: str, fields: Collection[str]) -> str:
+    """Offer a spelling only where a slip of the finger explains it. A hint must never lead to another quantity."""
+    bracketed = _BRACKETED.fullmatch(text)
+    if bracketed and understood(bracketed[1]):
+        return f"{bracketed[2]!r} is no unit that jaxrbm knows. Write one such as (min) or (per hour)."
+    words, known = words_of(bracketed[1] if bracketed else text), {word for phrase in _phrases() for word in phrase}
+
+    def is_near(phrase: tuple[str, ...]) -> bool:
+        return len(phrase) == len(words) and all(
+            a == b or (a not in known and is_typo(a, b)) for a, b in zip(words, phrase)
+        )
+
+    near = {name for phrase, name in _phrases().items() if is_near(phrase) and FORMS[name].field in fields}
+    if len(near) == 1:
+        return f"Did you mean {near.pop() + (f' ({bracketed[2]})' if bracketed else '')!r}?"
+    return f"The known ones are {', '.join(name for name, form in FORMS.items() if form.field in fields)}."

@@ -1,0 +1,173 @@
+"""A drawing of a network: its stations in the order of the flow, and where a job's time goes."""
+
+from __future__ import annotations
+
+import collections
+import math
+import textwrap
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxrbm.report.plots import Panels
+from jaxrbm.report.table import printable
+from jaxrbm.shapes import Document, PerStation
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Places = Float[np.ndarray, "d 2"]
+
+_ROW = 9  # stages across the page, after which the drawing turns back like an ox at the plough
+_BARS = 12
+_WIDEST_ROUTE = 6.0  # points
+
+
+class Stations(NamedTuple):
+    """`waiting` and `serving` are a job's mean times at each station, over all its visits."""
+
+    names: Sequence[str]
+    load: PerStation
+    waiting: PerStation
+    serving: PerStation
+
+
+def _stages(count: int, routes: Sequence[Document]) -> list[int]:
+    """Each station's stage: one after those that feed it, by the routes that are left when every loop is cut."""
+    outside, between = np.zeros(count), np.zeros((count, count))
+    for route in routes:
+        if route["from"] is None:
+            outside[route["to"]] = route["flow"]
+        elif route["from"] != route["to"]:
+            between[route["from"], route["to"]] = route["flow"]
+    inflow, placed, stages = outside + between.sum(axis=0), np.zeros(count, bool), [0] * count
+    for _ in range(count):
+        # Next is the station with the largest share of its inflow from outside or from those placed.
+        station = int(np.argmax(np.where(placed, -1, (outside + placed @ between) / np.maximum(inflow, 1e-300))))
+        feeders = np.flatnonzero(placed & (between[:, station] > 0.1 * inflow[station]))
+        stages[station] = 1 + max((stages[feeder] for feeder in feeders), default=-1)
+        placed[station] = True
+    return stages
+
+
+def _places(stages: list[int]) -> Places:
+    members = collections.defaultdict(list)
+    for station, stage in enumerate(stages):
+        members[stage].append(station)
+    tallest = max(3, math.isqrt(len(stages)) + 1)  # a taller stage takes several columns
+    columns = [own[n : n + tallest] for _, own in sorted(members.items()) for n in range(0, len(own), tallest)]
+    across = math.ceil(len(columns) / math.ceil(len(columns) / _ROW))
+    places, top = np.zeros((len(stages), 2)), 0.0
+    for band, first in enumerate(range(0, len(columns), across)):
+        height = max(map(len, columns[first : first + across]))
+        for number, column in enumerate(columns[first : first + across]):
+            places[column, 0] = across - 1 - number if band % 2 else number
+            places[column, 1] = -(top + (height - len(column)) / 2 + np.arange(len(column)))
+        top += height + 0.2
+    return places
+
+
+def _draw_routes(ax: Axes, places: Places, routes: Sequence[Document], radius: float) -> None:
+    from matplotlib.patches import FancyArrowPatch
+
+    largest = max(route["flow"] for route in routes)
+    for route in routes:
+        origin, end = route["from"], places[route["to"]]
+        start, bend = (end - [0.55, 0], 0.0) if origin is None else (places[origin], 0.0)
+        shrink = (0 if origin is None else radius, radius)
+        if origin == route["to"]:
+            start, end, bend, shrink = end + [0.1, 0], end - [0.1, 0], 4.5, (radius, radius)
+        elif origin is not None:
+            distance, returns = (
+                np.hypot(*(end - start)),
+                any(r["from"] == route["to"] and r["to"] == origin for r in routes),
+            )
+            bend = 0.0 if distance < 1.6 and not returns else min(0.3, 0.9 / distance)  # to clear the stations between
+        width = max(0.4, _WIDEST_ROUTE * radius / 22 * route["flow"] / largest)
+        style = {"arrowstyle": "-|>", "mutation_scale": 6 + 2 * width, "connectionstyle": f"arc3,rad={bend}"}
+        colour = "tab:blue" if origin is None else "0.45"
+        ax.add_patch(
+            FancyArrowPatch(
+                start,
+                end,
+                shrinkA=shrink[0],
+                shrinkB=shrink[1] + width,
+                lw=width,
+                color=colour,
+                alpha=0.8,
+                joinstyle="miter",
+                **style,
+            )
+        )  # type: ignore[arg-type]
+
+
+def _draw_stations(ax: Axes, places: Places, stations: Stations, radius: float) -> None:
+    dots = ax.scatter(
+        *places.T, s=(2 * radius) ** 2, c=stations.load, cmap="YlOrRd", vmin=0.3, vmax=1, edgecolors="0.2", zorder=3
+    )
+    size = 10 if radius > 15 else 7.5
+    for place, name, load in zip(places, stations.names, stations.load):
+        ax.text(
+            *place,
+            f"{load:.0%}",
+            ha="center",
+            va="center",
+            size=size,
+            color="white" if load > 0.8 else "black",
+            zorder=4,
+        )
+        label = textwrap.fill(printable(name)[:36], 14)
+        halo = {"boxstyle": "round,pad=0.1", "fc": "white", "ec": "none", "alpha": 0.85}
+        ax.annotate(
+            label,
+            place,
+            (0, -radius - 2),
+            textcoords="offset points",
+            ha="center",
+            va="top",
+            size=size,
+            bbox=halo,
+            parse_math=False,
+            zorder=5,
+        )
+    ax.figure.colorbar(dots, ax=ax, label="utilisation", shrink=0.6, aspect=30, extend="min")
+    ax.set(
+        xlim=(places[:, 0].min() - 0.7, places[:, 0].max() + 0.5),
+        ylim=(places[:, 1].min() - 0.7, places[:, 1].max() + 0.7),
+    )
+    ax.set_title("Stations by load, and routes by flow")
+    ax.set_axis_off()
+
+
+def _draw_times(ax: Axes, stations: Stations, unit: str | None) -> None:
+    order = np.argsort(-(stations.waiting + stations.serving))
+    shown, rest = order[:_BARS], order[_BARS:]
+    labels = [printable(stations.names[i])[:24] for i in shown] + [f"{len(rest)} others"] * bool(len(rest))
+    waiting, serving = (
+        np.append(x[shown], [x[rest].sum()] * bool(len(rest))) for x in (stations.waiting, stations.serving)
+    )
+    ax.barh(range(len(labels)), waiting, color="tab:red", label="waiting")
+    ax.barh(range(len(labels)), serving, left=waiting, color="0.7", label="in service")
+    ax.set_yticks(range(len(labels)), labels, parse_math=False)
+    ax.set(title="Where a job's time goes", xlabel=f"time over all visits{f' ({unit}s)' if unit else ''}")
+    ax.invert_yaxis()
+    ax.legend(loc="center right")
+
+
+def draw(given: Panels | None, stations: Stations, routes: Sequence[Document], unit: str | None) -> tuple[Axes, Axes]:
+    """Draw on two axes, by default those of a new figure sized for the network, and return them."""
+    import matplotlib.pyplot as plt
+
+    places = _places(_stages(len(stations.names), routes))
+    width, height = np.ptp(places, axis=0) + 1.4
+    radius, spacing = (22.0, 1.4) if len(places) <= 12 else (12.0, 0.95)  # points, and inches between stations
+    if given is None:
+        size = (max(4.5, spacing * width + 1), max(3.6, 0.85 * spacing * height))
+        given = plt.subplots(1, 2, figsize=(size[0] + 4, size[1]), width_ratios=(size[0], 3.2), layout="constrained")[1]
+    assert given is not None
+    _draw_routes(given[0], places, routes, radius)
+    _draw_stations(given[0], places, stations, radius)
+    _draw_times(given[1], stations, unit)
+    return given[0], given[1]
