@@ -10,7 +10,7 @@ _STUDENT = 2.093  # the 95% quantile for 20 batches
 
 
 class Simulated(NamedTuple):
-    """Each measure by batch and station, `class_jobs` by batch and class, and the counts of waits by station and bin."""
+    """Each measure by batch and station, `class_jobs` by batch and class, and the waits by station and bin."""
 
     wait: np.ndarray
     jobs: np.ndarray

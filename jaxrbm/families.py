@@ -72,7 +72,8 @@ def skew_symmetric(drift: Numbers, variances: Numbers, reflection: MatrixLike) -
     """
     variances = as_array("variances", variances)
     if scipy.sparse.issparse(reflection):
-        half = scipy.sparse.csr_array(reflection) @ scipy.sparse.diags_array(variances / reflection.diagonal())
+        sparse = scipy.sparse.csr_array(reflection)
+        half = sparse @ scipy.sparse.diags_array(variances / sparse.diagonal())
     else:
         matrix = to_dense(as_matrix("reflection", reflection))
         if variances.shape != matrix.shape[:1]:
@@ -89,7 +90,7 @@ def product_form_mean(model: RBM) -> np.ndarray:
     given = linear.quadratic_form(model.covariance, model.factor, probe)
     if not np.allclose((probe * pushed).sum(axis=0), given, rtol=0, atol=1e-5 * np.abs(probe * pushed).sum()):
         raise InputError("the model is not skew symmetric, so its steady state is not of product form")
-    return scales.variance / (2 * scales.margins)
+    return np.asarray(scales.variance / (2 * scales.margins))
 
 
 def harrison_tandem() -> RBM:
@@ -111,4 +112,4 @@ def dai_zhang(dim: int) -> RBM:
 
 def dai_zhang_tail(dim: int, threshold: Numbers) -> np.ndarray:
     """P(Y_1 + ... + Y_d > threshold) for `dai_zhang`."""
-    return 1 - (1 - np.exp(-np.asarray(threshold, float))) ** dim
+    return np.asarray(1 - (1 - np.exp(-np.asarray(threshold, float))) ** dim)

@@ -157,7 +157,7 @@ class Checkpoint:
                 f"{self.path} is the checkpoint of another {kind}: the model, f, seed or settings differ. "
                 "It was left as it is: run with the same inputs, or choose another path."
             )
-        return state
+        return dict(state)
 
     def write(self, state: Document) -> None:
         saved = {"format": "jaxrbm.checkpoint", "version": CHECKPOINT_VERSION, "kind": self.kind}

@@ -77,7 +77,7 @@ def estimate(options: argparse.Namespace) -> Report:
         ("histogram", jaxrbm.histogram),
     ):
         if getattr(options, name) is not None:
-            return helper(model, getattr(options, name), station=station, measure=options.measure, **settings)  # type: ignore[operator]
+            return helper(model, getattr(options, name), station=station, measure=options.measure, **settings)
     _refuse(options, ("measure",), "applies to --tail, --quantile and --histogram; for the means, use analyze")
     quantity = Quantity.of(model, station) if options.total or station is not None else None
     f = quantity.function if quantity else None

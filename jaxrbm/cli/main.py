@@ -85,9 +85,8 @@ def _run(options: argparse.Namespace) -> int:
     _check_destinations(options)
     if options.command == "template":
         write_template(options.new, options.shop)
-        print(
-            f"Wrote {printable(str(options.new))}. Change it to your own model, and run: jaxrbm analyze {printable(str(options.new))}"
-        )
+        name = printable(str(options.new))
+        print(f"Wrote {name}. Change it to your own model, and run: jaxrbm analyze {name}")
         return 0
     machine.use_cache()
     if getattr(options, "float64", False):

@@ -38,7 +38,7 @@ class Law:
 
     def state_chance(self, q: Points) -> Points:
         """Which quantile of the state gives the measure's quantile q. It is not positive where an atom does."""
-        return 1 - (1 - q) / self.chance
+        return np.asarray(1 - (1 - q) / self.chance)
 
     def quantile(self, q: Points, state: Points) -> Points:
         """The measure's quantiles, from those of the state."""

@@ -51,7 +51,7 @@ def quantiles_of(
     relative, absolute = _ROUGH * q, _ROUGH * np.minimum(q, chances)
     for attempt in range(_ATTEMPTS):
         last = stages.run(
-            lambda y, grid=grid: quantity(y)[..., None] > grid,  # type: ignore[misc]
+            lambda y, grid=grid: quantity(y)[..., None] > grid,
             share=share * (0.7 if attempt else 0.3),
             rtol=relative[:, None] + 0 * grid,
             atol=absolute[:, None] + 0 * grid,
@@ -63,12 +63,12 @@ def quantiles_of(
             _crossing(grid, np.maximum.accumulate(last.high[:, ::-1], axis=1)[:, ::-1], chances), grid[:, 0]
         )
         with np.errstate(invalid="ignore"):
-            allowed, half = atol + rtol * np.abs(value), (high - low) / 2  # type: ignore[operator]
+            allowed, half = atol + rtol * np.abs(value), (high - low) / 2
         converged = bool(attempt and np.all(np.isfinite(half) & (half <= allowed)))
         near = np.arange(len(q)), np.abs(grid - np.nan_to_num(value, posinf=0, neginf=0)[:, None]).argmin(axis=1)
         if converged or not last.converged or not np.all(np.isfinite(half)):
             break
-        # The next tails are as much tighter as the quantiles must be. Most of that is relative, as a far tail falls fast.
+        # The next tails are as much tighter as the quantiles must be: mostly in rtol, as a far tail falls fast.
         achieved = chances * ((last.high - last.low) / np.maximum(last.high + last.low, 1e-300))[near]
         wanted = np.maximum(achieved * np.minimum(1, _AIM * np.maximum(allowed, 1e-3 * half) / half), 1e-9 * chances)
         relative, absolute = 0.7 * wanted / chances, 0.3 * wanted

@@ -6,7 +6,6 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxrbm.distributions.laws import Law
 from jaxrbm.errors import InputError, spelling_hint, suggestion, whole
@@ -123,7 +122,7 @@ class Stages:
     def seconds_left(self) -> float | None:
         return None if self._limit is None else max(0.0, self._limit - (time.monotonic() - self._began))
 
-    def run(self, f: Callable[[Array], Array] | None, share: float = 1.0, **changes: PyTree) -> Result:
+    def run(self, f: UserFunction | None, share: float = 1.0, **changes: PyTree) -> Result:
         """One more estimate, in at most a share of the time that is left."""
         number, left = len(self._results), self.seconds_left
         own: Document = {

@@ -13,7 +13,7 @@ from jaxrbm.errors import InputError, whole
 from jaxrbm.estimators.estimate import check_tolerance, estimate, state_notes
 from jaxrbm.estimators.result import Result
 from jaxrbm.functions.observable import Pushes
-from jaxrbm.model.arrays import Numbers
+from jaxrbm.model.arrays import Numbers, as_array
 from jaxrbm.model.rbm import Model, as_rbm
 from jaxrbm.shapes import PyTree, UserFunction
 
@@ -99,7 +99,7 @@ def histogram(
     that a nearly empty bin does not set the cost. The other arguments are those of `tail_probability`.
     """
     quantity = Quantity.of(model, station, of, measure, options.get("seed", 0))
-    if np.ndim(bins) == 0:
+    if as_array("bins", bins).ndim == 0:
         edges = _default_edges(model, quantity, whole("bins", bins), of is not None, options)
     else:
         edges = numbers("bins", bins, lambda e: len(e) > 1 and np.diff(e) > 0, "at least two rising edges")
@@ -176,7 +176,7 @@ def push_rates(model: Model, *, rtol: Numbers = 0.01, atol: Numbers | None = Non
     if atol is None:
         largest = np.nan_to_num(stages.run(f, share=0.2, rtol=0.0, atol=np.inf).value).max()
         atol = _NEGLIGIBLE_PUSH * np.asarray(rtol) * largest
-    result = stages.run(f, rtol=rtol, atol=np.where(has_face, atol, np.inf))
+    result = stages.run(f, rtol=rtol, atol=np.where(has_face, check_tolerance(rtol, atol, has_face.shape).atol, np.inf))
     rates = {
         name: np.where(has_face, np.maximum(getattr(result, name), 0), 0)
         for name in ("value", "low", "high", "stderr", "bias")

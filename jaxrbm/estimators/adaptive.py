@@ -156,7 +156,7 @@ class AdaptiveJob(Levels):
         return float(np.min(relative, initial=_ACCURACIES[1], where=too_wide & (goal.stage > 0)))
 
     def _cut_biases(self, bars: ErrorBars, goal: Goal, too_wide: WhichOutputs) -> tuple[bool, Excuse]:
-        """Act on each bias that takes too large a share. Returns whether any did, and the outputs that none can help."""
+        """Act on each bias that takes too large a share. Returns whether it did, and the outputs beyond help."""
         tolerance = np.where(too_wide, goal.stage, np.inf)
         changed = swept = self.sweep_more()
 
@@ -208,7 +208,8 @@ class AdaptiveJob(Levels):
 
         def paths(tolerance: PerOutput, bias: PerOutput) -> PerKind:
             narrowing = np.maximum(ratio(room_for_noise(tolerance, bias)[outputs], noisy, 1.0), 1e-6)
-            return group * cheapest_counts(ratio(exposure, variance * (aim * narrowing) ** 2), costs, bars.counts)
+            load = ratio(exposure, variance * (aim * narrowing) ** 2)
+            return np.asarray(group * cheapest_counts(load, costs, bars.counts))
 
         drawn = group * bars.counts
         at_end = paths(goal.final, np.minimum(firm, _STEP_SHARE * goal.final))  # a larger bias will have been cut

@@ -132,7 +132,7 @@ def own_params(model: Model, f: UserFunction | None) -> UserFunction | None:
 
 def state_notes(model: Model) -> tuple[str, ...]:
     """What the reader must know of the state of a model that only stands for an RBM."""
-    return (model.state_note, *model.notes) if hasattr(model, "state_note") else ()
+    return (model.state_note, *getattr(model, "notes", ())) if hasattr(model, "state_note") else ()
 
 
 def _by_name(setting: str, given: PyTree, names: tuple[str, ...], default: float) -> PyTree:

@@ -172,7 +172,7 @@ class Levels(SamplingJob):
         return sweep_counts.MOST if self.problem.is_monotone else _MOST_DOUBTFUL_SWEEPS
 
     def diverges(self) -> bool:
-        """Whether the paths of some level blew up, or its sweeps are far from a solution after all that they may take."""
+        """Whether the paths of some level blew up, or all the sweeps that it may take leave it far off."""
         errors = {n: self.lcp_error(n) for n in range(self.ladder.levels) if self.samples[n + 1].drawn}
         exhausted = (
             self.ladder.sweeps[n] >= self._most_sweeps and error > _LCP_ERRORS[1] for n, error in errors.items()

@@ -286,7 +286,7 @@ def check_values(
         output = int(np.argwhere(bad)[0, 0])
         kind = "NaN" if np.isnan(values[output]).any() else "infinity or NaN"
         raise InputError(
-            f"{name} gives {kind} {where}, in output {output}. It must be finite for every y >= 0, the boundary included."
+            f"{name} gives {kind} {where}, in output {output}. It must be finite for every y >= 0, and at 0 too."
         )
 
 

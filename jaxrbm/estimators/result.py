@@ -140,7 +140,8 @@ class Result(Report):
         fields |= {name: _loaded_tree(stored[name]) for name in NUMBERS}
         rows = [row | {name: _loaded_tree(row[name]) for name in ("mean", "variance")} for row in stored["levels"]]
         labels = stored["labels"] and tuple(stored["labels"])
-        return cls(**fields | {"levels": Table(rows), "notes": tuple(stored["notes"]), "labels": labels})
+        fields.update(levels=Table(rows), notes=tuple(stored["notes"]), labels=labels)
+        return cls(**fields)
 
     def __getstate__(self) -> Document:
         return vars(self) | {"_resume": None}
@@ -149,7 +150,8 @@ class Result(Report):
 def derived(result: Result, **changes: PyTree) -> Result:
     """A plain `Result` with some fields changed, which can no longer be refined."""
     fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(Result)}
-    return Result(**fields | {"_resume": None} | changes)
+    fields.update(changes, _resume=None)
+    return Result(**fields)
 
 
 def _stored_tree(tree: PyTree) -> PyTree:

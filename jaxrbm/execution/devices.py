@@ -16,7 +16,7 @@ from jaxrbm.paths.loops import Loops, StaticLoops, TracedLoops
 from jaxrbm.shapes import UserFunction
 
 if TYPE_CHECKING:
-    from jaxlib.xla_client import Device
+    from jaxlib.xla_client import Device as Device
 else:
     Device = jax.Device
 

@@ -107,11 +107,13 @@ class Launch:
 
     def _settings(self, stretches: np.ndarray) -> Setting:
         by_schedule = functools.cache(lambda s: s.settings(stretches - (self.stretches - s.stretches), self.dtype))
-        return self._each(lambda batch: by_schedule(batch.schedule))
+        settings: Setting = self._each(lambda batch: by_schedule(batch.schedule))
+        return settings
 
     def _setting(self, stretch: int) -> Setting:
         axis = int(self.plan.side_by_side)
-        return Setting(*(column.squeeze(axis) for column in self._settings(np.array([stretch]))))
+        setting: Setting = jax.tree.map(lambda column: column.squeeze(axis), self._settings(np.array([stretch])))
+        return setting
 
     def _call(self, backwards: bool, settings: Setting, *arguments: PyTree) -> PyTree:
         """Queue one call of a kernel."""

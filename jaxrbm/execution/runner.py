@@ -141,7 +141,7 @@ class Runner:
         """The caller's choice of precision, which JAX keeps for each thread."""
         if _has_float64() == self._x64:
             return contextlib.nullcontext()
-        return (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64(self._x64)  # type: ignore[attr-defined,no-any-return]
+        return (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64(self._x64)  # type: ignore[no-any-return]
 
     def _draw(self, batches: list[Batch], device: Device) -> list[Draws]:
         """Run a launch. Out of memory, halve its lanes, and then the paths of a lane."""
@@ -151,7 +151,7 @@ class Runner:
             lanes = max(1, full // shrink)
             width = max(sampler.group, sampler.width // max(1, shrink // full))
             try:
-                draws = []
+                draws: list[Draws] = []
                 for first in range(0, len(batches), lanes):
                     parts = [
                         Launch(

@@ -46,7 +46,7 @@ class Tally(NamedTuple):
 
     @property
     def mean(self) -> PerOutput:
-        return self.total / self.count
+        return np.asarray(self.total / self.count)
 
     @property
     def variance(self) -> PerOutput:
@@ -55,4 +55,4 @@ class Tally(NamedTuple):
     def variance_of(self, total: np.ndarray, squares: np.ndarray) -> np.ndarray:
         """The unbiased variance of a quantity with this sum and this sum of squares."""
         spread: np.ndarray = np.maximum(squares - total**2 / self.count, 0)
-        return spread / max(self.count - 1, 1)
+        return np.asarray(spread / max(self.count - 1, 1))

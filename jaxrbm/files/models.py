@@ -104,7 +104,7 @@ def model_of(document: Document, folder: Path) -> RBM | Network | Shop:
     if has_tables + is_rbm + bool(lists or "routing" in given or ("names" in given and not is_rbm)) != 1:
         raise InputError(
             "a model has [[station]] tables, or the lists of a network (arrival_rate, mean_service_time, routing), "
-            f"or those of an RBM (drift, covariance, reflection). This has {', '.join(given | lists) or 'none of them'}."
+            f"or those of an RBM (drift, covariance, reflection). This has {', '.join(given | lists) or 'none'}."
         )
     if "product" in given:
         return Shop(given.get("station"), given["product"], time_unit=unit)

@@ -174,8 +174,9 @@ def _variations(model: object, names: list[str]) -> UserFunction:
             arguments[scaled] = dict(zip(getattr(model, "product_names", model.names), arguments[scaled] * factor))
         for name, (key, where) in changes.items():
             if isinstance(model, RBM):
+                edited: PyTree = arguments.setdefault(key, _editable(getattr(model, key)))
                 for place in where:
-                    arguments.setdefault(key, _editable(getattr(model, key)))[place] = point[name]
+                    edited[place] = point[name]
             else:
                 if key != scaled and (found := understood(key)) and found.field == scaled:
                     del arguments[scaled][where]  # the rate is given in another form

@@ -35,7 +35,7 @@ def _network_document(net: Network) -> Document:
 
 
 def _shop_document(shop: Shop) -> Document:
-    products = [
+    products: list[Document] = [
         {"name": name} | own | {"steps": []}
         for name, own in zip(shop.product_names, _tables(shop, ("arrival_rate", "arrival_scv")))
     ]
@@ -48,7 +48,7 @@ def _shop_document(shop: Shop) -> Document:
         has_next = k + 1 < len(shop.steps) and shop.steps[k + 1].product == step.product
         if step.onward != ((k + 1, 1.0),) * has_next:
             table["routes"] = {shop.steps[target].label: share for target, share in step.onward}
-        products[step.product]["steps"].append(table)  # type: ignore[attr-defined]
+        products[step.product]["steps"].append(table)
     stations = [{"name": name} | own for name, own in zip(shop.names, _tables(shop, ("servers", "mtbf", "mttr")))]
     return {"station": stations, "product": products}
 

@@ -97,8 +97,9 @@ class Program:
             # A new lambda each time, because JAX caches traces by the identity of the function.
             closed, self.output = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*arguments)
         self.traced: Jaxpr = closed.jaxpr
-        self._jaxpr, floats = _lift_floats(closed.jaxpr) if lift else (closed.jaxpr, [])
-        self._constants = [*closed.consts, *floats]
+        lifted, floats = _lift_floats(self.traced) if lift else (self.traced, [])
+        self._jaxpr: Jaxpr = lifted
+        self._constants: list[PyTree] = [*closed.consts, *floats]
         digest = hashlib.sha256(re.sub(r" at 0x[0-9a-f]+", "", str(self._jaxpr)).encode())
         digest.update(str(jax.tree.structure(self.output)).encode())
         for equation in equations(self._jaxpr):

@@ -51,7 +51,7 @@ class Constraints:
         """The nearest feasible point. With `spend_all`, one that uses the whole budget if there is any."""
 
         def shifted(multiplier: float) -> Parameters:
-            return np.clip(x - multiplier * self.prices, self.lower, self.upper)
+            return np.asarray(np.clip(x - multiplier * self.prices, self.lower, self.upper))
 
         def excess(multiplier: float) -> float:
             return float(self.prices @ shifted(multiplier) - self.budget)

@@ -109,8 +109,8 @@ def _refuse_rare(problem: GradientProblem, f: UserFunction | None, max_seconds: 
     )
     if np.min(rough.value) < _RAREST:
         raise InputError(
-            f"the event is too rare for a gradient: its probability is under {_RAREST:g}. Derivatives follow plain paths, "
-            "and the weighted ensembles that reach rare events have none. Take differences of tail_probability."
+            f"the event is too rare for a gradient: its probability is under {_RAREST:g}. Derivatives follow plain "
+            "paths, and the weighted ensembles that reach rare events have none. Take differences of tail_probability."
         )
 
 
@@ -169,7 +169,7 @@ def gradient(
     shape, layout = problem.observable.shape, problem.observable.layout
     trees = [layout.unflatten(c, chain.tree) if layout else chain.tree(c.reshape(*shape, -1)) for c in columns]
     notes = result.notes if takes_params(f) else (*result.notes, *state_notes(chain.build(problem.params)))
-    fields = vars(result) | {"converged": not reasons, "reason": "; ".join(reasons), "notes": notes}
+    fields: Document = dict(vars(result), converged=not reasons, reason="; ".join(reasons), notes=notes)
     fields |= zip(("gradient", "gradient_low", "gradient_high", "gradient_stderr"), trees)
     plan = Plan(recipe_of(job), not result.reason, result.reason)
     return GradientResult(**fields, plan=plan, _columns=columns, _name=chain.name)

@@ -54,7 +54,7 @@ def _unexplained(f: Observable, first: States, last: States) -> tuple[Values, Va
         return jnp.nan_to_num(jnp.abs(end - start - (leaving + arriving) / 2), posinf=0)
 
     size = jnp.abs(value(first)) + jnp.abs(value(last))
-    floor = jnp.finfo(first.dtype).tiny
+    floor = np.finfo(first.dtype).tiny
 
     def halve(_: int, ends: tuple[States, States]) -> tuple[States, States]:
         a, b = ends

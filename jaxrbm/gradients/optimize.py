@@ -171,7 +171,8 @@ def optimize(
         rtol: with `atol`, the tolerance of the final estimate. The search is planned for three times as much.
         max_seconds: ends the search early, as Ctrl-C does; the final estimate is then made at the last point.
 
-    The other arguments are those of `gradient`. A step that would make the model invalid, or halve a stability margin, is shortened.
+    The other arguments are those of `gradient`. A step that would make the model invalid, or halve a
+    stability margin, is shortened.
     """
     limit = check_seconds(max_seconds)
     deadline = time.monotonic() + (np.inf if limit is None else limit)

@@ -182,8 +182,8 @@ def expectation(model: Model, f: UserFunction | None, plan: Plan, key: noise.See
     """E f(Y) by a fixed plan. Pure: use it under jit, vmap, grad and jvp.
 
     `f` may close over traced values. There is no interval. A concrete model that is far from the
-    plan's gives an `AccuracyWarning`, but nothing is checked on one that is traced, bounded or controlled: plan again when
-    the model has moved far, and confirm a final answer with `estimate`.
+    plan's gives an `AccuracyWarning`, but nothing is checked on one that is traced, bounded or
+    controlled: plan again when the model has moved far, and confirm a final answer with `estimate`.
 
     Examples:
         >>> import jaxrbm

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Sequence
-from typing import TypeVar
+from typing import TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jaxrbm.model.matrices import Dense, LowRank, Matrix, Sparse
 from jaxrbm.shapes import PyTree
 
 Numbers = float | Sequence["Numbers"] | Dense
-MatrixLike = Numbers | Sparse | LowRank | scipy.sparse.sparray
+MatrixLike: TypeAlias = Numbers | Sparse | LowRank | scipy.sparse.sparray
 Tree = TypeVar("Tree")
 
 
@@ -75,4 +75,6 @@ def cast(tree: Tree, dtype: np.dtype) -> Tree:
     leaves, structure = jax.tree.flatten(tree)
     with np.errstate(over="ignore"), jax.ensure_compile_time_eval():
         placed = iter(jax.device_put([np.array(leaf, dtype) for leaf in leaves if not is_traced(leaf)]))
-    return jax.tree.unflatten(structure, [jnp.asarray(x, dtype) if is_traced(x) else next(placed) for x in leaves])
+    leaves = [jnp.asarray(leaf, dtype) if is_traced(leaf) else next(placed) for leaf in leaves]
+    converted: Tree = jax.tree.unflatten(structure, leaves)
+    return converted

@@ -80,7 +80,7 @@ def _check_symmetric(covariance: Matrix, scale: np.ndarray) -> None:
     elif isinstance(covariance, Sparse):
         skew = Sparse.from_scipy(covariance.to_scipy() - covariance.to_scipy().T)
     else:
-        skew = np.asarray(covariance, float) - np.asarray(covariance, float).T  # type: ignore[assignment]
+        skew = np.asarray(covariance, float) - np.asarray(covariance, float).T
     size, i, j = _largest_off_diagonal(skew, scale, scale)
     if size > 10 * _ROUND_OFF:
         raise InputError(
@@ -201,4 +201,4 @@ def check_stable(drift: np.ndarray, solve: linear.Solver, eps: float) -> np.ndar
             f"the model is unstable at coordinate {i}: (R^-1 drift)[{i}] is {0.0 - margins[i]:.6g}, and a steady "
             f"state needs it to be negative beyond round-off. Lower drift[{i}], or the drift that feeds it."
         )
-    return margins
+    return np.asarray(margins)

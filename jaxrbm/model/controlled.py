@@ -73,7 +73,8 @@ class ControlledRBM(Frozen):
 
     @property
     def dtype(self) -> np.dtype:
-        return np.dtype(jax.tree.leaves(self.reflection)[0].dtype)
+        dtype: np.dtype = jax.tree.leaves(self.reflection)[0].dtype
+        return dtype
 
     def to_rbm(self) -> RBM:
         """The model as the estimators take it. The drift is traced now, with whatever it captures."""

@@ -13,7 +13,7 @@ SMALL = 32  # up to this many stations a dense matrix is the fastest form of any
 
 def null_threshold(dim: int, dtype: np.dtype) -> float:
     """Eigenvalues of a correlation matrix below this are round-off."""
-    return 8 * float(jnp.finfo(dtype).eps) * dim**0.5
+    return float(8 * np.finfo(dtype).eps * dim**0.5)
 
 
 def _spectrum(matrix: Array) -> tuple[Array, Array]:
@@ -64,7 +64,7 @@ def _low_rank_factor(covariance: LowRank, differentiable: bool) -> Matrix:
 
     small = eye + matmul(right.T, left)
     # The shift keeps a singular covariance on the positive side of round-off.
-    shift = 8 * jnp.finfo(left.dtype).eps * jax.lax.stop_gradient(jnp.maximum(jnp.abs(small).max(), 1))
+    shift = 8 * np.finfo(left.dtype).eps * jax.lax.stop_gradient(jnp.maximum(jnp.abs(small).max(), 1))
     (root, _), _ = jax.lax.scan(denman_beavers, (small + shift * eye, eye), length=32)
     return LowRank(scale, scale[:, None] * matmul(left, jnp.linalg.inv(eye + root)), right)
 

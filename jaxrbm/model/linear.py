@@ -38,7 +38,7 @@ def diagonal(matrix: Matrix) -> np.ndarray:
     """The diagonal of a square matrix."""
     if isinstance(matrix, LowRank):
         left, right = (np.asarray(side, float) for side in matrix.sides)
-        return np.asarray(matrix.diagonal, float) + (left * right).sum(axis=1)
+        return np.asarray(np.asarray(matrix.diagonal, float) + (left * right).sum(axis=1))
     return (matrix.to_scipy() if isinstance(matrix, Sparse) else np.asarray(matrix, float)).diagonal()
 
 
@@ -83,9 +83,10 @@ def _low_rank_solver(matrix: LowRank) -> Solver:
 
 def _direct(matrix: scipy.sparse.sparray, **options: str | float) -> Solver:
     try:
-        return scipy.sparse.linalg.splu(matrix.tocsc(), **options).solve
+        solve: Solver = scipy.sparse.linalg.splu(matrix.tocsc(), **options).solve
     except RuntimeError:  # exactly singular
         return lambda b: np.full(b.shape, np.inf)
+    return solve
 
 
 def _sparse_solver(matrix: scipy.sparse.csr_array) -> Solver:
@@ -99,7 +100,8 @@ def _sparse_solver(matrix: scipy.sparse.csr_array) -> Solver:
     fallback = functools.cache(lambda: _direct(matrix))
 
     def solve(b: np.ndarray) -> np.ndarray:
-        x, size = b / pivots, np.abs(b).max(axis=0)
+        x: np.ndarray = b / pivots
+        size = np.abs(b).max(axis=0)
         for _ in range(60):
             residual = b - matrix @ x
             if np.all(np.abs(residual) <= 1e-12 * size):
@@ -120,7 +122,9 @@ def _sparse_solver(matrix: scipy.sparse.csr_array) -> Solver:
 def quadratic_form(covariance: Matrix | None, factor: Matrix | None, x: np.ndarray) -> np.ndarray:
     """x^T Sigma x for each column of `x`, from Sigma or its factor."""
     if covariance is not None:
-        return (x * multiply(covariance, x)).sum(axis=0)
-    if isinstance(factor, LowRank):
-        return (multiply(LowRank(factor.diagonal, *factor.sides[::-1]), x) ** 2).sum(axis=0)
-    return (((factor.to_scipy() if isinstance(factor, Sparse) else np.asarray(factor, float)).T @ x) ** 2).sum(axis=0)
+        terms = x * multiply(covariance, x)
+    elif isinstance(factor, LowRank):
+        terms = multiply(LowRank(factor.diagonal, *factor.sides[::-1]), x) ** 2
+    else:
+        terms = ((factor.to_scipy() if isinstance(factor, Sparse) else np.asarray(factor, float)).T @ x) ** 2
+    return np.asarray(terms.sum(axis=0))

@@ -168,7 +168,7 @@ def _expand(tall: Dense, small: Array, most: int = 4) -> Array:
     """`tall @ small`. A few outer products fuse with the operations around them; a product cannot."""
     if not 0 < len(small) <= most:
         return matmul(tall, small)
-    return functools.reduce(jnp.add, (tall[:, k, None] * small[k, None] for k in range(len(small))))
+    return functools.reduce(jnp.add, (jnp.asarray(tall[:, k, None]) * small[k, None] for k in range(len(small))))
 
 
 def _apply_sparse(matrix: Sparse, x: Array) -> Array:
@@ -187,13 +187,13 @@ def diagonal(matrix: Matrix) -> Array:
     """The diagonal of a square matrix."""
     if isinstance(matrix, LowRank):
         left, right = matrix.sides
-        return matrix.diagonal + jnp.sum(left * right, axis=1)
+        return jnp.asarray(matrix.diagonal + jnp.sum(left * right, axis=1))
     if isinstance(matrix, Sparse):
         return row_sums(matrix, jnp.where(matrix.rows == matrix.columns, matrix.values, 0))
-    return jnp.diagonal(jnp.asarray(matrix))
+    return jnp.asarray(matrix).diagonal()
 
 
-def row_sums(matrix: Sparse, values: Array) -> Array:
+def row_sums(matrix: Sparse, values: Dense) -> Array:
     """Sums by row of `values`, which has one number for each entry of `matrix`."""
     return jnp.zeros(matrix.shape[0], values.dtype).at[matrix.rows].add(values)
 

@@ -49,12 +49,12 @@ class Scales:
     @functools.cached_property
     def times(self) -> PerStation:
         """The time over which each station's drift overtakes its noise."""
-        return np.maximum(self.variance, self.net_variance) / self.margins**2
+        return np.asarray(np.maximum(self.variance, self.net_variance) / self.margins**2)
 
     @functools.cached_property
     def sizes(self) -> PerStation:
         """A guess at each station's mean. Noise from upstream counts for less, as queues there absorb some."""
-        return np.maximum(self.variance, self.net_variance / 3) / (2 * self.margins)
+        return np.asarray(np.maximum(self.variance, self.net_variance / 3) / (2 * self.margins))
 
     @functools.cached_property
     def slowest(self) -> float:

@@ -83,7 +83,7 @@ def _cholesky(covariance: Sparse, plan: Elimination) -> Sparse:
     d, dtype = covariance.shape[0], covariance.values.dtype
     halved = jnp.where(covariance.rows == covariance.columns, covariance.values, covariance.values / 2)
     start = jnp.zeros(len(plan.pattern.rows) + 1, dtype).at[plan.slots].add(halved)
-    noise = 8 * jnp.finfo(dtype).eps * jax.lax.stop_gradient(start)
+    noise = 8 * np.finfo(dtype).eps * jax.lax.stop_gradient(start)
 
     def inverse(pivot: Array, floor: Array) -> Array:
         return jnp.where(pivot > floor, 1 / jnp.where(pivot > floor, pivot, 1), 0)

@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse.csgraph
 
 from jaxrbm.errors import InputError
+from jaxrbm.model.matrices import Dense
 from jaxrbm.model.rbm import RBM
 from jaxrbm.model.reflections import NoRBM
 from jaxrbm.networks import brownian, flows
@@ -61,7 +62,7 @@ def fluid_traffic(net: Network) -> Traffic:
     return Traffic(xp.clip(served - flows.inflow(net.routing, served), 0, net.arrival_rate), served)
 
 
-def blocked_shares(net: Network, traffic: Traffic) -> flows.Dense:
+def blocked_shares(net: Network, traffic: Traffic) -> Dense:
     """Entry (i, j) is the share of what reaches station j that comes from station i."""
     sent = traffic.served[:, None] * flows.dense(net.routing)
     return flows.quotient(sent, (sent.sum(axis=0) + net.arrival_rate)[None])

@@ -69,7 +69,7 @@ def _lognormal(mean: float, sd: float) -> Moments:
 def _normal_parameters(law: PyTree) -> tuple[float, float]:
     """They are private in later releases, where `mean` and `sd` are those of the distribution."""
     own = vars(law)
-    return own.get("_mean", own.get("mean")), own.get("_sd", own.get("sd"))  # type: ignore[return-value]
+    return own.get("_mean", own.get("mean")), own.get("_sd", own.get("sd"))
 
 
 def _phase_type(law: PyTree) -> Moments:

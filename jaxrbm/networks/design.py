@@ -113,7 +113,7 @@ def sensitivity(net: PyTree, *, rtol: float = 0.05, measure: str = "brownian", *
     if "routing" in sizes:
         sizes["routing"] = flows.to_scipy(net.merged().routing).nnz
 
-    def brownian(y: jax.Array, factors: dict[str, Dense]) -> Dense:
+    def brownian(y: jax.Array, factors: dict[str, Dense]) -> PyTree:
         return net.raised(factors).sojourn_time(y)
 
     f = brownian if measure == "brownian" else _linearised(net, rtol, options)
@@ -127,7 +127,7 @@ def sensitivity(net: PyTree, *, rtol: float = 0.05, measure: str = "brownian", *
         rows.append(row | {"change": change, "low": low, "high": high})
     return Sensitivity(
         sojourn_time=derived(found, notes=(*net.notes, *found.notes)),
-        effects=Table(sorted(rows, key=lambda row: -abs(row["change"]))),  # type: ignore[arg-type]
+        effects=Table(sorted(rows, key=lambda row: -abs(row["change"]))),
         measure=measure,
         time_unit=net.time_unit,
     )
@@ -173,7 +173,8 @@ def allocate(
         "mean_service_time": best.work_time.tolist(),
         "utilization": best.utilization.tolist(),
     }
-    about = f"The objective is the time through the network{f', in {net.time_unit}s,' if net.time_unit else ''} {MEASURES[measure]}."
+    unit = f", in {net.time_unit}s," if net.time_unit else ""
+    about = f"The objective is the time through the network{unit} {MEASURES[measure]}."
     return dataclasses.replace(
         result, changes=Table.of_columns(columns), notes=(*result.notes, *net.notes, about, CAVEAT)
     )

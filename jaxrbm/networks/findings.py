@@ -238,7 +238,7 @@ class Analysis(Report):
         left, right = plots.panels(axes, 2)
         plots.bars(left, self.utilization, self.names).set(ylabel="utilisation", ylim=(0, 1))
         wait = self.predicted.waiting_time if self.predicted else self.waiting_time
-        low, high = (np.where(np.isnan(bound), wait.value, bound) for bound in (wait.low, wait.high))
+        low, high = np.where(np.isnan([wait.low, wait.high]), wait.value, [wait.low, wait.high])
         title = f"wait ({self.time_unit}s)" if self.time_unit else "wait"
         plots.intervals(
             right,

@@ -96,7 +96,7 @@ def _neumann(matvec: Callable[[jax.Array], jax.Array], b: jax.Array) -> jax.Arra
         return _Series(series.total + term, term, series.terms + 1)
 
     def matters(series: _Series) -> jax.Array:
-        lost = 0.01 * jnp.finfo(b.dtype).eps * jnp.abs(series.total).max()
+        lost = 0.01 * np.finfo(b.dtype).eps * jnp.abs(series.total).max()
         return jnp.any(jnp.abs(series.term) > lost) & (series.terms < _MOST_TERMS)
 
     return jax.lax.while_loop(matters, more, _Series(b, b, jnp.zeros((), jnp.int32))).total

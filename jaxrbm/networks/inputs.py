@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse.csgraph
 
@@ -109,11 +108,8 @@ def column(
         for name, item in value.items():
             cells[place(places, name, f"{header.text} names", what)] = item
         return quantities.column_of_cells(header, cells, subject)
-    is_numeric = (
-        is_traced(value)
-        or np.asarray(value, object if isinstance(value, list | tuple) and _is_ragged(value) else None).dtype.kind
-        in "biuf"
-    )
+    is_mixed = isinstance(value, list | tuple) and _is_ragged(value)
+    is_numeric = is_traced(value) or (not is_mixed and np.asarray(value).dtype.kind in "biuf")
     array = as_array(header.text, value) if is_numeric else np.asarray(value, object)
     if array.shape not in ((), (len(names),)):
         raise InputError(
@@ -121,11 +117,7 @@ def column(
         )
     if not is_numeric:
         return quantities.column_of_cells(header, np.broadcast_to(array, len(names)).tolist(), subject)
-    spread = (
-        jnp.broadcast_to(1.0 * array, (len(names),))
-        if is_traced(array)
-        else np.broadcast_to(array, len(names)).astype(float)
-    )
+    spread = flows.numpy_for(array).broadcast_to(1.0 * array if is_traced(array) else array.astype(float), len(names))
     return quantities.column_of_array(header, spread, subject)
 
 
@@ -161,7 +153,8 @@ def _named_entries(routes: Mapping[PyTree, PyTree], names: Sequence[str], kept: 
             continue
         i = place(places, origin, "a route starts at")
         whole |= {i} if isinstance(targets, str) else set()
-        targets = {targets: 1.0} if isinstance(targets, str) else targets.to_dict() if is_pandas(targets) else targets
+        if isinstance(targets, str) or is_pandas(targets):
+            targets = {targets: 1.0} if isinstance(targets, str) else dict(targets)
         if not isinstance(targets, Mapping):
             raise InputError(f'the routes of station "{origin}" must map names to probabilities, not be {value!r}')
         for target, chance in targets.items():

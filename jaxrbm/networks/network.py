@@ -82,23 +82,18 @@ class Network(Queues):
         time_unit: str | None = None,
         **others: PyTree,
     ):
-        given = dict(
-            zip(
-                STATION_DEFAULTS,
-                (arrival_rate, mean_service_time, arrival_scv, service_scv, servers, mtbf, mttr, buffer),
-            )
-        )
+        values = (arrival_rate, mean_service_time, arrival_scv, service_scv, servers, mtbf, mttr, buffer)
+        given = dict(zip(STATION_DEFAULTS, values))
         self._take(given | others | {"routing": routing, "names": names, "time_unit": time_unit}, None)
 
     def replace(self, **changes: PyTree) -> Self:
-        """A checked copy with some arguments changed. A dict by name changes only the stations and routes that it names.
+        """A checked copy with some arguments changed.
 
-        A route of 0 removes it, and a certain route such as `{"cut": "paint"}` replaces all of that station's.
+        A dict by name changes only the stations and routes that it names. A route of 0 removes it, and
+        a certain route such as `{"cut": "paint"}` replaces all of that station's.
         """
-        if "time_unit" in changes and self.time_unit not in (
-            None,
-            changes["time_unit"] and units.time_unit(changes["time_unit"]),
-        ):
+        unit = changes.get("time_unit", self.time_unit)
+        if self.time_unit not in (None, unit and units.time_unit(unit)):
             raise InputError(f"the network is in {self.time_unit}s, and replace does not convert it to another unit")
         copy = object.__new__(type(self))
         vars(copy)["notes"] = self.notes
@@ -166,7 +161,7 @@ class Network(Queues):
 
     @classmethod
     def from_ciw(cls, network: PyTree, names: PyTree = None) -> Network | Shop:
-        """The network that `ciw.create_network` made; with several classes, a `Shop`. What they lack is refused by name."""
+        """The network that `ciw.create_network` made, or with several classes the `Shop`."""
         from jaxrbm.networks.from_ciw import ciw_arguments
         from jaxrbm.networks.shop import model_from
 
@@ -174,7 +169,7 @@ class Network(Queues):
 
     @property
     def throughput(self) -> Vector:
-        """Visits to each station in a unit of time. With finite buffers, those that there would be if none were lost."""
+        """Visits to each station in a unit of time. With finite buffers, as if no job were lost."""
         return flows.throughput(self.arrival_rate, self.routing) if is_traced(self) else self._throughput
 
     @functools.cached_property

@@ -29,7 +29,10 @@ if TYPE_CHECKING:
 
 _MEAN_RTOL = 0.03  # of the means from which a correction is read; it moves by a fraction of their error
 _EXACT = "The station is that of a Jackson network, so this is exact for the real queue."
-APPROXIMATE = "The interval is for the Brownian model, scaled to the predicted mean wait. The real queue's distribution is only near it."
+APPROXIMATE = (
+    "The interval is for the Brownian model, scaled to the predicted mean wait. "
+    "The real queue's distribution is only near it."
+)
 
 
 def _waiting(net: Queues, factors: PerStation) -> tuple[PerStation, PerStation]:
@@ -79,7 +82,8 @@ def served_within(net: Queues, factors: PerStation, time: float, options: Docume
     chance, scale = _waiting(net, factors)
     beyond = np.where(scale > 0, flows.quotient(real("within", time, at_least=0), scale), 0)
     atol = flows.quotient(options["rtol"] / 2, chance, np.inf)
-    late = estimate(net.to_rbm(), lambda y: y >= beyond, **options | {"rtol": 0.0, "atol": atol})
+    settings: Document = dict(options, rtol=0.0, atol=atol)
+    late = estimate(net.to_rbm(), lambda y: y >= beyond, **settings)
     on_time = derived(late, value=1 - late.value, low=1 - late.high, high=1 - late.low)
     return _by_station(net, mapped(on_time, chance, 1 - chance), {"within": time})
 

@@ -147,9 +147,8 @@ class Shop(Queues):
     def step_routing(self) -> Sparse:
         """The chance of going from each step to each other. Two entries may share a place."""
         count, xp = len(self.steps), flows.numpy_for(self)
-        branches = np.array([(k, *branch) for k, step in enumerate(self.steps) for branch in step.onward]).reshape(
-            -1, 3
-        )
+        listed = [(k, *branch) for k, step in enumerate(self.steps) for branch in step.onward]
+        branches = np.reshape(listed, (-1, 3))
         origins, targets = branches[:, :2].astype(int).T
         passed = xp.maximum(1 - self.scrap - self.rework, 0)[origins] * branches[:, 2]
         pattern = Pattern(
@@ -236,9 +235,8 @@ class Shop(Queues):
         mean, scv = self.step_service
         bursty = (self.arrival_rate > 0) & ~np.isclose(self.arrival_scv, 1)
         unlike = ~np.isclose(scv, 1) | ~np.isclose(mean, self.service_time[self.step_stations], atol=0)
-        return sum_by(self.step_stations[self.first_steps], 1.0 * bursty, self.dim) > 0, self.by_station(
-            1.0 * unlike
-        ) > 0  # type: ignore[return-value]
+        entries = self.step_stations[self.first_steps]
+        return np.isin(np.arange(self.dim), entries[bursty]), np.asarray(self.by_station(1.0 * unlike) > 0)
 
     def levers(self) -> list[Lever]:
         """Every product's volume and variability, every step's numbers, and the breakdowns, that are not 0."""

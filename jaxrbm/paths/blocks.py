@@ -86,6 +86,13 @@ class Noise(NamedTuple):
     exponential: Block
 
 
+class _Visit(NamedTuple):
+    """What f may read of a fine step: the state after it, and its rates of pushing if f asks for them."""
+
+    state: States
+    rates: Faces | None
+
+
 @dataclasses.dataclass(frozen=True)
 class Walker:
     """Steps the paths of a batch of samples, whose noise `keys` name."""
@@ -132,7 +139,9 @@ class Walker:
 
     def solve(self, step: Step, h: Scalar, sweeps: Count) -> Reflection:
         rates = self.inputs.push_rates
-        return reflect(self.loops, self.sweeper, step, sweeps, None if rates is None else h * rates[:, None])
+        guess = None if rates is None else h * rates[:, None]
+        done: Reflection = reflect(self.loops, self.sweeper, step, sweeps, guess)
+        return done
 
     def observe(self, y: States, softness: Scalar, rates: Faces | None = None) -> Values:
         """f of the states, and of the rates of pushing if it reads them."""
@@ -141,7 +150,8 @@ class Walker:
 
 
 def _times(matrix: Matrix, block: Block) -> Block:
-    return apply(matrix, block.reshape(len(block), -1)).reshape(-1, *block.shape[1:])
+    product: States = apply(matrix, block.reshape(len(block), -1))
+    return product.reshape(-1, *block.shape[1:])
 
 
 def _step_numbers(index: Count, ratio: int) -> Int[Array, " steps"]:
@@ -153,15 +163,16 @@ def bridge_block(walker: Walker, setting: Setting, index: Count, paths: Paths, s
     h, loops, reads_pushes = setting.step, walker.loops, bool(walker.inputs.observable.faces)
     drawn = walker.noise(_step_numbers(index, RATIO), h)
 
-    def fine_step(last: Reflection, number: Count) -> tuple[Reflection, tuple[States, Faces | None]]:
+    def fine_step(last: Reflection, number: Count) -> tuple[Reflection, _Visit]:
         shock, _, exponential = (lax.dynamic_index_in_dim(part, number, 1, keepdims=False) for part in drawn)
         done = walker.solve(walker.pose(walker.state(last.after), shock, h, exponential), h, setting.sweeps[0])
-        return done, (walker.state(done.after), done.push / h if reads_pushes else None)
+        return done, _Visit(walker.state(done.after), done.push / h if reads_pushes else None)
 
     # Where a step is a launch or two, a loop's own launches would double that.
     fused = isinstance(loops, StaticLoops) and len(sums.missing) * loops.most <= FEW_FACES
     before = Reflection(jnp.concatenate([paths.fine, sums.missing[len(paths.fine) :]]), sums.missing)
-    last, (visited, rates) = lax.scan(fine_step, before, jnp.arange(RATIO, dtype=jnp.int32), unroll=fused)
+    last, visits = lax.scan(fine_step, before, jnp.arange(RATIO, dtype=jnp.int32), unroll=fused)
+    visited, rates = visits
     fine = walker.state(last.after)
     # One look a block is enough to judge the sweeps by.
     missing = last.missing(walker.pose(visited[-2], drawn.shock[:, -1], h, drawn.exponential[:, -1]))
@@ -177,7 +188,7 @@ def bridge_block(walker: Walker, setting: Setting, index: Count, paths: Paths, s
         gap -= walker.observe(coarse, setting.softness[1], push / (RATIO * h) if reads_pushes else None)
         return coarse, gap, jnp.abs(gap)
 
-    coarse, value, size = alone() if setting.coupled is False else loops.choose(setting.coupled, coupled, alone)
+    coarse, value, size = alone() if setting.coupled is None else loops.choose(setting.coupled, coupled, alone)
     martingales = sums.martingales
     if sums.martingales is not None:
         states = jnp.stack([paths.fine, *visited[:-1]], axis=1)
@@ -288,9 +299,10 @@ def grid_block(
     (fine, shock), _ = lax.scan(fine_step, (paths.fine, jnp.zeros_like(paths.fine)), _step_numbers(index, ratio))
     length = ratio * setting.step
     moved = walker.solve(walker.pose(paths.coarse, shock, length, None), length, setting.sweeps[1]).after
-    coarse = jnp.where(setting.coupled, walker.state(moved), paths.coarse)
+    coupled = False if setting.coupled is None else setting.coupled
+    coarse = jnp.where(coupled, walker.state(moved), paths.coarse)
     value = walker.observe(fine, setting.softness[0])
-    gap = value - jnp.where(setting.coupled, walker.observe(coarse, setting.softness[1]), 0)
+    gap = value - jnp.where(coupled, walker.observe(coarse, setting.softness[1]), 0)
     # On the grid the missing push is how far y is outside. One look a block is enough to judge it.
     missing = jnp.maximum(-lax.stop_gradient(walker.pose(fine, shock, length, None).distance), 0)
     return Paths(fine, coarse), Sums(sums.value + gap, sums.size + jnp.abs(value), sums.missing + missing, None)

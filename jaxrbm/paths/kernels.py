@@ -165,10 +165,10 @@ class Kernel:
         # Stretches before the first fill the first part. They add nothing, and the start follows them.
         numbers = np.arange(-(-schedule.stretches % length), schedule.stretches)
         settings = schedule.settings(numbers, inputs.starts.dtype)
-        ever_coupled = bool(settings.coupled.any())
+        ever_coupled = any(phase.coarse for phase in schedule.phases)
 
         def one(state: tuple[Paths, Values], setting: Setting) -> tuple[tuple[Paths, Values], None]:
-            setting = setting if ever_coupled else setting._replace(coupled=False)  # type: ignore[arg-type]
+            setting = setting if ever_coupled else setting._replace(coupled=None)
             paths, sums = self.stretch(walker, setting, state[0])
             return (paths, state[1] + _weighted(setting.weights[0], sums.value)), None
 

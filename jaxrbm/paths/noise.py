@@ -68,7 +68,7 @@ def host_seed(seed: SeedLike) -> Seed:
 
 def sample_keys(words: Words, stream: int, indices: Words) -> Words:
     """The keys, of shape (2, samples), of the samples of one stream of noise that have these indices."""
-    pair = threefry(words.reshape(2, 1), indices, np.array([stream], np.uint32))  # type: ignore[arg-type]
+    pair = threefry(words.reshape(2, 1), indices, np.array([stream], np.uint32))  # type: ignore[type-var]
     return (jnp if is_traced(pair) else np).stack(pair)  # type: ignore[no-any-return]
 
 

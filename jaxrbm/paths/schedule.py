@@ -79,7 +79,7 @@ class Setting(NamedTuple):
     step: Float[Array, ""]
     sweeps: Int[Array, "2"]  # fine, coarse
     softness: Float[Array, "2"]
-    coupled: Bool[Array, ""]
+    coupled: Bool[Array, ""] | None  # None where it never is, so that no coarse step is compiled
     controlled: Bool[Array, ""]
     start: Int[Array, ""]
     keep: Int[Array, ""]
@@ -170,4 +170,4 @@ class Schedule:
             table[name][offset > 0] = NONE
         for name in ("weights", "size_share", "missing_share", "controlled"):
             table[name][inside != stretches] = 0
-        return Setting(**table)  # type: ignore[arg-type]
+        return Setting(**table)

@@ -80,4 +80,4 @@ def _principal(matrix: Matrix, keep: Bool[np.ndarray, " d"]) -> Matrix:
     if isinstance(matrix, LowRank):
         kept: LowRank = jax.tree.map(lambda part: np.asarray(part)[keep], matrix)
         return kept
-    return np.asarray(matrix)[np.ix_(keep, keep)]
+    return np.asarray(np.asarray(matrix)[np.ix_(keep, keep)])

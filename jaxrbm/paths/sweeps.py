@@ -67,7 +67,7 @@ class _Rows:
             return matmul(self.weights, x)
         rows = zip(self.weights, self.reads)
         terms = (weights[:, None] * x.at[reads].get(mode="promise_in_bounds") for weights, reads in rows)
-        return functools.reduce(jnp.add, terms)
+        return jnp.asarray(functools.reduce(jnp.add, terms))
 
 
 @functools.partial(

@@ -35,7 +35,7 @@ def decimal_mark(cells: Iterable[str], default: str | None) -> str | None:
 def number(value: object, mark: str | None = ".") -> float:
     """A number, or its text with either decimal mark, grouped thousands or a percent sign."""
     if isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool):
-        if abs(value) >= 1e308 and isinstance(value, int):
+        if isinstance(value, int) and abs(value) >= 1e308:
             raise InputError("the number is too large")
         return float(value)
     if getattr(value, "shape", None) == () and np.asarray(value).dtype.kind in "iuf":

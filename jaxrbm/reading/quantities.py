@@ -15,6 +15,7 @@ from jaxrbm.model.matrices import Dense
 from jaxrbm.reading import units
 from jaxrbm.reading.units import Amount, Unit
 from jaxrbm.reading.words import FORMS, Header
+from jaxrbm.shapes import PyTree
 
 Numbers = Float[Dense, " rows"]
 Which = Bool[np.ndarray, " rows"]
@@ -42,18 +43,14 @@ class Column(NamedTuple):
 
 
 def column_of_cells(
-    header: Header, cells: Sequence[object], subject: Callable[[int], str], mark: str | None = "."
+    header: Header, cells: Sequence[PyTree], subject: Callable[[int], str], mark: str | None = "."
 ) -> Column:
     """A column from cells that are numbers, traced numbers, text or None."""
     amounts = []
     for row, cell in enumerate(cells):
         try:
-            is_number = cell is None or is_traced(cell)
-            amounts.append(
-                Amount(0.0 if cell is None else cell, header.unit)
-                if is_number
-                else units.amount(cell, mark, header.unit)
-            )  # type: ignore[arg-type]
+            as_it_is = Amount(0.0 if cell is None else cell, header.unit)
+            amounts.append(as_it_is if cell is None or is_traced(cell) else units.amount(cell, mark, header.unit))
         except InputError as error:
             raise InputError(f"{subject(row)}: {header.text}: {error}") from None
     given = np.array([cell is not None for cell in cells], bool)
@@ -107,8 +104,8 @@ def _converted(column: Column, time_unit: str | None) -> Numbers:
             continue
         if unit.power not in (power, 0) or (unit == units.PERCENT and power):
             raise InputError(
-                f"{column.subject(int(rows.argmax()))}: {column.header.text!r} is {_KINDS[power or 0]}, but its unit is "
-                f"that of {_KINDS[unit.power]}. A rate has a unit such as 'per hour', and a time one such as 'min'."
+                f"{column.subject(int(rows.argmax()))}: {column.header.text!r} is {_KINDS[power or 0]}, but its "
+                f"unit is that of {_KINDS[unit.power]}. A rate has a unit such as 'per hour', a time one such as 'min'."
             )
         factors[rows] = units.scale(unit, time_unit or "")
     if not is_traced(column.values):
@@ -126,10 +123,8 @@ def _check_range(column: Column) -> None:
     elif form in ("service_rate", "interarrival_time"):
         valid, rule = values > 0, "above 0"
     elif form in ("scrap", "yield", "rework", "exit"):
-        valid, rule = (
-            (values >= 0) & (values <= (100 if column.header.unit == units.PERCENT else 1)),
-            "a share from 0 to 1",
-        )
+        valid = (values >= 0) & (values <= (100 if column.header.unit == units.PERCENT else 1))
+        rule = "a share from 0 to 1"
     if form in _MAY_BE_INFINITE:
         valid |= values == math.inf
     for row in np.flatnonzero(column.given & ~valid)[:1]:

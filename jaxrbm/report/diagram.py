@@ -73,65 +73,33 @@ def _draw_routes(ax: Axes, places: Places, routes: Sequence[Document], radius: f
     from matplotlib.patches import FancyArrowPatch
 
     largest = max(route["flow"] for route in routes)
+    links = {(route["from"], route["to"]) for route in routes}
     for route in routes:
         origin, end = route["from"], places[route["to"]]
-        start, bend = (end - [0.55, 0], 0.0) if origin is None else (places[origin], 0.0)
-        shrink = (0 if origin is None else radius, radius)
+        start = end - [0.55, 0] if origin is None else places[origin]
+        bend = 0.0
         if origin == route["to"]:
-            start, end, bend, shrink = end + [0.1, 0], end - [0.1, 0], 4.5, (radius, radius)
+            start, end, bend = end + [0.1, 0], end - [0.1, 0], 4.5
         elif origin is not None:
-            distance, returns = (
-                np.hypot(*(end - start)),
-                any(r["from"] == route["to"] and r["to"] == origin for r in routes),
-            )
-            bend = 0.0 if distance < 1.6 and not returns else min(0.3, 0.9 / distance)  # to clear the stations between
+            distance = np.hypot(*(end - start))
+            if distance >= 1.6 or (route["to"], origin) in links:  # to clear the stations between, or the way back
+                bend = min(0.3, 0.9 / distance)
         width = max(0.4, _WIDEST_ROUTE * radius / 22 * route["flow"] / largest)
-        style = {"arrowstyle": "-|>", "mutation_scale": 6 + 2 * width, "connectionstyle": f"arc3,rad={bend}"}
+        shape: Document = {"arrowstyle": "-|>", "mutation_scale": 6 + 2 * width, "connectionstyle": f"arc3,rad={bend}"}
+        ends: Document = {"shrinkA": 0 if origin is None else radius, "shrinkB": radius + width}
         colour = "tab:blue" if origin is None else "0.45"
-        ax.add_patch(
-            FancyArrowPatch(
-                start,
-                end,
-                shrinkA=shrink[0],
-                shrinkB=shrink[1] + width,
-                lw=width,
-                color=colour,
-                alpha=0.8,
-                joinstyle="miter",
-                **style,
-            )
-        )  # type: ignore[arg-type]
+        ax.add_patch(FancyArrowPatch(start, end, lw=width, color=colour, alpha=0.8, joinstyle="miter", **shape | ends))
 
 
 def _draw_stations(ax: Axes, places: Places, stations: Stations, radius: float) -> None:
-    dots = ax.scatter(
-        *places.T, s=(2 * radius) ** 2, c=stations.load, cmap="YlOrRd", vmin=0.3, vmax=1, edgecolors="0.2", zorder=3
-    )
-    size = 10 if radius > 15 else 7.5
-    for place, name, load in zip(places, stations.names, stations.load):
-        ax.text(
-            *place,
-            f"{load:.0%}",
-            ha="center",
-            va="center",
-            size=size,
-            color="white" if load > 0.8 else "black",
-            zorder=4,
-        )
+    shading: Document = {"c": stations.load, "cmap": "YlOrRd", "vmin": 0.3, "vmax": 1, "edgecolors": "0.2"}
+    dots = ax.scatter(places[:, 0], places[:, 1], (2 * radius) ** 2, zorder=3, **shading)
+    text: Document = {"ha": "center", "size": 10 if radius > 15 else 7.5, "parse_math": False, "zorder": 4}
+    halo = {"boxstyle": "round,pad=0.1", "fc": "white", "ec": "none", "alpha": 0.85}
+    for (x, y), name, load in zip(places, stations.names, stations.load):
+        ax.text(x, y, f"{load:.0%}", va="center", color="white" if load > 0.8 else "black", **text)
         label = textwrap.fill(printable(name)[:36], 14)
-        halo = {"boxstyle": "round,pad=0.1", "fc": "white", "ec": "none", "alpha": 0.85}
-        ax.annotate(
-            label,
-            place,
-            (0, -radius - 2),
-            textcoords="offset points",
-            ha="center",
-            va="top",
-            size=size,
-            bbox=halo,
-            parse_math=False,
-            zorder=5,
-        )
+        ax.annotate(label, (x, y), (0, -radius - 2), textcoords="offset points", va="top", bbox=halo, **text)
     ax.figure.colorbar(dots, ax=ax, label="utilisation", shrink=0.6, aspect=30, extend="min")
     ax.set(
         xlim=(places[:, 0].min() - 0.7, places[:, 0].max() + 0.5),

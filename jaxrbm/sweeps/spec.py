@@ -90,7 +90,7 @@ class Spec:
     def seed(self, job: int) -> int:
         """Below 2^48, so that a spreadsheet keeps every digit."""
         high, low = noise.fold(self.words, job % self.replications if self.common_random_numbers else job).tolist()
-        return (high & 0xFFFF) << 32 | low
+        return int((high & 0xFFFF) << 32 | low)
 
     def start(self, job: int) -> tuple[SamplingJob, tuple[str, ...] | None]:
         """A job, and the names of its outputs if they have any."""
