@@ -12,6 +12,7 @@ from experiments.common import HERE, compile_c
 # Each part's generator, its seeds, and the visits that are simulated for each station.
 PARTS = {
     "fitting networks": (random_queues.fitting_network, range(500), 2e6),
+    "fitting wide networks": (random_queues.wide_network, range(500, 620), 1e6),
     "fitting shops": (random_queues.shop, range(1000, 1040), 2e6),
     "unseen networks": (random_queues.unseen_network, range(120), 3e6),
     "unseen shops": (random_queues.shop, range(40), 3e6),

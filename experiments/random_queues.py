@@ -1,7 +1,7 @@
 """Seeded random networks and shops, as the arguments of `Network` and of `Shop`.
 
-The correction of the waits is fitted on `fitting_network` and on shops from seed 1000 up. It is judged on
-`unseen_network`, which builds other layouts from other laws, and on the shops from seed 0 up.
+The correction of the waits is fitted on `fitting_network`, `wide_network` and shops from seed 1000 up. It is
+judged on `unseen_network`, which builds other layouts from other laws, and on the shops from seed 0 up.
 """
 
 import numpy as np
@@ -20,7 +20,7 @@ def _network(arrivals, routing, loads, servers, arrival_scv, service_scv, delays
     }
 
 
-def fitting_network(seed):
+def fitting_network(seed, least_load=0.38, most_servers=20):
     """Stations in a row, each of which sends jobs to a few others, mostly ahead. Variabilities are continuous."""
     random = np.random.default_rng([1, seed])
     d = int(random.choice([2, 3, 4, 6, 8]))
@@ -40,10 +40,15 @@ def fitting_network(seed):
         kind = random.choice(4, d, p=[0.12, 0.38, 0.2, 0.3])
         return np.choose(kind, [0, random.uniform(0.05, 1, d), 1, 8 ** random.random(d)])
 
-    servers = np.where(random.random(d) < 0.35, np.round(2 * 10 ** random.random(d) ** 1.5), 1)
+    servers = np.where(random.random(d) < 0.35, np.round(2 * (most_servers / 2) ** random.random(d) ** 1.5), 1)
     delays = np.where((random.random(d) < 0.13) & (np.arange(d) < d - 1), 10 ** random.uniform(-0.3, 2, d), 0)
-    loads = random.uniform(0.38, 0.975, d)
+    loads = random.uniform(least_load, 0.975, d)
     return _network(arrivals, routing, loads, servers, variabilities(), variabilities(), delays)
+
+
+def wide_network(seed):
+    """The same, with very light loads and large pools among its stations."""
+    return fitting_network(seed, least_load=0.02, most_servers=100)
 
 
 def unseen_network(seed):

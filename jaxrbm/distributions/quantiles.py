@@ -40,21 +40,25 @@ def quantiles_of(
     stages: Stages,
     quantity: UserFunction,
     q: PerQuantile,
-    rtol: Numbers,
-    atol: Numbers,
+    rtol: np.ndarray | float,
+    atol: np.ndarray | float,
     *,
     share: float = 1.0,
     signed: bool = False,
 ) -> Result:
-    """The quantiles of `quantity`, which gives one number, or one for each of `q`. `share` is of the time left."""
+    """The quantiles of `quantity`, which gives one number, or one for each of `q`.
+
+    `share` is of the time left. A quantile with an infinite `atol` is not sought, and its numbers mean nothing.
+    """
     chances, grid = 1 - q, _first_grid(stages, quantity, len(q), share, signed)
     relative, absolute = _ROUGH * q, _ROUGH * np.minimum(q, chances)
+    matters = np.broadcast_to(np.isfinite(atol), q.shape)
     for attempt in range(_ATTEMPTS):
         last = stages.run(
             lambda y, grid=grid: quantity(y)[..., None] > grid,
             share=share * (0.7 if attempt else 0.3),
-            rtol=relative[:, None] + 0 * grid,
-            atol=absolute[:, None] + 0 * grid,
+            rtol=np.broadcast_to(relative[:, None], grid.shape),
+            atol=np.broadcast_to(np.where(matters, absolute, np.inf)[:, None], grid.shape),
         )
         floor = -np.inf if signed else 0.0
         value = np.maximum(_crossing(grid, np.minimum.accumulate(np.nan_to_num(last.value), axis=1), chances), floor)
@@ -62,8 +66,9 @@ def quantiles_of(
         high = np.maximum(
             _crossing(grid, np.maximum.accumulate(last.high[:, ::-1], axis=1)[:, ::-1], chances), grid[:, 0]
         )
+        value, low, high = np.where(matters, [value, low, high], grid[:, [1, 0, 2]].T)
         with np.errstate(invalid="ignore"):
-            allowed, half = atol + rtol * np.abs(value), (high - low) / 2
+            allowed, half = atol + rtol * np.abs(value), np.maximum((high - low) / 2, 1e-300)
         converged = bool(attempt and np.all(np.isfinite(half) & (half <= allowed)))
         near = np.arange(len(q)), np.abs(grid - np.nan_to_num(value, posinf=0, neginf=0)[:, None]).argmin(axis=1)
         if converged or not last.converged or not np.all(np.isfinite(half)):
@@ -72,7 +77,8 @@ def quantiles_of(
         achieved = chances * ((last.high - last.low) / np.maximum(last.high + last.low, 1e-300))[near]
         wanted = np.maximum(achieved * np.minimum(1, _AIM * np.maximum(allowed, 1e-3 * half) / half), 1e-9 * chances)
         relative, absolute = 0.7 * wanted / chances, 0.3 * wanted
-        reach = 3 * half + allowed + (attempt == 0) * 0.05 * np.abs(value)  # the first grid is coarse
+        reach = 3 * half + np.minimum(allowed, np.abs(value))
+        reach += (attempt == 0) * 0.05 * np.abs(value)  # the first grid is coarse
         grid = np.linspace(value - reach if signed else np.maximum(value - reach, value / 8), value + reach, _POINTS).T
     with np.errstate(invalid="ignore", divide="ignore"):
         stderr = np.nan_to_num(half * last.stderr[near] / ((last.high - last.low)[near] / 2), posinf=np.inf)

@@ -27,6 +27,7 @@ _LEAST_FOR_CONTROLS = 64  # samples of level 0: each fold's nine coefficients ar
 _BURN_IN = 4  # relaxation times
 _MOST_DOUBTFUL_SWEEPS = 128  # where nothing proves that they converge; a shorter step is then the better cure
 _FIRST_DOUBTFUL_SWEEPS = 16
+_FACES_IN_A_TURN = 4  # that an ordered sweep updates on a GPU in the launches of one simultaneous turn
 _SHORTENINGS = 4  # of the first step, each by a level
 _DOUBLINGS = 7  # of the burn-in, where nothing proves that the paths settle
 _SETTLE_STEPS = (256, 2048)  # the range of a fine level's first time to settle, in its own steps
@@ -60,6 +61,9 @@ class Levels(SamplingJob):
         step = min(
             scales.slowest / (4 if self.accuracy > 0.025 else 8), float(scales.own_times.max()) / 2, scales.longest_step
         )
+        # A derivative's sweeps start from nothing, and the residual must speak for them too.
+        is_plain = not (problem.differentiated or needs_pilot(problem.model)) and problem.model.upper is None
+        warm = is_plain and method.iterations is None
         return Ladder(
             step=method.step or step,
             burn_in=method.burn_in or _BURN_IN * scales.relaxation_time,
@@ -67,12 +71,21 @@ class Levels(SamplingJob):
             fastest=min(scales.fastest, 4 * scales.longest_step),
             # A station that is too slow for a level has a bias there of about one over these steps.
             settle_steps=int(np.clip(2 ** np.round(np.log2(10 / self.accuracy)), *_SETTLE_STEPS)),
-            ordered=problem.needs_order or (method.iterations is None and problem.wants_order),
-            # A derivative's sweeps start from nothing, and the residual must speak for them too.
-            warm=method.iterations is None
-            and not (problem.differentiated or needs_pilot(problem.model))
-            and problem.model.upper is None,
+            ordered=problem.needs_order or (method.iterations is None and self._order_pays(step, warm)),
+            warm=warm,
         )
+
+    def _order_pays(self, step: float, warm: bool) -> bool:
+        """On a GPU, ordered sweeps must also take fewer launches than the more numerous simultaneous ones."""
+        problem = self.problem
+        if not (problem.wants_order and problem.plan.side_by_side):
+            return problem.wants_order
+        spill = problem.dynamics.spill
+        ordered, simultaneous = (
+            sweep_counts.SweepModel(problem.scales, spill, order, warm).predict(step, _LCP_ERRORS[1] / 8)
+            for order in (problem.order, None)
+        )
+        return spill.shape[0] * ordered <= _FACES_IN_A_TURN * simultaneous
 
     def _use(self, ladder: Ladder) -> None:
         problem = self.problem

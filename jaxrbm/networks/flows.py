@@ -118,10 +118,15 @@ def accumulated(routing: Routing, each: Float[Dense, "d columns"]) -> Float[Dens
     return jnp.asarray(jax.lax.custom_linear_solve(matvec, each, _neumann, _neumann))
 
 
-def throughput(arrivals: Vector, routing: Routing) -> Vector:
-    """The solution of lam = a + P^T lam."""
+def propagated(source: Vector, routing: Routing) -> Vector:
+    """The solution of x = source + P^T x."""
     turned = transposed(routing) if isinstance(routing, Sparse) else routing.T
-    flow = accumulated(turned, arrivals[:, None])[:, 0]  # type: ignore[arg-type]
+    return accumulated(turned, source[:, None])[:, 0]  # type: ignore[arg-type]
+
+
+def throughput(arrivals: Vector, routing: Routing) -> Vector:
+    """The flow through each station, which is exactly 0 where no job can get."""
+    flow = propagated(arrivals, routing)
     if is_traced(flow):
         return flow
     return np.where(downstream(to_scipy(routing), np.asarray(arrivals) > 0), np.maximum(flow, 0), 0)

@@ -154,9 +154,9 @@ class Queues(Frozen):
 
     def predicted_sojourn_time(self, means: Vector) -> Dense:
         """The time through the real queues, given the RBM's means. It is not linear: use it as an `objective`."""
-        from jaxrbm.networks.prediction import corrected
+        from jaxrbm.networks.prediction import predicted_waits
 
-        return self.time_through(corrected(self.merged(), self.waiting_time(means)).wait)
+        return self.time_through(predicted_waits(self, self.waiting_time(means)))
 
     def jobs_at(self, waits: Vector) -> Vector:
         """The jobs at each station, given the mean waits, by Little's law."""

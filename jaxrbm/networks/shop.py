@@ -202,6 +202,11 @@ class Shop(Queues):
         stay = (waits[self.step_stations] + self.step_service[0])[:, None]
         return flows.accumulated(self.step_routing, stay)[self.first_steps, 0]
 
+    def product_visits(self) -> tuple[Float[Dense, "products d"], PerProduct]:
+        """How often a job of each product visits each station, and its time in service over all those visits."""
+        at_station = 1.0 * (self.step_stations[:, None] == np.arange(self.dim))
+        return flows.accumulated(self.step_routing, at_station)[self.first_steps], self.time_of(np.zeros(self.dim))
+
     def work_in_process(self, y: Vector) -> PerProduct:
         """Each product's jobs in the shop, given the RBM's means."""
         return self.jobs_of(self.waiting_time(y))
