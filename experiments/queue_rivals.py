@@ -21,7 +21,9 @@ def _distribution(mean, scv):
 
 def _ciw_network(net):
     return ciw.create_network(
-        arrival_distributions=[_distribution(1 / a, c) if a else None for a, c in zip(net.arrival_rate, net.arrival_scv)],
+        arrival_distributions=[
+            _distribution(1 / a, c) if a else None for a, c in zip(net.arrival_rate, net.arrival_scv)
+        ],
         service_distributions=[_distribution(m, c) for m, c in zip(net.mean_service_time, net.service_scv)],
         number_of_servers=list(net.servers),
         routing=net.routing.tolist(),

@@ -1,13 +1,51 @@
-"""Tail probabilities of the total on Dai and Zhang's line with 30 stations."""
+"""The cost of tail probabilities as they get rarer, a rare quantile, and the forecast of a job's length."""
+
+import time
+from unittest import mock
+
+import numpy as np
 
 import jaxrbm
 from experiments.common import Experiment
+from experiments.exact_models import line
 from jaxrbm import families
+from jaxrbm.execution.progress import Forecast
+
+# P(S > t) on Harrison's tandem, by integrating its density. Beyond t = 5 it is 1.4142 exp(-t) to four digits.
+TANDEM_TAILS = {7.25: 1.41421 * np.exp(-7.25), 10: 6.4204953e-05, 15: 4.3261120e-07, 20: 2.9149114e-09}
+TANDEM_TAILS[21] = 1.41421 * np.exp(-21)
 
 run = Experiment("tails", __doc__)
-d, thresholds = (2, [1, 3]) if run.quick else (30, [3, 5, 8, 10])
-result = jaxrbm.tail_probability(families.dai_zhang(d), thresholds, rtol=0.05)
-truths = families.dai_zhang_tail(d, thresholds)
-rows = [row | {"exact": truth, "error": row["value"] / truth - 1} for row, truth in zip(result.table(), truths)]
-print(result.levels)
-run.save(rows, seconds=result.seconds, converged=result.converged)
+rows, update = [], Forecast.update
+
+
+def measure(name, truth, function, *arguments, **options):
+    """Beside the result: the worst factor by which a forecast of the time missed, after the first two seconds."""
+    forecasts, began = [], time.monotonic()
+
+    def watched(self, work, remaining, rate):
+        now = time.monotonic() - began
+        forecasts.extend([now + remaining() / rate] if now > 2 and rate else [])
+        update(self, work, remaining, rate)
+
+    with mock.patch.object(Forecast, "update", watched):
+        result = function(*arguments, **options)
+    row = {"case": name, "exact": np.min(truth), "worst_error": np.abs(result.value / truth - 1).max()}
+    row |= {"covered": np.all((result.low <= truth) & (truth <= result.high)), "converged": result.converged}
+    row |= {"gaussians": result.gaussians, "seconds": result.seconds}
+    if forecasts and function is jaxrbm.tail_probability:
+        row["forecast_factors"] = (np.percentile(forecasts, [0, 50, 100]) / result.seconds).round(2).tolist()
+    rows.append(row)
+    print(row, flush=True)
+
+
+tandem = families.harrison_tandem()
+for t, truth in list(TANDEM_TAILS.items())[: 1 if run.quick else None]:
+    measure(f"tandem, S > {t}", truth, jaxrbm.tail_probability, tandem, t, rtol=0.05)
+if not run.quick:
+    for thresholds, rtol in (([3, 5, 8, 10], 0.05), (20, 0.1)):
+        truth, model = families.dai_zhang_tail(30, thresholds), families.dai_zhang(30)
+        measure(f"line of 30, S > {thresholds}", truth, jaxrbm.tail_probability, model, thresholds, rtol=rtol)
+    model, means = line([0.8, 0.9, 0.7])
+    measure("Jackson, 1 - 1e-6 quantile", means[1] * np.log(1e6), jaxrbm.quantiles, model, 1 - 1e-6, station=1)
+run.save(rows)

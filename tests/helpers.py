@@ -1,3 +1,4 @@
+import math
 import os
 import subprocess
 import sys
@@ -23,6 +24,16 @@ def assert_covers(value, low, high, truth, widest):
 def assert_accurate(result, truth, rtol, atol=0.0):
     assert result.converged, result.reason
     assert_covers(result.value, result.low, result.high, truth, atol + rtol * np.abs(result.value))
+
+
+def erlang_c(load, servers):
+    """The chance of a wait in an M/M/c queue."""
+    queued = load**servers / math.factorial(servers) / (1 - load / servers)
+    return queued / (queued + sum(load**k / math.factorial(k) for k in range(servers)))
+
+
+def erlang_wait(rate, service, servers):
+    return erlang_c(rate * service, servers) * service / (servers - rate * service)
 
 
 def random_reflection(generator, d, density=0.7, most=0.9):

@@ -8,7 +8,7 @@ from jaxrbm.estimators.estimate import check_tolerance
 from jaxrbm.estimators.result import Result, derived
 from jaxrbm.model.arrays import Numbers
 from jaxrbm.model.rbm import Model
-from jaxrbm.shapes import PyTree, UserFunction
+from jaxrbm.shapes import PyTree, UserFunction, WhichOutputs
 
 PerQuantile = Float[np.ndarray, " quantiles"]
 Grid = Float[np.ndarray, "quantiles points"]
@@ -28,10 +28,11 @@ def _crossing(grid: Grid, tails: Grid, chances: PerQuantile) -> PerQuantile:
     )
 
 
-def _first_grid(stages: Stages, quantity: UserFunction, count: int, share: float, signed: bool) -> Grid:
+def _first_grid(stages: Stages, quantity: UserFunction, matters: WhichOutputs, share: float, signed: bool) -> Grid:
     """A geometric grid around the mean size of the quantity, on both sides of 0 if it may be negative."""
-    size = stages.run(lambda y: abs(quantity(y)), share=0.2 * share, rtol=0.2, atol=0.0).value
-    scale = np.broadcast_to(np.where(size > 0, size, 1.0), count)[:, None]
+    ones, atol = np.ones(len(matters)), np.where(matters, 0, np.inf)
+    size = stages.run(lambda y: ones * abs(quantity(y)), share=0.2 * share, rtol=0.2, atol=atol).value
+    scale = np.where(size > 0, size, 1.0)[:, None]
     half = np.geomspace(1e-2, _FIRST_GRID[1], _POINTS // 2)
     return np.asarray(scale * (np.r_[-half[::-1], half] if signed else np.geomspace(*_FIRST_GRID, _POINTS)))
 
@@ -50,9 +51,9 @@ def quantiles_of(
 
     `share` is of the time left. A quantile with an infinite `atol` is not sought, and its numbers mean nothing.
     """
-    chances, grid = 1 - q, _first_grid(stages, quantity, len(q), share, signed)
+    chances, matters = 1 - q, np.broadcast_to(np.isfinite(atol), q.shape)
+    grid = _first_grid(stages, quantity, matters, share, signed)
     relative, absolute = _ROUGH * q, _ROUGH * np.minimum(q, chances)
-    matters = np.broadcast_to(np.isfinite(atol), q.shape)
     for attempt in range(_ATTEMPTS):
         last = stages.run(
             lambda y, grid=grid: quantity(y)[..., None] > grid,

@@ -212,7 +212,8 @@ class AdaptiveJob(Levels):
             return np.asarray(group * cheapest_counts(load, costs, bars.counts))
 
         drawn = group * bars.counts
-        at_end = paths(goal.final, np.minimum(firm, _STEP_SHARE * goal.final))  # a larger bias will have been cut
+        final = np.where(goal.final > 0, goal.final, goal.stage)  # nothing foretells when an unseen event will come
+        at_end = paths(final, np.minimum(firm, _STEP_SHARE * final))  # a larger bias will have been cut
         self.expected = self.work + float((at_end - drawn) @ costs) * self.problem.model.dim
         wanted = paths(goal.stage, firm)
         if np.all(wanted <= drawn):

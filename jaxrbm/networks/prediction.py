@@ -69,7 +69,9 @@ def _waits(net: Queues, brownian: Result) -> tuple[Range, dict[str, str]]:
     sampling = np.log1p((brownian.high - brownian.low) / 2 / (brownian.value + slack))
     with np.errstate(over="ignore"):
         stretch = np.exp(np.hypot(found.doubt, sampling))
-        bounds = np.array([np.maximum((found.wait + slack) / stretch - slack, 0), (found.wait + slack) * stretch - slack])
+        bounds = np.array(
+            [np.maximum((found.wait + slack) / stretch - slack, 0), (found.wait + slack) * stretch - slack]
+        )
     no_range = {}
     for reason, stations in _unknown_ranges(net).items():
         bounds[:, stations] = np.nan

@@ -1,7 +1,9 @@
 import json
+import os
 import shutil
 
 import numpy as np
+import openpyxl
 import pytest
 
 import jaxrbm
@@ -37,6 +39,25 @@ def test_analyze_writes_what_load_reads(run, tmp_path):
     printed = run("analyze line.csv --rtol 0.03 --output a.json --plot a.png")
     assert 'Bottleneck: "b"' in printed and printed == repr(jaxrbm.load("a.json")) + "\n"
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("shop", ["", "--shop"])
+def test_the_templates_are_one_model_in_each_format(run, shop):
+    for suffix in ("xlsx", "csv", "toml"):
+        run(f"template new.{suffix} {shop}")
+    first, *others = (jaxrbm.load(f"new.{suffix}") for suffix in ("xlsx", "csv", "toml"))
+    assert first.time_unit == "minute" and 0.5 < first.utilization.max() < 1
+    for other in others:
+        np.testing.assert_allclose([other.utilization, other.service_time], [first.utilization, first.service_time])
+
+
+def test_service_levels_a_drawing_and_a_workbook(run, tmp_path):
+    run("analyze line.csv --rtol 0.03 --within 2 --percentile 90 --output a.xlsx --diagram a.png")
+    head, *rows = openpyxl.load_workbook(tmp_path / "a.xlsx")["Stations"].values
+    second = dict(zip(head, rows[1]))
+    assert head[2] == "predicted_waiting_time" and (tmp_path / "a.png").stat().st_size
+    assert second["served_within"] == pytest.approx(1 - 0.8 * np.exp(-0.5), abs=0.02)
+    assert second["wait_percentile"] == pytest.approx(4 * np.log(8), rel=0.08)
 
 
 def test_sensitivity(run):
@@ -77,6 +98,9 @@ def test_sweep_in_shards_and_merge(run, tmp_path):
         ("estimate tandem.toml --method paper --gamma 0.3", "integer"),
         ("optimize line.csv --budget 1.5", "too small"),
         ("sweep tandem.toml", "unknown key 'drift'"),
+        ("template line.csv", "exists already"),
+        ("analyze line.csv --within 5min", "unit"),
+        ("estimate tandem.toml --coordinator 127.0.0.1 --processes 2 --process-id 0", "HOST:PORT"),
     ],
 )
 def test_bad_input_is_one_line_and_status_2(run, line, message):
@@ -101,3 +125,12 @@ def test_the_command_keeps_a_private_cache(tmp_path):
         finish(start("-m", "jaxrbm", "info", "--json", JAXRBM_CACHE=str(folder), JAX_COMPILATION_CACHE_DIR=""))
     )
     assert facts["cache"] == str(folder) and folder.stat().st_mode & 0o777 == 0o700
+
+
+def test_the_cache_is_trimmed_to_its_limit(tmp_path, monkeypatch):
+    monkeypatch.setattr(machine, "CACHE_BYTES", 25)
+    for number in range(4):
+        (tmp_path / f"{number}-cache").write_bytes(bytes(10))
+        os.utime(tmp_path / f"{number}-cache", (number, number))
+    machine._trim(tmp_path)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["2-cache", "3-cache"]

@@ -1,5 +1,7 @@
 import errno
 import os
+import signal
+import time
 
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ import jaxrbm
 from experiments.kills import run_with_kills
 from jaxrbm import InputError, families, storage
 from jaxrbm.execution import driver
+from tests.helpers import EXAMPLES, start
 
 TANDEM = families.harrison_tandem()
 
@@ -90,3 +93,32 @@ def test_a_full_disk(saved, monkeypatch):
     monkeypatch.setattr(os, "fsync", full)
     refused(saved, "No space left")
     assert not list(saved.parent.glob(".*partial"))
+
+
+@pytest.mark.parametrize("sent", [signal.SIGTERM, signal.SIGKILL])
+def test_a_signal_ends_the_run_and_its_successor_goes_on(tmp_path, sent):
+    path = tmp_path / "work"
+    process = start("-m", "jaxrbm", "estimate", EXAMPLES / "tandem.toml", "--rtol", "1e-4", "--checkpoint", path)
+    try:
+        while process.poll() is None and not (path.exists() and storage.unpack(path.read_bytes())["state"]["work"]):
+            time.sleep(0.1)
+        process.send_signal(sent)
+        process.communicate(timeout=60)
+    finally:
+        process.kill()
+    assert process.returncode == -sent
+    kept = storage.unpack(path.read_bytes())["state"]["gaussians"]
+    assert jaxrbm.estimate(TANDEM, rtol=1e-4, checkpoint=path, max_seconds=0).gaussians >= kept > 0
+
+
+def test_a_file_that_a_reader_holds_is_replaced_once_it_lets_go(tmp_path, monkeypatch):
+    replace, refusals = os.replace, [PermissionError(errno.EACCES, "in use")] * 2
+
+    def as_on_windows(*paths):
+        if refusals:
+            raise refusals.pop()
+        replace(*paths)
+
+    monkeypatch.setattr(os, "replace", as_on_windows)
+    storage.write_atomically(tmp_path / "work", b"new")
+    assert (tmp_path / "work").read_bytes() == b"new"

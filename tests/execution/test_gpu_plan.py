@@ -9,7 +9,9 @@ import pytest
 
 import jaxrbm
 from jaxrbm import RBM, AccuracyWarning, AdaptiveMLMC, InputError, families
-from jaxrbm.execution import devices, launch
+from jaxrbm.estimators.estimate import make_job
+from jaxrbm.estimators.problem import Problem
+from jaxrbm.execution import devices, driver, launch
 from jaxrbm.functions.program import equations
 from tests.helpers import assert_covers, float64, line_matrix
 
@@ -20,6 +22,11 @@ MODELS = {
     "dense": lambda: families.symmetric(D).dense(),
     "low rank": lambda: families.symmetric(D),
     "sparse": lambda: RBM(-np.ones(D), reflection=line_matrix(D), factor=line_matrix(D)),
+}
+SPECIAL = {
+    "box": lambda: TANDEM.replace(upper=[2, 3]),
+    "controlled": lambda: jaxrbm.ControlledRBM(lambda y, w: -1 - w @ y, np.eye(2), np.eye(2)),
+    "both signs": lambda: RBM([-1, -1], np.eye(2), [[1, 0.5], [-0.5, 1]]),
 }
 
 
@@ -77,6 +84,17 @@ def test_kernels_are_fit_for_a_gpu(monkeypatch, form, job):
     with float64(job == "paper"):  # where a stray Python float could widen the arithmetic
         text = lowered(*call)
     assert (f"{D}x{D}x" in text) == (form == "dense")
+
+
+@pytest.mark.parametrize("form", SPECIAL)
+def test_boxes_and_controlled_drifts_need_no_host_either(monkeypatch, form):
+    assert "stablehlo" in lowered(*first_call(monkeypatch, lambda: jaxrbm.estimate(SPECIAL[form]())))
+
+
+def test_an_ensemble_needs_no_host_either(monkeypatch):
+    job = make_job(Problem(TANDEM, lambda y: y.sum() > 20, 0), None, 0.1, 0.0)
+    job._scout(20.0)
+    assert "sort" in lowered(*first_call(monkeypatch, lambda: driver.drive(job)))
 
 
 def test_the_public_pure_functions():

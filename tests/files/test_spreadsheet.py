@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from jaxrbm import InputError, load
+from jaxrbm import InputError, InputWarning, load
 
 HEADER = "name,arrival_rate,mean_service_time,routes\n"
 
@@ -51,10 +51,53 @@ def test_grouped_thousands(tmp_path, rate, value):
         (HEADER.replace("routes", "servrs") + "cut,1,0.5,1\n", "Did you mean 'servers'"),
         (HEADER.replace("routes", "Name") + "cut,1,0.5,x\n", "twice"),
         (HEADER, "has 0"),
-        (HEADER + "cut,1,0.2,\nTotal,1,0.2,\n", "row of totals"),
+        ("name,arrival_rate,Service time (min)\ncut,1,0.5\n", "has no unit"),
+        ("name,arrival_rate,mean_service_time,service_rate\ncut,1,0.5,3\n", "disagree"),
+        ("name,arrival_rate,mean_service_time,batch size\ncut,1,0.5,3\n", "batches"),
+        ("name,Arrivals (per hour),Service time (min)\ncut,1,4:30\n", "ambiguous"),
+        ("name,Arrivals (min),Service time (min)\ncut,1,0.5\n", "is a rate"),
+        ("name,arrival_rate,mean_service_time,a,exit\na,1,0.1,0.5,0.4\n", "sum to 1"),
         ("cut,1,0.5\n", "no header row"),
     ],
 )
 def test_doubtful_tables_are_refused(tmp_path, content, message):
     with pytest.raises(InputError, match=message):
         read(tmp_path, content)
+
+
+@pytest.mark.parametrize(
+    ("content", "loads"),
+    [
+        ("name,arrival_rate,service_rate\npress,1,2\n", [0.5]),
+        ("name,interarrival_time,mean_service_time\npress,2,0.4\n", [0.2]),
+        ("node,lambda,mu,c\n1,1,2,2\n", [0.25]),
+        ("Station,\u03bb,\u03bc\na,1,2\n", [0.5]),
+        ("name,Arrival rate (per hour),Mean service time (min)\npress,0.2,4\n", [0.2 * 4 / 60]),
+        ("name,Arrivals per hour,Service time\npress,12,0:04:00\n", [0.8]),
+        ("name,arrival_rate,mean_service_time\npress,12/h,4 min\n", [0.8]),
+        ("name,arrival_rate,mean_service_time\n,per hour,s\npress,12,240\n", [0.8]),
+        ("name,arrival_rate,mean_service_time,a,b,exit\na,1,0.5,0,0.7,0.3\nb,0,0.5,0,0,1\n", [0.5, 0.35]),
+        (HEADER + '1,1,0.5,"2:0.3,3:0.7"\n2,0,0.5,\n3,0,0.5,\n', [0.5, 0.15, 0.35]),
+        ("name,arrival_rate,mean_service_time,servers,routes\ncure,1,9,inf,pack\npack,0,0,1,\n", [0, 0]),
+    ],
+)
+def test_other_words_and_units(tmp_path, content, loads):
+    np.testing.assert_allclose(read(tmp_path, content).utilization, loads)
+
+
+def test_a_standard_deviation(tmp_path):
+    net = read(tmp_path, "name,arrival_rate,mean_service_time,service_sd\npress,0.08,10,4\n")
+    assert net.service_scv[0] == pytest.approx(0.16)
+
+
+@pytest.mark.parametrize(
+    ("content", "note"),
+    [
+        (",name,arrival_rate,mean_service_time\n0,press,1,0.5\n", "index column"),
+        ("name,arrival_rate,mean_service_time,Notes\npress,1,0.5,old\n", "'Notes'"),
+        (HEADER + "press,1,0.5,\nTotal,1,0.5,\n", "row of totals"),
+    ],
+)
+def test_what_is_no_part_of_the_model_is_skipped_with_a_note(tmp_path, content, note):
+    with pytest.warns(InputWarning, match=note):
+        assert read(tmp_path, content).utilization.tolist() == [0.5]

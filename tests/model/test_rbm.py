@@ -23,7 +23,7 @@ GOOD = {"drift": [-1, -1], "covariance": [[1, 0], [0, 1]], "reflection": [[1, 0]
         ("covariance", [[1, 2], [2, 1]], "not positive semidefinite"),
         ("covariance", [[1, 0], [0, -1]], r"covariance\[1, 1\] is -1"),
         ("covariance", [[1, 0.1], [0.1, 0]], "not positive semidefinite"),
-        ("reflection", [[1, 0.5], [0, 1]], r"M-matrix: reflection\[0, 1\] is 0.5"),
+        ("reflection", [[1, 2], [1, 1]], "must be a P-matrix"),
         ("reflection", [[1, 0], [0, 0]], r"reflection\[1, 1\] is 0"),
         ("reflection", [[1, -1], [-1, 1]], "singular"),
         ("reflection", [[1, -2], [-1, 1]], "M-matrix"),
@@ -46,7 +46,11 @@ def test_bad_matrices_are_refused_by_name(form, name, matrix, message):
         ({"factor": [[1], [1]]}, "exactly one"),
         ({"covariance": LowRank([1, 1], [1, 1], [-1, -1])}, "not positive semidefinite"),
         ({"covariance": LowRank([1, 1], [1, 0], [0, 1])}, "not symmetric"),
-        ({"reflection": LowRank([1, 1], [1, 1], [0.1, 0.1])}, "M-matrix"),
+        ({"drift": [-1, -3], "reflection": [[1, 0.5], [0, 1]]}, "unstable at coordinate 0"),
+        ({"upper": [1, 0]}, r"upper\[1\] is 0"),
+        ({"upper": 1, "upper_reflection": np.eye(2)}, "must be negative"),
+        ({"upper_reflection": -np.eye(2)}, "no upper bounds"),
+        ({"drift": [1, 1], "upper": [1, np.inf]}, "unstable"),
     ],
 )
 def test_bad_arguments_are_refused_by_name(change, message):

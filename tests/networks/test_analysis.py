@@ -1,18 +1,10 @@
-import math
-
 import numpy as np
 import pytest
 import scipy.sparse
 
 import jaxrbm
 from jaxrbm import Network, analyze
-from tests.helpers import EXAMPLES, assert_accurate, assert_covers
-
-
-def erlang_wait(rate, service, servers):
-    load = rate * service
-    queued = load**servers / math.factorial(servers) / (1 - load / servers)
-    return queued / (queued + sum(load**k / math.factorial(k) for k in range(servers))) * service / (servers - load)
+from tests.helpers import EXAMPLES, assert_accurate, assert_covers, erlang_wait
 
 
 def test_a_jackson_network_with_feedback_and_several_servers():
@@ -24,13 +16,24 @@ def test_a_jackson_network_with_feedback_and_several_servers():
     assert_accurate(found.number_in_system, flow * (waits + net.mean_service_time), 0.02)
     assert_accurate(found.sojourn_time, flow @ (waits + net.mean_service_time) / 12, 0.02)
     assert found.bottleneck == "doctor" and not found.flags and "Brownian model" in repr(found)
+    assert found.waiting_time["nurse"].value == found["nurse"]["waiting_time"] == found.waiting_time.value[3]
+    for name in ("waiting_time", "number_in_system", "sojourn_time"):
+        exact, brownian = getattr(found.predicted, name), getattr(found, name)
+        np.testing.assert_allclose([exact.value, exact.low, exact.high], [brownian.value, brownian.low, brownian.high])
 
 
 @pytest.mark.parametrize("scv", [0, 0.5, 4])
 def test_pollaczek_khinchine(scv):
     found = analyze(Network(0.9, 1.0, service_scv=scv))
     assert_accurate(found.waiting_time, 9 * (1 + scv) / 2, 0.0101)
-    assert not found.flags
+    assert not found.flags and found.predicted.waiting_time.value == found.waiting_time.value
+
+
+@pytest.mark.parametrize(("time", "servers"), [(0.5, 1_000_000), (30, np.inf), (1e-7, 1), (0, 1)])
+def test_a_delay_or_a_fast_station_passes_its_jobs_on(time, servers):
+    found = analyze(Network([1, 0], [time, 0.8], [[0, 1], [0, 0]], servers=[servers, 1]), rtol=0.02)
+    assert_accurate(found.waiting_time["2"], 3.2, 0.0201)
+    assert_accurate(found.sojourn_time, time + 4, 0.02)
 
 
 def test_self_loops_constant_times_and_stations_without_traffic():

@@ -1,4 +1,3 @@
-import ciw
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,8 +6,9 @@ import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxrbm import InputError, Network, Sparse
-from jaxrbm.networks import brownian
+from jaxrbm import InputError, Network, Sparse, load
+from jaxrbm.networks import flows
+from tests.helpers import EXAMPLES
 
 KINDS = ["dense", "banded", "hub"]
 TWO = {"arrival_rate": {"a": 1}, "mean_service_time": {"a": 0.5, "b": 0.5}}
@@ -61,8 +61,8 @@ def test_a_traced_network_gives_the_same_model_and_true_derivatives(kind):
 def test_erlang_c_is_the_same_traced_and_concrete():
     servers, loads = np.array([1.0, 2, 3, 3]), np.array([0.5, 0.5, 0.8, 0])
     for found in (
-        brownian.several_servers(servers, loads),
-        jax.jit(lambda u: brownian.several_servers(servers, u))(jnp.array(loads)),
+        flows.several_servers(servers, loads),
+        jax.jit(lambda u: flows.several_servers(servers, u))(jnp.array(loads)),
     ):
         np.testing.assert_allclose(found, [1, 1 / 3 / 0.5, 0.647191 / 0.8, 0], rtol=1e-5)
 
@@ -81,6 +81,11 @@ def test_erlang_c_is_the_same_traced_and_concrete():
         ({"servers": [1, 1.5]}, '"b" has servers = 1.5'),
         ({"service_scv": {"b": np.nan}}, '"b" has service_scv = nan'),
         ({"arrival_rate": 0}, "no job enters"),
+        ({"mtbf": {"a": 5}}, "breakdowns need mttr"),
+        ({"service_rate": {"a": 3}}, "disagree"),
+        ({"service_sdd": 1}, "unknown argument"),
+        ({"priority": [1, 2]}, "priorities"),
+        ({"arrival_rate": {"a": "1/h"}}, "has no unit"),
     ],
 )
 def test_errors_name_the_station_and_the_value(change, message):
@@ -93,35 +98,38 @@ def test_routes_may_sum_to_one_within_round_off():
     np.testing.assert_allclose(net.to_rbm().assumptions().margins, 2 - net.throughput, rtol=1e-6)
 
 
-CIW = {
-    "arrival_distributions": [ciw.dists.Exponential(2), None],
-    "service_distributions": [ciw.dists.Deterministic(0.3), ciw.dists.Gamma(4, 0.1)],
-    "number_of_servers": [1, 2],
-    "routing": [[0.0, 0.7], [0.1, 0.0]],
-}
+def test_the_argument_of_the_odd_length_is_blamed():
+    with pytest.raises(InputError, match="^routing"):
+        Network([1, 0], [0.2, 0.3], np.zeros((3, 3)))
+    with pytest.raises(InputError, match="^arrival_rate"):
+        Network([1, 0, 0], [0.2, 0.3], [[0, 1], [0, 0]], servers=[1, 1])
 
 
-def test_a_ciw_network_converts():
-    net = Network.from_ciw(ciw.create_network(**CIW))
-    found = [net.arrival_rate, net.mean_service_time, net.service_scv, net.servers, *net.routing]
-    np.testing.assert_allclose(found, [[2, 0], [0.3, 0.4], [0, 0.25], [1, 2], [0, 0.7], [0.1, 0]])
+def test_round_off_below_zero_and_a_dok_array_are_taken():
+    routing = np.array([[1 - 0.9 - 0.1, 0.9, 0.1], [0] * 3, [0] * 3])
+    for form in (np.array, scipy.sparse.dok_array):
+        np.testing.assert_allclose(Network([1, 0, 0], 0.5, form(routing)).throughput, [1, 0.9, 0.1])
 
 
-CLASSES = {name: dict.fromkeys("AB", value) for name, value in CIW.items() if name != "number_of_servers"}
+def test_replace_by_name_keeps_the_rest():
+    factory = load(EXAMPLES / "factory.toml")
+    assert factory.replace(service_scv={"weld": 1}).service_scv.tolist() == [0.5, 1, 0.25, 1]
+    assert factory.replace(service_sd={"cut": 0.04}).service_scv.tolist() == [0.25, 2.5, 0.25, 1]
+    assert load(EXAMPLES / "clinic.csv").replace(servers={"nurse": 3}).servers == (1, 4, 1, 3)
+    np.testing.assert_allclose(
+        factory.replace(routing={"inspect": {"paint": 0.05}}).throughput, [10, 7, *[10 / 0.95] * 2]
+    )
+    np.testing.assert_allclose(factory.replace(routing={("inspect", "paint"): 0}).throughput, [10, 7, 10, 10])
 
 
-@pytest.mark.parametrize(
-    ("change", "message"),
-    [
-        ({"queue_capacities": [3, float("inf")]}, "finite buffer.*node 1"),
-        (CLASSES, "2 customer classes"),
-        (CLASSES | {"priority_classes": {"A": 0, "B": 1}}, "priorities"),
-        ({"number_of_servers": [1, float("inf")]}, "infinitely many"),
-        ({"batching_distributions": [ciw.dists.Deterministic(2)] * 2}, "batch"),
-        ({"system_capacity": 5}, "system capacity"),
-        ({"service_distributions": [ciw.dists.Sequential([0.1, 0.2])] * 2}, "Sequential"),
-    ],
-)
-def test_what_cannot_be_modelled_is_refused_by_name(change, message):
-    with pytest.raises(InputError, match=message):
-        Network.from_ciw(ciw.create_network(**CIW | change))
+def test_other_forms_and_units_in_python():
+    net = Network(interarrival_time="5 min", service_rate="20/h", service_cv=0.5, arrival_variance=50, time_unit="min")
+    found = [net.arrival_rate, net.mean_service_time, net.arrival_scv, net.service_scv]
+    np.testing.assert_allclose(np.ravel(found), [0.2, 3, 2, 0.25])
+    assert net.time_unit == "minute"
+
+
+def test_breakdowns_lengthen_and_spread_the_service():
+    """A service of 1 meets a Poisson number of exponential repairs."""
+    net = Network(0.5, 1.0, service_scv=0, mtbf=10, mttr=2)
+    np.testing.assert_allclose([net.service_time[0], net.effective_scv[0]], [1.2, 0.1 * 2 * 2**2 / 1.2**2])

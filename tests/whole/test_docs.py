@@ -1,6 +1,5 @@
 import doctest
 import importlib
-import inspect
 import pkgutil
 import re
 import shlex
@@ -40,29 +39,14 @@ def test_docstring_examples():
     assert sum(result.attempted for result in results) > 10 and not any(result.failed for result in results)
 
 
-def test_the_reference_has_every_public_name_with_its_arguments():
-    text = (ROOT / "docs" / "reference.md").read_text()
-    for name in {*jaxrbm.__all__, *jaxrbm.families.__all__} - {"__version__"}:
-        assert re.search(rf"`{name}[`(]", text), name
-    for name, arguments in re.findall(r"`(\w+)\(([\w, ]+)\)`", text):
-        function = getattr(jaxrbm, name, None) or getattr(jaxrbm.Result, name)
-        assert set(arguments.split(", ")) <= set(inspect.signature(function).parameters), name
+def test_the_reference_has_every_public_name():
+    listed = re.findall(r"^::: jaxrbm\.(\w+)$", (ROOT / "docs" / "reference.md").read_text(), re.MULTILINE)
+    assert set(listed) == set(jaxrbm.__all__) - {"__version__"}
 
 
 def test_imports_point_down():
-    order = [
-        "version",
-        "shapes",
-        "errors",
-        "storage",
-        "report",
-        "model",
-        "families",
-        "paths",
-        "execution",
-        "estimators",
-    ]
-    order += ["gradients", "networks", "sweeps", "files", "cli"]
+    order = ["version", "shapes", "errors", "storage", "report", "functions", "model", "reading", "families", "paths"]
+    order += ["execution", "estimators", "gradients", "distributions", "networks", "sweeps", "files", "cli"]
     for path in (ROOT / "jaxrbm").glob("*/*.py"):
         for imported in re.findall(r"^ *from jaxrbm\.(\w+)", path.read_text(), re.MULTILINE):
             assert order.index(imported) <= order.index(path.parent.name), f"{path.name} imports {imported}"

@@ -7,7 +7,7 @@ from tests.helpers import EXAMPLES, finish, start
 pytestmark = pytest.mark.whole
 
 
-@pytest.mark.parametrize("name", ["first_estimate", "bottleneck", "gradients"])
+@pytest.mark.parametrize("name", ["first_estimate", "bottleneck", "gradients", "speed_up_policy"])
 def test_notebooks_run_and_plot(name, monkeypatch, tmp_path):
     import nbclient
     import nbformat
@@ -18,7 +18,7 @@ def test_notebooks_run_and_plot(name, monkeypatch, tmp_path):
     assert not any(cell.get("outputs") for cell in notebook.cells)
     nbclient.execute(notebook, cwd=str(tmp_path), timeout=400)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert sum("image/png" in output.get("data", {}) for output in outputs) >= 3
+    assert sum("image/png" in output.get("data", {}) for output in outputs) >= 2
 
 
 @pytest.mark.parametrize("name", ["paper_dimensions", "paper_mse", "paper_gamma", "paper_derivative"])

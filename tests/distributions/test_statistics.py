@@ -22,8 +22,8 @@ def test_tails_of_the_total():
 
 def test_an_event_never_seen_has_an_upper_bound(monkeypatch):
     monkeypatch.setattr(adaptive, "_SEARCH_WORK", 2e6)
-    result = jaxrbm.tail_probability(TANDEM, [1, 3, 40], rtol=0.05)
-    assert result.value[2] == result.low[2] == 0 and 0 < result.high[2] < 1e-3
+    result = jaxrbm.estimate(TANDEM, lambda y: (y[0] > np.array([1, 40])) & (y[1] > 1), rtol=0.05)
+    assert result.value[1] == result.low[1] == 0 and 0 < result.high[1] < 1e-3
     assert not result.converged and "never varied" in result.reason
 
 
