@@ -14,7 +14,7 @@ from jaxrbm.networks.buffers import Traffic
 from jaxrbm.networks.network import Network
 from jaxrbm.shapes import Document, PerStation
 
-_ROUNDS = 6  # of finding the throughput that the covariance follows
+_ROUNDS = 12  # of finding the throughput that the covariance follows
 _SETTLED = 0.01  # the relative change of the throughput at which they end; it moves the result far less
 _THROUGHPUT_SHARE = 0.3  # of the waits' relative tolerance, which the throughput is held to
 
@@ -61,7 +61,8 @@ def _measures(net: Network, assumed: Traffic, means: PerStation, pushes: PerStat
     queue = queue * flows.several_servers(servers, np.minimum(load + blocked, 1 - 1e-9))
     jobs = queue + served * net.service_time + np.where(np.isinf(servers), 0, servers) * blocked
     waits = np.asarray(flows.quotient(queue, served))
-    return _Point(waits, jobs, jobs.sum() / (net.arrival_rate - loss).sum(), served, loss, blocked)
+    through = np.asarray(flows.quotient(jobs.sum(), (net.arrival_rate - loss).sum(), np.inf))[()]
+    return _Point(waits, jobs, through, served, loss, blocked)
 
 
 def blocking(net: Network, rtol: PerStation, atol: PerStation, options: Document) -> Blocking:
@@ -75,38 +76,35 @@ def blocking(net: Network, rtol: PerStation, atol: PerStation, options: Document
         relative = np.array([rtol + np.zeros(net.dim), np.zeros(net.dim)])
         return stages.run(_means_and_pushes, share, model=buffers.box(net, traffic), rtol=relative, atol=absolute)
 
+    unsettled = "the throughput that the noise depends on did not settle"
     for _ in range(_ROUNDS):
-        rough = run(0.1, 0.0, np.inf, _SETTLED)
+        rough = run(0.1, 0.0, np.inf, _SETTLED / 2)
         if not rough.converged:
             break
-        point, before = _measures(net, traffic, *rough.value), traffic.served
-        traffic = Traffic(net.arrival_rate - point.loss, point.throughput)
-        if np.allclose(traffic.served, before, rtol=_SETTLED, atol=0):
+        point = _measures(net, traffic, *rough.value)
+        is_settled = np.allclose(point.throughput, traffic.served, rtol=_SETTLED, atol=0)
+        # More noise loses more jobs, so with small buffers a whole move would swing back and forth.
+        admitted = (traffic.admitted + net.arrival_rate - point.loss) / 2
+        traffic = Traffic(admitted, (traffic.served + point.throughput) / 2)
+        if is_settled:
+            unsettled = ""
             break
-    found = run(1.0, rtol, atol, _THROUGHPUT_SHARE * np.maximum(rtol, 1e-3))
-    found = stages.finish(axis="station", labels=net.names)
-    with np.errstate(invalid="ignore", divide="ignore"):
+    reason = run(1.0, rtol, atol, _THROUGHPUT_SHARE * np.maximum(rtol, 1e-3)).reason or rough.reason or unsettled
+    return _results(net, traffic, stages.finish(axis="station", converged=not reason, reason=reason))
+
+
+def _results(net: Network, traffic: Traffic, found: Result) -> Blocking:
+    """Each measure moves one way with the means and one way with the pushes, so its bounds are at the corners."""
+    ends = (found.low, found.high)
+    with np.errstate(invalid="ignore"):
         centre = _measures(net, traffic, *found.value)
-        # Each measure moves one way with the means and one way with the pushes, so its bounds are at the corners.
-        corners = [
-            _measures(net, traffic, means[0], pushes[1])
-            for means in (found.low, found.high)
-            for pushes in (found.low, found.high)
-        ]
+        corners = [_measures(net, traffic, means[0], pushes[1]) for means in ends for pushes in ends]
         noisy = _measures(net, traffic, *(found.value + found.stderr))
-    results = []
-    for value, at_corners, shifted in zip(centre, zip(*corners), noisy):
-        low, high = (
-            np.nan_to_num(np.min(at_corners, axis=0)).clip(0),
-            np.nan_to_num(np.max(at_corners, axis=0), nan=np.inf, posinf=np.inf),
-        )
-        stderr = np.abs(shifted - value)
-        numbers = {
-            "value": value,
-            "low": low,
-            "high": high,
-            "stderr": stderr,
-            "bias": np.maximum((high - low) / 2 - 2 * stderr, 0),
-        }
-        results.append(derived(found, **numbers, labels=net.names if np.ndim(value) else None))
+        results = []
+        for value, at_corners, shifted in zip(centre, zip(*corners), noisy):
+            low = np.nan_to_num(np.min(at_corners, axis=0)).clip(0)
+            high = np.nan_to_num(np.max(at_corners, axis=0), nan=np.inf, posinf=np.inf)
+            stderr = np.abs(shifted - value)
+            bias, labels = np.maximum((high - low) / 2 - 2 * stderr, 0), net.names if np.ndim(value) else None
+            results.append(derived(found, value=value, low=low, high=high, stderr=stderr, bias=bias, labels=labels))
     return Blocking(*results)

@@ -97,7 +97,7 @@ def _draw_stations(ax: Axes, places: Places, stations: Stations, radius: float) 
     text: Document = {"ha": "center", "size": 10 if radius > 15 else 7.5, "parse_math": False, "zorder": 4}
     halo = {"boxstyle": "round,pad=0.1", "fc": "white", "ec": "none", "alpha": 0.85}
     for (x, y), name, load in zip(places, stations.names, stations.load):
-        ax.text(x, y, f"{load:.0%}", va="center", color="white" if load > 0.8 else "black", **text)
+        ax.text(x, y, f"{load:.0%}" if load else "", va="center", color="white" if load > 0.75 else "black", **text)
         label = textwrap.fill(printable(name)[:36], 14)
         ax.annotate(label, (x, y), (0, -radius - 2), textcoords="offset points", va="top", bbox=halo, **text)
     ax.figure.colorbar(dots, ax=ax, label="utilisation", shrink=0.6, aspect=30, extend="min")

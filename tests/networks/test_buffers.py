@@ -14,6 +14,10 @@ def test_one_station_is_close_to_the_finite_markov_queue(load):
     assert "finite buffers" in found.predicted.no_range["1"]
 
 
+def test_no_waiting_room_is_close_to_erlangs_loss_formula():
+    assert analyze(Network(1.0, 1.0, buffer=0), rtol=0.03).throughput.value[0] == pytest.approx(0.5, rel=0.03)
+
+
 def test_dai_and_harrisons_line():
     found = analyze(Network([1.2, 0], 1.0, [[0, 1], [0, 0]], service_scv=[0, 1], buffer=24), rtol=0.03)
     np.testing.assert_allclose(found.throughput.value, 0.980, rtol=0.01)
