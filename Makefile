@@ -2,8 +2,9 @@
 PYTHON ?= python3
 PYTHON313 ?= python3.13
 BIN := .venv/bin
+QUICK := tests/reading tests/model tests/paths tests/files/test_spreadsheet.py tests/networks/test_network.py
 
-.PHONY: demo test lint gpu-check stacks docker-check
+.PHONY: demo quick test docs lint gpu-check stacks docker-check
 
 .venv/base: pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -19,8 +20,14 @@ demo: .venv/base
 	@echo
 	$(BIN)/jaxrbm estimate --family symmetric --dim 50 --station 0
 
+quick: .venv/dev
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal -q $(QUICK)
+
 test: .venv/dev
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal -q
+
+docs: .venv/dev
+	$(BIN)/mkdocs build --strict
 
 lint: .venv/dev
 	$(BIN)/ruff check .

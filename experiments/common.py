@@ -20,7 +20,7 @@ HERE = Path(__file__).parent
 
 
 class Experiment:
-    """A full run writes to experiments/results, which the docs show; a quick one to experiments/output."""
+    """A full run writes data to experiments/results and plots to docs/images; a quick one to experiments/output."""
 
     def __init__(self, name, description, **extra):
         parser = argparse.ArgumentParser(description=description)
@@ -32,6 +32,7 @@ class Experiment:
         self.name, self.quick = name, self.options.quick
         self.folder = self.options.out or HERE / ("output" if self.quick else "results")
         self.folder.mkdir(parents=True, exist_ok=True)
+        self.images = self.folder if self.options.out or self.quick else HERE.parent / "docs" / "images"
 
     @property
     def checkpoint(self):
@@ -45,7 +46,7 @@ class Experiment:
         machine = environment() | {"cores": cores(), "machine": platform.machine()}
         json_text({"machine": machine, "summary": summary, "rows": rows}, self.folder / f"{self.name}.json")
         if figure is not None:
-            figure.savefig(self.folder / f"{self.name}.png", dpi=110)
+            figure.savefig(self.images / f"{self.name}.png", dpi=110)
 
 
 def panels(count=1):

@@ -33,6 +33,10 @@ class CheckpointError(InputError):
     """A checkpoint cannot be read or written. What is on disk is left as it was."""
 
 
+class OtherJob(CheckpointError):
+    """The checkpoint is sound, and belongs to another job."""
+
+
 def write_atomically(path: str | os.PathLike[str], content: bytes, *, sole_writer: bool = False) -> None:
     """Replace a file whole or not at all. A sole writer reuses one scratch name, so kills leave no litter."""
     path = Path(path)
@@ -153,7 +157,7 @@ class Checkpoint:
             ) from None
         check_version(f"the checkpoint {self.path}", version, CHECKPOINT_VERSION)
         if (kind, fingerprint) != (self.kind, self.fingerprint):
-            raise CheckpointError(
+            raise OtherJob(
                 f"{self.path} is the checkpoint of another {kind}: the model, f, seed or settings differ. "
                 "It was left as it is: run with the same inputs, or choose another path."
             )

@@ -82,7 +82,7 @@ class ErrorBars:
         self.variances = np.array([level.variance for level in levels])
         self.never_varied = self.variances[0] <= (1e-6 * self.means[0]) ** 2
         skew = _skew_length(levels[0]) * self._use_controls(levels[0])
-        variances = self.variances + _unseen_differences(levels) / self.counts[1:, None]
+        variances = self.variances + _unseen_differences(levels, ladder.ensemble is not None) / self.counts[1:, None]
         weights = level_weights(len(levels))[:, None]
         self.value: PerOutput = (weights * self.means).sum(axis=0)
         self.size = problem.size(self.value, levels[0].size / levels[0].count)
@@ -173,13 +173,15 @@ def _skew_length(tally: Tally) -> PerOutput:
     return np.asarray(np.abs(np.divide(third, variance, out=np.zeros_like(mean), where=resolved)))
 
 
-def _unseen_differences(levels: list[Tally]) -> PerLevel:
+def _unseen_differences(levels: list[Tally], of_ensembles: bool) -> PerLevel:
     """A level whose paths have seldom differed counts as if it had seen three more differences.
 
     Those are taken to be four times a hit of the first level, and to halve with each level.
     """
     first = levels[0]
     hit = np.minimum(ratio(first.squares, first.absolute), np.maximum(_skew_length(first), np.sqrt(first.variance)))
+    if of_ensembles:  # each holds many hits, and the variance of a Poisson sum over its mean is the size of one
+        hit = np.minimum(hit, ratio(first.variance, first.mean))
     squares = np.zeros((len(levels), len(hit)))
     for number, level in enumerate(levels[1:], 1):
         squares[number] = 3 * (4 * hit / 2**number) ** 2 * (level.nonzero < min(_FEW_HITS, level.count / 2))

@@ -4,6 +4,8 @@ import dataclasses
 import functools
 import os
 import time
+from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -26,10 +28,12 @@ from jaxrbm.model.controlled import ControlledRBM
 from jaxrbm.model.labels import are_positions, is_pandas
 from jaxrbm.model.rbm import Model, as_rbm
 from jaxrbm.paths.noise import SeedLike
-from jaxrbm.shapes import PyTree, UserFunction
+from jaxrbm.shapes import Document, PyTree, UserFunction
+from jaxrbm.storage import OtherJob
 
 Method = AdaptiveMLMC | RandomizedMLMC
 FilePath = str | os.PathLike[str]
+Form, Outcome = TypeVar("Form"), TypeVar("Outcome")
 
 
 def check_tolerance(rtol: PyTree, atol: PyTree, shape: tuple[int, ...] | None = None) -> Tolerance:
@@ -117,12 +121,28 @@ def estimate(
     names = getattr(model, "names", None) if f is None else None
     if names:
         rtol, atol = _by_name("rtol", rtol, names, 0.01), _by_name("atol", atol, names, 0.0)
-    job = make_job(Problem(as_rbm(model), own_params(model, f), seed), method, rtol, atol)
-    result = solve(
-        job, method, max_seconds=max_seconds, checkpoint=checkpoint, progress=progress, began=began, asked=(rtol, atol)
-    )
+    limits: Document = {"max_seconds": max_seconds, "checkpoint": checkpoint, "progress": progress}
+
+    def run(form: Model) -> Result:
+        job = make_job(Problem(as_rbm(form), own_params(form, f), seed), method, rtol, atol)
+        return solve(job, method, began=began, asked=(rtol, atol), **limits)
+
+    result = in_either_form(run, model)
     notes = (*result.notes, *state_notes(model))
     return dataclasses.replace(result, labels=names or result.labels, notes=notes)
+
+
+def in_either_form(run: Callable[[Form], Outcome], model: Form) -> Outcome:
+    """`run(model)`. If its checkpoint was begun on an earlier Brownian model of the same queues, go on with that."""
+    try:
+        return run(model)
+    except OtherJob as mismatch:
+        if not hasattr(model, "earlier_form"):
+            raise
+        try:
+            return run(model.earlier_form())
+        except InputError:
+            raise mismatch from None
 
 
 def own_params(model: Model, f: UserFunction | None) -> UserFunction | None:

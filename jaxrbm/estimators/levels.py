@@ -25,6 +25,8 @@ LCP_SHARE = 0.15  # of the tolerance, at which the error of the sweeps is cut
 _LCP_ERRORS = (1e-5, 0.02)  # the least that float32 can show, and the most that leaves the levels well coupled
 _LEAST_FOR_CONTROLS = 64  # samples of level 0: each fold's nine coefficients are fitted on three quarters of them
 _BURN_IN = 4  # relaxation times
+_UNSETTLED_STEPS = 256  # in the burn-in of a model that a pilot run never saw settle
+_LOOSE = 0.025  # the accuracy above which the first step is twice as long
 _MOST_DOUBTFUL_SWEEPS = 128  # where nothing proves that they converge; a shorter step is then the better cure
 _FIRST_DOUBTFUL_SWEEPS = 16
 _FACES_IN_A_TURN = 4  # that an ordered sweep updates on a GPU in the launches of one simultaneous turn
@@ -58,15 +60,17 @@ class Levels(SamplingJob):
     def _first_ladder(self) -> Ladder:
         problem, method, scales = self.problem, self.method, self.problem.scales
         # Coarser first steps would give levels whose differences are as noisy as a path.
-        step = min(
-            scales.slowest / (4 if self.accuracy > 0.025 else 8), float(scales.own_times.max()) / 2, scales.longest_step
-        )
+        steps_in_slowest = 4 if self.accuracy > _LOOSE else 8
+        step = min(scales.slowest / steps_in_slowest, float(scales.own_times.max()) / 2, scales.longest_step)
+        burn_in = _BURN_IN * scales.relaxation_time
+        if not scales.settled:  # the job will give up after its first round, however long that is
+            burn_in = min(burn_in, _UNSETTLED_STEPS * step)
         # A derivative's sweeps start from nothing, and the residual must speak for them too.
         is_plain = not (problem.differentiated or needs_pilot(problem.model)) and problem.model.upper is None
         warm = is_plain and method.iterations is None
         return Ladder(
             step=method.step or step,
-            burn_in=method.burn_in or _BURN_IN * scales.relaxation_time,
+            burn_in=method.burn_in or burn_in,
             horizon=method.horizon,
             fastest=min(scales.fastest, 4 * scales.longest_step),
             # A station that is too slow for a level has a bias there of about one over these steps.

@@ -40,10 +40,10 @@ class SharedCheckpoint:
         try:
             reply["result"] = action(self._file) if jax.process_index() == 0 and self._file else None
         except InputError as error:
-            reply["error"] = str(error)
+            reply |= {"error": str(error), "other_job": isinstance(error, storage.OtherJob)}
         reply = exchange(reply)[0]
         if "error" in reply:
-            raise storage.CheckpointError(reply["error"])
+            raise (storage.OtherJob if reply["other_job"] else storage.CheckpointError)(reply["error"])
         return reply["result"]
 
     @contextlib.contextmanager

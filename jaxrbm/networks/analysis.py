@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxrbm.errors import InputError, real
-from jaxrbm.estimators.estimate import estimate
+from jaxrbm.estimators.estimate import estimate, in_either_form
 from jaxrbm.estimators.result import NUMBERS, Result, derived
 from jaxrbm.model.matrices import Dense
 from jaxrbm.networks import flows, inputs, prediction, service_levels
@@ -83,6 +83,13 @@ def _measured(net: Queues, means: Result) -> Document:
     return results
 
 
+def _unlimited(net: Queues, rtol: PerStation, atol: PerStation, options: Document) -> Document:
+    """The results of a network without finite buffers. The tolerances are those of the waits."""
+    per_state = np.asarray(net.wait_per_state)
+    in_state = np.minimum(np.where(per_state > 0, atol / np.maximum(per_state, 1e-200), 1e200), 1e30)
+    return _measured(net, estimate(net.to_rbm(), rtol=rtol if np.ptp(rtol) else rtol[0], atol=in_state, **options))
+
+
 def _routes(net: Queues) -> list[Document]:
     """The flows between stations, and from outside, for a drawing. A huge network has none."""
     merged = net.merged()
@@ -138,10 +145,8 @@ def analyze(
         results = blocking(net, relative, in_jobs + relative * _NEGLIGIBLE_WAIT, options)._asdict()
         utilization = results["throughput"].value * net.service_time / np.array(net.servers, float)
     else:
-        per_state = np.asarray(net.wait_per_state)
-        in_state = np.minimum(np.where(per_state > 0, allowed / np.maximum(per_state, 1e-200), 1e200), 1e30)
-        means = estimate(net.to_rbm(), rtol=relative if np.ptp(relative) else relative[0], atol=in_state, **options)
-        results, utilization = _measured(net, means), net.utilization
+        results = in_either_form(lambda form: _unlimited(form, relative, allowed, options), net)
+        utilization = net.utilization
     notes = (CAVEAT, *net.notes, *results["waiting_time"].notes)
     settings = results["waiting_time"].settings | ({"time_unit": net.time_unit} if net.time_unit else {})
     results = {name: derived(result, notes=notes, settings=settings) for name, result in results.items()}

@@ -22,7 +22,6 @@ from jaxrbm.model.arrays import is_traced
 from jaxrbm.model.matrices import Dense, Sparse, apply
 from jaxrbm.networks import flows, inputs
 from jaxrbm.networks.flows import Vector, numpy_for, product, quotient
-from jaxrbm.networks.queues import FAST_LOAD
 from jaxrbm.networks.sparse_noise import sparse_noise, sparse_reflection
 from jaxrbm.shapes import Document
 
@@ -39,7 +38,7 @@ def _is_sparse(net: Network) -> bool:
 def _fastest(net: Network) -> Vector:
     """The capacity beyond which each station counts as fast. One without traffic is judged by the busiest."""
     flow = net.throughput
-    fastest: Vector = numpy_for(net).where(flow > 0, flow, flow.max()) / FAST_LOAD
+    fastest: Vector = numpy_for(net).where(flow > 0, flow, flow.max()) / net.fast_load
     return fastest
 
 

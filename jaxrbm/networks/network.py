@@ -13,7 +13,7 @@ from jaxrbm.model.matrices import Dense, Sparse
 from jaxrbm.model.rbm import RBM
 from jaxrbm.networks import brownian, buffers, flows, inputs
 from jaxrbm.networks.flows import Marked, Routing, Vector
-from jaxrbm.networks.queues import Lever, Queues, server_counts, with_breakdowns
+from jaxrbm.networks.queues import FAST_LOAD, Lever, Queues, server_counts, with_breakdowns
 from jaxrbm.reading import quantities, units, words
 from jaxrbm.reading.layouts import grid_of_frame, model_arguments
 from jaxrbm.reading.records import STATION_DEFAULTS
@@ -61,6 +61,7 @@ class Network(Queues):
     arrival_scv: Vector
     service_scv: Vector
     buffer: Vector | None = None
+    fast_load = FAST_LOAD
     state_note = (
         "Y is the state of the network's Brownian model. It is not the number of jobs, above all at several servers "
         "or a delay. For jobs and waits use analyze, or measure= for their distributions."
@@ -96,7 +97,7 @@ class Network(Queues):
         if self.time_unit not in (None, unit and units.time_unit(unit)):
             raise InputError(f"the network is in {self.time_unit}s, and replace does not convert it to another unit")
         copy = object.__new__(type(self))
-        vars(copy)["notes"] = self.notes
+        vars(copy).update(notes=self.notes, fast_load=self.fast_load)
         copy._take({"names": self.names, "time_unit": self.time_unit} | changes, self)
         return copy
 
@@ -196,6 +197,12 @@ class Network(Queues):
 
     def _build(self) -> RBM:
         return RBM(**brownian.arguments(self)) if self.buffer is None else buffers.box(self)
+
+    def earlier_form(self) -> Network:
+        """The network as checkpoints of version 1 knew it, with no station treated as fast."""
+        copy = self.replace()
+        vars(copy)["fast_load"] = 1e-30
+        return copy
 
     def variance_along(self, x: Dense) -> Dense:
         """x^T Sigma x of the Brownian model for each column of `x`."""

@@ -153,7 +153,10 @@ def understood(text: str) -> Header | None:
         if before and _form(found[2], None) == before.form:  # a symbol after its name
             return before._replace(text=text)
     for split in re.finditer(r"[\s_,]+|(?=[/%])", text):
-        if (unit := parse_unit(text[split.end() :])) and (form := _form(text[: split.start()], unit)):
+        name, ending = text[: split.start()], text[split.end() :]
+        if ending.casefold() in ("s", "d") and words_of(name) in (("service",), ("arrival",), ("interarrival",)):
+            return None  # it may be seconds or days, or a slip for "sd"
+        if (unit := parse_unit(ending)) and (form := _form(name, unit)):
             return Header(text, form, unit)
     return None
 

@@ -74,6 +74,12 @@ def test_a_drift_that_never_settles_says_so(slope):
     assert not result.converged and np.isinf(result.high[0]) and ("settle" in result.reason or "blow" in result.reason)
 
 
+def test_a_box_that_could_balance_and_does_not_says_so():
+    """The first coordinate is too seldom idle to cancel the second's drift."""
+    result = jaxrbm.estimate(RBM([1, 1], np.eye(2), [[1, 0], [-1, 1]], upper=[1, np.inf]))
+    assert not result.converged and np.isinf(result.high).all() and "do not settle" in result.reason
+
+
 def test_the_gradient_of_a_drift_with_a_jump_is_refused():
     with pytest.raises(InputError, match="jump"):
         jaxrbm.gradient(exact.threshold_drift()[0], jnp.sum)

@@ -57,3 +57,29 @@ def test_unfinished_checkpoints_resume(tmp_path):
     np.testing.assert_allclose(table["value"], jaxrbm.load(STORED / "sweep.json")["value"], rtol=0.02)
     for path in STORED.glob("*.checkpoint"):
         assert (tmp_path / path.name).read_bytes() != path.read_bytes()
+
+
+def test_finished_checkpoints_give_their_results(tmp_path):
+    shutil.copytree(STORED / "finished", tmp_path, dirs_exist_ok=True)
+    resumed = jaxrbm.estimate(families.harrison_tandem(), rtol=0.05, checkpoint=tmp_path / "estimate.checkpoint")
+    net = jaxrbm.Network([1, 0], [0.5, 0.0008], [[0, 1], [0, 0]])
+    pairs = [(resumed, jaxrbm.load(tmp_path / "estimate.json"))]
+    for _ in range(2):  # the second time, it has been written again
+        analysis = jaxrbm.analyze(net, rtol=0.1, checkpoint=tmp_path / "fast_station.checkpoint")
+        pairs.append((analysis.waiting_time, jaxrbm.load(tmp_path / "fast_station.json").waiting_time))
+    for now, then in pairs:
+        assert now.converged and now.gaussians == then.gaussians
+        np.testing.assert_allclose([now.value, now.low, now.high], [then.value, then.low, then.high], rtol=1e-6)
+    with pytest.raises(jaxrbm.InputError, match="checkpoint of another"):
+        jaxrbm.analyze(net, rtol=0.2, checkpoint=tmp_path / "fast_station.checkpoint")
+
+
+def test_version_2(tmp_path):
+    shutil.copytree(STORED.parent / "v2", tmp_path, dirs_exist_ok=True)
+    tree = jaxrbm.load(tmp_path / "result.json")
+    assert tree.value["means"] == pytest.approx([0.5, 0.75], rel=0.02) and tree.low["total"] < 1.25 < tree.high["total"]
+    resumed = jaxrbm.estimate(families.harrison_tandem(), rtol=0.002, checkpoint=tmp_path / "estimate.checkpoint")
+    assert_accurate(resumed, [0.5, 0.75], 0.002)
+    model = families.one_dimensional(-0.5, 1.0)
+    tail = jaxrbm.tail_probability(model, 12.0, rtol=0.3, checkpoint=tmp_path / "tail.checkpoint")
+    assert_accurate(tail, np.exp(-12), 0.3)

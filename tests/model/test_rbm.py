@@ -50,7 +50,7 @@ def test_bad_matrices_are_refused_by_name(form, name, matrix, message):
         ({"upper": [1, 0]}, r"upper\[1\] is 0"),
         ({"upper": 1, "upper_reflection": np.eye(2)}, "must be negative"),
         ({"upper_reflection": -np.eye(2)}, "no upper bounds"),
-        ({"drift": [1, 1], "upper": [1, np.inf]}, "unstable"),
+        ({"drift": [1, 1], "upper": [np.inf, 1]}, "unstable"),
     ],
 )
 def test_bad_arguments_are_refused_by_name(change, message):

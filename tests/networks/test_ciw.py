@@ -62,7 +62,9 @@ def test_delays_buffers_and_direct_exits_convert():
 def test_moments_are_those_of_the_samples(law):
     ciw.seed(0)
     times = np.array([law.sample() for _ in range(20_000)])
-    net = Network.from_ciw(ciw.create_network([D.Exponential(0.01)], [law], number_of_servers=[1]))
+    net = converted(
+        arrival_distributions=[D.Exponential(0.01)], service_distributions=[law], number_of_servers=[1], routing=[[0.0]]
+    )
     mean, square = net.mean_service_time[0], net.mean_service_time[0] ** 2 * (1 + net.service_scv[0])
     for exact, drawn in ((mean, times), (square, times**2)):
         assert abs(exact - drawn.mean()) <= 4 * drawn.std() / len(drawn) ** 0.5 + 1e-12

@@ -47,7 +47,7 @@ def test_routes_come_back_whatever_separates_them(chances):
 
 @pytest.mark.parametrize("form", [name for name, form in words.FORMS.items() if form.field in words.STATION_FIELDS])
 def test_a_hint_never_leads_to_another_quantity(form):
-    for slip in (form[:n] + form[n + 1 :] for n in range(len(form))):
+    for slip in {form[:n] + form[n + 1 :] for n in range(len(form))} - words.FORMS.keys():
         try:
             assert words.header(slip, words.STATION_FIELDS, "column").form == form
         except InputError as error:
