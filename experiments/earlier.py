@@ -25,6 +25,7 @@ def checkout(commit, folder):
 def measured(library, module, *arguments):
     """The JSON that a module of the experiments prints last, with `jaxrbm` taken from the folder `library`."""
     environment = {name: value for name, value in os.environ.items() if "CACHE" not in name}
+    environment["JAXRBM_CACHE"] = ""
     environment["PYTHONPATH"] = os.pathsep.join(map(str, (library, HERE.parent)))
     command = [sys.executable, "-P", "-m", f"experiments.{module}", *map(str, arguments)]
     return json.loads(subprocess.check_output(command, env=environment, text=True).splitlines()[-1])

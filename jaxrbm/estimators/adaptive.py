@@ -24,7 +24,9 @@ _ACCURACIES = (2e-3, 0.05)  # that the first round prepares for; a tighter toler
 _STAGE = 4  # by which one round may narrow an interval. Variances and biases are known no further ahead
 _AIM = 0.92  # of the room for noise. Variances are noisy too, and aiming at all of it would miss half the time
 _GPU_AIM = 0.75  # a GPU's extra samples are free, and its extra rounds are not
-_FIRST_PART = 0.5  # of a large request. The widest output of a few samples is often just unlucky
+# On a CPU rounds are cheap, and the widest output is often just unlucky. So a request for more than
+# this many times the work so far is met only in part, and then worked out again.
+_LARGE_REQUEST, _FIRST_PART = 1.2, 1 / 3
 _LEAST_GROWTH = 1.25  # of the samples, when the forecast says that they suffice and they did not
 _ROUND_OFF_ROOM = 6  # times the round-off, below which no tolerance is attempted
 _SEARCH_WORK = 2e8  # station-steps spent looking for an output that has never varied
@@ -218,7 +220,7 @@ class AdaptiveJob(Levels):
         wanted = paths(goal.stage, firm)
         if np.all(wanted <= drawn):
             wanted = _LEAST_GROWTH * drawn
-        elif wanted @ costs > 2 * drawn @ costs and not self.problem.plan.side_by_side:
+        elif wanted @ costs > _LARGE_REQUEST * drawn @ costs and not self.problem.plan.side_by_side:
             wanted = drawn + _FIRST_PART * (wanted - drawn)
         unit = max(self.sampler.width, group)
         for samples, count in zip(self.samples, wanted):

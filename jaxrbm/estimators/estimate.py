@@ -33,7 +33,8 @@ from jaxrbm.storage import OtherJob
 
 Method = AdaptiveMLMC | RandomizedMLMC
 FilePath = str | os.PathLike[str]
-Form, Outcome = TypeVar("Form"), TypeVar("Outcome")
+Form = TypeVar("Form")
+Outcome = TypeVar("Outcome")
 
 
 def check_tolerance(rtol: PyTree, atol: PyTree, shape: tuple[int, ...] | None = None) -> Tolerance:

@@ -46,6 +46,37 @@ def compiled(kernel: Kernel, backwards: bool, plan: DevicePlan, shared: bool, pl
     return jax.jit(function, compiler_options=options)
 
 
+class _Gate:
+    """Lets one thread make the first call of a kernel, which compiles it. JAX would let each compile its own."""
+
+    def __init__(self, function: UserFunction):
+        self._function, self._lock = function, threading.Lock()
+        self._is_compiled = self._is_claimed = False
+
+    def claim(self) -> bool:
+        """True for the first caller alone."""
+        was_claimed, self._is_claimed = self._is_claimed, True
+        return not was_claimed
+
+    def __call__(self, *arguments: PyTree) -> PyTree:
+        if not self._is_compiled:
+            with self._lock:
+                if not self._is_compiled:
+                    result = self._function(*arguments)
+                    self._is_compiled = True
+                    return result
+        return self._function(*arguments)
+
+
+@functools.lru_cache(256)
+def _gate(kernel: Kernel, backwards: bool, plan: DevicePlan, shared: bool, device: Device, shape: Hashable) -> _Gate:
+    """The gate of a kernel for arguments of one shape."""
+    return _Gate(compiled(kernel, backwards, plan, shared, device.platform))
+
+
+_GATES = threading.Lock()  # so that two threads get the same one
+
+
 class Launch:
     """The paths `columns` of some batches of one shape, padded to `lanes` batches.
 
@@ -115,13 +146,17 @@ class Launch:
         setting: Setting = jax.tree.map(lambda column: column.squeeze(axis), self._settings(np.array([stretch])))
         return setting
 
+    def _kernel(self, backwards: bool, settings: Setting) -> _Gate:
+        kernel = Kernel.of(self.batches[0].schedule, self.plan.loops(int(settings.sweeps.max())))
+        shape = (self.sampler.shape, self.lanes, len(self.columns), settings.first.shape)
+        with _GATES:
+            return _gate(kernel, backwards, self.plan, self.shared, self.device, shape)
+
     def _call(self, backwards: bool, settings: Setting, *arguments: PyTree) -> PyTree:
         """Queue one call of a kernel."""
         if self.cancel.is_set():
             raise Cancelled
-        kernel = Kernel.of(self.batches[0].schedule, self.plan.loops(int(settings.sweeps.max())))
-        function = compiled(kernel, backwards, self.plan, self.shared, self.device.platform)
-        result = function(self.inputs, self.keys, settings, *arguments)
+        result = self._kernel(backwards, settings)(self.inputs, self.keys, settings, *arguments)
         self._queue.append(result[0].fine)
         if len(self._queue) > (0 if self.device.platform == "cpu" else _GPU_QUEUE):
             self._queue.popleft().block_until_ready()
@@ -176,6 +211,10 @@ class Launch:
         untouched = self._zeros("adjoint", nothing)
         adjoints = dict.fromkeys(np.ndindex(2, len(self.sampler.cotangents)), untouched)
         cotangents = self._each(lambda batch: np.asarray(batch.sampler.cotangents, self.dtype))
+        last = self._setting(self.stretches - 1)
+        if not self.plan.side_by_side and self._kernel(True, last).claim():
+            # This call is wasted, but it compiles the reverse kernel while another core compiles the forward one.
+            self._call(True, last, state[0], 0 * cotangents[0], untouched)
         stored, state = self._stored(range(self.stretches), state)
         for stretch, paths in self._reversed(stored, state[1]):
             setting = self._setting(stretch)

@@ -1,6 +1,7 @@
 """The chain rule from the kernels' inputs back to the user's parameters."""
 
 import functools
+import threading
 from collections.abc import Hashable
 
 import jax
@@ -21,6 +22,7 @@ from jaxrbm.paths.dynamics import Dynamics, dynamics_of
 from jaxrbm.paths.kernels import Differentiable
 from jaxrbm.shapes import Parameters, PyTree, UserFunction
 
+_TRACING = threading.RLock()  # or each thread that finishes a batch would compile the chain rule for itself
 _PROBES = 4
 _WELL_CONDITIONED = 0.01  # the least singular value of a factor with unit rows, above which it has full rank
 
@@ -104,9 +106,10 @@ class Chain:
 
     def _once(self, key: Hashable, function: UserFunction, *arguments: PyTree) -> PyTree:
         """Call a function that is traced once for each key."""
-        if key not in self._programs:
-            self._programs[key] = _compiled(function, *arguments)
-        return self._programs[key](*arguments)
+        with _TRACING:
+            if key not in self._programs:
+                self._programs[key] = _compiled(function, *arguments)
+            return self._programs[key](*arguments)
 
     def pullback(self, params: PyTree, cotangents: Differentiable) -> Float[np.ndarray, "rows parameters"]:
         """Flat gradients from those with respect to the kernels' inputs, whose leaves have a first axis of rows."""

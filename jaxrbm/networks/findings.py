@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -42,6 +43,10 @@ class Range:
 
     def at(self, index: int) -> Range:
         return Range(self.value[index], self.low[index], self.high[index])
+
+    def mapped(self, rising: Callable[[PyTree], PyTree], labels: tuple[str, ...]) -> Range:
+        """The range of a function that rises with this measure."""
+        return Range(rising(self.value), rising(self.low), rising(self.high), labels)
 
     def span(self) -> str:
         return "not known" if np.isnan(self.low) else f"{self.low:.3g} to {self.high:.3g}"

@@ -134,8 +134,11 @@ class Network(Queues):
         if not is_traced(self.mean_service_time):
             for i in np.flatnonzero(np.isnan(self.mean_service_time))[:1]:
                 raise InputError(f'station "{names[i]}" has no mean_service_time')
-        if not is_traced(self):
-            self._check()
+        if is_traced(self):
+            return
+        if base and not (routings or is_traced(base)) and np.array_equal(self.arrival_rate, base.arrival_rate):
+            vars(self)["_throughput"] = base.throughput  # which a search over service times would solve for anew
+        self._check()
 
     def _check(self) -> None:
         inputs.check_routes(self.routing, self.names)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Mapping
 
 import numpy as np
@@ -53,7 +54,8 @@ def _unknown_ranges(net: Queues) -> dict[str, Marked]:
     merged = net.merged()
     scv = np.maximum(np.where(merged.arrival_rate > 0, merged.arrival_scv, 0), merged.effective_scv)
     is_erratic = (scv > 1.001 * _MOST_SCV) & (net.throughput > 0)
-    is_crowded = (np.array(net.servers) > _MOST_SERVERS) & (net.wait_per_state > SLACK * net.service_time / net.servers)
+    servers = np.array(net.servers, float)
+    is_crowded = np.asarray((servers > _MOST_SERVERS) & (net.wait_per_state > SLACK * net.service_time / servers))
     return {
         f"a load over {_MOST_LOAD:.0%} is beyond what was simulated": np.asarray(net.utilization > _MOST_LOAD),
         f"an scv over {_MOST_SCV:g}, there or upstream, is beyond what was simulated": flows.downstream(
@@ -72,7 +74,7 @@ def _waits(net: Queues, brownian: Result) -> tuple[Range, dict[str, str]]:
         bounds = np.array(
             [np.maximum((found.wait + slack) / stretch - slack, 0), (found.wait + slack) * stretch - slack]
         )
-    no_range = {}
+    no_range: dict[str, str] = {}
     for reason, stations in _unknown_ranges(net).items():
         bounds[:, stations] = np.nan
         no_range |= {net.names[i]: reason for i in np.flatnonzero(stations & ~exact)}
@@ -103,13 +105,13 @@ def predict(net: Queues, brownian: Mapping[str, Result]) -> Prediction:
         return Prediction(waits, jobs, total, None, None, dict.fromkeys(net.names, reason))
     (waits, no_range), exact, nothing = _waits(net, brownian["waiting_time"]), exact_stations(net), np.zeros(net.dim)
     with np.errstate(invalid="ignore"):
-        jobs = Range(*(net.jobs_at(x) for x in (waits.value, waits.low, waits.high)), labels=net.names)  # type: ignore[misc]
+        jobs = waits.mapped(net.jobs_at, net.names)
     visits = np.asarray(net.throughput / net.arrival_rate.sum())
     total = _summed(waits, exact, visits[None], np.asarray(net.time_through(nothing))).at(0)
     if not isinstance(net, Shop):
         return Prediction(waits, jobs, total, None, None, no_range)
     names, rates = net.product_names, net.arrival_rate
-    times = _summed(waits, exact, *net.product_visits())
+    times = _summed(waits, exact, *map(np.asarray, net.product_visits()))
     with np.errstate(invalid="ignore"):
-        by_product = [Range(x * times.value, x * times.low, x * times.high, names) for x in (1, rates)]  # type: ignore[arg-type]
-    return Prediction(waits, jobs, total, by_product[0], by_product[1], no_range)
+        in_process = times.mapped(lambda time: rates * time, names)
+    return Prediction(waits, jobs, total, dataclasses.replace(times, labels=names), in_process, no_range)

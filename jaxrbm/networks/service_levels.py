@@ -43,7 +43,7 @@ def _waiting(net: Queues, factors: PerStation) -> tuple[PerStation, PerStation]:
 
 
 def _is_jackson(net: Queues) -> Marked:
-    return prediction.exact_stations(net) & ~net.irregular()[1]
+    return np.asarray(prediction.exact_stations(net) & ~net.irregular()[1])
 
 
 def _refuse_buffers(net: Queues) -> None:

@@ -225,7 +225,8 @@ def _resampled(walker: Walker, setting: Setting, index: Count, paths: Paths) -> 
 def sum_rows(array: Array, axis: int = 0) -> Array:
     """The sum along a short axis, written as additions, which fuse with what is around them."""
     first, *others = jnp.unstack(array, axis=axis)
-    return sum(others, first)
+    total: Array = sum(others, first)
+    return total
 
 
 def _martingales(inputs: Inputs, y: Block, drawn: Noise, h: Scalar) -> Martingales:
