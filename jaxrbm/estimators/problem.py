@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from jaxrbm.errors import InputError
 from jaxrbm.estimators.pilot import Pilot
+from jaxrbm.estimators.sweep_counts import sweep_damping
 from jaxrbm.execution.batch import Draws, Sampler
 from jaxrbm.execution.devices import device_plan, quick_jit
 from jaxrbm.execution.tally import Tally
@@ -124,8 +125,12 @@ class Problem:
         return flow_sequence(self.dynamics.spill)
 
     @functools.cached_property
+    def damping(self) -> float:
+        return sweep_damping(self.model, self.sequence)
+
+    @functools.cached_property
     def order(self) -> Order:
-        return order_of(self.dynamics.spill, self.sequence)
+        return order_of(self.dynamics.spill, self.sequence, self.damping)
 
     @functools.cached_property
     def inverse(self) -> Matrix | None:
@@ -189,7 +194,7 @@ class Problem:
 
     def tally(self, draws: Draws) -> Tally:
         """The sums of a batch. Paths that have blown up are no fault of f's, and show as an infinite residual."""
-        if not np.all(np.abs(draws.last) < _BLOWN_UP * np.maximum(self.scales.starts.max(), 1e-30)):
+        if not np.all(np.abs([draws.last, *draws.kept]) < _BLOWN_UP * np.maximum(self.scales.starts.max(), 1e-30)):
             blank: Draws = jax.tree.map(np.zeros_like, draws)
             return self.tally(blank)._replace(missing=np.full(self.model.dim, np.inf))
         (value, early), size = self.samples(draws)

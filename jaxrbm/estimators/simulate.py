@@ -67,7 +67,9 @@ def simulate(
     order = None
     if not is_plain and not isinstance(spill := jax.eval_shape(prepare, rbm).spill, LowRank):
         # Updating all faces at once can swing for ever, unless R is an M-matrix.
-        order = order_of(spill, tuple(range(faces_of(rbm))), values_known=False)
+        sequence = tuple(range(faces_of(rbm)))
+        damping = 1.0 if is_traced(rbm) else sweep_counts.sweep_damping(rbm, sequence)
+        order = order_of(spill, sequence, damping, values_known=False)
 
     def run(count: int) -> Paths:
         layout = Layout(steps, paths, every, scheme == "bridge", device_plan().loops(count))

@@ -11,8 +11,9 @@ import scipy.sparse.linalg
 
 from jaxrbm.model import linear
 from jaxrbm.model.matrices import Matrix, Sparse
+from jaxrbm.model.rbm import MOST_TESTED, RBM, stability_of
 from jaxrbm.model.scales import Scales
-from jaxrbm.paths.order import Order
+from jaxrbm.paths.order import Order, damping_for
 from jaxrbm.shapes import Columns, PerStation
 
 MOST = 4096
@@ -38,6 +39,14 @@ def relative_error(scales: Scales, missing: PerStation, step: float, sweeps: int
         lift = np.divide(missing, scales.sizes, out=np.zeros_like(missing), where=scales.sizes > 0)
         error = max(error, _LIFT_WEIGHT * float(lift.max()))
     return error * (1 + sweeps / max(1.0, -math.log(max(error, 1e-300))))
+
+
+def sweep_damping(model: RBM, sequence: tuple[int, ...]) -> float:
+    """The share of each update that ordered sweeps should take in this model."""
+    if stability_of(model).kind is None or model.dim > MOST_TESTED:
+        return 1.0
+    reflection = linear.dense(model.reflection)
+    return damping_for(np.eye(model.dim) - reflection / reflection.diagonal(), sequence)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -91,7 +100,8 @@ class SweepModel:
         if len(group) <= _DENSE_FACES:
             full = chance * self._spilled(np.eye(len(group)))
             early = np.where(group[:, None] > group, full, 0)
-            return np.linalg.solve(np.eye(len(group)) - early, full - early).__matmul__
+            share, identity = float(self.order.damping or 1), np.eye(len(group))
+            return np.linalg.solve(identity - share * early, (1 - share) * identity + share * (full - early)).__matmul__
         links = (self.spill if isinstance(self.spill, Sparse) else Sparse.from_scipy(np.asarray(self.spill))).to_scipy()
         links = (links * chance).tocoo()
         earlier = scipy.sparse.csc_array(

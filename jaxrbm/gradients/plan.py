@@ -76,6 +76,7 @@ class Recipe:
     Attributes:
         start: the state from which every path begins.
         sequence: the order of the LCP's sweeps, or None if they update all faces at once.
+        damping: of those sweeps.
         shape: of f.
         smoothing: the widths over which a comparison is smoothed.
         jumps: whether f has a jump, and so no derivative.
@@ -84,6 +85,7 @@ class Recipe:
     levels: tuple[PlannedLevel, ...]
     start: tuple[float, ...]
     sequence: tuple[int, ...] | None
+    damping: float
     scales: TimeScales
     shape: tuple[int, ...]
     smoothing: tuple[float, ...] | None
@@ -139,6 +141,7 @@ def recipe_of(job: SamplingJob, jumps: bool = False) -> Recipe:
         levels=tuple(levels),
         start=tuple(inputs.starts[0].tolist()),
         sequence=None if inputs.order is None else problem.sequence,
+        damping=1.0 if inputs.order is None else problem.damping,
         scales=TimeScales.of(problem.scales),
         shape=problem.observable.shape,
         smoothing=None if width is None else tuple(width.tolist()),
@@ -227,7 +230,7 @@ def _refuse(primals: PyTree, tangents: PyTree) -> NoReturn:
 def _expectation(model: RBM, f: Observable, words: UInt32[Array, "2"], recipe: Recipe, device: DevicePlan) -> Array:
     dynamics, order = dynamics_of(model, differentiable=True), None
     if recipe.sequence is not None and not isinstance(dynamics.spill, LowRank):
-        order = order_of(dynamics.spill, recipe.sequence, values_known=False)
+        order = order_of(dynamics.spill, recipe.sequence, recipe.damping, values_known=False)
     inputs = Inputs(dynamics, f, jnp.asarray(np.array([recipe.start], model.dtype)), order)
     total = jnp.zeros(f.size, model.dtype)
     for stream, level in enumerate(recipe.levels):

@@ -20,7 +20,7 @@ from jaxrbm.model.factors import dense_covariance
 from jaxrbm.model.matrices import Matrix, is_structured, to_dense
 from jaxrbm.shapes import Document, PerStation, PyTree
 
-_MOST_TESTED = 2000  # stations, up to which a matrix of both signs is made dense to be tested
+MOST_TESTED = 2000  # stations, up to which a matrix of both signs is made dense to be tested
 
 
 class Stability(NamedTuple):
@@ -174,9 +174,7 @@ class RBM(Frozen):
         eps, drift, kind = float(np.finfo(self.dtype).eps), np.asarray(self.drift, float), None
         if checks.has_both_signs(self.reflection, eps):
             kind = (
-                reflections.classify(linear.dense(self.reflection))
-                if self.dim <= _MOST_TESTED
-                else reflections.UNTESTED
+                reflections.classify(linear.dense(self.reflection)) if self.dim <= MOST_TESTED else reflections.UNTESTED
             )
             solve = linear.unit_solver(self.reflection)
         else:
@@ -184,7 +182,7 @@ class RBM(Frozen):
         bounded = np.zeros(self.dim, bool)
         if self.upper is not None and self.upper_reflection is not None:
             bounded = checks.check_box(np.asarray(self.upper, float), self.upper_reflection)
-            if self.steering is None and 0 < bounded.sum() < self.dim <= _MOST_TESTED:
+            if self.steering is None and 0 < bounded.sum() < self.dim <= MOST_TESTED:
                 pushes = linear.dense(self.reflection), linear.dense(self.upper_reflection)[:, bounded]
                 reflections.check_can_balance(drift, *pushes)
         if self.steering is not None or bounded.any():

@@ -3,8 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from jaxrbm.model.matrices import LowRank, Matrix, Sparse
 
@@ -12,6 +13,9 @@ FEW_FACES = 12  # up to here a sweep has one form whatever the routes, so that n
 _MOST_LINKS = 4  # gathers that XLA fuses into one update; with more, a dense row is faster
 _MOST_GROUPS = 128  # a group costs about 130 ns to start on a CPU, so a large model shares few of them
 _MOST_DENSE_FACES = 128  # beyond this, dense rows cost more than the turns that the order saves
+_DAMPINGS = (1.0, 0.8, 0.6, 0.45, 0.3)
+_SPARE_DAMPING = 0.9  # since only some of the faces push in a step, and those may swing more than all
+_TRIAL_SWEEPS = 64
 
 
 class Links(NamedTuple):
@@ -29,12 +33,14 @@ class Order(NamedTuple):
 
     A slot is a place in `faces`, counted along its rows. A slot that no face needs repeats face 0,
     and nothing reads it. Without links, a face reads all the others through a dense row of the spill.
+    With `damping`, an update goes only that share of the way.
     """
 
     faces: Int[np.ndarray, "groups size"]
     slots: Int[np.ndarray, " faces"]
     incoming: Links | None
     outgoing: Links | None
+    damping: Float[np.ndarray, ""] | None = None
 
 
 class _Entries(NamedTuple):
@@ -96,6 +102,26 @@ def flow_sequence(spill: Matrix) -> tuple[int, ...]:
     return tuple(reversed(finished))
 
 
+def damping_for(spill: Float[np.ndarray, "d d"], sequence: tuple[int, ...]) -> float:
+    """The largest share of each update with which the sweeps converge while every face pushes.
+
+    An M-matrix needs none. With entries of both signs, whole updates can overshoot and grow without end.
+    """
+    faces = [face for face in sequence if face < len(spill)]
+    ordered, identity = spill[np.ix_(faces, faces)], np.eye(len(faces))
+    earlier = np.tril(ordered, -1)
+    for share in _DAMPINGS:
+        new, old = identity - share * earlier, (1 - share) * identity + share * (ordered - earlier)
+        error, growths = np.random.default_rng(0).normal(size=len(faces)), []
+        for _ in range(_TRIAL_SWEEPS):
+            error = scipy.linalg.solve_triangular(new, old @ error, lower=True, check_finite=False)
+            growths.append(np.abs(error).max() + 1e-300)
+            error /= growths[-1]
+        if np.log(growths[_TRIAL_SWEEPS // 2 :]).sum() < 0:
+            return 1.0 if share == 1 else _SPARE_DAMPING * share
+    return 1.0  # none helps, and the residual will say whether that matters
+
+
 def _groups(sequence: tuple[int, ...]) -> Int[np.ndarray, " faces"]:
     """The slot of each face. The sequence is cut into equal strips, and a group has one face of each.
 
@@ -121,17 +147,19 @@ def _links(readers: np.ndarray, read: np.ndarray, entries: _Entries, shape: tupl
     return links
 
 
-def order_of(spill: Matrix, sequence: tuple[int, ...], *, values_known: bool = True) -> Order:
+def order_of(spill: Matrix, sequence: tuple[int, ...], damping: float = 1.0, *, values_known: bool = True) -> Order:
     """The order that visits the faces in `sequence`. Unless its values are known, a dense spill has no zeros."""
     slots = _groups(sequence)
     size = -(-len(slots) // _MOST_GROUPS)
     faces = np.zeros((slots.max() // size + 1, size), np.int32)
     faces.flat[slots] = np.arange(len(slots))
+    order = Order(faces, slots, None, None, None if damping == 1 else np.array(damping, np.float32))
     if len(slots) <= FEW_FACES or not (values_known or isinstance(spill, Sparse)):
-        return Order(faces, slots, None, None)
+        return order
     entries = _entries(spill)
     if entries.most_links > _MOST_LINKS and (len(slots) <= _MOST_DENSE_FACES or not isinstance(spill, Sparse)):
-        return Order(faces, slots, None, None)
+        return order
     targets, sources = slots[entries.targets], slots[entries.sources]
     shape = (len(faces), size)
-    return Order(faces, slots, _links(targets, sources, entries, shape), _links(sources, targets, entries, shape))
+    incoming, outgoing = _links(targets, sources, entries, shape), _links(sources, targets, entries, shape)
+    return order._replace(incoming=incoming, outgoing=outgoing)

@@ -118,9 +118,13 @@ class Ordered:
         def visit(number: Count, x: Array) -> Array:
             group = groups - 1 - number if self.backwards else number
             rows, own = jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, group, keepdims=False), (self.rows, grouped))
-            return lax.dynamic_update_slice_in_dim(x, update(rows.times(x), *own), group * size, axis=0)
+            new = self._damped(lax.dynamic_slice_in_dim(x, group * size, size), update(rows.times(x), *own))
+            return lax.dynamic_update_slice_in_dim(x, new, group * size, axis=0)
 
         return _take(loops.repeat(count, lambda x: lax.fori_loop(0, groups, visit, x), start), self.order.slots)
+
+    def _damped(self, old: Array, new: Array) -> Array:
+        return new if self.order.damping is None else old + self.order.damping.astype(old.dtype) * (new - old)
 
     def _fused(self, update: Update, grouped: list[Array], start: Array, count: Count, loops: StaticLoops) -> Array:
         """With each face a vector of its own and no loop over them, a GPU does the sweeps in one launch."""
@@ -131,7 +135,7 @@ class Ordered:
             for face in reversed(faces) if self.backwards else faces:
                 terms = (self.rows.weights[face, 0, other] * x[other] for other in faces if other != face)
                 taken = functools.reduce(jnp.add, terms, jnp.zeros_like(x[face]))
-                x[face] = update(taken, *(operand[face, 0] for operand in grouped))
+                x[face] = self._damped(x[face], update(taken, *(operand[face, 0] for operand in grouped)))
             return x
 
         return jnp.stack(loops.repeat(count, sweep, list(start), unroll=loops.most * len(faces) <= _MOST_UNROLLED))

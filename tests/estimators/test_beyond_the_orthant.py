@@ -32,6 +32,15 @@ def test_its_gradient():
     assert_covers(g.gradient, g.gradient_low, g.gradient_high, truth, 0.09 * truth)
 
 
+@pytest.mark.parametrize("plan", ["cpu", "gpu"])
+def test_sweeps_that_would_overshoot_are_damped(plan, monkeypatch):
+    """While all three faces push, a whole update multiplies the error. The model is skew-symmetric."""
+    monkeypatch.setenv("JAXRBM_PLAN", plan)
+    reflection = np.eye(3) + 1.2 * (np.roll(np.eye(3), 1, axis=1) - np.roll(np.eye(3), -1, axis=1))
+    model = RBM(-reflection @ np.ones(3), np.eye(3), reflection)
+    assert_accurate(jaxrbm.estimate(model, rtol=0.05), np.full(3, 0.5), 0.05)
+
+
 def test_a_model_that_passes_the_tests_and_is_unstable_does_not_converge():
     """Bernard and El Kharroubi's paths spiral outward, though R is completely-S and R^-1 mu < 0."""
     result = jaxrbm.estimate(RBM(-np.ones(3), np.eye(3), [[1, 3, 0], [0, 1, 3], [3, 0, 1]]), rtol=0.05)
