@@ -7,19 +7,23 @@ import sys
 import numpy as np
 
 import jaxrbm
+from experiments import bounded_models
 from experiments.common import HERE, Experiment
 from jaxrbm import families
 
 EXAMPLES = HERE.parent / "examples"
 GRID = {"beta": np.linspace(0.6, 0.9, 16), "rho": np.linspace(-0.05, 0.05, 16)}
 
-# Each job with the most launches that it may take.
+# Each job with the most launches that it may take, if that is limited.
 JOBS = {
     "factory": (lambda: jaxrbm.analyze(jaxrbm.load(EXAMPLES / "factory.toml")), 30_000),
     "bursty": (lambda: jaxrbm.analyze(jaxrbm.load(EXAMPLES / "bursty_line.json"), rtol=0.02), 100_000),
     "dense": (lambda: jaxrbm.estimate(families.symmetric(200).dense(), rtol=0, atol=0.016), 10_000),
     "gradient": (lambda: jaxrbm.gradient(families.harrison_tandem(), lambda y: y[1], rtol=0.1), 100_000),
     "sweep": (lambda: jaxrbm.sweep(lambda beta, rho: families.symmetric(10, beta, rho), GRID), 50_000),
+    "box": (lambda: jaxrbm.push_rates(bounded_models.dai_harrison(2.0)[0], rtol=0.02), None),
+    "controlled": (lambda: jaxrbm.gradient(bounded_models.abandonment()[0], lambda y: y[0], rtol=0.1), None),
+    "tail": (lambda: jaxrbm.tail_probability(families.harrison_tandem(), 10, rtol=0.2), None),
 }
 
 run = Experiment(
@@ -34,4 +38,4 @@ for name in run.options.jobs or list(JOBS)[: 1 if run.quick else None]:
         rows.append({"job": name, "gpu": gpu, "limit": limit} | gpu_counts.cost(gpu))
         print(rows[-1], flush=True)
 run.save(rows)
-sys.exit(any(row["host_checks"] or row["launches"] > row["limit"] for row in rows))
+sys.exit(any(row["host_checks"] or row["launches"] > (row["limit"] or np.inf) for row in rows))

@@ -155,7 +155,7 @@ def _times(matrix: Matrix, block: Block) -> Block:
 
 
 def _step_numbers(index: Count, ratio: int) -> Int[Array, " steps"]:
-    return index.astype(jnp.uint32) * jnp.uint32(ratio) + jnp.arange(ratio, dtype=jnp.uint32)
+    return index.astype(jnp.uint32) * ratio + jnp.arange(ratio, dtype=jnp.uint32)
 
 
 def bridge_block(walker: Walker, setting: Setting, index: Count, paths: Paths, sums: Sums) -> tuple[Paths, Sums]:
