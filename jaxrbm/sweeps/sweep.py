@@ -63,7 +63,7 @@ def sweep(
 
     >>> from jaxrbm import families
     >>> table = sweep(families.one_dimensional, {"drift": [-1.0, 1.0]})
-    >>> table["converged"].tolist(), table[1]["reason"][:21]
+    >>> table["converged"].tolist(), table["reason"].tolist()[1][:21]
     ([True, False], 'the model is unstable')
     """
     if not isinstance(rtol, dict) and not isinstance(atol, dict):
