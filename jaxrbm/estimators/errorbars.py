@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import scipy.special
 from jaxtyping import Float
 
 from jaxrbm.estimators import controls
@@ -27,10 +28,11 @@ _LATER_GAIN, _MISSED_GAIN = 0.2, 1.0
 
 
 class Term(NamedTuple):
-    """A bias as measured, and the standard error of that measurement."""
+    """A bias as measured, the standard error of that measurement, and the fewest samples behind that error."""
 
     measured: PerOutput
     noise: PerOutput
+    samples: float
 
     @property
     def bound(self) -> PerOutput:
@@ -41,6 +43,8 @@ class Term(NamedTuple):
     def firm(self) -> PerOutput:
         """The part that noise does not explain, even in the unluckiest of the outputs."""
         luck = max(_LEAST_LUCK, math.sqrt(2 * math.log(self.measured.size)))  # the largest of so many normals
+        # Among thousands of errors from a few samples each, some are far too small. Student's t allows for that.
+        luck = -scipy.special.stdtrit(max(self.samples - 1, 1), scipy.special.ndtr(-luck))
         return np.asarray(np.maximum(self.measured - luck * self.noise, 0))
 
 
@@ -126,12 +130,12 @@ class ErrorBars:
     def _step_term(self, ladder: Ladder, variances: PerLevel) -> Term:
         """A third of the last difference, plus the distance to the fit of both orders to the last two."""
         if len(self.means) < ladder.needed_levels:
-            return Term(np.full_like(self.value, np.inf), np.zeros_like(self.value))
+            return Term(np.full_like(self.value, np.inf), np.zeros_like(self.value), self.counts[-1])
         before, last = self.means[-2:]
         parts = np.array([[(1 / 3) ** 2], [(4 / 3) ** 2]]) * variances[-2:]
         self.exposure[-2:] += self._bias_weight * parts
         noise = np.sqrt((parts / self.counts[-2:, None]).sum(axis=0))
-        return Term(np.abs(last) / 3 + np.abs(last - before / 3), noise)
+        return Term(np.abs(last) / 3 + np.abs(last - before / 3), noise, self.counts[-2:].min())
 
     def _settle_term(self, ladder: Ladder, levels: list[Tally]) -> tuple[Term, list[Term]]:
         """The bias of all levels from ending too soon, and each one's part."""
@@ -143,8 +147,8 @@ class ErrorBars:
             self.exposure[number + 1] += self._bias_weight * spread
             total += gain
             variance += spread / level.count
-            parts.append(Term(np.abs(gain), np.sqrt(spread / level.count)))
-        return Term(np.abs(total), np.sqrt(variance)), parts
+            parts.append(Term(np.abs(gain), np.sqrt(spread / level.count), level.count))
+        return Term(np.abs(total), np.sqrt(variance), self.counts[1:].min()), parts
 
     def _start_term(self, ladder: Ladder, start: Tally, first: Tally) -> Term:
         """The start's effect fades within half the burn-in, and the window dilutes it.
@@ -154,10 +158,10 @@ class ErrorBars:
         if ladder.ensemble is not None:
             spread = first.variance_of(first.late, first.late_squares) / 3**2
             self.exposure[1] += self._bias_weight * spread
-            return Term(np.abs(first.late) / first.count / 3, np.sqrt(spread / first.count))
+            return Term(np.abs(first.late) / first.count / 3, np.sqrt(spread / first.count), first.count)
         dilution = min(1.0, ladder.burn_in / 2 / ladder.window)
         self.exposure[0] = (2 * dilution) ** 2 * start.variance
-        return Term(dilution * np.abs(start.mean), dilution * np.sqrt(start.variance / start.count))
+        return Term(dilution * np.abs(start.mean), dilution * np.sqrt(start.variance / start.count), start.count)
 
     @property
     def _bias_weight(self) -> float:
