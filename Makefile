@@ -2,7 +2,8 @@
 PYTHON ?= python3
 PYTHON313 ?= python3.13
 BIN := .venv/bin
-QUICK := tests/reading tests/model tests/paths tests/files/test_spreadsheet.py tests/networks/test_network.py
+QUICK := tests/reading tests/model tests/paths tests/estimators/test_estimate.py tests/estimators/test_outputs.py \
+	tests/files/test_spreadsheet.py tests/networks/test_network.py
 
 .PHONY: demo quick test docs lint gpu-check stacks docker-check
 

@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from jaxrbm.errors import InputError
 from jaxrbm.estimators.pilot import Pilot
-from jaxrbm.estimators.sweep_counts import sweep_damping
+from jaxrbm.estimators.sweep_counts import damped
 from jaxrbm.execution.batch import Draws, Sampler
 from jaxrbm.execution.devices import device_plan, quick_jit
 from jaxrbm.execution.tally import Tally
@@ -23,7 +23,7 @@ from jaxrbm.model.rbm import RBM, faces_of, needs_pilot, scales_of, stability_of
 from jaxrbm.model.scales import Scales
 from jaxrbm.paths import dynamics, noise
 from jaxrbm.paths.blocks import Inputs
-from jaxrbm.paths.order import FEW_FACES, Order, flow_sequence, order_of, order_pays
+from jaxrbm.paths.order import FEW_FACES, Order, Tour, flow_tour, order_of, order_pays
 from jaxrbm.shapes import Columns, PerOutput, PerStation, PyTree, States, UserFunction, WhichOutputs
 
 _BLOWN_UP = 1e9  # times the largest usual state
@@ -120,17 +120,12 @@ class Problem:
         return order_pays(spill) and (spill.shape[0] <= FEW_FACES or not self.plan.side_by_side)
 
     @functools.cached_property
-    def sequence(self) -> tuple[int, ...]:
-        """The faces in the order of the flow."""
-        return flow_sequence(self.dynamics.spill)
-
-    @functools.cached_property
-    def damping(self) -> float:
-        return sweep_damping(self.model, self.sequence)
+    def tour(self) -> Tour:
+        return damped(flow_tour(self.dynamics.spill), self.model)
 
     @functools.cached_property
     def order(self) -> Order:
-        return order_of(self.dynamics.spill, self.sequence, self.damping)
+        return order_of(self.dynamics.spill, self.tour)
 
     @functools.cached_property
     def inverse(self) -> Matrix | None:

@@ -16,7 +16,7 @@ from jaxrbm.model.matrices import LowRank
 from jaxrbm.model.rbm import Model, as_rbm, faces_of, scales_of, stability_of
 from jaxrbm.paths.dynamics import prepare
 from jaxrbm.paths.noise import SeedLike, seed_words
-from jaxrbm.paths.order import order_of
+from jaxrbm.paths.order import Tour, order_of
 from jaxrbm.paths.trajectories import Layout, Paths, trajectories
 
 _TRACED_ITERATIONS = 64
@@ -67,9 +67,8 @@ def simulate(
     order = None
     if not is_plain and not isinstance(spill := jax.eval_shape(prepare, rbm).spill, LowRank):
         # Updating all faces at once can swing for ever, unless R is an M-matrix.
-        sequence = tuple(range(faces_of(rbm)))
-        damping = 1.0 if is_traced(rbm) else sweep_counts.sweep_damping(rbm, sequence)
-        order = order_of(spill, sequence, damping, values_known=False)
+        tour = Tour.through(tuple(range(faces_of(rbm))))
+        order = order_of(spill, tour if is_traced(rbm) else sweep_counts.damped(tour, rbm), values_known=False)
 
     def run(count: int) -> Paths:
         layout = Layout(steps, paths, every, scheme == "bridge", device_plan().loops(count))

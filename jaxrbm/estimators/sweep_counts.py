@@ -13,7 +13,7 @@ from jaxrbm.model import linear
 from jaxrbm.model.matrices import Matrix, Sparse
 from jaxrbm.model.rbm import MOST_TESTED, RBM, stability_of
 from jaxrbm.model.scales import Scales
-from jaxrbm.paths.order import Order, damping_for
+from jaxrbm.paths.order import Order, Tour, damping_for
 from jaxrbm.shapes import Columns, PerStation
 
 MOST = 4096
@@ -41,12 +41,12 @@ def relative_error(scales: Scales, missing: PerStation, step: float, sweeps: int
     return error * (1 + sweeps / max(1.0, -math.log(max(error, 1e-300))))
 
 
-def sweep_damping(model: RBM, sequence: tuple[int, ...]) -> float:
-    """The share of each update that ordered sweeps should take in this model."""
+def damped(tour: Tour, model: RBM) -> Tour:
+    """The tour with the damping that it needs in this model."""
     if stability_of(model).kind is None or model.dim > MOST_TESTED:
-        return 1.0
+        return tour
     reflection = linear.dense(model.reflection)
-    return damping_for(np.eye(model.dim) - reflection / reflection.diagonal(), sequence)
+    return tour._replace(damping=damping_for(np.eye(model.dim) - reflection / reflection.diagonal(), tour))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -35,7 +35,7 @@ class _FixedJob(SamplingJob):
     def __init__(self, problem: Problem, recipe: Recipe, paths: np.ndarray):
         super().__init__(problem)
         self.recipe = recipe
-        self.sampler = problem.sampler(np.array([recipe.start] * 2), ordered=recipe.sequence is not None)
+        self.sampler = problem.sampler(np.array([recipe.start] * 2), ordered=recipe.tour is not None)
         self.samples = [Samples(level, int(count)) for level, count in enumerate(paths)]
 
     def schedule(self, kind: int) -> Schedule:

@@ -33,7 +33,7 @@ from jaxrbm.paths import noise
 from jaxrbm.paths.blocks import Inputs
 from jaxrbm.paths.dynamics import dynamics_of
 from jaxrbm.paths.kernels import Kernel
-from jaxrbm.paths.order import order_of
+from jaxrbm.paths.order import Tour, order_of
 from jaxrbm.paths.schedule import Schedule
 from jaxrbm.report.table import Table
 from jaxrbm.shapes import PyTree, UserFunction
@@ -75,8 +75,7 @@ class Recipe:
 
     Attributes:
         start: the state from which every path begins.
-        sequence: the order of the LCP's sweeps, or None if they update all faces at once.
-        damping: of those sweeps.
+        tour: of the LCP's sweeps, or None if they update all faces at once.
         shape: of f.
         smoothing: the widths over which a comparison is smoothed.
         jumps: whether f has a jump, and so no derivative.
@@ -84,8 +83,7 @@ class Recipe:
 
     levels: tuple[PlannedLevel, ...]
     start: tuple[float, ...]
-    sequence: tuple[int, ...] | None
-    damping: float
+    tour: Tour | None
     scales: TimeScales
     shape: tuple[int, ...]
     smoothing: tuple[float, ...] | None
@@ -140,8 +138,7 @@ def recipe_of(job: SamplingJob, jumps: bool = False) -> Recipe:
     return Recipe(
         levels=tuple(levels),
         start=tuple(inputs.starts[0].tolist()),
-        sequence=None if inputs.order is None else problem.sequence,
-        damping=1.0 if inputs.order is None else problem.damping,
+        tour=None if inputs.order is None else problem.tour,
         scales=TimeScales.of(problem.scales),
         shape=problem.observable.shape,
         smoothing=None if width is None else tuple(width.tolist()),
@@ -229,8 +226,8 @@ def _refuse(primals: PyTree, tangents: PyTree) -> NoReturn:
 @functools.partial(jax.jit, static_argnums=(3, 4))
 def _expectation(model: RBM, f: Observable, words: UInt32[Array, "2"], recipe: Recipe, device: DevicePlan) -> Array:
     dynamics, order = dynamics_of(model, differentiable=True), None
-    if recipe.sequence is not None and not isinstance(dynamics.spill, LowRank):
-        order = order_of(dynamics.spill, recipe.sequence, recipe.damping, values_known=False)
+    if recipe.tour is not None and not isinstance(dynamics.spill, LowRank):
+        order = order_of(dynamics.spill, recipe.tour, values_known=False)
     inputs = Inputs(dynamics, f, jnp.asarray(np.array([recipe.start], model.dtype)), order)
     total = jnp.zeros(f.size, model.dtype)
     for stream, level in enumerate(recipe.levels):

@@ -12,10 +12,43 @@ from jaxrbm.model.matrices import LowRank, Matrix, Sparse
 FEW_FACES = 12  # up to here a sweep has one form whatever the routes, so that new routes compile nothing
 _MOST_LINKS = 4  # gathers that XLA fuses into one update; with more, a dense row is faster
 _MOST_GROUPS = 128  # a group costs about 130 ns to start on a CPU, so a large model shares few of them
+_MOST_SINGLE_ROWS, _DENSE_GROUP = 48, 8  # with more dense rows, a product of eight at once saves more than it costs
 _MOST_DENSE_FACES = 128  # beyond this, dense rows cost more than the turns that the order saves
 _DAMPINGS = (1.0, 0.8, 0.6, 0.45, 0.3)
 _SPARE_DAMPING = 0.9  # since only some of the faces push in a step, and those may swing more than all
 _TRIAL_SWEEPS = 64
+
+
+class Tour(NamedTuple):
+    """What the host decides about a sweep, in plain numbers that a plan can keep.
+
+    Attributes:
+        sequence: the faces in the order of the flow.
+        size: the faces in a group, which are updated together.
+        damping: the share of the way that an update goes.
+    """
+
+    sequence: tuple[int, ...]
+    size: int
+    damping: float = 1.0
+
+    @classmethod
+    def through(cls, sequence: tuple[int, ...], *, dense: bool = False) -> "Tour":
+        least = _DENSE_GROUP if dense and len(sequence) > _MOST_SINGLE_ROWS else 1
+        return cls(sequence, max(least, -(-len(sequence) // _MOST_GROUPS)))
+
+    @property
+    def groups(self) -> int:
+        return -(-len(self.sequence) // self.size)
+
+    @property
+    def slots(self) -> Int[np.ndarray, " faces"]:
+        """The slot of each face. The sequence is cut into equal strips, and a group has one face of each.
+
+        Neighbours in the flow then fall in successive groups, and the faces of a group lie far apart.
+        """
+        strip, group = np.divmod(np.argsort(self.sequence), self.groups)
+        return np.asarray(group * self.size + strip, np.int32)
 
 
 class Links(NamedTuple):
@@ -64,6 +97,16 @@ def _entries(spill: Matrix) -> _Entries:
     return _Entries(targets, sources, places, spill.shape[0] ** 2)
 
 
+def _few_entries(spill: Matrix) -> _Entries | None:
+    """The entries, if a sweep should gather them. None if dense rows are faster."""
+    faces = spill.shape[0]
+    if faces <= FEW_FACES:
+        return None
+    entries = _entries(spill)
+    must_gather = isinstance(spill, Sparse) and faces > _MOST_DENSE_FACES
+    return entries if must_gather or entries.most_links <= _MOST_LINKS else None
+
+
 def order_pays(spill: Matrix) -> bool:
     """Whether, on a CPU, ordered sweeps beat updating all faces at once."""
     if isinstance(spill, LowRank):
@@ -76,7 +119,12 @@ def order_pays(spill: Matrix) -> bool:
     return links <= _MOST_LINKS * faces and _entries(spill).most_links <= _MOST_LINKS
 
 
-def flow_sequence(spill: Matrix) -> tuple[int, ...]:
+def flow_tour(spill: Matrix) -> Tour:
+    """An undamped tour that follows the flow."""
+    return Tour.through(_flow_sequence(spill), dense=_few_entries(spill) is None)
+
+
+def _flow_sequence(spill: Matrix) -> tuple[int, ...]:
     """The faces, each after those that feed it wherever loops allow.
 
     This is the reverse postorder of a depth-first search that follows the strongest link first, and
@@ -102,14 +150,14 @@ def flow_sequence(spill: Matrix) -> tuple[int, ...]:
     return tuple(reversed(finished))
 
 
-def damping_for(spill: Float[np.ndarray, "d d"], sequence: tuple[int, ...]) -> float:
+def damping_for(spill: Float[np.ndarray, "d d"], tour: Tour) -> float:
     """The largest share of each update with which the sweeps converge while every face pushes.
 
     An M-matrix needs none. With entries of both signs, whole updates can overshoot and grow without end.
     """
-    faces = [face for face in sequence if face < len(spill)]
-    ordered, identity = spill[np.ix_(faces, faces)], np.eye(len(faces))
-    earlier = np.tril(ordered, -1)
+    faces = np.argsort(tour.slots[: len(spill)])
+    ordered, identity, group = spill[np.ix_(faces, faces)], np.eye(len(faces)), tour.slots[faces] // tour.size
+    earlier = np.where(group[:, None] > group, ordered, 0)
     for share in _DAMPINGS:
         new, old = identity - share * earlier, (1 - share) * identity + share * (ordered - earlier)
         error, growths = np.random.default_rng(0).normal(size=len(faces)), []
@@ -120,18 +168,6 @@ def damping_for(spill: Float[np.ndarray, "d d"], sequence: tuple[int, ...]) -> f
         if np.log(growths[_TRIAL_SWEEPS // 2 :]).sum() < 0:
             return 1.0 if share == 1 else _SPARE_DAMPING * share
     return 1.0  # none helps, and the residual will say whether that matters
-
-
-def _groups(sequence: tuple[int, ...]) -> Int[np.ndarray, " faces"]:
-    """The slot of each face. The sequence is cut into equal strips, and a group has one face of each.
-
-    Neighbours in the flow then fall in successive groups, and the faces of a group lie far apart.
-    """
-    size = -(-len(sequence) // _MOST_GROUPS)
-    groups = -(-len(sequence) // size)
-    strip, group = np.divmod(np.argsort(sequence), groups)
-    slots: np.ndarray = (group * size + strip).astype(np.int32)
-    return slots
 
 
 def _links(readers: np.ndarray, read: np.ndarray, entries: _Entries, shape: tuple[int, int]) -> Links:
@@ -147,19 +183,15 @@ def _links(readers: np.ndarray, read: np.ndarray, entries: _Entries, shape: tupl
     return links
 
 
-def order_of(spill: Matrix, sequence: tuple[int, ...], damping: float = 1.0, *, values_known: bool = True) -> Order:
-    """The order that visits the faces in `sequence`. Unless its values are known, a dense spill has no zeros."""
-    slots = _groups(sequence)
-    size = -(-len(slots) // _MOST_GROUPS)
-    faces = np.zeros((slots.max() // size + 1, size), np.int32)
+def order_of(spill: Matrix, tour: Tour, *, values_known: bool = True) -> Order:
+    """A tour as the kernels' tables. Unless its values are known, a dense spill has no zeros."""
+    entries = _few_entries(spill) if values_known or isinstance(spill, Sparse) else None
+    slots, shape = tour.slots, (tour.groups, tour.size)
+    faces = np.zeros(shape, np.int32)
     faces.flat[slots] = np.arange(len(slots))
-    order = Order(faces, slots, None, None, None if damping == 1 else np.array(damping, np.float32))
-    if len(slots) <= FEW_FACES or not (values_known or isinstance(spill, Sparse)):
-        return order
-    entries = _entries(spill)
-    if entries.most_links > _MOST_LINKS and (len(slots) <= _MOST_DENSE_FACES or not isinstance(spill, Sparse)):
+    order = Order(faces, slots, None, None, None if tour.damping == 1 else np.array(tour.damping, np.float32))
+    if entries is None:
         return order
     targets, sources = slots[entries.targets], slots[entries.sources]
-    shape = (len(faces), size)
     incoming, outgoing = _links(targets, sources, entries, shape), _links(sources, targets, entries, shape)
     return order._replace(incoming=incoming, outgoing=outgoing)

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from jaxrbm import AdaptiveMLMC, families
 from jaxrbm.estimators.adaptive import AdaptiveJob
+from jaxrbm.estimators.errorbars import Term
 from jaxrbm.estimators.problem import Problem, Tolerance
 from jaxrbm.execution.batch import Batch, Draws
 
@@ -91,3 +92,11 @@ def test_it_ends_with_a_true_interval_or_a_reason_and_can_be_cut_anywhere(world,
     assert bool(job.reason) != np.all(summary.half_width <= rtol * np.abs(summary.value))
     # 2.5 half-widths are 4.9 standard errors, which 300 normals exceed once in 3,000 times.
     assert np.all(np.abs(summary.value - 1) <= 2.5 * summary.half_width)
+
+
+def test_noise_from_few_samples_is_seldom_taken_for_a_bias_among_many_outputs():
+    draws = np.random.default_rng(0).normal(size=(100, 16, 2000))
+    terms = [Term(np.abs(x.mean(axis=0)), x.std(axis=0, ddof=1) / 4, 16) for x in draws]
+    # Student's t expects a false alarm in 18 runs of 100, and a normal law would give one in 94.
+    assert sum(term.firm.any() for term in terms) < 30
+    assert terms[0]._replace(measured=terms[0].measured + 4).firm.all()

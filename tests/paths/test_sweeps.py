@@ -10,12 +10,12 @@ from hypothesis import strategies as st
 from jaxrbm import Sparse, solve_lcp_exact
 from jaxrbm.paths.lcp import Step, reflect
 from jaxrbm.paths.loops import StaticLoops, TracedLoops
-from jaxrbm.paths.order import flow_sequence, order_of
+from jaxrbm.paths.order import flow_tour, order_of
 from jaxrbm.paths.sweeps import Ordered
 
 
 def pushes(spill, x, count, loops=None):
-    order = order_of(spill, flow_sequence(spill))
+    order = order_of(spill, flow_tour(spill))
     step = Step(np.zeros((len(x), 1), np.float32), x[:, None])
     return reflect(loops or TracedLoops(), Ordered.of(jax.tree.map(jax.numpy.asarray, spill), order), step, count).push[
         :, 0
@@ -50,3 +50,16 @@ def test_values_and_derivatives_with_feedback(d, sparse, loops):
     slope = (exact(1e-6) - exact(-1e-6)) / 2e-6
     np.testing.assert_allclose(jax.value_and_grad(ours)(0.0), [exact(0), slope], rtol=2e-3)
     np.testing.assert_allclose(jax.jvp(ours, (0.0,), (1.0,))[1], slope, rtol=2e-3)
+
+
+def test_dense_rows_are_updated_in_groups_and_reach_the_exact_push():
+    """61 faces leave three slots of the last group unused."""
+    generator = np.random.default_rng(0)
+    spill = np.float32(generator.uniform(-0.01, 0.03, (61, 61)) * (1 - np.eye(61)))
+    x = np.float32(generator.normal(size=61) - 0.5)
+    assert flow_tour(spill).size == 8
+    push = np.asarray(pushes(spill, x, 20))
+    np.testing.assert_allclose(np.minimum(push, x + push - spill @ push), 0, atol=1e-5)
+    active = push > 0
+    slopes = np.linalg.solve(np.eye(active.sum()) - spill[active][:, active].T, -np.ones(active.sum()))
+    np.testing.assert_allclose(jax.grad(lambda x: pushes(spill, x, 20).sum())(x)[active], slopes, rtol=1e-4)
