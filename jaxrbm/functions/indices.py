@@ -33,6 +33,7 @@ _RULES: dict[str, Callable[..., np.ndarray]] = {
     "neg": _plain(np.negative),
     "lt": _plain(np.less),
     "copy": _plain(np.asarray),
+    "device_put": lambda first, *_, **__: first,
     "select_n": lambda which, *cases, **_: np.choose(which.astype(int), cases),
     "convert_element_type": lambda x, new_dtype, **_: x.astype(new_dtype),
     "reshape": lambda x, new_sizes, **_: x.reshape(new_sizes),
