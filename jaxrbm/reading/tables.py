@@ -204,6 +204,8 @@ def understand(grid: Grid, fields: Collection[str]) -> Understood:
     """The records of a table whose columns are among `fields`. Rows of totals and of the exit are left out."""
     first = header_row(grid)
     head, body = grid.rows[first], grid.rows[first + 1 :]
+    if body and all(isinstance(cell, str) and is_blank(cell.strip("-=")) for cell in body[0].cells):
+        body = body[1:]  # a rule under the header, or a row of units that names none
     with about(head.place):
         meanings = _meanings(head, body, fields)
     if body and (with_units := _with_units(meanings, body[0])):

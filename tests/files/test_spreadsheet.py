@@ -17,6 +17,7 @@ def read(folder, content):
         HEADER + "cut,1.5,0.25,paint: 0.75; cut: 0.1\npaint,,0.5,\n",
         'Name;Arrival Rate ;MEAN-SERVICE-TIME;Routes\ncut;1,5;0,25;"paint: 0,75; cut: 0,1"\npaint;0;0,5;\n',
         "Our shop,,,\n,,,\n" + HEADER + '\ncut,1.5,2.5E-1,"Paint = 75%, cut = 10 %"\n,,,\npaint,0,.5,\n\n',
+        HEADER + ",-,---,\ncut,1.5,0.25,paint: 0.75; cut: 0.1\npaint,,0.5,\n",
         "sep=;\nstation;arrivalRate;mean service time;to cut;to paint;\ncut;1,5;0,25;10%;75%;\npaint;0;0,5;;;\n",
         "paint\tcut\tname\tarrival_rate\tmean_service_time\n0.75\t0.1\t cut \t1.5\t0.25\n\t\tpaint\t0\t0.5",
     ],
