@@ -24,6 +24,7 @@ from jaxrbm.networks.shop import Shop, model_from
 from jaxrbm.reading import records, words
 from jaxrbm.reading.layouts import model_arguments
 from jaxrbm.reading.numbers import number
+from jaxrbm.reading.tables import is_note
 from jaxrbm.reading.units import amount
 from jaxrbm.report.table import guard_cell, plain, printable
 from jaxrbm.report.workbook import workbook_bytes
@@ -94,9 +95,8 @@ def _stored(document: Document) -> Result | Analysis | SweepResult | Document:
 def model_of(document: Document, folder: Path) -> RBM | Network | Shop:
     """The model in a document. References to .npz files start from `folder`."""
     lists = {key: value for key, value in document.items() if _is_network_list(key)}
-    given = fields(
-        {k: v for k, v in document.items() if k not in lists}, (*_GENERAL, *_RBM), _PLURALS | {"routes": "routing"}
-    )
+    others = {key: value for key, value in document.items() if key not in lists and not is_note(key)}
+    given = fields(others, (*_GENERAL, *_RBM), _PLURALS | {"routes": "routing"})
     check_version("the model", given.pop("version", 1), MODEL_VERSION)
     given.pop("title", None)
     unit = given.pop("time_unit", None)

@@ -73,7 +73,8 @@ def model_arguments(grids: Sequence[Grid]) -> Document:
 def _require_columns(table: Understood, grid: Grid, fields: Sequence[str]) -> None:
     for field in fields:
         if field not in table.fields:
-            raise InputError(f"{grid.title + ': ' if grid.title else ''}the column {field!r} is missing")
+            column = "'name', or 'station'," if field == "name" else repr(field)
+            raise InputError(f"{grid.title + ': ' if grid.title else ''}the column {column} is missing")
 
 
 def _network(grid: Grid, others: Sequence[Grid]) -> Document:
@@ -111,14 +112,15 @@ def _shop(grid: Grid, others: Sequence[Grid]) -> Document:
         for owner, rows in listed.items()
     }
     steps: dict[str, list[Document]] = {}
-    product = None
+    product, listed_products = None, Names(owners["product"])
     for record in table.records:
         # A blank product continues the one above, as under a merged cell.
         product = (
             product if product and record.get("product") is None else records.name_in(record, "product", "a product")
         )
         station = records.name_in(record, "name", "a station")
-        station = Names(owners["name"]).find(station) or station if station not in owners["name"] else station
+        station = station if station in owners["name"] else Names(owners["name"]).find(station) or station
+        product = listed_products.find(product) or product
         for owner, name in (("name", station), ("product", product)):
             if listed[owner] and name not in owners[owner]:
                 raise InputError(f'{record.place}: "{name}" is not on the sheet that lists them')

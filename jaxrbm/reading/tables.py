@@ -71,6 +71,10 @@ def is_total(cell: object) -> bool:
     return _label(cell) in _TOTALS
 
 
+def is_note(cell: object) -> bool:
+    return _label(cell) in _NOTES
+
+
 def fields_in(cells: Iterable[object]) -> set[str]:
     """The fields that these cells would name as a header."""
     found = (words.understood(cell) for cell in itertools.islice(cells, 200) if isinstance(cell, str) and cell)

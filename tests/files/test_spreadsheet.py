@@ -102,3 +102,8 @@ def test_a_standard_deviation(tmp_path):
 def test_what_is_no_part_of_the_model_is_skipped_with_a_note(tmp_path, content, note):
     with pytest.warns(InputWarning, match=note):
         assert read(tmp_path, content).utilization.tolist() == [0.5]
+
+
+def test_notes_in_a_model_file_are_passed_over(tmp_path):
+    (tmp_path / "net.json").write_text('{"Remarks": "May", "arrival_rate": [1], "mean_service_time": [0.5]}')
+    np.testing.assert_allclose(load(tmp_path / "net.json").utilization, [0.5])

@@ -72,3 +72,9 @@ def test_text_stays_text(tmp_path):
     save(Network(0.5, 1.0, names=names), tmp_path / "net.xlsx")
     cells = openpyxl.load_workbook(tmp_path / "net.xlsx").active["A"]
     assert {cell.data_type for cell in cells} == {"s"} and load(tmp_path / "net.xlsx").names == names
+
+
+def test_a_product_and_a_station_in_another_case_are_the_same(tmp_path):
+    steps = [["Product", "Station", "Service time"], ["gate", "saw", 1], ["GATE", "Saw", 2]]
+    shop = load(book(tmp_path, Steps=steps, Products=[["Product", "Arrival rate"], ["Gate", 0.1]]))
+    np.testing.assert_allclose(shop.utilization, [0.3])
