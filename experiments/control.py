@@ -48,7 +48,7 @@ def feeder(others):
     return {"covariance": covariance, "reflection": reflection}, np.append(HOLDING, np.full(others, 1.9))
 
 
-def learn(name, policy, params, price, shape, steps, rate, optimum=None, chains=64):
+def learn(name, policy, params, price, shape, steps, rate, optimum=None):
     matrices, holding = shape
 
     def cost(y, params):
@@ -57,7 +57,7 @@ def learn(name, policy, params, price, shape, steps, rate, optimum=None, chains=
     model = jaxrbm.ControlledRBM(lambda y, params: -policy(y, params), params, **matrices)
     steps = 3 if run.quick else steps
     adam = optax.adam(optax.cosine_decay_schedule(rate, steps))
-    seconds, found = timed(jaxrbm.optimize, model, cost, optimizer=adam, steps=steps, chains=chains, rtol=0.03)
+    seconds, found = timed(jaxrbm.optimize, model, cost, optimizer=adam, steps=steps, chains=64, rtol=0.03)
     final = found.final.refine(rtol=0.03 if run.quick else 0.003)
     row = {"case": name, "cost": final.value, "low": final.low, "high": final.high, "bias": final.bias}
     row |= {"over_optimum": optimum and final.value / optimum - 1, "converged": final.converged, "seconds": seconds}
@@ -83,7 +83,7 @@ CASES = {
     "speed up to 10": (bounded(10), network(1, 8), linear_cost, copies(1), 200, 0.1, 1.4177447),
     "quadratic": (unbounded, network(1, 8), quadratic_cost, copies(1), 250, 0.05, 0.8017553),
     "30 copies, quadratic": (unbounded, network(30, 32), quadratic_cost, copies(30), 150, 0.02, 30 * 0.8017553),
-    "30 copies, speed up to 2": (bounded(2), network(30, 32), linear_cost, copies(30), 200, 0.015, 30 * 1.5, 128),
+    "30 copies, speed up to 2": (bounded(2), network(30, 32), linear_cost, copies(30), 200, 0.03, 30 * 1.5),
     "K = 20, constant": (constant, np.log(START), linear_cost, feeder(20), 40, 0.03),
     "K = 20, linear": (linear, {"level": START, "linear": np.eye(21)}, linear_cost, feeder(20), 150, 0.1),
     "K = 20, network": (bounded(10), network(21, 32), linear_cost, feeder(20), 200, 0.03),

@@ -31,9 +31,9 @@ CASES = {
     "the way first fills another station": lambda: station_tails(*line([0.85, 0.8]), 1, [1e-4, 1e-8]),
 }
 
-run = Experiment("tail_coverage", __doc__, seeds={"type": int, "default": 50})
+run = Experiment("tail_coverage", __doc__, seeds={"type": int, "default": 50}, cases={"nargs": "+"})
 rows = []
-for name in list(CASES)[: 1 if run.quick else None]:
+for name in run.options.cases or list(CASES)[: 1 if run.quick else None]:
     model, question, truth = CASES[name]()
     seeds = range(1 if run.quick else run.options.seeds)
     runs = [jaxrbm.tail_probability(model, **question, rtol=0.2, seed=seed) for seed in seeds]
