@@ -33,9 +33,7 @@ _FACES_IN_A_TURN = 4  # that an ordered sweep updates on a GPU in the launches o
 _SHORTENINGS = 4  # of the first step, each by a level
 _DOUBLINGS = 7  # of the burn-in, where nothing proves that the paths settle
 _SETTLE_STEPS = (256, 2048)  # the range of a fine level's first time to settle, in its own steps
-# A station that is too slow for a level has a bias there of about one over those steps. At first that may be this
-# share of the accuracy. A GPU's time goes with the longest path, and its spare samples leave room for more bias.
-_SETTLE_SHARE, _GPU_SETTLE_SHARE = 0.1, 0.2
+_GPU_SETTLE_STEPS = 512  # a GPU halves a longer one. Halving this too costs more in extra rounds than it saves
 
 
 class Levels(SamplingJob):
@@ -71,16 +69,21 @@ class Levels(SamplingJob):
         # A derivative's sweeps start from nothing, and the residual must speak for them too.
         is_plain = not (problem.differentiated or needs_pilot(problem.model)) and problem.model.upper is None
         warm = is_plain and method.iterations is None
-        settle_share = _GPU_SETTLE_SHARE if problem.plan.side_by_side else _SETTLE_SHARE
         return Ladder(
             step=method.step or step,
             burn_in=method.burn_in or burn_in,
             horizon=method.horizon,
             fastest=min(scales.fastest, 4 * scales.longest_step),
-            settle_steps=int(np.clip(2 ** np.round(np.log2(1 / (settle_share * self.accuracy))), *_SETTLE_STEPS)),
+            settle_steps=self._first_settle_steps(),
             ordered=problem.needs_order or (method.iterations is None and self._order_pays(step, warm)),
             warm=warm,
         )
+
+    def _first_settle_steps(self) -> int:
+        """A station that is too slow for a level has a bias there of about one over these steps."""
+        steps = int(np.clip(2 ** np.round(np.log2(10 / self.accuracy)), *_SETTLE_STEPS))
+        # A GPU's time goes with the longest path, and its spare samples leave room for more bias.
+        return steps // 2 if self.problem.plan.side_by_side and steps > _GPU_SETTLE_STEPS else steps
 
     def _order_pays(self, step: float, warm: bool) -> bool:
         """On a GPU, ordered sweeps must also take fewer launches than the more numerous simultaneous ones."""
