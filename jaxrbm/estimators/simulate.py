@@ -49,9 +49,10 @@ def simulate(
             are 64: look at `residual`.
         every: store one state in this many.
 
-    >>> from jaxrbm import families
-    >>> simulate(families.harrison_tandem(), horizon=1.0, step=0.1, paths=3).Y.shape
-    (3, 11, 2)
+    Examples:
+        >>> from jaxrbm import families
+        >>> simulate(families.harrison_tandem(), horizon=1.0, step=0.1, paths=3).Y.shape
+        (3, 11, 2)
     """
     rbm, step, every = as_rbm(model), real("step", step, above=0), whole("every", every)
     if scheme not in ("bridge", "grid"):

@@ -138,10 +138,11 @@ def gradient(
 
     The other arguments are those of `estimate`.
 
-    >>> from jaxrbm import families
-    >>> g = gradient(families.harrison_tandem(), lambda y: y[0], rtol=0.05)
-    >>> bool(g.gradient_low.drift[0] < 0.5 < g.gradient_high.drift[0])
-    True
+    Examples:
+        >>> from jaxrbm import families
+        >>> g = gradient(families.harrison_tandem(), lambda y: y[0], rtol=0.05)
+        >>> bool(g.gradient_low.drift[0] < 0.5 < g.gradient_high.drift[0])
+        True
     """
     began = time.monotonic()
     chain, f = arguments(build, params, f)

@@ -44,8 +44,9 @@ def solve_lcp(reflection: MatrixLike, x: Numbers, iterations: int | Count = 32) 
 
     The derivative is that of the exact solution, so it is accurate when the residual is small.
 
-    >>> solve_lcp([[1, 0], [-1, 1]], [-1, 3]).y.tolist()
-    [0.0, 2.0]
+    Examples:
+        >>> solve_lcp([[1, 0], [-1, 1]], [-1, 3]).y.tolist()
+        [0.0, 2.0]
     """
     if not is_traced(iterations):
         iterations = whole("iterations", iterations)

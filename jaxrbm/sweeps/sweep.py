@@ -61,10 +61,13 @@ def sweep(
     The other arguments are those of `estimate`, which gives a row's numbers from the row's `seed`.
     On Ctrl-C the finished rows are returned.
 
-    >>> from jaxrbm import families
-    >>> table = sweep(families.one_dimensional, {"drift": [-1.0, 1.0]})
-    >>> table["converged"].tolist(), table["reason"].tolist()[1][:21]
-    ([True, False], 'the model is unstable')
+    Examples:
+        >>> from jaxrbm import families
+        >>> table = sweep(families.one_dimensional, {"drift": [-1.0, 1.0]})
+        >>> table["converged"].tolist()
+        [True, False]
+        >>> table["reason"].tolist()[1].startswith("the model is unstable")
+        True
     """
     if not isinstance(rtol, dict) and not isinstance(atol, dict):
         rtol, atol = check_tolerance(rtol, atol).plain()
