@@ -1,13 +1,17 @@
 """Cheap, noisy values and gradients of an objective, from a plan that follows the model."""
 
+import math
+from collections.abc import Sequence
+
 import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
+from jaxtyping import Float
 
 from jaxrbm.errors import InputError
 from jaxrbm.estimators.estimate import Method
 from jaxrbm.estimators.problem import Problem
-from jaxrbm.estimators.sampling import Samples, SamplingJob
+from jaxrbm.estimators.sampling import LevelRow, Samples, SamplingJob
 from jaxrbm.execution.driver import drive
 from jaxrbm.gradients.chain import Chain
 from jaxrbm.gradients.jumps import JUMP_MESSAGE, has_jump
@@ -27,6 +31,22 @@ _LEAST_VARIANCE = 1e-3  # of level 0's: a derivative's level differences shrink 
 def _finish(job: SamplingJob) -> None:
     if drive(job, progress=False):
         raise KeyboardInterrupt
+
+
+def level_rates(
+    rows: Sequence[LevelRow], costs: Float[np.ndarray, " levels"], chains: int, width: int
+) -> Float[np.ndarray, " levels"]:
+    """The mean number of paths of each level in a step, by the square-root rule of multilevel Monte Carlo.
+
+    Paths come in batches of `width`. A level that runs in only some steps makes its mean come and go, which is
+    noise as well. Optimisers such as Adam discount rare large terms, and would follow level 0's bias.
+    """
+    variances = np.array([np.sum(row.variance) for row in rows])
+    squared_means = np.array([np.sum(np.square(row.mean)) for row in rows])
+    relative = (variances + width * squared_means) / (variances[0] or 1)
+    shares = np.maximum(relative, _LEAST_VARIANCE) * costs[0] / costs
+    whole_batches = width * math.ceil(chains / width)
+    return np.asarray(whole_batches * np.sqrt(np.append(1, np.minimum(shares[1:], 1))))
 
 
 class _FixedJob(SamplingJob):
@@ -49,7 +69,7 @@ class _FixedJob(SamplingJob):
 
 
 class Descent:
-    """Level 0 runs `chains` paths at every step. A finer level runs now and then, weighted up to match.
+    """Level 0 runs `chains` paths at every step. A finer level runs fewer, or now and then, weighted up to match.
 
     `objective` takes E f and the parameters; without it, E f is the objective. The plan is made by
     `method` for the `tolerance`, a pair (rtol, atol).
@@ -91,10 +111,8 @@ class Descent:
         if not np.isfinite(summary.bias).any() and not problem.is_monotone:
             raise InputError(f"at step {step} of the search, {job.reason}")
         self._recipe = recipe_of(job)
-        variances = np.array([np.sum(row.variance) for row in summary.levels])
         costs = np.array([level.schedule.steps for level in self._recipe.levels], float)
-        shares = np.maximum(variances / (variances[0] or 1), _LEAST_VARIANCE) * costs[0] / costs
-        self._rates = self.chains * np.sqrt(np.append(1, np.minimum(shares[1:], 1)))
+        self._rates = level_rates(summary.levels, costs, self.chains, problem.width)
         return True
 
     def _mean(self, problem: Problem) -> PerOutput:

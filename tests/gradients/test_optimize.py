@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -5,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxrbm import RBM, InputError, families, optimize
+from jaxrbm import RBM, ControlledRBM, InputError, families, optimize
 from jaxrbm.gradients.chain import Chain
 from jaxrbm.gradients.constraints import Constraints
 
@@ -95,3 +96,20 @@ def test_optimisers_with_needs_of_their_own(optimizer):
 def test_updates_that_are_not_finite_are_reported():
     best = optimize(one_speed, 1.3, speed_cost, optimizer=optax.scale(np.nan), steps=2, rtol=0.03)
     assert best.params == pytest.approx(1.3) and "NaN or infinite in 2 of 2 steps" in best.notes[0]
+
+
+def test_every_step_of_a_search_corrects_a_large_bias_of_the_coarsest_level():
+    def speed(y, threshold):
+        return 10 * jax.nn.sigmoid(20 * (y - threshold))
+
+    def cost(y, threshold):
+        return jnp.sum(2 * y + speed(y, threshold))
+
+    y = np.linspace(0, 3, 30_001)
+    speeds = np.asarray(speed(y, 0.7), float)
+    exact = np.average(2 * y + speeds, weights=np.exp(-2 * np.cumsum(speeds) * y[1]))
+
+    model = ControlledRBM(lambda y, threshold: -speed(y, threshold), 0.7, covariance=np.eye(1))
+    result = optimize(model, cost, optimizer=optax.sgd(0.0), steps=30, chains=64, rtol=0.03)
+    # The median is what an optimiser that discounts rare large terms would follow.
+    assert np.median(result.history["objective"]) == pytest.approx(exact, rel=0.04)
