@@ -33,7 +33,7 @@ def _finish(job: SamplingJob) -> None:
         raise KeyboardInterrupt
 
 
-def level_rates(
+def _level_rates(
     rows: Sequence[LevelRow], costs: Float[np.ndarray, " levels"], chains: int, width: int
 ) -> Float[np.ndarray, " levels"]:
     """The mean number of paths of each level in a step, by the square-root rule of multilevel Monte Carlo.
@@ -69,7 +69,7 @@ class _FixedJob(SamplingJob):
 
 
 class Descent:
-    """Level 0 runs `chains` paths at every step. A finer level runs fewer, or now and then, weighted up to match.
+    """Level 0 runs `chains` paths at every step, rounded up to whole batches. A finer level runs at most as many.
 
     `objective` takes E f and the parameters; without it, E f is the objective. The plan is made by
     `method` for the `tolerance`, a pair (rtol, atol).
@@ -112,7 +112,7 @@ class Descent:
             raise InputError(f"at step {step} of the search, {job.reason}")
         self._recipe = recipe_of(job)
         costs = np.array([level.schedule.steps for level in self._recipe.levels], float)
-        self._rates = level_rates(summary.levels, costs, self.chains, problem.width)
+        self._rates = _level_rates(summary.levels, costs, self.chains, problem.width)
         return True
 
     def _mean(self, problem: Problem) -> PerOutput:
@@ -120,10 +120,9 @@ class Descent:
         assert self._recipe is not None
         batches = self._rates / problem.width
         paths = problem.width * np.floor(batches + np.random.default_rng(problem.seed.tolist()).random(len(batches)))
-        paths[0] = problem.width * np.ceil(batches[0])
         job = _FixedJob(problem, self._recipe, paths)
         _finish(job)
-        terms = zip(self._recipe.levels, job.samples, np.append(paths[0], self._rates[1:]))
+        terms = zip(self._recipe.levels, job.samples, self._rates)
         return np.asarray(sum(level.weight * s.drawn / rate * s.tally.mean for level, s, rate in terms if s.drawn))
 
     def evaluate(self, x: Parameters, seed: Seed) -> tuple[float, Parameters]:
