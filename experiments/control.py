@@ -8,7 +8,7 @@ import optax
 import jaxrbm
 from experiments.common import Experiment, timed
 
-run = Experiment("control", __doc__, cases={"nargs": "+"})
+run = Experiment("control", __doc__, cases={"nargs": "+"}, seed={"type": int, "default": 0})
 HOLDING = 2.0
 
 
@@ -57,7 +57,9 @@ def learn(name, policy, params, price, shape, steps, rate, optimum=None):
     model = jaxrbm.ControlledRBM(lambda y, params: -policy(y, params), params, **matrices)
     steps = 3 if run.quick else steps
     adam = optax.adam(optax.cosine_decay_schedule(rate, steps))
-    seconds, found = timed(jaxrbm.optimize, model, cost, optimizer=adam, steps=steps, chains=64, rtol=0.03)
+    seconds, found = timed(
+        jaxrbm.optimize, model, cost, optimizer=adam, steps=steps, chains=64, rtol=0.03, seed=run.options.seed
+    )
     final = found.final.refine(rtol=0.03 if run.quick else 0.003)
     row = {"case": name, "cost": final.value, "low": final.low, "high": final.high, "bias": final.bias}
     row |= {"over_optimum": optimum and final.value / optimum - 1, "converged": final.converged, "seconds": seconds}
