@@ -10,6 +10,7 @@ from jaxrbm.estimators.paper import RandomizedMLMC
 from jaxrbm.estimators.result import Result
 from jaxrbm.estimators.simulate import simulate
 from jaxrbm.files.models import load, save
+from jaxrbm.functions.events import exceeds
 from jaxrbm.gradients.gradient import gradient
 from jaxrbm.gradients.optimize import optimize
 from jaxrbm.gradients.plan import expectation, plan
@@ -41,6 +42,7 @@ __all__ = [
     "analyze",
     "covariance",
     "estimate",
+    "exceeds",
     "expectation",
     "families",
     "gradient",

@@ -6,6 +6,7 @@ from jaxtyping import Float
 from jaxrbm.distributions.quantity import Quantity, Stages, Station, numbers
 from jaxrbm.estimators.estimate import check_tolerance
 from jaxrbm.estimators.result import Result, derived
+from jaxrbm.functions.events import exceeds
 from jaxrbm.model.arrays import Numbers
 from jaxrbm.model.rbm import Model
 from jaxrbm.shapes import PyTree, UserFunction, WhichOutputs
@@ -56,7 +57,7 @@ def quantiles_of(
     relative, absolute = _ROUGH * q, _ROUGH * np.minimum(q, chances)
     for attempt in range(_ATTEMPTS):
         last = stages.run(
-            lambda y, grid=grid: quantity(y)[..., None] > grid,
+            lambda y, grid=grid: exceeds(quantity(y)[..., None], grid),
             share=share * (0.7 if attempt else 0.3),
             rtol=np.broadcast_to(relative[:, None], grid.shape),
             atol=np.broadcast_to(np.where(matters, absolute, np.inf)[:, None], grid.shape),

@@ -36,7 +36,7 @@ _LARGEST = 2048  # paths in an ensemble
 
 def is_one_tail(problem: Problem) -> bool:
     """Whether f compares one quantity with one or more thresholds."""
-    if not problem.observable.program.is_comparison or problem.differentiated:
+    if not problem.observable.has_margin or problem.differentiated:
         return False
     margins = problem.margins(problem.typical_states(8))
     with np.errstate(invalid="ignore"):

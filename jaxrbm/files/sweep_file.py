@@ -13,6 +13,7 @@ from jaxrbm.errors import InputError, about, real, spelling_hint, suggestion, wh
 from jaxrbm.estimators.paper import RandomizedMLMC
 from jaxrbm.files.models import load, read_document
 from jaxrbm.files.text import fields
+from jaxrbm.functions.events import exceeds
 from jaxrbm.model.matrices import is_structured
 from jaxrbm.model.rbm import RBM
 from jaxrbm.networks import flows
@@ -114,7 +115,7 @@ def _output(output: PyTree, tail: PyTree, model: PyTree) -> UserFunction | None:
             np.array([real("tail", t) for t in np.ravel(tail).tolist()]),
         )
         assert quantity is not None
-        return lambda y: quantity(y) > thresholds
+        return exceeds(quantity, thresholds)
     if output in measures:
         return lambda y, net: getattr(net, output)(y)
     if not isinstance(output, str):

@@ -3,11 +3,10 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 from jaxrbm.errors import InputError
-from jaxrbm.functions.program import inner_jaxprs, is_traced
-from jaxrbm.shapes import PyTree
+from jaxrbm.functions.program import is_traced
+from jaxrbm.functions.traces import Operand, Operation, Trace
 
 Known = np.ndarray | None  # an array that does not depend on the state, or None
 
@@ -45,51 +44,58 @@ _RULES: dict[str, Callable[..., np.ndarray]] = {
     "broadcast_in_dim": _broadcast,
     "iota": _iota,
 }
+_CALLS = ("jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call")
 
 
-def check_indices(jaxpr: Jaxpr, constants: Sequence[PyTree], arguments: Sequence[Known] = ()) -> list[Known]:
+def check_indices(trace: Trace, arguments: Sequence[Known] = ()) -> list[Known]:
     """Follow the integers that are known before the state is, and refuse one that reads beyond an array.
 
-    Returns what is known of the jaxpr's results.
+    Returns what is known of the trace's results.
     """
-    known: dict[object, Known] = dict(zip(jaxpr.constvars, map(_integers, constants)))
-    known |= zip(jaxpr.invars, arguments)
+    known: dict[int | None, Known] = {}
 
-    def read(variables: Sequence[object]) -> list[Known]:
-        return [_integers(v.val) if isinstance(v, Literal) else known.get(v) for v in variables]
+    def read(operands: Sequence[Operand]) -> list[Known]:
+        return [known.get(x.number) if x.literal is None else _integers(x.literal) for x in operands]
 
-    for equation in jaxpr.eqns:
-        name, given = equation.primitive.name, read(equation.invars)
+    def write(operands: Sequence[Operand], values: Sequence[Known]) -> None:
+        known.update((x.number, value) for x, value in zip(operands, values))
+
+    write(trace.captured, [_integers(constant) for constant in trace.constants])
+    write(trace.arguments, arguments)
+    for operation in trace.operations:
+        name, given = operation.name, read(operation.operands)
         if name in _RULES and all(value is not None for value in given):
-            known[equation.outvars[0]] = _integers(_RULES[name](*given, **equation.params))
+            write(operation.results, [_integers(_RULES[name](*given, **operation.settings))])
         elif name in ("dynamic_slice", "gather"):
-            _check_read(equation, given[1:])
-        for inner in inner_jaxprs(equation):
-            is_call = name in ("jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call")
-            results = check_indices(getattr(inner, "jaxpr", inner), getattr(inner, "consts", ()), given * is_call)
-            known |= zip(equation.outvars, results * is_call)
-    return read(jaxpr.outvars)
+            _check_read(operation, given[1:])
+        for body in operation.bodies:
+            if name in _CALLS:
+                write(operation.results, check_indices(body, given))
+            else:
+                check_indices(body)
+    return read(trace.results)
 
 
-def _integers(value: PyTree) -> Known:
+def _integers(value: object) -> Known:
     is_plain = not is_traced(value) and getattr(getattr(value, "dtype", np.dtype(type(value))), "kind", "") in "biu"
     return np.asarray(value) if is_plain else None
 
 
-def _check_read(equation: JaxprEqn, indices: list[Known]) -> None:
+def _check_read(operation: Operation, indices: list[Known]) -> None:
     """Check the starts of a slice or a gather along each axis of which it takes one entry."""
-    shape = equation.invars[0].aval.shape  # type: ignore[attr-defined]
+    shape, settings = operation.operands[0].shape, operation.settings
     starts = dict(enumerate(indices))
-    if equation.primitive.name == "gather":
+    if operation.name == "gather":
         # A user who chose a fill value or clipping has said what an index out of range means.
-        chosen = "CLIP" in str(equation.params["mode"]) or equation.params["fill_value"] == 0
-        axes = equation.params["dimension_numbers"].start_index_map
+        chosen = "CLIP" in str(settings["mode"]) or settings["fill_value"] == 0
+        axes = getattr(settings["dimension_numbers"], "start_index_map", ())
         starts = {} if chosen or indices[0] is None else dict(zip(axes, np.moveaxis(indices[0], -1, 0)))
     for axis, start in starts.items():
-        if start is None or equation.params["slice_sizes"][axis] != 1:
+        if start is None or np.asarray(settings["slice_sizes"])[axis] != 1:
             continue
-        for index in start[(start < 0) | (start >= shape[axis])].ravel()[:1]:
-            written = index if index > 0 else index - shape[axis]  # JAX has added the length to a negative index
+        outside = start[(start < 0) | (start >= shape[axis])]
+        if outside.size:
+            written = outside[0] if outside[0] > 0 else outside[0] - shape[axis]  # JAX has added the length to it
             raise InputError(
                 f"f reads y[{written}], or that index of another array, but the entries are 0 to {shape[axis] - 1}"
             )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import functools
 import inspect
@@ -15,9 +16,10 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxrbm.errors import InputError
+from jaxrbm.functions import events, traces
 from jaxrbm.functions.indices import check_indices
 from jaxrbm.functions.outputs import TreeLayout
-from jaxrbm.functions.program import Program, as_bytes
+from jaxrbm.functions.program import Program
 from jaxrbm.shapes import Faces, PyTree, Scalar, States, UserFunction, Values
 
 
@@ -38,7 +40,8 @@ class Observable:
     """f as a pytree.
 
     Attributes:
-        width: if given, f is a comparison, to be smoothed over `softness * width`.
+        program: gives f's flat result, and with it the margin of an event or None.
+        width: if given, f is an event, to be smoothed over `softness * width`.
         layout: if f returns a tree, where its leaves lie in the flat array that the program returns.
         faces: if f reads the rates of pushing, how many faces there are; else 0.
     """
@@ -56,27 +59,34 @@ class Observable:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return tuple(self.program.output.shape)
+        return tuple(self.program.output[0].shape)
 
     @property
     def size(self) -> int:
         return math.prod(self.shape)
 
     @property
-    def is_discrete(self) -> bool:
-        """Whether f returns a comparison, truth values or integers."""
-        return self.program.is_comparison or not jnp.issubdtype(self.program.output.dtype, jnp.floating)
+    def dtype(self) -> np.dtype:
+        dtype: np.dtype = self.program.output[0].dtype
+        return dtype
 
-    def outline(self) -> list[str]:
-        """What identifies f in a checkpoint."""
-        captured = self.constants[: len(self.program.traced.constvars)]
-        parts = [str(self.shape), *map(as_bytes, jax.tree.leaves((captured, self.params))), *self.program.outline()]
-        return [part.hex() if isinstance(part, bytes) else str(part) for part in parts]
+    @property
+    def has_margin(self) -> bool:
+        """Whether f is an event whose two sides are known: one from `exceeds`, or one plain comparison."""
+        return self.program.output[1] is not None
+
+    @property
+    def is_discrete(self) -> bool:
+        """Whether f returns an event, truth values or integers."""
+        return self.has_margin or not jnp.issubdtype(self.dtype, jnp.floating)
+
+    def _run(self, y: States, part: int) -> Values:
+        values = jax.vmap(lambda state: jnp.ravel(self.program(self.constants, state, self.params)[part]), 1, 1)(y)
+        return values.astype(y.dtype)
 
     def margins(self, y: States) -> Values:
-        """For a comparison, how far each state is inside the event."""
-        margins = jax.vmap(lambda state: jnp.ravel(self.program.margin(self.constants, state, self.params)), 1, 1)(y)
-        return margins.astype(y.dtype)
+        """For an event, how far each state is inside it."""
+        return self._run(y, 1)
 
     def __call__(self, y: States, softness: Scalar | float, rates: Faces | None = None) -> Values:
         """f of each column of `y`, flattened. Left out, the rates of pushing are 0."""
@@ -86,8 +96,7 @@ class Observable:
             return 0.5 + u * (0.75 - 0.25 * u * u)  # the integral of Epanechnikov's kernel
         if self.faces:
             y = jnp.concatenate([y, jnp.zeros((self.faces, y.shape[1]), y.dtype) if rates is None else rates])
-        values = jax.vmap(lambda state: jnp.ravel(self.program(self.constants, state, self.params)), 1, 1)(y)
-        return values.astype(y.dtype)
+        return self._run(y, 0)
 
 
 def _parameters(f: UserFunction | None) -> list[inspect.Parameter]:
@@ -97,14 +106,39 @@ def _parameters(f: UserFunction | None) -> list[inspect.Parameter]:
         return []
 
 
+@dataclasses.dataclass(frozen=True)
+class Bound:
+    """`f(y, params)` as a function of the state. Its floats are traced as arrays, so new values compile nothing."""
+
+    f: UserFunction
+    params: PyTree
+
+    def __call__(self, y: Array, **pushes: Pushes) -> PyTree:
+        return self.f(y, self.params, **pushes)
+
+    def lifted(self, dtype: np.dtype) -> UserFunction:
+        def lift(leaf: PyTree) -> PyTree:
+            is_float = isinstance(leaf, float | np.floating | np.ndarray) and np.asarray(leaf).dtype.kind == "f"
+            # JAX writes a captured scalar into the trace, and passes an array as an argument.
+            return jnp.asarray(np.asarray(leaf, dtype)[None])[0] if is_float else leaf
+
+        return lambda y, **pushes: self.f(y, jax.tree.map(lift, self.params), **pushes)
+
+
 def with_params(f: UserFunction | None, params: PyTree) -> UserFunction | None:
     """`f` as a function of the state alone, or of the state and `pushes`."""
+    return Bound(f, params) if f is not None and takes_params(f) else f
+
+
+def closed_over(f: UserFunction | None, params: PyTree) -> UserFunction | None:
+    """Like `with_params`, for `params` that must stay as they are, such as a model."""
     if f is None or not takes_params(f):
         return f
     return (lambda y, *, pushes: f(y, params, pushes=pushes)) if reads_pushes(f) else lambda y: f(y, params)
 
 
 def reads_pushes(f: UserFunction | None) -> bool:
+    f = f.f if isinstance(f, Bound) else f
     return any(p.name == "pushes" and p.kind == p.KEYWORD_ONLY for p in _parameters(f))
 
 
@@ -116,7 +150,59 @@ def takes_params(f: UserFunction | None) -> bool:
 
 @functools.lru_cache(64)
 def _identity(dim: int, dtype: np.dtype) -> Program:
-    return Program(lambda y, params: y, jax.ShapeDtypeStruct((dim,), dtype), None)
+    return Program(lambda y, params: (y, None), jax.ShapeDtypeStruct((dim,), dtype), None)
+
+
+class Flat:
+    """f as the kernels call it: on one array that holds the state and any pushes, and with one array as its result.
+
+    Attributes:
+        layout: of f's result, if the last call gave a tree.
+    """
+
+    def __init__(self, f: UserFunction, dim: int, faces: int, name: str = "f"):
+        self.f, self.dim, self.faces, self.name = f, dim, faces, name
+        self.layout: TreeLayout | None = None
+
+    def __call__(self, y: Array, params: PyTree) -> Array:
+        dim, pushes = self.dim, {}
+        if self.faces:
+            upper = y[2 * dim :] if self.faces > dim else jnp.zeros(dim, y.dtype)
+            y, pushes = y[:dim], {"pushes": Pushes(y[dim : 2 * dim], upper)}
+        try:
+            return self._array(self.f(y, **pushes) if params is None else self.f(y, params, **pushes))
+        except InputError as error:
+            raise InputError(f"{self.name}: {error}") from error
+        except Exception as error:
+            cause = str(error).strip().split("\n")[0]
+            raise InputError(
+                f"{self.name} cannot be traced by JAX on a state of shape ({dim},): {type(error).__name__}: {cause}\n"
+                "It must return arrays, and use jax.numpy and jnp.where in place of NumPy, math and `if`."
+            ) from error
+
+    def _array(self, result: PyTree) -> Array:
+        try:
+            return result if isinstance(result, Array) else jnp.asarray(result)
+        except (TypeError, ValueError):
+            self.layout = TreeLayout.of(result)
+            return jnp.concatenate([jnp.ravel(jnp.asarray(leaf)) for leaf in jax.tree.leaves(result)])
+
+    def with_margin(self, y: Array, params: PyTree) -> tuple[Array, Array | None]:
+        with events.recorded() as seen:
+            value = self(y, params)
+        return value, next((jnp.asarray(e.score - e.threshold, y.dtype) for e in seen if e.holds is value), None)
+
+
+def _program(flat: Flat, state: jax.ShapeDtypeStruct, params: PyTree) -> Program:
+    """f's program. If f is a plain comparison, it is traced again with its margin."""
+    program = Program(flat.with_margin, state, params)
+    if program.trace is None:
+        return program
+    check_indices(program.trace)
+    if program.output[1] is None and (margin := traces.margin(program.trace)):
+        with contextlib.suppress(Exception):  # this JAX runs an equation in another way, so f stays a plain function
+            return Program(lambda y, params: (flat(y, params), margin(y, *jax.tree.leaves(params))), state, params)
+    return program
 
 
 def trace(
@@ -131,33 +217,12 @@ def trace(
     if not callable(f):
         raise InputError(f"f must be a function of the state, not {f!r}")
     params, faces = params if takes_params(f) else None, faces * reads_pushes(f)
-    layout = None
-
-    def function(y: Array, params: PyTree) -> Array:
-        nonlocal layout
-        pushes = {}
-        if faces:
-            upper = y[2 * dim :] if faces > dim else jnp.zeros(dim, y.dtype)
-            y, pushes = y[:dim], {"pushes": Pushes(y[dim : 2 * dim], upper)}
-        result = f(y, **pushes) if params is None else f(y, params, **pushes)
-        try:
-            return jnp.asarray(result)
-        except (TypeError, ValueError):
-            layout = TreeLayout.of(result)
-            return jnp.concatenate([jnp.ravel(jnp.asarray(leaf)) for leaf in jax.tree.leaves(result)])
-
-    try:
-        program = Program(function, jax.ShapeDtypeStruct((dim + faces,), dtype), params)
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from error
-    except Exception as error:
-        cause = str(error).strip().split("\n")[0]
-        raise InputError(
-            f"{name} cannot be traced by JAX on a state of shape ({dim},): {type(error).__name__}: {cause}\n"
-            "It must return arrays, and use jax.numpy and jnp.where in place of NumPy, math and `if`."
-        ) from error
-    if not program.output.size or jnp.issubdtype(program.output.dtype, jnp.complexfloating):
-        raise InputError(f"{name} must return at least one real number, not {program.output}")
-    constants = program.take_constants()
-    check_indices(program.traced, constants)
-    return Observable(program, constants, params, layout=layout, faces=faces)
+    state, program = jax.ShapeDtypeStruct((dim + faces,), dtype), None
+    if isinstance(f, Bound):
+        with contextlib.suppress(InputError):  # f may need its floats concrete, for an `if` or for NumPy
+            program = _program(flat := Flat(f.lifted(dtype), dim, faces, name), state, None)
+    program = program or _program(flat := Flat(f, dim, faces, name), state, params)
+    result = program.output[0]
+    if not result.size or jnp.issubdtype(result.dtype, jnp.complexfloating):
+        raise InputError(f"{name} must return at least one real number, not {result}")
+    return Observable(program, program.take_constants(), params, layout=flat.layout, faces=faces)

@@ -37,7 +37,7 @@ _run_compiled = quick_jit(_run, static_argnums=0)
 def _compiled(function: UserFunction, *examples: PyTree) -> UserFunction:
     """`function` for arguments shaped like `examples`. An equal function made later compiles nothing."""
     try:
-        program = Program(function, *examples, lift=False)
+        program = Program(function, *examples)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise InputError(
             f"build cannot be traced by JAX: {str(error).splitlines()[0]}\n"

@@ -3,17 +3,15 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
 
 from jaxrbm.estimators.problem import Problem
 from jaxrbm.execution.devices import quick_jit
 from jaxrbm.functions.observable import Observable
-from jaxrbm.functions.program import equations, inner_jaxprs
 from jaxrbm.shapes import States, Values
 
 JUMP_MESSAGE = (
     "f or the drift has a jump, and the derivative of a path misses what a jump contributes. For a probability, "
-    "return the comparison itself, as in `lambda y: y.sum() > 5`, with no jit or arithmetic around it: "
+    "return the event itself, as in `lambda y: jaxrbm.exceeds(y.sum(), 5)`, with no jit or arithmetic around it: "
     "that is differentiated correctly. Otherwise make it continuous, for example with jax.nn.sigmoid."
 )
 _STEPPING = {"gt", "ge", "lt", "le", "eq", "ne", "floor", "ceil", "round", "sign", "argmax", "argmin", "rem"}
@@ -24,18 +22,19 @@ _LEAST_JUMP = 2e-3  # of the size of f; below it a jump cannot be told from curv
 
 def _may_jump(f: Observable) -> bool:
     """Whether an operation that can jump is applied to something that depends on the state."""
-    traced = f.program.traced
-    moving, suspects = {traced.invars[0]}, []
-    for equation in traced.eqns:
-        if any(not isinstance(variable, Literal) and variable in moving for variable in equation.invars):
-            moving.update(equation.outvars)
-            suspects += [equation, *(e for inner in inner_jaxprs(equation) for e in equations(inner))]
-    for equation in suspects:
-        name, dtypes = equation.primitive.name, [getattr(v.aval, "dtype", bool) for v in equation.invars]
-        if any(jnp.issubdtype(dtype, jnp.floating) for dtype in dtypes):
-            rounds = name == "convert_element_type" and not jnp.issubdtype(equation.params["new_dtype"], jnp.floating)
-            if rounds or name in _STEPPING or name == "abs":  # y / |y| has no comparison in it
-                return True
+    trace = f.program.trace
+    if trace is None:
+        return True
+    moving, suspects = {trace.arguments[0].number}, []
+    for operation in trace.operations:
+        if any(operand.number in moving for operand in operation.operands):
+            moving.update(result.number for result in operation.results)
+            suspects += [operation, *(inner for body in operation.bodies for inner in body.walk())]
+    for operation in suspects:
+        rounds = operation.name == "convert_element_type" and not operation.results[0].is_float
+        steps = operation.name in _STEPPING or operation.name == "abs"  # y / |y| has no comparison in it
+        if (rounds or steps) and any(operand.is_float for operand in operation.operands):
+            return True
     return False
 
 
@@ -73,7 +72,7 @@ def has_jump(problem: Problem) -> bool:
 
 def _jumps(problem: Problem, f: Observable) -> bool:
     """Whether `f` jumps on a seeded walk through states from far below to far above the typical size."""
-    if f.width is None and not jnp.issubdtype(f.program.output.dtype, jnp.floating):
+    if f.width is None and not jnp.issubdtype(f.dtype, jnp.floating):
         return True
     if not _may_jump(f):
         return False

@@ -205,7 +205,7 @@ def expectation(model: Model, f: UserFunction | None, plan: Plan, key: noise.See
     if is_known and (factor := recipe.scales.distance(TimeScales.of(scales_of(rbm)))) > _FAR:
         message = f"this model's time scales are {factor:.3g} times off its plan's, so the result may be far off"
         warnings.warn(f"{message}. Make a plan for this model.", AccuracyWarning, stacklevel=2)
-    if observable.program.is_comparison and recipe.smoothing is not None:
+    if observable.has_margin and recipe.smoothing is not None:
         observable = dataclasses.replace(observable, width=np.array(recipe.smoothing, rbm.dtype))
     value = _expectation(rbm, observable, noise.seed_words(key), recipe, device_plan())
     if recipe.jumps or (observable.is_discrete and observable.width is None):

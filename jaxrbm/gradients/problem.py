@@ -28,7 +28,7 @@ class SmoothProblem(Problem):
 
     def __init__(self, model: RBM, f: UserFunction | None, seed: SeedLike, params: PyTree = None):
         super().__init__(model, f, seed, params)
-        if self.observable.program.is_comparison:
+        if self.observable.has_margin:
             spread = self.margins(self.typical_states(64)).std(axis=1)
             width = np.where(spread > 0, spread, 1).astype(model.dtype)
             self.observable = dataclasses.replace(self.observable, width=width)

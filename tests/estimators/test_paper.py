@@ -52,10 +52,10 @@ def test_new_seeds_values_and_lambdas_compile_nothing(compilations):
     compilations.clear()
     estimate(families.symmetric(10, 0.4, 0.1), lambda y: y[0], method=RandomizedMLMC(0.07), seed=9)
     assert not compilations
-    scaled = estimate(families.symmetric(10), lambda y: y[0] * 1.2345, method=RandomizedMLMC(0.1))
+    scaled = estimate(families.symmetric(10), lambda y, a: y[0] * a, params=1.2345, method=RandomizedMLMC(0.1))
     assert compilations
     compilations.clear()
-    doubled = estimate(families.symmetric(10), lambda y: y[0] * 2.469, method=RandomizedMLMC(0.1))
+    doubled = estimate(families.symmetric(10), lambda y, a: y[0] * a, params=2.469, method=RandomizedMLMC(0.1))
     assert not compilations and doubled.value == pytest.approx(2 * scaled.value)
 
 

@@ -12,7 +12,6 @@ from jaxrbm import RBM, AccuracyWarning, AdaptiveMLMC, InputError, families
 from jaxrbm.estimators.estimate import make_job
 from jaxrbm.estimators.problem import Problem
 from jaxrbm.execution import devices, driver, launch
-from jaxrbm.functions.program import equations
 from tests.helpers import assert_covers, float64, line_matrix
 
 D = 41
@@ -37,8 +36,8 @@ def gpu_plan(monkeypatch):
 
 def lowered(function, *arguments):
     """The program for CUDA, which must have no loop of traced length, no branch and no TF32 product."""
-    steps = equations(jax.make_jaxpr(function)(*arguments).jaxpr)
-    traced = {step.primitive.name for step in steps if not step.params.get("branches_platforms")}
+    steps = traces.read(jax.make_jaxpr(function)(*arguments)).walk()
+    traced = {step.name for step in steps if not step.settings.get("branches_platforms")}
     assert not traced & {"while", "cond"}
     text = re.sub(r"loc\(.*", "", jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module())
     assert all("HIGHEST, HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
