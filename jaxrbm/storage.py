@@ -12,12 +12,13 @@ import time
 import warnings
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
 
 from jaxrbm.errors import InputError
+from jaxrbm.identity import Identity
 from jaxrbm.shapes import Document, PyTree
 
 if sys.platform == "win32":
@@ -26,7 +27,7 @@ else:
     import fcntl
 
 _REPLACE_WAITS = (0.02, 0.1, 0.5, 2.0)  # seconds; Windows will not replace a file that a reader has open
-CHECKPOINT_VERSION = 2
+CHECKPOINT_VERSION = 3
 
 
 class CheckpointError(InputError):
@@ -35,6 +36,13 @@ class CheckpointError(InputError):
 
 class OtherJob(CheckpointError):
     """The checkpoint is sound, and belongs to another job."""
+
+    @classmethod
+    def at(cls, path: object, kind: str) -> OtherJob:
+        return cls(
+            f"{path} is the checkpoint of another {kind}: the model, f, seed or settings differ. "
+            "It was left as it is: run with the same inputs, or choose another path."
+        )
 
 
 def write_atomically(path: str | os.PathLike[str], content: bytes, *, sole_writer: bool = False) -> None:
@@ -96,10 +104,10 @@ def check_version(kind: str, version: object, newest: int) -> None:
 
 
 class Checkpoint:
-    """The saved state of one job, which `fingerprint` identifies."""
+    """The saved state of one job. Before version 3 a job had no `identity`, and was known by its `fingerprint()`."""
 
-    def __init__(self, path: str | os.PathLike[str], kind: str, fingerprint: str):
-        self.path, self.kind, self.fingerprint = Path(path), kind, fingerprint
+    def __init__(self, path: str | os.PathLike[str], kind: str, identity: Identity, fingerprint: Callable[[], str]):
+        self.path, self.kind, self.identity, self.fingerprint = Path(path), kind, identity, fingerprint
         self._is_alone = True
 
     @contextlib.contextmanager
@@ -132,11 +140,11 @@ class Checkpoint:
             self._is_alone = False
 
     def read(self) -> Document | None:
-        """The saved state, or None if there is no file yet."""
+        """The saved state with the file's "version", or None if there is no file yet."""
         try:
             saved = unpack(self.path.read_bytes())
             name, version = saved["format"], saved["version"]
-            kind, fingerprint, state = saved["kind"], saved["fingerprint"], saved["state"]
+            kind, state = saved["kind"], saved["state"]
             if name != "jaxrbm.checkpoint":
                 raise ValueError(name)
         except FileNotFoundError:
@@ -156,17 +164,18 @@ class Checkpoint:
                 "move it away to start again, or choose another path."
             ) from None
         check_version(f"the checkpoint {self.path}", version, CHECKPOINT_VERSION)
-        if (kind, fingerprint) != (self.kind, self.fingerprint):
-            raise OtherJob(
-                f"{self.path} is the checkpoint of another {kind}: the model, f, seed or settings differ. "
-                "It was left as it is: run with the same inputs, or choose another path."
-            )
-        return dict(state)
+        if "identity" in saved:
+            is_ours = self.identity.matches(Identity.from_dict(saved["identity"]))
+        else:
+            is_ours = self.fingerprint() == saved.get("fingerprint")
+        if kind != self.kind or not is_ours:
+            raise OtherJob.at(self.path, kind)
+        return dict(state, version=version)
 
     def write(self, state: Document) -> None:
         saved = {"format": "jaxrbm.checkpoint", "version": CHECKPOINT_VERSION, "kind": self.kind}
         try:
-            content = pack(saved | {"fingerprint": self.fingerprint, "state": state})
+            content = pack(saved | {"identity": self.identity._asdict(), "state": state})
             write_atomically(self.path, content, sole_writer=self._is_alone)
         except OSError as error:
             remedy = "close any program that has it open" if isinstance(error, PermissionError) else "make room"

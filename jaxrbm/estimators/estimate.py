@@ -11,9 +11,9 @@ import jax
 import numpy as np
 
 from jaxrbm.errors import InputError, real
+from jaxrbm.estimators import migration
 from jaxrbm.estimators.adaptive import AdaptiveJob
 from jaxrbm.estimators.ladder import AdaptiveMLMC
-from jaxrbm.estimators.migration import upgraded
 from jaxrbm.estimators.paper import PaperJob, RandomizedMLMC
 from jaxrbm.estimators.problem import Problem, Tolerance
 from jaxrbm.estimators.rare import TailJob, is_one_tail
@@ -21,7 +21,8 @@ from jaxrbm.estimators.result import Result, result_of
 from jaxrbm.estimators.sampling import SamplingJob
 from jaxrbm.execution.driver import Saver, drive
 from jaxrbm.execution.hosts import SharedCheckpoint
-from jaxrbm.functions.observable import Observable, with_params
+from jaxrbm.functions.observable import Observable, takes_params, with_params
+from jaxrbm.identity import Identity
 from jaxrbm.model import blas
 from jaxrbm.model.arrays import as_array
 from jaxrbm.model.controlled import ControlledRBM
@@ -88,6 +89,7 @@ def estimate(
     model: Model,
     f: UserFunction | None = None,
     *,
+    params: PyTree = None,
     rtol: PyTree = 0.01,
     atol: PyTree = 0.0,
     seed: SeedLike = 0,
@@ -103,10 +105,11 @@ def estimate(
             not its number of jobs: for waits and jobs, see `analyze`.
         f: a JAX function of the state that returns an array or any pytree of arrays. Left out, it
             is the identity. A list or tuple of arrays of one shape counts as one array.
+        params: the second argument of an `f(y, params)`. New floats in it compile nothing, as a new float in f does.
         rtol: the run ends when every half-width is at most `atol + rtol * |value|`. The paper's
             method has `epsilon` instead.
         atol: see `rtol`. Each is a number, or is shaped like f's result.
-        seed: an int or a JAX key. The same seed gives the same result, unless time runs out.
+        seed: an int or a JAX key. The same seed gives the same result, unless time runs out; on a GPU, to round-off.
         method: `AdaptiveMLMC`, the default, or `RandomizedMLMC`.
         max_seconds: a time limit. At the limit, or on Ctrl-C, the result so far is returned.
         checkpoint: a file in which to keep the work, so that the same call resumes it.
@@ -119,6 +122,10 @@ def estimate(
         (True, True)
     """
     began = time.monotonic()
+    if params is not None:
+        if not takes_params(f):
+            raise InputError("params= is given, but f does not take it: write f(y, params)")
+        f = with_params(f, params)
     names = getattr(model, "names", None) if f is None else None
     if names:
         rtol, atol = _by_name("rtol", rtol, names, 0.01), _by_name("atol", atol, names, 0.0)
@@ -177,16 +184,21 @@ def solve(
     progress: bool | None = None,
 ) -> Result:
     """Run a job to its result. `method` and the tolerance `asked` identify it in a checkpoint."""
-    max_seconds, fingerprint = check_seconds(max_seconds), ""
-    if checkpoint is not None or jax.process_count() > 1:
-        tolerance = (
-            job.tolerance.plain() if isinstance(job, AdaptiveJob) else [np.asarray(x, float).tolist() for x in asked]
-        )
-        fingerprint = job.problem.fingerprint(dataclasses.asdict(check_method(method)), *tolerance)
-    store = SharedCheckpoint(checkpoint, "estimate", fingerprint)
+    max_seconds = check_seconds(max_seconds)
+
+    def settings() -> tuple[object, ...]:
+        is_adaptive = isinstance(job, AdaptiveJob)
+        tolerance = job.tolerance.plain() if is_adaptive else [np.asarray(x, float).tolist() for x in asked]  # type: ignore[attr-defined]
+        return dataclasses.asdict(check_method(method)), *tolerance
+
+    is_compared = checkpoint is not None or jax.process_count() > 1
+    identity = job.problem.identity(*settings()) if is_compared else Identity("")
+    store = SharedCheckpoint(checkpoint, "estimate", identity, lambda: migration.fingerprint(job.problem, *settings()))
     with store.opened() as state:
         if state is not None:
-            job.restore(upgraded(state))
+            job.restore(migration.upgraded(state))
+            if state["version"] < 3 and not migration.drew(job):
+                raise OtherJob.at(checkpoint, "estimate")
         save = Saver(store, job.state)
         save()  # a path that cannot be written fails before any work is done
         cut = drive(job, max_seconds, progress, save)

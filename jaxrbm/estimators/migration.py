@@ -1,8 +1,25 @@
-"""Brings the state of a job in a checkpoint of version 1 up to date."""
+"""Reads the checkpoints of versions 1 and 2."""
 
-from jaxrbm.estimators.sampling import LevelRow
+import functools
+
+import jax
+import numpy as np
+
+from jaxrbm.estimators.paper import PaperJob
+from jaxrbm.estimators.problem import Problem, model_parts
+from jaxrbm.estimators.sampling import LevelRow, SamplingJob
+from jaxrbm.execution.batch import Batch
+from jaxrbm.execution.runner import Runner
+from jaxrbm.execution.tally import Tally
+from jaxrbm.functions.observable import Flat, Observable
+from jaxrbm.functions.program import Program
+from jaxrbm.functions.traces import as_bytes
+from jaxrbm.identity import digest
 from jaxrbm.shapes import Document
 
+_RESHAPING = {"broadcast_in_dim", "convert_element_type", "copy", "reshape", "squeeze"}
+_TELLING = ("start_indices", "limit_indices", "strides", "axes", "y")
+_REPLAYED = 512  # paths
 _TALLY_NAMES = {
     "chains": "paths",
     "n": "count",
@@ -38,3 +55,47 @@ def upgraded(state: Document) -> Document:
         *numbers, rows = state["latest"]
         state["latest"] = [*numbers, [LevelRow(**row) for row in rows]]
     return state
+
+
+def fingerprint(problem: Problem, *settings: object) -> str:
+    """How those versions identified a job. It misses the order of operands, which `drew` makes up for."""
+    model, f = problem.model, problem.observable
+    if problem.f is not None:  # as it was traced then, with no margin and its floats as they are
+        state = jax.ShapeDtypeStruct((model.dim + f.faces,), model.dtype)
+        flat = Flat(problem.f, model.dim, f.faces)
+        program = Program(lambda y: (flat(y, None), None), state)
+        f = Observable(program, program.take_constants())
+    steering = [] if model.steering is None else _outline(model.steering)
+    return digest(problem.seed, repr(settings), *model_parts(model), *steering, *_outline(f))
+
+
+def _outline(f: Observable) -> list[str]:
+    parts = [str(f.shape), *(as_bytes(leaf).hex() for leaf in jax.tree.leaves((f.constants, f.params)))]
+    for operation in f.program.trace.walk() if f.program.trace else ():
+        if not operation.bodies and operation.name not in _RESHAPING:
+            parts += [operation.name, *(str(operation.settings[n]) for n in _TELLING if n in operation.settings)]
+        literals = [x.literal for x in operation.operands if x.literal is not None]
+        parts += [as_bytes(x).hex() for x in literals]
+        parts += [as_bytes(x).hex() for body in operation.bodies for x in body.constants]
+    return parts
+
+
+def drew(job: SamplingJob) -> bool:
+    """Whether a restored job's first level agrees with some of its paths drawn again."""
+    kind = 0 if isinstance(job, PaperJob) else 1
+    has_functions = job.problem.f is not None or job.problem.model.steering is not None
+    if not has_functions or getattr(job, "stage", "") == "scouting" or job.samples[kind].drawn < 2 * job.problem.group:
+        return True
+    samples, width = job.samples[kind], job.sampler.width
+    paths = min(samples.drawn, max(_REPLAYED, 4 * job.problem.group))
+    batches = [
+        Batch(job.sampler, job.schedule(kind), samples.stream, first, min(width, paths - first), job.problem.tally)
+        for first in range(0, paths, width)
+    ]
+    with Runner(shared=True) as runner:
+        tallies = [tally for _, tally in runner.run(batches, lambda: False) if isinstance(tally, Tally)]
+    if len(tallies) < len(batches):
+        return False
+    stored, again = samples.tally, functools.reduce(Tally.plus, tallies)
+    noise = np.sqrt(np.maximum(stored.variance, again.variance) * (1 / stored.count + 1 / again.count))
+    return bool(np.all(np.abs(stored.mean - again.mean) <= 5 * noise + 1e-4 * np.abs(stored.mean)))

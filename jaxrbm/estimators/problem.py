@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-import hashlib
+import re
 from typing import NamedTuple
 
 import jax
@@ -18,6 +18,8 @@ from jaxrbm.execution.devices import device_plan, quick_jit
 from jaxrbm.execution.tally import Tally
 from jaxrbm.functions import observable
 from jaxrbm.functions.observable import Observable
+from jaxrbm.functions.probes import identity_of
+from jaxrbm.identity import Identity, digest
 from jaxrbm.model.matrices import LowRank, Matrix
 from jaxrbm.model.rbm import RBM, faces_of, needs_pilot, scales_of, stability_of
 from jaxrbm.model.scales import Scales
@@ -63,9 +65,9 @@ class Problem:
         self.model, self.stability = model, stability_of(model)
         self.seed = noise.host_seed(seed)
         self.plan = device_plan()
-        self.is_identity = f is None
+        self.f, self.is_identity = f, f is None
         self.observable = observable.trace(f, model.dim, model.dtype, params, faces=faces_of(model))
-        self.is_event = self.observable.program.output.dtype == bool or self.observable.program.is_comparison
+        self.is_event = self.observable.dtype == bool or self.observable.has_margin
         if f is not None:
             # Only at 0, where every path starts, can f be tried without leaving the model's range.
             check_values(self.evaluate(np.zeros((model.dim, 1))), "at y = 0", infinite=True)
@@ -235,7 +237,12 @@ class Problem:
         """How far an output that has never varied is assumed able to move."""
         if self.is_identity:
             return np.where(self._pinned, 0, self.scales.sizes)
-        return np.asarray(np.maximum(np.abs(value), 1))
+        if not self.observable.faces:
+            return np.asarray(np.maximum(np.abs(value), 1))
+        rates = np.outer(np.ones(self.observable.faces), [0, push_scale(self.scales)]).astype(self.model.dtype)
+        states = self.typical_states(1).repeat(2, axis=1).astype(self.model.dtype)
+        moved = np.ptp(np.asarray(_evaluate(self.observable, states, np.ones((), states.dtype), rates)), axis=1)
+        return np.asarray(np.maximum(np.abs(value), np.where(moved > 0, moved, 1)))
 
     @functools.cached_property
     def _pinned(self) -> PerStation:
@@ -257,24 +264,42 @@ class Problem:
         jacobian = np.where(np.isfinite(jacobian), jacobian, 0).astype(float)
         return jacobian if jacobian.any() else None
 
-    def fingerprint(self, *settings: object) -> str:
-        """Identifies the job, for a checkpoint. Stored checkpoints depend on every byte of this."""
-        parts: list[PyTree] = [self.seed, repr(settings), str(self.model.dtype)]
-        box = () if self.model.upper is None else ("upper", "upper_reflection")
-        for name in ("drift", "covariance", "reflection", "factor", *box):
-            matrix = getattr(self.model, name)
-            parts += [name, type(matrix).__name__ if dataclasses.is_dataclass(matrix) else ""]
-            parts += [repr(getattr(matrix, "pattern", "")), *jax.tree.leaves(matrix)]
-        steering = [] if self.model.steering is None else self.model.steering.outline()
-        return digest(*parts, *steering, *self.observable.outline())
+    def identity(self, *settings: object, probed: bool = True) -> Identity:
+        """The job's identity under these settings. See `identity_of` for `probed`."""
+        model = self.model
+        parts = [_rounded(part) if isinstance(part, np.ndarray) else part for part in model_parts(model)]
+        identity = Identity(digest(self.seed, rounded_text(settings), *parts))
+        for function in (model.steering, None if self.is_identity else self.observable):
+            own = Identity("") if function is None else identity_of(function, model.dim, model.dtype, probed)
+            identity = identity.joined(own)
+        return identity
 
 
-def digest(*parts: str | np.ndarray) -> str:
-    hashed = hashlib.sha256()
-    for part in parts:
-        hashed.update(part.encode() if isinstance(part, str) else np.ascontiguousarray(part).tobytes())
-        hashed.update(b"|")
-    return hashed.hexdigest()
+def push_scale(scales: Scales) -> float:
+    """The rate of pushing on a face that paths often reach: the noise of a relaxation time, spread over four."""
+    return float(np.sqrt(scales.variance.max() / scales.relaxation_time)) / 2
+
+
+def model_parts(model: RBM) -> list[str | np.ndarray]:
+    """All of a model but its steering. Stored checkpoints depend on every byte of this."""
+    parts: list[str | np.ndarray] = [str(model.dtype)]
+    box = () if model.upper is None else ("upper", "upper_reflection")
+    for name in ("drift", "covariance", "reflection", "factor", *box):
+        matrix = getattr(model, name)
+        parts += [name, type(matrix).__name__ if dataclasses.is_dataclass(matrix) else ""]
+        parts += [repr(getattr(matrix, "pattern", "")), *map(np.asarray, jax.tree.leaves(matrix))]
+    return parts
+
+
+def _rounded(numbers: np.ndarray) -> np.ndarray:
+    """To 36 bits, since the last of a float64's depend on the machine's BLAS."""
+    mantissa, exponent = np.frexp(numbers.astype(float))
+    return np.asarray(np.ldexp(np.round(mantissa * 2.0**36), exponent - 36) + 0.0)
+
+
+def rounded_text(settings: object) -> str:
+    """Settings with their floats to six digits: a tolerance may have been worked out, with round-off."""
+    return re.sub(r"\d+\.\d+(e[-+]\d+)?", lambda number: f"{float(number[0]):.6g}", repr(settings))
 
 
 def check_values(

@@ -10,6 +10,7 @@ import numpy as np
 from jaxrbm import storage
 from jaxrbm.errors import InputError
 from jaxrbm.execution import termination
+from jaxrbm.identity import Identity
 from jaxrbm.shapes import Document, PyTree
 
 
@@ -30,9 +31,11 @@ def exchange(message: PyTree) -> list[PyTree]:
 class SharedCheckpoint:
     """A checkpoint that the first process reads and writes for all. Without a path it stores nothing."""
 
-    def __init__(self, path: str | os.PathLike[str] | None, kind: str, fingerprint: str):
-        self.wanted, self.fingerprint = path is not None, fingerprint
-        self._file = storage.Checkpoint(path, kind, fingerprint) if path is not None else None
+    def __init__(
+        self, path: str | os.PathLike[str] | None, kind: str, identity: Identity, fingerprint: Callable[[], str]
+    ):
+        self.wanted, self.identity = path is not None, identity
+        self._file = storage.Checkpoint(path, kind, identity, fingerprint) if path is not None else None
 
     def _on_first(self, action: Callable[[storage.Checkpoint], PyTree]) -> PyTree:
         """Do something on the first process, and give its result or its error to all."""
@@ -49,10 +52,10 @@ class SharedCheckpoint:
     @contextlib.contextmanager
     def opened(self) -> Iterator[Document | None]:
         """Hold the lock, and hold SIGTERM back until the work is saved. Yields the saved state, or None."""
-        if len({*exchange(self.fingerprint)}) > 1:
+        if not all(self.identity.matches(Identity(*other)) for other in exchange(self.identity)):
             raise InputError("every process of a distributed job must make the same call, with the same seed")
         with contextlib.ExitStack() as stack:
-            if self.wanted or jax.process_count() > 1:
+            if self.wanted or jax.process_count() > 1 or os.getpid() == 1:
                 stack.enter_context(termination.deferred())
             yield self._on_first(lambda file: stack.enter_context(file.locked()).read())
 

@@ -194,6 +194,8 @@ class Network(Queues):
         if self.buffer is not None:
             raise InputError("with finite buffers the waits depend on the throughput, which only analyze finds")
         servers = np.array(self.servers, float)
+        if self.fast_load < FAST_LOAD:  # the earlier form, whose checkpoints depend on the last bit of this
+            return flows.several_servers(servers, self.throughput / self.capacity) / self.capacity
         return (
             flows.several_servers(servers, self.utilization) * self.service_time / servers * brownian.state_scale(self)
         )

@@ -163,7 +163,8 @@ class Queues(Frozen):
         return (waits + self.service_time) * self.throughput
 
     def time_through(self, waits: Vector) -> Dense:
-        return (self.jobs_at(waits) / self.arrival_rate.sum(keepdims=True)).sum()
+        time: Dense = (self.jobs_at(waits) / self.arrival_rate.sum(keepdims=True)).sum()  # type: ignore[assignment]
+        return time
 
     def law(self, measure: str, station: int, seed: PyTree) -> Law:
         """How a real measure of one station follows from the RBM's state there."""

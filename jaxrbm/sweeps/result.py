@@ -9,10 +9,11 @@ import numpy as np
 
 from jaxrbm.errors import InputError
 from jaxrbm.estimators.result import NUMBERS
+from jaxrbm.identity import Identity
 from jaxrbm.report.table import Report, Table
 from jaxrbm.shapes import Document
 
-SWEEP_VERSION = 1
+SWEEP_VERSION = 2  # from 2, a sweep has an identity
 _HIDDEN = ("job", "point", "seed", "stderr", "bias", "gaussians", "dtype")
 
 
@@ -24,13 +25,27 @@ class SweepResult(Report):
         records: the rows, without the columns that `runs` holds.
         runs: the settings, versions and device of each run that contributed; a record names its own by index.
         jobs: how many (point, replication) pairs the whole sweep has.
-        fingerprint: what the parts of one sweep have in common.
+        identity: what the parts of one sweep have in common. A result of version 1 has only a `fingerprint`.
     """
 
     records: list[Document]
     runs: list[Document]
     jobs: int
     fingerprint: str
+    identity: Identity | None = None
+
+    @property
+    def failed(self) -> int:
+        """Jobs whose point was refused, and whose rows hold a reason and no number."""
+        return len({record["job"] for record in self.records if record["dtype"] is None})
+
+    def shortfall(self) -> str:
+        """A sentence on the jobs that failed or did not converge, if any did."""
+        jobs = len({record["job"] for record in self.records})
+        unconverged = len({record["job"] for record in self.records if not record["converged"]}) - self.failed
+        counts = {"FAILED": self.failed, "did not converge": unconverged}
+        told = " and ".join(f"{count} of {jobs} jobs {what}" for what, count in counts.items() if count)
+        return told and f"{told}: see the column reason."
 
     @property
     def missing(self) -> int:
@@ -54,22 +69,31 @@ class SweepResult(Report):
         lines = [", ".join(f"{name}={value}" for name, value in run.items()) for run in self.runs]
         if self.missing:
             lines.append(f"{self.missing} of {self.jobs} jobs are not in this table.")
+        lines += [self.shortfall()] if self.shortfall() else []
         return [Table([_without(record, (*_HIDDEN, "run")) for record in self.records]), *lines]
 
     def to_dict(self) -> Document:
-        return {"format": "jaxrbm.sweep", "version": SWEEP_VERSION} | vars(self)
+        identity = self.identity and self.identity._asdict()
+        return {"format": "jaxrbm.sweep", "version": SWEEP_VERSION} | vars(self) | {"identity": identity}
 
     @classmethod
     def from_dict(cls, stored: Document) -> SweepResult:
         records = [record | {name: float(record[name]) for name in NUMBERS} for record in stored["records"]]
-        return cls(records=records, **_without(stored, ("format", "version", "records")))
+        identity = Identity.from_dict(stored["identity"]) if stored.get("identity") else None
+        fields = _without(stored, ("format", "version", "records", "identity"))
+        return cls(records=records, identity=identity, **fields)
+
+    def _is_part_with(self, other: SweepResult) -> bool:
+        if self.identity and other.identity:
+            return self.identity.matches(other.identity)
+        return self.fingerprint == other.fingerprint
 
     def merge(self, *others: SweepResult) -> SweepResult:
         """This part of a sweep together with others. A job that several hold is taken from the first."""
         runs: list[Document] = []
         records: list[Document] = []
         for part in (self, *others):
-            if not isinstance(part, SweepResult) or part.fingerprint != self.fingerprint:
+            if not isinstance(part, SweepResult) or not self._is_part_with(part):
                 raise InputError("these are not parts of one sweep: their models, grid, seed or settings differ")
             runs += [run for run in part.runs if run not in runs]
             seen = {record["job"] for record in records}

@@ -1,24 +1,28 @@
-"""What a sweep is: each job's model, f, method and seed, and a fingerprint of them all."""
+"""What a sweep is: each job's model, f, method and seed, and the identity of them all."""
 
 import dataclasses
+import functools
 import inspect
+import traceback
 from collections.abc import Callable
 
 import jax
 
 from jaxrbm.errors import InputError
+from jaxrbm.estimators import migration
 from jaxrbm.estimators.estimate import Method, check_method, make_job, own_params
 from jaxrbm.estimators.paper import RandomizedMLMC
-from jaxrbm.estimators.problem import Problem, digest
+from jaxrbm.estimators.problem import Problem, rounded_text
 from jaxrbm.estimators.result import NUMBERS
 from jaxrbm.estimators.sampling import SamplingJob
-from jaxrbm.functions.observable import with_params
+from jaxrbm.functions.observable import closed_over
+from jaxrbm.identity import Identity, digest
 from jaxrbm.model.rbm import RBM, Model, as_rbm
 from jaxrbm.paths import noise
 from jaxrbm.shapes import Document, PyTree, Seed, UserFunction
 from jaxrbm.sweeps.grid import Grid, cell
 
-POINT_ERRORS = (ValueError, ArithmeticError)  # which make a row and do not end the sweep; InputError is a ValueError
+_PROBED_POINTS = 8  # the first of the grid. The rest are known by their traces and floats
 _COLUMNS = (
     *("job", "point", "replication", "seed", "output", *NUMBERS, "converged", "reason", "gaussians", "run"),
     *("method", "rtol", "atol", "jaxrbm", "jax", "python", "device", "dtype"),
@@ -29,6 +33,12 @@ def _named(function: UserFunction, names: list[str]) -> list[str]:
     """Those of `names` that `function` takes."""
     parameters = inspect.signature(function).parameters
     return [n for n in names if n in parameters or any(p.kind == p.VAR_KEYWORD for p in parameters.values())]
+
+
+def _passed_through_the_library(error: Exception) -> bool:
+    _, *frames = traceback.walk_tb(error.__traceback__)
+    inner = (frame for frame, _ in frames if frame.f_globals is not globals())
+    return any(frame.f_globals.get("__name__", "").startswith("jaxrbm.") for frame in inner)
 
 
 @dataclasses.dataclass
@@ -62,7 +72,20 @@ class Spec:
                 )
         self._built: dict[int, tuple[Model, RBM]] = {}  # the last point's
         settings = (self.replications, self.rtol, self.atol, self.common_random_numbers, self.max_gaussians)
-        self._covered = (0, digest(self.words, repr(settings)))  # a count of points, and their fingerprint
+        # Both marks of the sweep, as far as they cover the grid.
+        self._covered = 0
+        self._identity = Identity(digest(self.words, rounded_text(settings)))
+        self._fingerprint = digest(self.words, repr(settings))
+
+    def earlier_form(self) -> "Spec":
+        """The sweep of the models as checkpoints of version 1 knew them."""
+
+        @functools.wraps(self.build)
+        def build(**point: PyTree) -> Model:
+            model: Model = self.build(**point)
+            return model.earlier_form() if hasattr(model, "earlier_form") else model
+
+        return dataclasses.replace(self, build=build)
 
     @property
     def jobs(self) -> int:
@@ -70,7 +93,12 @@ class Spec:
 
     def _call(self, function: UserFunction, point: int) -> PyTree:
         values = self.grid[point]
-        return function(**{name: values[name] for name in _named(function, list(values))})
+        try:
+            return function(**{name: values[name] for name in _named(function, list(values))})
+        except (ValueError, ArithmeticError) as error:
+            if isinstance(error, InputError) or _passed_through_the_library(error):
+                raise
+            raise InputError(str(error)) from error  # the user's own function refuses the point
 
     def model(self, point: int) -> tuple[Model, RBM]:
         """What `build` gives, and its RBM."""
@@ -82,7 +110,7 @@ class Spec:
 
     def problem(self, point: int, seed: int) -> Problem:
         (built, rbm), f = self.model(point), self.f
-        return Problem(rbm, with_params(own_params(built, f), built), seed)
+        return Problem(rbm, closed_over(own_params(built, f), built), seed)
 
     def method_at(self, point: int) -> Method:
         return check_method(self._call(self.method, point) if callable(self.method) else self.method)
@@ -95,22 +123,33 @@ class Spec:
     def start(self, job: int) -> tuple[SamplingJob, tuple[str, ...] | None]:
         """A job, and the names of its outputs if they have any."""
         point = job // self.replications
-        self.fingerprint(point + 1)  # now, so that the model is built once for both
+        self._cover(point + 1)  # now, so that the model is built once for both
         running = make_job(self.problem(point, self.seed(job)), self.method_at(point), self.rtol, self.atol)
         running.max_gaussians = self.max_gaussians
         return running, getattr(self.model(point)[0], "names", None) if self.f is None else None
 
-    def fingerprint(self, points: int | None = None) -> str:
-        """Covers every point's model, since `build` may have changed when the grid has not."""
-        done, total = self._covered
-        for point in range(done, points or len(self.grid)):
+    def _cover(self, points: int) -> None:
+        """The marks cover every point's model, since `build` may have changed when the grid has not."""
+        for point in range(self._covered, points):
             try:
-                content = self.problem(point, 0).fingerprint(dataclasses.asdict(self.method_at(point)))
-            except POINT_ERRORS:
-                content = "refused"
-            total = digest(total, repr({name: cell(v) for name, v in self.grid[point].items()}), content)
-            self._covered = (point + 1, total)
-        return total
+                problem, method = self.problem(point, 0), dataclasses.asdict(self.method_at(point))
+                identity = problem.identity(method, probed=point < _PROBED_POINTS)
+                fingerprint = migration.fingerprint(problem, method)
+            except InputError:
+                identity, fingerprint = Identity("refused"), "refused"
+            values = repr({name: cell(v) for name, v in self.grid[point].items()})
+            self._identity = self._identity.joined(Identity(values)).joined(identity)
+            self._fingerprint = digest(self._fingerprint, values, fingerprint)
+            self._covered = point + 1
+
+    def identity(self) -> Identity:
+        self._cover(len(self.grid))
+        return self._identity
+
+    def fingerprint(self) -> str:
+        """What identified the sweep in checkpoints before version 3, and in results of version 1."""
+        self._cover(len(self.grid))
+        return self._fingerprint
 
     def settings(self) -> Document:
         if callable(self.method):

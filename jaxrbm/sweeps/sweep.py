@@ -7,9 +7,9 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from jaxrbm.errors import AccuracyWarning, real, whole
-from jaxrbm.estimators.estimate import FilePath, Method, check_tolerance
-from jaxrbm.estimators.migration import upgraded
+from jaxrbm.errors import AccuracyWarning, InputError, real, whole
+from jaxrbm.estimators import migration
+from jaxrbm.estimators.estimate import FilePath, Method, check_tolerance, in_either_form, make_job
 from jaxrbm.estimators.result import NUMBERS, result_of
 from jaxrbm.estimators.sampling import SamplingJob
 from jaxrbm.execution import driver
@@ -18,12 +18,14 @@ from jaxrbm.execution.hosts import SharedCheckpoint, exchange
 from jaxrbm.execution.progress import progress_bar
 from jaxrbm.execution.runner import Runner
 from jaxrbm.functions.outputs import flattened
+from jaxrbm.identity import Identity
 from jaxrbm.paths import noise
 from jaxrbm.report.table import plain
 from jaxrbm.shapes import Document, PyTree, UserFunction
+from jaxrbm.storage import OtherJob
 from jaxrbm.sweeps.grid import Grid, cell, parse_shard
 from jaxrbm.sweeps.result import SweepResult
-from jaxrbm.sweeps.spec import POINT_ERRORS, Spec
+from jaxrbm.sweeps.spec import Spec
 
 _ALIVE_BYTES = 2**28  # for the jobs that are alive at once
 _TALLY_BYTES = 4000  # for each station of a job, most of it the control variates' sums
@@ -84,13 +86,21 @@ def sweep(
         max_gaussians=np.inf if max_gaussians is None else real("max_gaussians", max_gaussians, above=0),
     )
     index, count = parse_shard(shard)
-    identity = "" if checkpoint is None else f"{spec.fingerprint()} {index}/{count}"
-    store = SharedCheckpoint(checkpoint, "sweep", identity)
+    return in_either_form(lambda form: _run(form, index, count, checkpoint, progress), spec)
+
+
+def _run(spec: Spec, index: int, count: int, checkpoint: FilePath | None, progress: bool | None) -> SweepResult:
+    shard = f"{index}/{count}"
+    identity = Identity("") if checkpoint is None else spec.identity().joined(Identity(shard))
+    store = SharedCheckpoint(checkpoint, "sweep", identity, lambda: f"{spec.fingerprint()} {shard}")
     with store.opened() as state:
         run = _Run(spec, range(index, spec.jobs, count), state)
+        if state and state["version"] < 3 and not run.drew():
+            raise OtherJob.at(checkpoint, "sweep")
         run.finish(driver.Saver(store, run.state), progress)
     records = sorted(run.records, key=lambda record: record["job"])
-    return SweepResult(records=records, runs=run.runs, jobs=spec.jobs, fingerprint=spec.fingerprint())
+    marks: Document = {"fingerprint": spec.fingerprint(), "identity": spec.identity()}
+    return SweepResult(records=records, runs=run.runs, jobs=spec.jobs, **marks)
 
 
 class _Run:
@@ -109,11 +119,25 @@ class _Run:
         self.under_way: collections.deque[driver.Round] = collections.deque()
         for job, saved in state["alive"]:
             self.alive[job], self.names[job] = spec.start(job)
-            self.alive[job].restore(upgraded(saved))
+            self.alive[job].restore(migration.upgraded(saved))
         finished = {record["job"] for record in self.records}
         self.finished = len(finished)
         begun = finished | set(self.alive)
         self.waiting = (job for job in jobs if job not in begun)
+
+    def drew(self) -> bool:
+        """Whether the restored work agrees with some of it done again: the first finished job, roughly."""
+        finished = [record for record in self.records if record["converged"]]
+        if not finished or (self.spec.f is None and self.spec.model(finished[0]["point"])[1].steering is None):
+            return all(map(migration.drew, list(self.alive.values())[:1]))
+        first = finished[0]
+        job = make_job(
+            self.spec.problem(first["point"], first["seed"]), self.spec.method_at(first["point"]), 0.1, np.inf
+        )
+        again = result_of(job, driver.drive(job, progress=False), 0.0)
+        value, low, high = np.array([[r[n] for n in NUMBERS[:3]] for r in finished if r["job"] == first["job"]]).T
+        room = high - low + flattened(again.high) - flattened(again.low)
+        return bool(np.all(np.abs(value - flattened(again.value)) <= 1.5 * room))
 
     def state(self) -> Document:
         alive = [[job, running.state()] for job, running in self.alive.items()]
@@ -154,7 +178,7 @@ class _Run:
                 try:
                     self.alive[job], self.names[job] = self.spec.start(job)
                     free.append(self.alive[job])
-                except POINT_ERRORS as error:
+                except InputError as error:
                     self._record(job, error)
             if not free:
                 break

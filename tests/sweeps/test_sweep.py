@@ -89,3 +89,25 @@ def test_a_checkpoint_knows_when_build_has_changed(tmp_path):
 def test_bad_sweeps_are_refused(options, message):
     with pytest.raises(InputError, match=message):
         sweep(families.one_dimensional, **options)
+
+
+def test_an_error_of_the_library_stops_the_sweep(monkeypatch):
+    def broken(*_, **__):
+        raise ValueError("a fault of the library")
+
+    def build(drift):
+        return jaxrbm.RBM([1 / drift], [[1.0]])
+
+    assert jaxrbm.sweep(build, {"drift": [0]}).failed == 1  # the user's own division by 0
+    monkeypatch.setattr("jaxrbm.model.checks.check_covariance", broken)
+    with pytest.raises(ValueError, match="a fault of the library"):
+        jaxrbm.sweep(build, {"drift": [-1.0]})
+
+
+def test_shards_of_unlike_functions_do_not_merge():
+    parts = [
+        jaxrbm.sweep(families.one_dimensional, {"drift": [-2.0, -3.0]}, f, rtol=0.1, shard=(n, 2))
+        for n, f in enumerate((lambda y: 1 - y[0], lambda y: y[0] - 1))
+    ]
+    with pytest.raises(jaxrbm.InputError, match="not parts of one sweep"):
+        parts[0].merge(parts[1])

@@ -45,7 +45,19 @@ def test_the_reference_has_every_public_name():
 
 
 def test_imports_point_down():
-    order = ["version", "shapes", "errors", "storage", "report", "functions", "model", "reading", "families", "paths"]
+    order = [
+        "version",
+        "shapes",
+        "errors",
+        "identity",
+        "storage",
+        "report",
+        "functions",
+        "model",
+        "reading",
+        "families",
+        "paths",
+    ]
     order += ["execution", "estimators", "gradients", "distributions", "networks", "sweeps", "files", "cli"]
     for path in (ROOT / "jaxrbm").glob("*/*.py"):
         for imported in re.findall(r"^ *from jaxrbm\.(\w+)", path.read_text(), re.MULTILINE):

@@ -1,0 +1,55 @@
+"""What tells one job from another, in a form that is stored and holds across versions of JAX."""
+
+from __future__ import annotations
+
+import hashlib
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxrbm.shapes import Document
+
+# Raise the edition with any change to how the library's own functions are traced.
+_TRACER = f"JAX {jax.__version__}, edition 1"
+
+
+def digest(*parts: str | np.ndarray) -> str:
+    hashed = hashlib.sha256()
+    for part in parts:
+        hashed.update(part.encode() if isinstance(part, str) else np.ascontiguousarray(part).tobytes())
+        hashed.update(b"|")
+    return hashed.hexdigest()
+
+
+class Identity(NamedTuple):
+    """A job, by what it computes.
+
+    Attributes:
+        exact: a digest of the model, the seed, the settings and the floats that its functions hold.
+        traces: a digest of its functions' operations and derivative rules. Only one `tracer` gives the same again.
+        probes: its functions' values and slopes at fixed points, above the room that round-off needs in each.
+    """
+
+    exact: str
+    traces: str = ""
+    probes: Float[np.ndarray, "2 probes"] = np.zeros((2, 0))
+    tracer: str = _TRACER
+
+    @classmethod
+    def from_dict(cls, stored: Document) -> Identity:
+        return cls(**stored)._replace(probes=np.array(stored["probes"], float).reshape(2, -1))
+
+    def joined(self, other: Identity) -> Identity:
+        """The identity of both parts together."""
+        probes = np.concatenate([self.probes, other.probes], axis=1)
+        return Identity(digest(self.exact, other.exact), digest(self.traces, other.traces), probes)
+
+    def matches(self, other: Identity) -> bool:
+        if self.exact != other.exact or self.probes.shape != other.probes.shape:
+            return False
+        if self.tracer == other.tracer and self.traces != other.traces:
+            return False
+        (ours, our_room), (theirs, their_room) = self.probes, other.probes
+        return bool(np.all(np.abs(ours - theirs) <= our_room + their_room))

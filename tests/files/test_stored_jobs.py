@@ -1,0 +1,52 @@
+"""Checkpoints that earlier releases wrote, of every kind of job, finished and half done."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jaxrbm
+from jaxrbm import storage
+from tests.files.stored_jobs import JOBS, TANDEM, numbers, pools
+
+STORED = Path(__file__).parent / "stored"
+CHECKPOINTS = sorted(STORED.glob("v*/jobs/*.checkpoint"))
+
+
+def copy(path, folder):
+    return Path(shutil.copy(path, folder))
+
+
+def drawn(path):
+    state = storage.unpack(path.read_bytes())["state"]
+    return state.get("gaussians") or sum(row["gaussians"] for row in state.get("records", []))
+
+
+@pytest.mark.parametrize("path", CHECKPOINTS, ids=lambda path: f"{path.parts[-3]}-{path.stem}")
+def test_a_checkpoint_opens_whole(path, tmp_path):
+    name, progress = path.stem.split(".")
+    then = np.array(json.loads((path.parent / "results.json").read_text())[name], float)
+    own = copy(path, tmp_path)
+    now = numbers(JOBS[name][1](checkpoint=own))
+    if progress == "finished":
+        np.testing.assert_allclose(now, then, rtol=1e-5)
+        assert drawn(own) == drawn(path)
+    else:
+        np.testing.assert_array_less(np.nan_to_num(np.abs(now[0] - then[0]) / (then[2] - then[1])), 1)
+        assert drawn(own) >= drawn(path)
+    np.testing.assert_array_equal(numbers(JOBS[name][1](checkpoint=own)), now)
+
+
+@pytest.mark.parametrize("version", ["v1", "v2"])
+def test_an_earlier_checkpoint_is_not_taken_for_another_job(version, tmp_path):
+    estimate, analysis = (
+        copy(STORED / version / "jobs" / f"{n}.half.checkpoint", tmp_path) for n in ("estimate", "analyze")
+    )
+    before = estimate.read_bytes()
+    with pytest.raises(jaxrbm.InputError, match="another estimate"):
+        jaxrbm.estimate(TANDEM, lambda y: 0.5 * y[0] - 1, rtol=0.002, checkpoint=estimate)
+    assert estimate.read_bytes() == before
+    with pytest.raises(jaxrbm.InputError, match="another estimate"):
+        jaxrbm.analyze(pools(), rtol=0.021, checkpoint=analysis)
