@@ -8,6 +8,6 @@ mkdir -p results
 set -- --rm --user "$(id -u):$(id -g)" --volume "$PWD/results:/data" --env JAXRBM_CACHE=/data/cache "$@" "$image"
 for shard in 0 1; do
   docker run "$@" sweep /opt/examples/sweep.toml --shard "$shard/2" \
-    --checkpoint "$shard.checkpoint" --output "$shard.json"
+    --checkpoint "$shard.checkpoint" --output "$shard.json" || [ $? -eq 3 ]  # 3: some points failed, and their rows say why
 done
 docker run "$@" merge 0.json 1.json --output sweep.csv

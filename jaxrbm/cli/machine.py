@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import glob
+import importlib
 import os
 import re
 import shutil
@@ -49,6 +50,14 @@ def _trim(folder: Path) -> None:
                 path.unlink()
 
 
+def _is_sound(entry: bytes) -> bool:
+    """Whether an entry of the cache unpacks. JAX packs with zstd where Python or a package has it, else with zlib."""
+    for name in ("zlib", "compression.zstd", "zstandard"):
+        with contextlib.suppress(Exception):  # each has errors of its own, and may not be installed
+            return bool(importlib.import_module(name).decompress(entry))
+    return False
+
+
 def about_the_cache(warning: str) -> str:
     """If JAX warns of a damaged entry of the cache, delete it, so that it warns once. Returns what to say."""
     found = re.search(r"Error reading persistent compilation cache entry for '([\w.<>-]+)'", warning)
@@ -57,7 +66,8 @@ def about_the_cache(warning: str) -> str:
         return warning
     with contextlib.suppress(OSError):
         for path in Path(folder).glob(f"{glob.escape(found[1])}-*-cache"):
-            path.unlink()
+            if not _is_sound(path.read_bytes()):  # the warning names a function, which has many entries
+                path.unlink()
     return f"a damaged entry of the compilation cache in {folder} was removed, and is compiled again"
 
 

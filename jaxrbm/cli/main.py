@@ -13,10 +13,12 @@ import numpy as np
 
 from jaxrbm.cli import arguments, benchmark, cluster, commands, machine
 from jaxrbm.errors import InputError, InputWarning
+from jaxrbm.execution import termination
 from jaxrbm.files.models import save
 from jaxrbm.files.templates import write_template
 from jaxrbm.report.table import printable
 from jaxrbm.shapes import PyTree
+from jaxrbm.sweeps.result import SweepResult
 
 _WRITTEN = {
     "output": (".json", ".csv", ".xlsx"),
@@ -25,6 +27,7 @@ _WRITTEN = {
     "save": (".toml", ".json", ".csv", ".xlsx", ".npz"),
 }
 _TERMINAL_ROWS = 200
+_POINTS_FAILED = 3  # the exit status of a sweep that ran to its end, and has rows without a number
 
 
 def _say(kind: str, message: object) -> None:
@@ -77,6 +80,8 @@ def _deliver(result: PyTree, options: argparse.Namespace) -> None:
             result.to_json() if options.json else result.to_csv() if options.csv else result.text(_TERMINAL_ROWS) + "\n"
         )
         print(text, end="", flush=True)
+    if (options.csv or options.json) and isinstance(result, SweepResult) and result.shortfall():
+        _say("warning", result.shortfall())
     if options.csv and not getattr(result, "converged", True):
         _say("warning", f"not converged: {getattr(result, 'reason', '')}")
 
@@ -98,11 +103,13 @@ def _run(options: argparse.Namespace) -> int:
         result = getattr(commands, options.command)(options)
     if jax.process_index() == 0:
         _deliver(result, options)
-    return 0
+    return _POINTS_FAILED if options.command == "sweep" and result.failed else 0
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     options = arguments.parser().parse_args(argv)
+    if os.getpid() == 1:
+        termination.restore_default()
     with contextlib.suppress(AttributeError):  # a name that the terminal cannot show must not end the run
         sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     with warnings.catch_warnings():

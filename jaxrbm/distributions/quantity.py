@@ -11,6 +11,7 @@ from jaxrbm.distributions.laws import Law
 from jaxrbm.errors import InputError, spelling_hint, suggestion, whole
 from jaxrbm.estimators.estimate import check_seconds, estimate, own_params, state_notes
 from jaxrbm.estimators.result import Result, derived
+from jaxrbm.execution.driver import out_of_time
 from jaxrbm.functions.observable import trace
 from jaxrbm.model.arrays import Numbers, as_array
 from jaxrbm.model.rbm import Model, as_rbm
@@ -131,8 +132,12 @@ class Stages:
             "max_seconds": None if left is None else share * left,
             "checkpoint": self._checkpoint and f"{self._checkpoint}{f'.{number}' if number else ''}",
         }
-        self._results.append(estimate(f=f, **self._options | own | changes))
-        return self._results[-1]
+        result = estimate(f=f, **self._options | own | changes)
+        if left is not None and self._limit is not None:  # the reason names the user's limit, and not this share
+            reason = result.reason.replace(out_of_time(share * left), out_of_time(self._limit))
+            result = dataclasses.replace(result, reason=reason)
+        self._results.append(result)
+        return result
 
     def finish(self, **fields: PyTree) -> Result:
         """The last result, with the cost of all and these fields."""

@@ -11,7 +11,9 @@ from jaxrbm.distributions.quantiles import quantiles_of
 from jaxrbm.distributions.quantity import Quantity, Stages, Station, mapped, numbers, station_index
 from jaxrbm.errors import InputError, whole
 from jaxrbm.estimators.estimate import check_tolerance, estimate, state_notes
+from jaxrbm.estimators.problem import Problem, push_scale
 from jaxrbm.estimators.result import Result
+from jaxrbm.functions.events import exceeds
 from jaxrbm.functions.observable import Pushes
 from jaxrbm.model.arrays import Numbers, as_array
 from jaxrbm.model.rbm import Model, as_rbm
@@ -64,7 +66,7 @@ def tail_probability(
     quantity = Quantity.of(model, station, of, measure, options.get("seed", 0))
     law = quantity.law
     beyond = threshold if law is None else law.state_beyond(threshold)
-    result = estimate(as_rbm(model), lambda y: quantity.function(y) > beyond, **options)
+    result = estimate(as_rbm(model), lambda y, t: exceeds(quantity.function(y), t), params=beyond, **options)
     if law is not None:
         result = mapped(result, law.chance, law.atoms_beyond(threshold))
     return quantity.labelled(result, "threshold", threshold)
@@ -157,7 +159,8 @@ def push_rates(model: Model, *, rtol: Numbers = 0.01, atol: Numbers | None = Non
 
     Row 0 is the rate of L at the lower faces, a station's idleness. Row 1 is that of V at the upper
     faces, its loss or blocking, and is 0 where there is no bound. Unless `atol` is given, it is `rtol`
-    times a hundredth of the largest rate. Other keywords are those of `estimate`.
+    times a hundredth of the largest rate, or of the rate that the noise alone would give.
+    Other keywords are those of `estimate`.
 
     Examples:
         >>> import jaxrbm
@@ -175,7 +178,7 @@ def push_rates(model: Model, *, rtol: Numbers = 0.01, atol: Numbers | None = Non
     stages = Stages(rbm, options)
     if atol is None:
         largest = np.nan_to_num(stages.run(f, share=0.2, rtol=0.0, atol=np.inf).value).max()
-        atol = _NEGLIGIBLE_PUSH * np.asarray(rtol) * largest
+        atol = _NEGLIGIBLE_PUSH * np.asarray(rtol) * max(largest, push_scale(Problem(rbm, None, 0).scales))
     result = stages.run(f, rtol=rtol, atol=np.where(has_face, check_tolerance(rtol, atol, has_face.shape).atol, np.inf))
     rates = {
         name: np.where(has_face, np.maximum(getattr(result, name), 0), 0)

@@ -137,6 +137,10 @@ class Saver:
             self.due = began + 20 * (time.monotonic() - began)
 
 
+def out_of_time(limit: float) -> str:
+    return f"the time limit of {limit:g} seconds ran out"
+
+
 def drive(
     job: Job, max_seconds: float | None = None, progress: bool | None = None, save: Saver | None = None
 ) -> str | None:
@@ -157,8 +161,8 @@ def drive(
                 if save:
                     save()
     except TimeoutError:
-        late = not termination.requested() and max_seconds is not None
-        cut = f"the time limit of {max_seconds:g} seconds ran out" if late else "the run was terminated"
+        is_terminated = termination.requested() or max_seconds is None
+        cut = "the run was terminated" if is_terminated else out_of_time(max_seconds or 0.0)
     except KeyboardInterrupt:
         if jax.process_count() > 1:  # the others would wait for this process for ever
             raise

@@ -1,6 +1,7 @@
 """Lets a run save its work when a scheduler sends SIGTERM, and then end as the signal asks."""
 
 import contextlib
+import os
 import signal
 import threading
 from collections.abc import Iterator
@@ -15,6 +16,16 @@ def requested() -> bool:
 
 def request() -> None:
     _asked.set()
+
+
+def end(*_: object) -> None:
+    """Exit as SIGTERM would. Process 1 of a container needs this: the kernel gives it no signal's default action."""
+    raise SystemExit(128 + signal.SIGTERM)
+
+
+def restore_default() -> None:
+    """Let SIGTERM end the process."""
+    signal.signal(signal.SIGTERM, end if os.getpid() == 1 else signal.SIG_DFL)
 
 
 @contextlib.contextmanager
@@ -34,3 +45,5 @@ def deferred() -> Iterator[None]:
         if requested():
             _asked.clear()
             signal.raise_signal(signal.SIGTERM)
+            if not callable(before):
+                end()

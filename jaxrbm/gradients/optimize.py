@@ -138,6 +138,11 @@ def _feasible_start(chain: Chain, constraints: Constraints) -> Parameters:
     return x
 
 
+def _cost(objective: UserFunction, value: PyTree, params: PyTree) -> PyTree:
+    with jax.default_matmul_precision("highest"):  # a GPU would otherwise multiply in TF32
+        return objective(value, params) if takes_params(objective) else objective(value)
+
+
 def optimize(
     build: UserFunction | Model | None = None,
     params: PyTree = None,
@@ -180,7 +185,7 @@ def optimize(
     steps, words = whole("steps", steps), noise.host_seed(seed)
     constraints = Constraints(chain, bounds, budget, prices)
     start = _feasible_start(chain, constraints)
-    cost = objective if objective is None or takes_params(objective) else lambda value, _: objective(value)
+    cost = objective and functools.partial(_cost, objective)
     loose = jax.tree.map(lambda x: _SEARCH_SLACK * x, (rtol, atol))
     descent = Descent(chain, f, cost, whole("chains", chains), method, loose)
     search = _Search(descent, Stepper(chain, optimizer, start, steps), constraints, words, [start])

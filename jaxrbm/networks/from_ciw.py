@@ -92,8 +92,21 @@ def _arrivals(network: PyTree, visit: _Visit) -> Document:
     return {"arrival_rate": 1 / mean, "arrival_scv": scv}
 
 
+def _is_reached(network: PyTree, visit: _Visit) -> bool:
+    nodes = range(1, network.number_of_nodes + 1)
+    everywhere = (_Visit(kind, node) for kind in network.customer_classes for node in nodes)
+    reached = [entry for entry in everywhere if _arrivals(network, entry)["arrival_rate"]]
+    for earlier in reached:  # which grows as more are reached
+        reached += [later for later in _onward(network, earlier) if later not in reached]
+    return visit in reached
+
+
 def _service(network: PyTree, visit: _Visit) -> Document:
     law = network.customer_classes[visit.kind].service_distributions[visit.node - 1]
+    if law is None and _is_reached(network, visit):
+        raise InputError(f"node {visit.node} has no service distribution for {visit.kind!r}, who come there")
+    if law is None:
+        return {"mean_service_time": 0.0, "service_scv": 1.0}
     return dict(zip(("mean_service_time", "service_scv"), _mean_and_scv(law, "service", visit.node)))
 
 

@@ -1,13 +1,16 @@
+import argparse
 import json
 import os
 import shutil
+import zlib
 
+import jax
 import numpy as np
 import openpyxl
 import pytest
 
 import jaxrbm
-from jaxrbm.cli import machine
+from jaxrbm.cli import cluster, machine
 from jaxrbm.cli.main import main
 from tests.helpers import EXAMPLES, finish, start
 
@@ -76,8 +79,9 @@ def test_sweep_in_shards_and_merge(run, tmp_path):
     (tmp_path / "s.toml").write_text(
         'model = "line.csv"\nrtol = 0.03\n[grid]\nb.mean_service_time = [0.5, 2]\na.routes.b = [1, 0.25]\n'
     )
-    for n in range(2):
-        run(f"sweep s.toml --shard {n}/2 --output {n}.json")
+    assert "1 of 2 jobs FAILED" in run("sweep s.toml --shard 0/2 --output 0.json --csv", 3)
+    assert "FAILED" not in run("sweep s.toml --shard 1/2 --output 1.json")
+    assert "1 of 4 jobs FAILED" in run("merge 0.json 1.json").splitlines()[-1]
     assert "2 of the 4 jobs are missing" in run("merge 0.json", 2)
     rows = run("merge 0.json 1.json --json")["records"]
     np.testing.assert_allclose([float(row["value"]) for row in rows], [2, 1 + 1 / 7, np.nan, 2], rtol=0.05)
@@ -134,3 +138,20 @@ def test_the_cache_is_trimmed_to_its_limit(tmp_path, monkeypatch):
         os.utime(tmp_path / f"{number}-cache", (number, number))
     machine._trim(tmp_path)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["2-cache", "3-cache"]
+
+
+def test_only_the_damaged_entry_of_the_cache_is_deleted(tmp_path, monkeypatch):
+    monkeypatch.setattr(type(jax.config), "values", {"jax_compilation_cache_dir": str(tmp_path)})
+    sound = zlib.compress(b"a kernel")
+    (tmp_path / "jit_run-1-cache").write_bytes(sound)
+    (tmp_path / "jit_run-2-cache").write_bytes(sound[:-3])
+    machine.about_the_cache("Error reading persistent compilation cache entry for 'jit_run': error")
+    assert [path.name for path in tmp_path.iterdir()] == ["jit_run-1-cache"]
+
+
+def test_a_coordinator_alone_leaves_the_rest_to_the_scheduler(monkeypatch):
+    calls = []
+    monkeypatch.setattr(jax.distributed, "initialize", lambda *given, **named: calls.append((given, named)))
+    monkeypatch.setenv("JAX_COORDINATOR_BIND_ADDRESS", "0.0.0.0:1234")
+    cluster._initialize(argparse.Namespace(coordinator="node1:1234", processes=None, process_id=None))
+    assert calls == [(("node1:1234",), {"coordinator_bind_address": "0.0.0.0:1234"})]

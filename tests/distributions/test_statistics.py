@@ -55,3 +55,14 @@ def test_covariance():
 def test_bad_questions_are_refused(call, message):
     with pytest.raises(InputError, match=message):
         call()
+
+
+def test_a_face_that_is_almost_never_pushed_does_not_set_the_cost():
+    rates = jaxrbm.push_rates(jaxrbm.RBM([-0.01], [[1.0]], upper=[800.0]))
+    assert rates.converged and rates.gaussians < 1e8
+    assert rates.value[0, 0] == pytest.approx(0.01, rel=0.02) and rates.high[1, 0] > 0.01 * np.exp(-16)
+
+
+def test_a_stage_that_runs_out_of_time_names_the_whole_limit():
+    result = jaxrbm.quantiles(jaxrbm.families.symmetric(20), 0.9, rtol=1e-4, max_seconds=0.25)
+    assert "time limit of 0.25 seconds" in result.reason

@@ -1,7 +1,12 @@
 import errno
 import os
+import re
+import shutil
 import signal
+import subprocess
+import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,7 +15,7 @@ import jaxrbm
 from experiments.kills import run_with_kills
 from jaxrbm import InputError, families, storage
 from jaxrbm.execution import driver
-from tests.helpers import EXAMPLES, start
+from tests.helpers import EXAMPLES, ROOT, start
 
 TANDEM = families.harrison_tandem()
 
@@ -82,7 +87,7 @@ def test_a_newer_checkpoint(saved):
 
 
 def test_a_second_writer(saved):
-    with storage.Checkpoint(saved, "estimate", "").locked():
+    with storage.Checkpoint(saved, "estimate", None, None).locked():
         refused(saved, "in use")
 
 
@@ -122,3 +127,27 @@ def test_a_file_that_a_reader_holds_is_replaced_once_it_lets_go(tmp_path, monkey
     monkeypatch.setattr(os, "replace", as_on_windows)
     storage.write_atomically(tmp_path / "work", b"new")
     assert (tmp_path / "work").read_bytes() == b"new"
+
+
+@pytest.mark.parametrize("kept", [True, False])
+def test_sigterm_ends_process_1_of_a_container(tmp_path, kept):
+    namespace = ["unshare", "--pid", "--fork", "--kill-child", "--map-root-user"]
+    if not shutil.which("unshare") or subprocess.run([*namespace, "true"], capture_output=True).returncode:
+        pytest.skip("this machine makes no PID namespace")
+    work, output = tmp_path / "work", tmp_path / "out.json"
+    options = ["--rtol", "1e-4", "--output", output, *(["--checkpoint", work] if kept else [])]
+    command = [*namespace, sys.executable, "-m", "jaxrbm", "estimate", EXAMPLES / "tandem.toml", *options]
+    process = subprocess.Popen(command, cwd=ROOT)
+    try:
+        while kept and not (work.exists() and storage.unpack(work.read_bytes())["state"]["work"]):
+            assert process.poll() is None
+            time.sleep(0.1)
+        time.sleep(0.5)
+        first = int(subprocess.check_output(["pgrep", "--parent", str(process.pid)]))
+        while not int(re.search(r"SigCgt:\s(\w+)", Path(f"/proc/{first}/status").read_text())[1], 16) & 1 << 14:
+            time.sleep(0.1)  # until it has started, and can be sent the signal at all
+        os.kill(first, signal.SIGTERM)
+        assert process.wait(60) == 128 + signal.SIGTERM
+    finally:
+        process.kill()
+    assert not output.exists() and work.exists() == kept

@@ -94,3 +94,17 @@ def test_several_classes_become_a_shop():
 def test_what_cannot_be_modelled_is_refused_by_name(change, message):
     with pytest.raises(InputError, match=message):
         converted(**change)
+
+
+def test_a_node_without_a_service_distribution():
+    def network(share):
+        return ciw.create_network(
+            arrival_distributions=[ciw.dists.Exponential(1), None],
+            service_distributions=[ciw.dists.Exponential(2), None],
+            routing=[[0.0, share], [0.0, 0.0]],
+            number_of_servers=[1, 1],
+        )
+
+    np.testing.assert_allclose(Network.from_ciw(network(0.0)).utilization, [0.5, 0])
+    with pytest.raises(InputError, match="node 2 has no service distribution"):
+        Network.from_ciw(network(0.5))
