@@ -12,6 +12,7 @@ from jaxrbm import RBM, AccuracyWarning, AdaptiveMLMC, InputError, families
 from jaxrbm.estimators.estimate import make_job
 from jaxrbm.estimators.problem import Problem
 from jaxrbm.execution import devices, driver, launch
+from jaxrbm.functions import traces
 from tests.helpers import assert_covers, float64, line_matrix
 
 D = 41
