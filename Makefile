@@ -3,9 +3,9 @@ PYTHON ?= $(shell .ci/python newest)
 BIN := .venv/bin
 PYTEST := --numprocesses auto --maxprocesses 4 --dist worksteal -q
 QUICK := tests/reading tests/model tests/paths tests/estimators/test_estimate.py tests/estimators/test_outputs.py \
-	tests/files/test_spreadsheet.py tests/networks/test_network.py
+	tests/files/test_spreadsheet.py tests/queues/test_network.py
 WITH_DEPENDENCIES := tests/functions tests/files/test_workbooks.py tests/files/test_stored.py tests/cli \
-	tests/networks/test_pandas.py tests/networks/test_ciw.py tests/gradients/test_plan.py
+	tests/queues/test_pandas.py tests/queues/test_ciw.py tests/gradients/test_plan.py
 
 .PHONY: demo quick test docs lint gpu-check oldest docker-check
 

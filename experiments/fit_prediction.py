@@ -1,12 +1,12 @@
-"""Fits the constants of jaxrbm/networks/correction.py on the fitting parts of the corpus, and prints them."""
+"""Fits the constants of jaxrbm/queues/theory/correction.py on the fitting parts of the corpus, and prints them."""
 
 import numpy as np
 import scipy.optimize
 
 from experiments import corpus
 from experiments.common import Experiment
-from jaxrbm.networks.correction import FIT, corrected
-from jaxrbm.networks.prediction import SLACK, exact_stations
+from jaxrbm.queues.theory.correction import FIT, corrected
+from jaxrbm.queues.theory.prediction import SLACK, exact_stations
 
 TYPICAL_ERROR = 0.06  # beyond which the loss grows linearly, so that a few wild stations do not set the fit
 COVERAGE = 0.9

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from jaxrbm import InputError
 from jaxrbm.files.spreadsheet import read_grid
-from jaxrbm.networks.shop import model_from
+from jaxrbm.queues.models.queues import Queues
 from jaxrbm.reading import layouts, numbers, routes, units, words
 
 WORDS = [
@@ -63,7 +63,7 @@ def route(text):
 
 
 def table(text):
-    return model_from(layouts.model_arguments([read_grid(text)]))
+    return Queues.from_arguments(layouts.model_arguments([read_grid(text)]))
 
 
 def stations(text):
@@ -97,7 +97,7 @@ if __name__ == "__main__":
     import atheris
 
     for name, module in list(sys.modules.items()):
-        if name.startswith(("jaxrbm.reading", "jaxrbm.files.spread", "jaxrbm.networks.inputs", "jaxrbm.networks.prod")):
+        if name.startswith(("jaxrbm.reading", "jaxrbm.files.spread", "jaxrbm.queues.building")):
             for function in vars(module).values():
                 if hasattr(function, "__code__") and function.__module__ == name:
                     atheris.instrument_func(function)

@@ -13,8 +13,8 @@ import jaxrbm
 from experiments import corpus, event_simulation
 from experiments.common import Experiment, compile_c
 from experiments.queue_rivals import qna_waits, rqna_waits
-from jaxrbm.networks.findings import Range
-from jaxrbm.networks.prediction import predict
+from jaxrbm.queues.records.findings import Range
+from jaxrbm.queues.theory.prediction import predict
 
 run = Experiment("predictions", __doc__)
 count, repeated = (3, 1) if run.quick else (None, 24)

@@ -6,7 +6,7 @@ import time
 import ciw
 import numpy as np
 
-from jaxrbm.networks.flows import several_servers
+from jaxrbm.queues.theory.flows import several_servers
 
 
 def _distribution(mean, scv):

@@ -17,11 +17,11 @@ from jaxrbm.gradients.plan import expectation, plan
 from jaxrbm.model.controlled import ControlledRBM
 from jaxrbm.model.matrices import LowRank, Sparse
 from jaxrbm.model.rbm import RBM
-from jaxrbm.networks.analysis import analyze
-from jaxrbm.networks.design import sensitivity
-from jaxrbm.networks.network import Network
-from jaxrbm.networks.shop import Shop
 from jaxrbm.paths.solvers import solve_lcp, solve_lcp_exact
+from jaxrbm.queues.models.network import Network
+from jaxrbm.queues.models.shop import Shop
+from jaxrbm.queues.questions.analysis import analyze
+from jaxrbm.queues.questions.design import sensitivity
 from jaxrbm.sweeps.sweep import sweep
 from jaxrbm.version import __version__
 

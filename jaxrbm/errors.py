@@ -8,6 +8,7 @@ import re
 from collections.abc import Iterable, Iterator
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 
 class InputError(ValueError):
@@ -31,6 +32,12 @@ def about(subject: object) -> Iterator[None]:
         if not subject:
             raise
         raise type(error)(f"{subject}: {error}") from None
+
+
+def first_fault(faults: ArrayLike) -> int | None:
+    """The flat index of the first fault, or None if there is none."""
+    found = np.flatnonzero(faults)
+    return int(found[0]) if len(found) else None
 
 
 def is_typo(word: str, known: str) -> bool:

@@ -11,7 +11,7 @@ import scipy.sparse
 from jaxrbm.errors import InputError, real, whole
 from jaxrbm.model import linear
 from jaxrbm.model.arrays import MatrixLike, Numbers, as_array, as_matrix, is_traced
-from jaxrbm.model.matrices import LowRank, to_dense
+from jaxrbm.model.matrices import LowRank, structure
 from jaxrbm.model.rbm import RBM, scales_of
 
 __all__ = [
@@ -75,7 +75,7 @@ def skew_symmetric(drift: Numbers, variances: Numbers, reflection: MatrixLike) -
         sparse = scipy.sparse.csr_array(reflection)
         half = sparse @ scipy.sparse.diags_array(variances / sparse.diagonal())
     else:
-        matrix = to_dense(as_matrix("reflection", reflection))
+        matrix = structure(as_matrix("reflection", reflection)).dense()
         if variances.shape != matrix.shape[:1]:
             raise InputError(f"variances has shape {variances.shape}, but reflection has {matrix.shape}")
         half = matrix * (variances / jnp.diagonal(matrix))[None]
@@ -86,7 +86,9 @@ def product_form_mean(model: RBM) -> np.ndarray:
     """Sigma_ii / (2 delta_i): the means of a skew-symmetric model. Any other model is refused."""
     scales = scales_of(model)
     probe = np.random.default_rng(0).standard_normal((model.dim, 2))
-    pushed = linear.multiply(model.reflection, probe * (scales.variance / linear.diagonal(model.reflection))[:, None])
+    pushed = linear.multiply(
+        model.reflection, probe * (scales.variance / structure(model.reflection).host_diag())[:, None]
+    )
     given = linear.quadratic_form(model.covariance, model.factor, probe)
     if not np.allclose((probe * pushed).sum(axis=0), given, rtol=0, atol=1e-5 * np.abs(probe * pushed).sum()):
         raise InputError("the model is not skew symmetric, so its steady state is not of product form")

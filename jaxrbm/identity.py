@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxrbm.shapes import Document
+from jaxrbm.shapes import Stored
 
 # Raise the edition with any change to how the library's own functions are traced.
 _TRACER = f"JAX {jax.__version__}, edition 1"
@@ -38,7 +38,7 @@ class Identity(NamedTuple):
     tracer: str = _TRACER
 
     @classmethod
-    def from_dict(cls, stored: Document) -> Identity:
+    def from_dict(cls, stored: Stored) -> Identity:
         return cls(**stored)._replace(probes=np.array(stored["probes"], float).reshape(2, -1))
 
     def joined(self, other: Identity) -> Identity:

@@ -4,17 +4,21 @@
 On a device the samples are the last axis, so that a station is a row and every operation vectorises.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int, UInt32
 
-# What users hand us has no type that we could state: their parameters, f's result, a file's content.
+# What a user hands in has no type that we could state: parameters, f's result, a table, a file's content.
 PyTree = Any
-UserFunction = Callable[..., PyTree]
-Document = dict[str, PyTree]
+Stored = Mapping[str, PyTree]
+
+UserFunction = Callable[..., object]
+Document = dict[str, object]  # what we write out or show: settings, a row of a table, a stored result
+# A tolerance: a number, an array, or a tree of them by name or by position.
+Accuracy = float | np.ndarray | Array | Sequence["Accuracy"] | Mapping[str, "Accuracy"]
 
 # On a device.
 Scalar = Float[Array, ""]

@@ -74,11 +74,11 @@ def _replace(scratch: Path, path: Path) -> None:
     return os.replace(scratch, path)
 
 
-def pack(tree: PyTree) -> bytes:
+def pack(tree: object) -> bytes:
     """Dicts, lists, scalars and arrays as an .npz file: JSON under "tree", which names the arrays."""
-    arrays: Document = {}
+    arrays: dict[str, np.ndarray] = {}
 
-    def encode(value: PyTree) -> PyTree:
+    def encode(value: object) -> object:
         if isinstance(value, np.generic):
             return value.item()
         arrays[f"a{len(arrays)}"] = np.asarray(value)
@@ -86,7 +86,7 @@ def pack(tree: PyTree) -> bytes:
 
     text = json.dumps(tree, default=encode)
     buffer = io.BytesIO()
-    np.savez(buffer, tree=np.frombuffer(text.encode(), np.uint8), **arrays)
+    np.savez(buffer, tree=np.frombuffer(text.encode(), np.uint8), **arrays)  # type: ignore[arg-type]
     return buffer.getvalue()
 
 

@@ -2,6 +2,7 @@
 
 import argparse
 import concurrent.futures
+import functools
 import os
 import time
 from collections.abc import Callable
@@ -15,16 +16,17 @@ import jaxrbm
 from jaxrbm import families
 from jaxrbm.cli.machine import facts, lines
 from jaxrbm.errors import real
+from jaxrbm.estimators.outputs import means, tally_of
 from jaxrbm.estimators.problem import Problem
 from jaxrbm.execution.batch import Batch
-from jaxrbm.execution.devices import Effort, compiler_options, device_plan, local_devices
+from jaxrbm.execution.devices import Effort, compiler_options, device_strategy, local_devices
 from jaxrbm.execution.runner import Runner
 from jaxrbm.paths import noise
 from jaxrbm.paths.schedule import Phase, Resolution, Schedule
 from jaxrbm.report.table import Table, json_text
 from jaxrbm.shapes import Count, Document, Keys, States
 
-_RESOLUTION = Resolution(step=0.01, sweeps=2)
+_RESOLUTION = Resolution(step=0.01, iterations=2)
 _MOST_DENSE = 4000
 _GPU_LANES = 32  # of a launch that is timed: enough to fill a device, and quick where a CPU stands in for one
 
@@ -46,13 +48,14 @@ def _rate(run: Callable[[int], float], seconds: float) -> float:
 def kernel_rate(problem: Problem, kind: str, seconds: float) -> float:
     """Station-steps a second in full launches on all local devices. `kind` is "grid", "single" or "coupled"."""
     sampler = problem.sampler(np.zeros((2, problem.model.dim)))
+    tally = functools.partial(tally_of, problem, means(problem))
 
     def run(size: int) -> float:
         coarse = None if kind == "single" else _RESOLUTION
         phase = Phase(0, 16 * size, _RESOLUTION, coarse, start=0)
         schedule = Schedule((phase,), 20, grid=True) if kind == "grid" else Schedule((phase,))
-        count = runner.workers * (_GPU_LANES if runner.plan.side_by_side else 2)
-        batches = [Batch(sampler, schedule, 0, n * sampler.width, sampler.width, problem.tally) for n in range(count)]
+        count = runner.workers * (_GPU_LANES if runner.strategy.side_by_side else 2)
+        batches = [Batch(sampler, schedule, 0, n * sampler.width, sampler.width, tally) for n in range(count)]
         return sum(batches[number].work for number, _ in runner.run(batches, lambda: False))
 
     with Runner(shared=True) as runner:
@@ -62,7 +65,7 @@ def kernel_rate(problem: Problem, kind: str, seconds: float) -> float:
 def _normal_rate(problem: Problem, seconds: float) -> float:
     """Normals a second, in arrays like those of the kernels."""
     runner, d, devices = Runner(shared=True), problem.model.dim, local_devices()
-    width = problem.width * (_GPU_LANES if runner.plan.side_by_side else 1)
+    width = problem.width * (_GPU_LANES if runner.strategy.side_by_side else 1)
     keys = noise.sample_keys(problem.seed, 0, np.arange(width, dtype=np.uint32))
 
     def total(keys: Keys) -> States:
@@ -71,7 +74,7 @@ def _normal_rate(problem: Problem, seconds: float) -> float:
 
         return jnp.asarray(jax.lax.fori_loop(0, 64, add, jnp.zeros((d, width), jnp.float32)))
 
-    draw = jax.jit(total, compiler_options=compiler_options(devices[0].platform, runner.plan, Effort.FULL))
+    draw = jax.jit(total, compiler_options=compiler_options(devices[0].platform, runner.strategy, Effort.FULL))
     placed = [jax.device_put(keys, devices[n % len(devices)]) for n in range(runner.workers)]
 
     def run(size: int) -> float:
@@ -129,7 +132,7 @@ def _beside_the_cpu(dim: int) -> list[Document]:
 
 def benchmark(options: argparse.Namespace) -> str:
     tables = {"kernels": _kernels(options.dim, real("--seconds", options.seconds, above=0))}
-    if device_plan().side_by_side or local_devices()[0].platform != "cpu":
+    if device_strategy().side_by_side or local_devices()[0].platform != "cpu":
         tables["jobs"] = _beside_the_cpu(options.dim)
     about = facts() | {"model": f"symmetric, d = {options.dim}, 2 LCP iterations, {jnp.zeros(()).dtype}"}
     if options.json:

@@ -10,12 +10,13 @@ import jaxrbm
 from jaxrbm.distributions.quantity import Quantity
 from jaxrbm.errors import InputError, about
 from jaxrbm.files.sweep_file import family_builder, read_sweep
-from jaxrbm.networks import design, inputs
-from jaxrbm.networks.analysis import as_queues
-from jaxrbm.networks.queues import Queues
+from jaxrbm.queues.building import inputs
+from jaxrbm.queues.models.queues import Queues
+from jaxrbm.queues.questions import design
+from jaxrbm.queues.questions.analysis import as_queues
 from jaxrbm.reading.numbers import number
 from jaxrbm.report.table import Report
-from jaxrbm.shapes import Document
+from jaxrbm.shapes import PyTree, Stored
 from jaxrbm.sweeps.result import SweepResult
 
 _FAMILY = ("dim", "beta", "rho", "drift", "variance")
@@ -25,7 +26,7 @@ _PAPER = ("epsilon", "gamma", "T", "L", "N", "y0", "k1")
 def _given(
     options: argparse.Namespace,
     names: tuple[str, ...] = ("rtol", "atol", "seed", "max_seconds", "checkpoint"),
-) -> Document:
+) -> dict[str, PyTree]:
     return {name: getattr(options, name) for name in names if getattr(options, name, None) is not None}
 
 
@@ -37,10 +38,10 @@ def _refuse(options: argparse.Namespace, names: tuple[str, ...], why: str) -> No
 def _network(options: argparse.Namespace) -> Queues:
     model = jaxrbm.load(options.file, encoding=options.encoding, sheet=options.sheet)
     with about(options.file):
-        return as_queues(model).merged() if options.merge else as_queues(model)
+        return as_queues(as_queues(model).merged() if options.merge else model)
 
 
-def _exact_means(family: str, parameters: Document, model: jaxrbm.RBM) -> np.ndarray:
+def _exact_means(family: str, parameters: Stored, model: jaxrbm.RBM) -> np.ndarray:
     if family == "symmetric":
         return np.full(model.dim, jaxrbm.families.symmetric_mean(**parameters))
     if family.startswith("harrison"):

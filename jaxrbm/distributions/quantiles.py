@@ -1,12 +1,14 @@
 """Quantiles, by inverting the intervals of tail probabilities on a grid that closes in on each."""
 
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Float
 
 from jaxrbm.distributions.quantity import Quantity, Stages, Station, numbers
 from jaxrbm.estimators.estimate import check_tolerance
-from jaxrbm.estimators.result import Result, derived
-from jaxrbm.functions.events import exceeds
+from jaxrbm.estimators.result import Result
+from jaxrbm.functions.events import Score, exceeds
 from jaxrbm.model.arrays import Numbers
 from jaxrbm.model.rbm import Model
 from jaxrbm.shapes import PyTree, UserFunction, WhichOutputs
@@ -29,7 +31,7 @@ def _crossing(grid: Grid, tails: Grid, chances: PerQuantile) -> PerQuantile:
     )
 
 
-def _first_grid(stages: Stages, quantity: UserFunction, matters: WhichOutputs, share: float, signed: bool) -> Grid:
+def _first_grid(stages: Stages, quantity: Score, matters: WhichOutputs, share: float, signed: bool) -> Grid:
     """A geometric grid around the mean size of the quantity, on both sides of 0 if it may be negative."""
     ones, atol = np.ones(len(matters)), np.where(matters, 0, np.inf)
     size = stages.run(lambda y: ones * abs(quantity(y)), share=0.2 * share, rtol=0.2, atol=atol).value
@@ -38,9 +40,51 @@ def _first_grid(stages: Stages, quantity: UserFunction, matters: WhichOutputs, s
     return np.asarray(scale * (np.r_[-half[::-1], half] if signed else np.geomspace(*_FIRST_GRID, _POINTS)))
 
 
+class _Found(NamedTuple):
+    """The quantiles that one estimate of the tails gives. `nearest` indexes the point of the grid beside each."""
+
+    value: PerQuantile
+    low: PerQuantile
+    high: PerQuantile
+    nearest: tuple[np.ndarray, np.ndarray]
+
+    @property
+    def half_width(self) -> PerQuantile:
+        with np.errstate(invalid="ignore"):
+            return np.asarray(np.maximum((self.high - self.low) / 2, 1e-300))
+
+
+def _invert(grid: Grid, tails: Result, chances: PerQuantile, matters: WhichOutputs, signed: bool) -> _Found:
+    """A true tail falls, so each estimate and bound is first made to, in the way that keeps it a bound."""
+    floor = -np.inf if signed else 0.0
+    value = np.maximum(_crossing(grid, np.minimum.accumulate(np.nan_to_num(tails.value), axis=1), chances), floor)
+    low = np.maximum(_crossing(grid, np.minimum.accumulate(tails.low, axis=1), chances), floor)
+    upper_tails = np.maximum.accumulate(tails.high[:, ::-1], axis=1)[:, ::-1]
+    high = np.maximum(_crossing(grid, upper_tails, chances), grid[:, 0])
+    value, low, high = np.where(matters, [value, low, high], grid[:, [1, 0, 2]].T)
+    nearest = np.abs(grid - np.nan_to_num(value, posinf=0, neginf=0)[:, None]).argmin(axis=1)
+    return _Found(value, low, high, (np.arange(len(grid)), nearest))
+
+
+def _tighter(
+    tails: Result, found: _Found, allowed: PerQuantile, chances: PerQuantile
+) -> tuple[PerQuantile, PerQuantile]:
+    """The next tails' rtol and atol: as much tighter as the quantiles must be. Most is rtol: a far tail falls fast."""
+    achieved = chances * ((tails.high - tails.low) / np.maximum(tails.high + tails.low, 1e-300))[found.nearest]
+    narrowing = np.minimum(1, _AIM * np.maximum(allowed / found.half_width, 1e-3))
+    wanted = np.maximum(achieved * narrowing, 1e-9 * chances)
+    return 0.7 * wanted / chances, 0.3 * wanted
+
+
+def _closer_grid(found: _Found, allowed: PerQuantile, was_coarse: bool, signed: bool) -> Grid:
+    value = found.value
+    reach = 3 * found.half_width + np.minimum(allowed, np.abs(value)) + was_coarse * 0.05 * np.abs(value)
+    return np.linspace(value - reach if signed else np.maximum(value - reach, value / 8), value + reach, _POINTS).T
+
+
 def quantiles_of(
     stages: Stages,
-    quantity: UserFunction,
+    quantity: Score,
     q: PerQuantile,
     rtol: np.ndarray | float,
     atol: np.ndarray | float,
@@ -56,38 +100,30 @@ def quantiles_of(
     grid = _first_grid(stages, quantity, matters, share, signed)
     relative, absolute = _ROUGH * q, _ROUGH * np.minimum(q, chances)
     for attempt in range(_ATTEMPTS):
-        last = stages.run(
+        tails = stages.run(
             lambda y, grid=grid: exceeds(quantity(y)[..., None], grid),
             share=share * (0.7 if attempt else 0.3),
             rtol=np.broadcast_to(relative[:, None], grid.shape),
             atol=np.broadcast_to(np.where(matters, absolute, np.inf)[:, None], grid.shape),
         )
-        floor = -np.inf if signed else 0.0
-        value = np.maximum(_crossing(grid, np.minimum.accumulate(np.nan_to_num(last.value), axis=1), chances), floor)
-        low = np.maximum(_crossing(grid, np.minimum.accumulate(last.low, axis=1), chances), floor)
-        high = np.maximum(
-            _crossing(grid, np.maximum.accumulate(last.high[:, ::-1], axis=1)[:, ::-1], chances), grid[:, 0]
-        )
-        value, low, high = np.where(matters, [value, low, high], grid[:, [1, 0, 2]].T)
+        found = _invert(grid, tails, chances, matters, signed)
+        half, is_bounded = found.half_width, np.isfinite(found.half_width).all()
         with np.errstate(invalid="ignore"):
-            allowed, half = atol + rtol * np.abs(value), np.maximum((high - low) / 2, 1e-300)
-        converged = bool(attempt and np.all(np.isfinite(half) & (half <= allowed)))
-        near = np.arange(len(q)), np.abs(grid - np.nan_to_num(value, posinf=0, neginf=0)[:, None]).argmin(axis=1)
-        if converged or not last.converged or not np.all(np.isfinite(half)):
+            allowed = atol + rtol * np.abs(found.value)
+        converged = bool(attempt and is_bounded and np.all(half <= allowed))
+        if converged or not tails.converged or not is_bounded:
             break
-        # The next tails are as much tighter as the quantiles must be: mostly in rtol, as a far tail falls fast.
-        achieved = chances * ((last.high - last.low) / np.maximum(last.high + last.low, 1e-300))[near]
-        wanted = np.maximum(achieved * np.minimum(1, _AIM * np.maximum(allowed, 1e-3 * half) / half), 1e-9 * chances)
-        relative, absolute = 0.7 * wanted / chances, 0.3 * wanted
-        reach = 3 * half + np.minimum(allowed, np.abs(value))
-        reach += (attempt == 0) * 0.05 * np.abs(value)  # the first grid is coarse
-        grid = np.linspace(value - reach if signed else np.maximum(value - reach, value / 8), value + reach, _POINTS).T
+        relative, absolute = _tighter(tails, found, allowed, chances)
+        grid = _closer_grid(found, allowed, attempt == 0, signed)
+
+    # Sampling has the same share in a quantile's interval as in that of the tail beside it.
     with np.errstate(invalid="ignore", divide="ignore"):
-        stderr = np.nan_to_num(half * last.stderr[near] / ((last.high - last.low)[near] / 2), posinf=np.inf)
+        stderr = np.nan_to_num(half * (2 * tails.stderr / (tails.high - tails.low))[found.nearest], posinf=np.inf)
         bias = np.where(np.isfinite(half), np.maximum(half - 1.96 * stderr, 0), np.inf)
-    reason = "" if converged else last.reason or "the distribution is too flat at a quantile to place it"
-    value = np.where(np.isnan(last.value).any(), np.nan, value)
-    return stages.finish(value=value, low=low, high=high, stderr=stderr, bias=bias, converged=converged, reason=reason)
+    reason = "" if converged else tails.reason or "the distribution is too flat at a quantile to place it"
+    value = np.where(np.isnan(tails.value).any(), np.nan, found.value)
+    numbers = {"value": value, "low": found.low, "high": found.high, "stderr": stderr, "bias": bias}
+    return stages.finish(**numbers, converged=converged, reason=reason)
 
 
 def quantiles(
@@ -115,8 +151,5 @@ def quantiles(
         is_atom = law.state_chance(wanted) <= 0
         allowed = np.where(is_atom, np.inf, atol / law.scale)
         state = quantiles_of(stages, quantity.function, np.where(is_atom, 0.5, law.state_chance(wanted)), rtol, allowed)
-        values = {name: law.quantile(wanted, getattr(state, name)) for name in ("value", "low", "high")}
-        errors = {name: np.where(is_atom, 0, law.scale * getattr(state, name)) for name in ("stderr", "bias")}
-        result = derived(state, **values, **errors)
-    shaped = {name: getattr(result, name).reshape(q.shape)[()] for name in ("value", "low", "high", "stderr", "bias")}
-    return quantity.labelled(derived(result, **shaped), "probability", q)
+        result = state.mapped(lambda y: law.quantile(wanted, y))
+    return quantity.labelled(result.mapped(lambda x: x.reshape(q.shape)), "probability", q)

@@ -2,21 +2,24 @@
 
 import dataclasses
 import time
+import typing
 from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxrbm.distributions.laws import Law
 from jaxrbm.errors import InputError, spelling_hint, suggestion, whole
 from jaxrbm.estimators.estimate import check_seconds, estimate, own_params, state_notes
 from jaxrbm.estimators.result import Result, derived
 from jaxrbm.execution.driver import out_of_time
+from jaxrbm.functions.events import Score
 from jaxrbm.functions.observable import trace
 from jaxrbm.model.arrays import Numbers, as_array
 from jaxrbm.model.rbm import Model, as_rbm
 from jaxrbm.paths import noise
-from jaxrbm.shapes import Document, PyTree, UserFunction
+from jaxrbm.shapes import Document, Stored, UserFunction
 
 Station = int | str | None
 MEASURES = ("waiting_time", "number_in_system")
@@ -42,7 +45,7 @@ class Quantity:
     `notes` and `settings` are what a result should say of it.
     """
 
-    function: UserFunction
+    function: Score
     notes: tuple[str, ...]
     settings: Document
     law: Law | None = None
@@ -54,7 +57,7 @@ class Quantity:
         station: Station,
         of: UserFunction | None = None,
         measure: str | None = None,
-        seed: PyTree = 0,
+        seed: noise.SeedLike = 0,
     ) -> "Quantity":
         rbm, notes = as_rbm(model), state_notes(model)
         if of is not None:
@@ -63,7 +66,7 @@ class Quantity:
             function = own_params(model, of)
             if function is None or (shape := trace(function, rbm.dim, rbm.dtype).shape):
                 raise InputError(f"of must return one number, not an array of shape {shape}")
-            return cls(function, notes, {})
+            return cls(typing.cast(Score, function), notes, {})
         names = getattr(model, "names", None)
         if station is None and measure is None:
             return cls(jnp.sum, ("This is for the total over all stations.", *notes) if names else notes, {})
@@ -92,18 +95,12 @@ class Quantity:
         return dataclasses.replace(result, notes=notes, **about)  # type: ignore[arg-type]
 
 
-def numbers(name: str, values: Numbers, valid: Callable[[np.ndarray], PyTree], rule: str) -> np.ndarray:
+def numbers(name: str, values: Numbers, valid: Callable[[np.ndarray], ArrayLike], rule: str) -> np.ndarray:
     """One or more numbers that are `valid`, or an error that states the `rule`."""
     array = np.asarray(as_array(name, values), float)
     if array.ndim > 1 or not array.size or not np.all(valid(array)):
         raise InputError(f"{name} must be {rule}, not {array.tolist()}")
     return array
-
-
-def mapped(result: Result, scale: np.ndarray | float, offset: np.ndarray | float) -> Result:
-    """The result for offset + scale times each output, where the scale is not negative."""
-    values = {name: offset + scale * getattr(result, name) for name in ("value", "low", "high")}
-    return derived(result, **values, stderr=scale * result.stderr, bias=scale * result.bias)
 
 
 class Stages:
@@ -112,7 +109,7 @@ class Stages:
     A checkpoint keeps each stage in a file of its own, beside the path that is given.
     """
 
-    def __init__(self, model: Model, options: Document):
+    def __init__(self, model: Model, options: Stored):
         self._model, self._options, self._began = as_rbm(model), dict(options), time.monotonic()
         self._seed = noise.host_seed(self._options.pop("seed", 0))
         self._limit = check_seconds(self._options.pop("max_seconds", None))
@@ -123,23 +120,24 @@ class Stages:
     def seconds_left(self) -> float | None:
         return None if self._limit is None else max(0.0, self._limit - (time.monotonic() - self._began))
 
-    def run(self, f: UserFunction | None, share: float = 1.0, **changes: PyTree) -> Result:
+    def run(self, f: UserFunction | None, share: float = 1.0, **changes: object) -> Result:
         """One more estimate, in at most a share of the time that is left."""
         number, left = len(self._results), self.seconds_left
-        own: Document = {
+        own = {
             "model": self._model,
             "seed": noise.fold(self._seed, number),
             "max_seconds": None if left is None else share * left,
             "checkpoint": self._checkpoint and f"{self._checkpoint}{f'.{number}' if number else ''}",
         }
-        result = estimate(f=f, **self._options | own | changes)
+        options: Stored = self._options | own | changes
+        result = estimate(f=f, **options)
         if left is not None and self._limit is not None:  # the reason names the user's limit, and not this share
             reason = result.reason.replace(out_of_time(share * left), out_of_time(self._limit))
             result = dataclasses.replace(result, reason=reason)
         self._results.append(result)
         return result
 
-    def finish(self, **fields: PyTree) -> Result:
+    def finish(self, **fields: object) -> Result:
         """The last result, with the cost of all and these fields."""
         cost = {"gaussians": sum(r.gaussians for r in self._results), "seconds": time.monotonic() - self._began}
         return derived(self._results[-1], **cost | fields)

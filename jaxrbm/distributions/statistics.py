@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxrbm.distributions.quantiles import quantiles_of
-from jaxrbm.distributions.quantity import Quantity, Stages, Station, mapped, numbers, station_index
+from jaxrbm.distributions.quantity import Quantity, Stages, Station, numbers, station_index
 from jaxrbm.errors import InputError, whole
 from jaxrbm.estimators.estimate import check_tolerance, estimate, state_notes
 from jaxrbm.estimators.problem import Problem, push_scale
@@ -68,7 +68,7 @@ def tail_probability(
     beyond = threshold if law is None else law.state_beyond(threshold)
     result = estimate(as_rbm(model), lambda y, t: exceeds(quantity.function(y), t), params=beyond, **options)
     if law is not None:
-        result = mapped(result, law.chance, law.atoms_beyond(threshold))
+        result = result.mapped(lambda p: law.atoms_beyond(threshold) + law.chance * p)
     return quantity.labelled(result, "threshold", threshold)
 
 
@@ -110,7 +110,7 @@ def histogram(
     cuts = edges if law is None else law.state_beyond(edges, closed=True)
     result = estimate(as_rbm(model), lambda y: (x(y) >= cuts[:-1]) & (x(y) < cuts[1:]), **options)
     if law is not None:
-        result = mapped(result, law.chance, -np.diff(law.atoms_beyond(edges, closed=True)))
+        result = result.mapped(lambda p: law.chance * p - np.diff(law.atoms_beyond(edges, closed=True)))
     result = quantity.labelled(result, "bin from", edges[:-1])
     return dataclasses.replace(result, settings=result.settings | {"edges": edges.tolist()})
 
@@ -179,12 +179,7 @@ def push_rates(model: Model, *, rtol: Numbers = 0.01, atol: Numbers | None = Non
     if atol is None:
         largest = np.nan_to_num(stages.run(f, share=0.2, rtol=0.0, atol=np.inf).value).max()
         atol = _NEGLIGIBLE_PUSH * np.asarray(rtol) * max(largest, push_scale(Problem(rbm, None, 0).scales))
-    result = stages.run(f, rtol=rtol, atol=np.where(has_face, check_tolerance(rtol, atol, has_face.shape).atol, np.inf))
-    rates = {
-        name: np.where(has_face, np.maximum(getattr(result, name), 0), 0)
-        for name in ("value", "low", "high", "stderr", "bias")
-    }
+    stages.run(f, rtol=rtol, atol=np.where(has_face, check_tolerance(rtol, atol, has_face.shape).atol, np.inf))
     names = getattr(model, "names", None) or range(rbm.dim)
-    return stages.finish(
-        **rates, axis="face", labels=tuple(f"{side} {name}" for side in ("lower", "upper") for name in names)
-    )
+    labels = tuple(f"{side} {name}" for side in ("lower", "upper") for name in names)
+    return stages.finish().mapped(lambda rates: np.where(has_face, np.maximum(rates, 0), 0), axis="face", labels=labels)

@@ -10,8 +10,8 @@ from jaxtyping import Float
 from jaxrbm.estimators import controls
 from jaxrbm.estimators.allocation import ratio
 from jaxrbm.estimators.ladder import Ladder
+from jaxrbm.estimators.outputs import Outputs
 from jaxrbm.estimators.problem import Problem
-from jaxrbm.estimators.sampling import quantile_95
 from jaxrbm.execution.tally import Tally
 from jaxrbm.shapes import PerOutput
 
@@ -48,6 +48,11 @@ class Term(NamedTuple):
         return np.asarray(np.maximum(self.measured - luck * self.noise, 0))
 
 
+def quantile_95(freedom: float | np.ndarray) -> np.ndarray:
+    """Student's two-sided 95% quantile."""
+    return np.asarray(scipy.special.stdtrit(np.clip(freedom, 1, 1e9), 0.975))
+
+
 def level_weights(levels: int) -> Float[np.ndarray, " levels"]:
     """Each level's weight in the estimate.
 
@@ -75,12 +80,14 @@ class ErrorBars:
             estimate and through the measured biases.
         sampling: the half-width from sampling alone.
         step, settle, start: the biases from the last step, from levels that end too soon, and from the start.
-        lcp, round_off: the biases from unfinished sweeps and from the precision.
+        lcp, round_off: the biases from unfinished iterations and from the precision.
         unseen: room for an event that no path has met.
         firm: the part of the bias that more samples would not explain away.
     """
 
-    def __init__(self, problem: Problem, ladder: Ladder, start: Tally, levels: list[Tally], lcp_error: float):
+    def __init__(
+        self, problem: Problem, outputs: Outputs, ladder: Ladder, start: Tally, levels: list[Tally], lcp_error: float
+    ):
         self.counts = np.array([tally.count for tally in (start, *levels)], float)
         self.means = np.array([level.mean for level in levels])
         self.variances = np.array([level.variance for level in levels])
@@ -89,7 +96,7 @@ class ErrorBars:
         variances = self.variances + _unseen_differences(levels, ladder.ensemble is not None) / self.counts[1:, None]
         weights = level_weights(len(levels))[:, None]
         self.value: PerOutput = (weights * self.means).sum(axis=0)
-        self.size = problem.size(self.value, levels[0].size / levels[0].count)
+        self.size = outputs.size(self.value, levels[0].size / levels[0].count)
 
         shares = weights**2 * variances / self.counts[1:, None]
         self.stderr: PerOutput = np.sqrt(shares.sum(axis=0))
@@ -108,7 +115,7 @@ class ErrorBars:
         self.round_off = _ROUND_OFF_ULPS * float(np.finfo(problem.model.dtype).eps) * self.size
         # The rule of three, with one independent look for each burn-in's worth of time.
         looks = levels[0].paths * max(1.0, ladder.window / ladder.burn_in)
-        self.unseen = np.where(self.never_varied, 3 / looks * problem.unseen_jump(self.value), 0)
+        self.unseen = np.where(self.never_varied, 3 / looks * outputs.unseen_jump(self.value), 0)
 
         self.remembers_start = remembers_start(problem, start)
         self.bias: PerOutput = self.step.bound + self.settle.bound + self.start.bound + self.lcp + self.round_off

@@ -10,15 +10,16 @@ from typing import TypeVar
 import jax
 import numpy as np
 
-from jaxrbm.errors import InputError, real
-from jaxrbm.estimators import migration
-from jaxrbm.estimators.adaptive import AdaptiveJob
+from jaxrbm.errors import InputError, first_fault, real
+from jaxrbm.estimators import controller, migration
+from jaxrbm.estimators.job import Job
 from jaxrbm.estimators.ladder import AdaptiveMLMC
-from jaxrbm.estimators.paper import PaperJob, RandomizedMLMC
-from jaxrbm.estimators.problem import Problem, Tolerance
-from jaxrbm.estimators.rare import TailJob, is_one_tail
+from jaxrbm.estimators.levels import Run
+from jaxrbm.estimators.outputs import Outputs, Tolerance, means
+from jaxrbm.estimators.paper import Design, RandomizedMLMC, paper_job
+from jaxrbm.estimators.problem import Problem
+from jaxrbm.estimators.rare import TAILS, is_one_tail
 from jaxrbm.estimators.result import Result, result_of
-from jaxrbm.estimators.sampling import SamplingJob
 from jaxrbm.execution.driver import Saver, drive
 from jaxrbm.execution.hosts import SharedCheckpoint
 from jaxrbm.functions.observable import Observable, takes_params, with_params
@@ -29,22 +30,23 @@ from jaxrbm.model.controlled import ControlledRBM
 from jaxrbm.model.labels import are_positions, is_pandas
 from jaxrbm.model.rbm import Model, as_rbm
 from jaxrbm.paths.noise import SeedLike
-from jaxrbm.shapes import Document, PyTree, UserFunction
+from jaxrbm.shapes import Accuracy, PyTree, UserFunction
 from jaxrbm.storage import OtherJob
 
 Method = AdaptiveMLMC | RandomizedMLMC
+EitherJob = Run | Job[Design]
 FilePath = str | os.PathLike[str]
 Form = TypeVar("Form")
 Outcome = TypeVar("Outcome")
 
 
-def check_tolerance(rtol: PyTree, atol: PyTree, shape: tuple[int, ...] | None = None) -> Tolerance:
+def check_tolerance(rtol: Accuracy, atol: Accuracy, shape: tuple[int, ...] | None = None) -> Tolerance:
     """Both as arrays that fit an f of this shape, or an error."""
     checked = []
     for name, given in (("rtol", rtol), ("atol", atol)):
         setting = np.asarray(as_array(name, given), float)
-        for bad in setting[~(setting >= 0) | (np.isinf(setting) & (name == "rtol"))][:1]:
-            real(name, bad, at_least=0)
+        if (i := first_fault(~(setting >= 0) | (np.isinf(setting) & (name == "rtol")))) is not None:
+            real(name, setting.flat[i], at_least=0)
         if shape is not None and setting.shape != shape[len(shape) - setting.ndim :]:
             raise InputError(f"{name} must be a number or have the shape of f, {shape}, but has shape {setting.shape}")
         checked.append(setting)
@@ -53,7 +55,7 @@ def check_tolerance(rtol: PyTree, atol: PyTree, shape: tuple[int, ...] | None = 
     return Tolerance(*checked)
 
 
-def tolerance_for(f: Observable, rtol: PyTree, atol: PyTree) -> Tolerance:
+def tolerance_for(f: Observable, rtol: Accuracy, atol: Accuracy) -> Tolerance:
     """The tolerance of f's outputs. If f returns a tree, either setting may be a tree like it."""
     if f.layout is not None:
         rtol, atol = (
@@ -73,16 +75,17 @@ def check_seconds(max_seconds: float | None) -> float | None:
 
 
 def make_job(
-    problem: Problem, method: Method | None, rtol: PyTree, atol: PyTree, stratified: bool = False
-) -> SamplingJob:
-    """The job of either method. See `PaperJob` for `stratified`."""
-    method = check_method(method)
+    problem: Problem, method: Method | None, rtol: Accuracy, atol: Accuracy, outputs: Outputs | None = None
+) -> EitherJob:
+    """The job of either method, by default for the means of f."""
+    method, outputs = check_method(method), outputs or means(problem)
     with blas.one_thread(problem.model.dim):
         if isinstance(method, RandomizedMLMC):
-            return PaperJob(problem, method, stratified)
-        return (TailJob if is_one_tail(problem) else AdaptiveJob)(
-            problem, method, tolerance_for(problem.observable, rtol, atol)
-        )
+            return paper_job(problem, outputs, method, stratified=problem.differentiated)
+        estimator = TAILS if is_one_tail(problem) else controller.ADAPTIVE
+        job = Job(problem, outputs, estimator, method, tolerance_for(problem.observable, rtol, atol))
+        job.state.stage = "plain" if estimator is TAILS else "kept"
+        return controller.begin(job)
 
 
 def estimate(
@@ -90,8 +93,8 @@ def estimate(
     f: UserFunction | None = None,
     *,
     params: PyTree = None,
-    rtol: PyTree = 0.01,
-    atol: PyTree = 0.0,
+    rtol: Accuracy = 0.01,
+    atol: Accuracy = 0.0,
     seed: SeedLike = 0,
     method: Method | None = None,
     max_seconds: float | None = None,
@@ -129,11 +132,10 @@ def estimate(
     names = getattr(model, "names", None) if f is None else None
     if names:
         rtol, atol = _by_name("rtol", rtol, names, 0.01), _by_name("atol", atol, names, 0.0)
-    limits: Document = {"max_seconds": max_seconds, "checkpoint": checkpoint, "progress": progress}
 
     def run(form: Model) -> Result:
         job = make_job(Problem(as_rbm(form), own_params(form, f), seed), method, rtol, atol)
-        return solve(job, method, began=began, asked=(rtol, atol), **limits)
+        return _refinable(job, solve(job, (rtol, atol), max_seconds, checkpoint, progress), began)
 
     result = in_either_form(run, model)
     notes = (*result.notes, *state_notes(model))
@@ -168,51 +170,49 @@ def _by_name(setting: str, given: PyTree, names: tuple[str, ...], default: float
         given = {str(label): value for label, value in given.items()}
     if not isinstance(given, dict):
         return given
-    for name in given.keys() - set(names):
-        raise InputError(f"{setting} names the unknown station {name!r}")
+    if unknown := given.keys() - set(names):
+        raise InputError(f"{setting} names the unknown station {unknown.pop()!r}")
     return [given.get(name, default) for name in names]
 
 
 def solve(
-    job: SamplingJob,
-    method: Method | None,
-    *,
-    asked: tuple[PyTree, PyTree],
-    began: float,
-    max_seconds: float | None = None,
-    checkpoint: FilePath | None = None,
-    progress: bool | None = None,
-) -> Result:
-    """Run a job to its result. `method` and the tolerance `asked` identify it in a checkpoint."""
+    job: EitherJob,
+    asked: tuple[Accuracy, Accuracy],
+    max_seconds: float | None,
+    checkpoint: FilePath | None,
+    progress: bool | None,
+) -> str | None:
+    """Run a job, from its checkpoint if it has one. Returns why it was cut short, if it was."""
     max_seconds = check_seconds(max_seconds)
 
     def settings() -> tuple[object, ...]:
-        is_adaptive = isinstance(job, AdaptiveJob)
-        tolerance = job.tolerance.plain() if is_adaptive else [np.asarray(x, float).tolist() for x in asked]  # type: ignore[attr-defined]
-        return dataclasses.asdict(check_method(method)), *tolerance
+        if isinstance(job.method, AdaptiveMLMC):
+            return dataclasses.asdict(job.method), *job.tolerance.plain()
+        return dataclasses.asdict(job.method.given), *(np.asarray(x, float).tolist() for x in asked)
 
     is_compared = checkpoint is not None or jax.process_count() > 1
     identity = job.problem.identity(*settings()) if is_compared else Identity("")
     store = SharedCheckpoint(checkpoint, "estimate", identity, lambda: migration.fingerprint(job.problem, *settings()))
-    with store.opened() as state:
-        if state is not None:
-            job.restore(migration.upgraded(state))
-            if state["version"] < 3 and not migration.drew(job):
+    with store.opened() as stored:
+        if stored is not None:
+            job.restore(migration.upgraded(stored))
+            if stored["version"] < 3 and not migration.drew(job):
                 raise OtherJob.at(checkpoint, "estimate")
-        save = Saver(store, job.state)
+        save = Saver(store, job.state.to_dict)
         save()  # a path that cannot be written fails before any work is done
-        cut = drive(job, max_seconds, progress, save)
-    return _refinable(job, cut, began)
+        return drive(job, max_seconds, progress, save)
 
 
-def _refinable(job: SamplingJob, cut: str | None, began: float) -> Result:
-    resume = functools.partial(_resume, job) if isinstance(job, AdaptiveJob) else None
+def _refinable(job: EitherJob, cut: str | None, began: float) -> Result:
+    resume = functools.partial(_resume, job) if isinstance(job.method, AdaptiveMLMC) else None
     return dataclasses.replace(result_of(job, cut, time.monotonic() - began), _resume=resume)
 
 
-def _resume(job: AdaptiveJob, rtol: PyTree, atol: PyTree, max_seconds: float | None, progress: bool | None) -> Result:
+def _resume(
+    job: Run, rtol: Accuracy | None, atol: Accuracy | None, seconds: float | None, progress: bool | None
+) -> Result:
     began = time.monotonic()
     rtol = job.tolerance.rtol if rtol is None else rtol
     atol = job.tolerance.atol if atol is None else atol
-    job = job.continued(tolerance_for(job.problem.observable, rtol, atol))
-    return _refinable(job, drive(job, check_seconds(max_seconds), progress), began)
+    job = controller.continued(job, tolerance_for(job.problem.observable, rtol, atol))
+    return _refinable(job, drive(job, check_seconds(seconds), progress), began)

@@ -5,15 +5,11 @@ import math
 from typing import NamedTuple
 
 from jaxrbm.errors import InputError, real, whole
-from jaxrbm.estimators.sampling import softness
+from jaxrbm.estimators.tuning import TUNING
 from jaxrbm.paths.schedule import NONE, RATIO, STRETCH, Phase, Resampling, Resolution, Schedule
 
 MOST_LEVELS = 24
-_SETTLE_STEPS = 2048  # the most that a new level settles for, until its bias asks for more
-_WINDOW = 3  # burn-ins over which level 0 averages, so that a quarter of its steps are spent on the burn-in
-_RUNG_STEPS = 32  # at each coarser step before a short level. Two steps' worth of the last one settle a station
 _STEPS_IN_FASTEST = 16  # of the last level, in the fastest station's time scale
-_MOST_STEPS = 2**24  # in a burn-in or a settling time, beyond which lengthening it is given up
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -25,7 +21,7 @@ class AdaptiveMLMC:
         burn_in: the time that a path runs before it is averaged.
         horizon: the time over which the first level averages a path.
         levels: the number of levels. The bias can be bounded only with three or more.
-        iterations: LCP iterations in a step, as in `solve_lcp`. Left out, the faster ordered sweeps are used.
+        iterations: LCP iterations in a step, as in `solve_lcp`. Left out, faster ones are used, which follow the flow.
         control_variates: whether the first level uses them.
     """
 
@@ -74,8 +70,8 @@ class Ladder:
         horizon: the time over which level 0 averages. Left out, it follows the burn-in.
         fastest: the shortest time scale of any station.
         settle_steps: a level that only a fast station needs settles at first for this many of its steps.
-        ordered, warm: whether the LCP's sweeps follow the flow, and start from the mean push.
-        sweeps, settles: each level's count of sweeps, and its time to settle.
+        ordered, warm: whether the LCP's iterations follow the flow, and start from the mean push.
+        iterations, settles: each level's count of iterations, and its time to settle.
     """
 
     step: float
@@ -86,19 +82,19 @@ class Ladder:
     ordered: bool
     warm: bool
     ensemble: Ensemble | None = None
-    sweeps: list[int] = dataclasses.field(default_factory=list)
+    iterations: list[int] = dataclasses.field(default_factory=list)
     settles: list[float] = dataclasses.field(default_factory=list)
 
     @property
     def levels(self) -> int:
-        return len(self.sweeps)
+        return len(self.iterations)
 
     def step_of(self, level: int) -> float:
         return self.step / float(RATIO) ** level
 
     @property
     def window(self) -> float:
-        return self.horizon or _WINDOW * (self.burn_in + self.climb)
+        return self.horizon or TUNING.window * (self.burn_in + self.climb)
 
     @property
     def climb(self) -> float:
@@ -113,17 +109,17 @@ class Ladder:
         """Whether the level settles for less time than the one before, and so misses slow effects."""
         return 0 < level < self.levels and self.settles[level] < 0.99 * self.settles[level - 1]
 
-    def add_level(self, sweeps: int) -> None:
+    def add_level(self, iterations: int) -> None:
         level = self.levels
         longest = self.settles[-1] if level else max(self.burn_in / 4, self.climb / 2)
-        self.sweeps.append(sweeps)
+        self.iterations.append(iterations)
         # The first three levels, and any that a measured bias adds, are there for the slow stations too.
-        steps = self.settle_steps if 3 <= level < self.needed_levels else _SETTLE_STEPS
+        steps = self.settle_steps if 3 <= level < self.needed_levels else TUNING.settle_steps[1]
         self.settles.append(min(longest, steps * self.step_of(level)) if level > 1 else longest)
 
     def burn_longer(self) -> bool:
         """Double the burn-in, unless it is hopelessly long. Says whether it did."""
-        if self.burn_in > _MOST_STEPS * self.step:
+        if self.burn_in > TUNING.most_steps * self.step:
             return False
         self.burn_in *= 2
         self.ensemble = self.ensemble and self.ensemble._replace(climb=2 * self.climb)
@@ -137,7 +133,7 @@ class Ladder:
         if self.is_cut(level + 1):  # what this level gained late, the next has missed
             settles[level + 1] = min(settles[level], RATIO * settles[level + 1])
             return [level + 1]
-        if settles[level] > _MOST_STEPS * self.step_of(level):
+        if settles[level] > TUNING.most_steps * self.step_of(level):
             return []
         wanted = 2 * settles[level]
         shorter = [n for n in range(level + 1) if settles[n] < wanted]
@@ -146,7 +142,7 @@ class Ladder:
         return [n for n in shorter if n > 0]
 
     def _resolution(self, level: int) -> Resolution:
-        return Resolution(self.step_of(level), self.sweeps[level], softness(self.step_of(level), self.fastest))
+        return Resolution.of(self.step_of(level), self.iterations[level], self.fastest)
 
     def _phase(self, level: int, time: float, after: Phase | None, start: int = NONE) -> Phase:
         """One path for about this time, in whole stretches."""
@@ -186,7 +182,7 @@ class Ladder:
         settle = self.settles[level]
         if settle < 0.99 * self.settles[0]:  # stations too slow to settle here need their own steps first
             for rung in range(1, level):
-                phases.append(self._phase(rung, _RUNG_STEPS * self.step_of(rung), phases[-1]))
+                phases.append(self._phase(rung, TUNING.rung_steps * self.step_of(rung), phases[-1]))
         # The early window is about where the next level's own window lies if that is cut.
         for share, weights in ((0.25, (0.0, 0.0)), (0.25, (0.0, 1.0)), (0.5, (0.0, 0.0)), (1.0, (1.0, 0.0))):
             phase = self._phase(level, share * settle, phases[-1])

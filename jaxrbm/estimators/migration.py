@@ -5,17 +5,17 @@ import functools
 import jax
 import numpy as np
 
-from jaxrbm.estimators.paper import PaperJob
+from jaxrbm.errors import InputError
+from jaxrbm.estimators.job import SomeJob
 from jaxrbm.estimators.problem import Problem, model_parts
-from jaxrbm.estimators.sampling import LevelRow, SamplingJob
-from jaxrbm.execution.batch import Batch
-from jaxrbm.execution.runner import Runner
+from jaxrbm.estimators.state import LevelRow, State
+from jaxrbm.execution.runner import draws_of
 from jaxrbm.execution.tally import Tally
 from jaxrbm.functions.observable import Flat, Observable
 from jaxrbm.functions.program import Program
 from jaxrbm.functions.traces import as_bytes
 from jaxrbm.identity import digest
-from jaxrbm.shapes import Document
+from jaxrbm.shapes import Stored
 
 _RESHAPING = {"broadcast_in_dim", "convert_element_type", "copy", "reshape", "squeeze"}
 _TELLING = ("start_indices", "limit_indices", "strides", "axes", "y")
@@ -34,14 +34,14 @@ _TALLY_NAMES = {
 }
 
 
-def upgraded(state: Document) -> Document:
+def upgraded(state: Stored) -> State:
     """`state` in today's form, with all its samples.
 
     Levels only telescope if all solve the LCP alike, so the job goes on as it began: with all faces
     updated at once, from no push.
     """
     if "streams" not in state:
-        return state
+        return State.from_dict(state)
     state = dict(state)
     state["samples"] = [
         [stream["number"], stream["target"], {_TALLY_NAMES.get(k, k): x for k, x in stream["tally"].items()} or None]
@@ -54,7 +54,7 @@ def upgraded(state: Document) -> Document:
     if state.get("latest"):
         *numbers, rows = state["latest"]
         state["latest"] = [*numbers, [LevelRow(**row) for row in rows]]
-    return state
+    return State.from_dict(state)
 
 
 def fingerprint(problem: Problem, *settings: object) -> str:
@@ -80,22 +80,19 @@ def _outline(f: Observable) -> list[str]:
     return parts
 
 
-def drew(job: SamplingJob) -> bool:
+def drew(job: SomeJob) -> bool:
     """Whether a restored job's first level agrees with some of its paths drawn again."""
-    kind = 0 if isinstance(job, PaperJob) else 1
-    has_functions = job.problem.f is not None or job.problem.model.steering is not None
-    if not has_functions or getattr(job, "stage", "") == "scouting" or job.samples[kind].drawn < 2 * job.problem.group:
+    if (job.problem.f is None and job.problem.model.steering is None) or job.state.stage == "scouting":
         return True
-    samples, width = job.samples[kind], job.sampler.width
-    paths = min(samples.drawn, max(_REPLAYED, 4 * job.problem.group))
-    batches = [
-        Batch(job.sampler, job.schedule(kind), samples.stream, first, min(width, paths - first), job.problem.tally)
-        for first in range(0, paths, width)
-    ]
-    with Runner(shared=True) as runner:
-        tallies = [tally for _, tally in runner.run(batches, lambda: False) if isinstance(tally, Tally)]
-    if len(tallies) < len(batches):
+    level, group, width = job.estimator.first_level, job.outputs.group, job.sampler.width
+    samples, schedule = job.state.samples[level], job.kind(level).schedule
+    if samples.drawn < 2 * group:
+        return True
+    firsts = range(0, min(samples.drawn, max(_REPLAYED, 4 * group)), width)
+    try:
+        tallies = map(job.tally, draws_of(job.sampler, schedule, samples.stream, firsts))
+        stored, again = samples.tally, functools.reduce(Tally.plus, tallies)
+    except InputError:
         return False
-    stored, again = samples.tally, functools.reduce(Tally.plus, tallies)
     noise = np.sqrt(np.maximum(stored.variance, again.variance) * (1 / stored.count + 1 / again.count))
     return bool(np.all(np.abs(stored.mean - again.mean) <= 5 * noise + 1e-4 * np.abs(stored.mean)))

@@ -9,9 +9,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxrbm.execution.batch import Batch, Draws, Sampler
-from jaxrbm.execution.runner import Runner
-from jaxrbm.execution.tally import Tally
+from jaxrbm.execution.batch import Sampler
+from jaxrbm.execution.runner import draws_of
 from jaxrbm.model.scales import Scales
 from jaxrbm.paths.schedule import RATIO, STRETCH, Phase, Resolution, Schedule
 from jaxrbm.shapes import Columns, PerStation
@@ -20,7 +19,7 @@ Drift = Callable[[Columns], Columns]
 
 _STEPS = (64, 2**15)  # the fewest and the most in a pilot run
 _RUNS = 14  # each twice as long as the last, or more
-_SWEEPS = 8
+_ITERATIONS = 8
 _MET = 0.02  # the mean distance between the two paths, over a coordinate's spread, at which they have met
 _BOX_STEPS = 16  # in the time that noise takes to cross a box. A step then all but never reaches both sides
 _STIFF_STEP = 0.5  # over the drift's steepest slope; at 2, freezing the drift for a step is unstable
@@ -95,14 +94,7 @@ class Pilot:
 
     def _run(self, scales: Scales, horizon: float, step: float) -> tuple[Columns, Columns]:
         """The states after this time from the low start and from the high one."""
-        blocks, resolution = STRETCH * int(np.ceil(horizon / step / RATIO / STRETCH)), Resolution(step, _SWEEPS)
+        blocks, resolution = STRETCH * int(np.ceil(horizon / step / RATIO / STRETCH)), Resolution(step, _ITERATIONS)
         schedule = Schedule((Phase(0, blocks, resolution, start=0), Phase(0, blocks, resolution, start=1, keep=0)))
-        sampler, found = self.sampler(scales.starts), list[Draws]()
-
-        def keep(draws: Draws) -> Tally:
-            found.append(draws)
-            return Tally(0, 0, *np.zeros((9, 0)))
-
-        with Runner(shared=True) as runner:
-            list(runner.run([Batch(sampler, schedule, 0, 0, sampler.width, keep)], lambda: False))
-        return found[0].kept[0], found[0].last
+        (draws,) = draws_of(self.sampler(scales.starts), schedule, 0, [0])
+        return draws.kept[0], draws.last

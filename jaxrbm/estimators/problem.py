@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import re
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +10,11 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxrbm.errors import InputError
+from jaxrbm.estimators.allocation import ratio
+from jaxrbm.estimators.iterations import Convergence, damped
 from jaxrbm.estimators.pilot import Pilot
-from jaxrbm.estimators.sweep_counts import damped
-from jaxrbm.execution.batch import Draws, Sampler
-from jaxrbm.execution.devices import device_plan, quick_jit
-from jaxrbm.execution.tally import Tally
+from jaxrbm.execution.batch import GROUP, Sampler
+from jaxrbm.execution.devices import device_strategy, quick_jit
 from jaxrbm.functions import observable
 from jaxrbm.functions.observable import Observable
 from jaxrbm.functions.probes import identity_of
@@ -26,45 +25,37 @@ from jaxrbm.model.scales import Scales
 from jaxrbm.paths import dynamics, noise
 from jaxrbm.paths.blocks import Inputs
 from jaxrbm.paths.order import FEW_FACES, Order, Tour, flow_tour, order_of, order_pays
-from jaxrbm.shapes import Columns, PerOutput, PerStation, PyTree, States, UserFunction, WhichOutputs
+from jaxrbm.shapes import Columns, PerStation, PyTree, States, UserFunction
 
-_BLOWN_UP = 1e9  # times the largest usual state
+_NUDGES = 256
 _MOST_SLOPES = 4_000_000  # entries of f's Jacobian, beyond which control variates cost more than they save
 
 _evaluate = quick_jit(Observable.__call__)
 _margins = quick_jit(Observable.margins)
 
 
-class Tolerance(NamedTuple):
-    """An output's half-width may be `atol + rtol * |value|`. Each is one number, or has the shape of f."""
-
-    rtol: np.ndarray
-    atol: np.ndarray
-
-    def plain(self) -> tuple[PyTree, PyTree]:
-        """Both as floats or lists."""
-        return self.rtol.tolist(), self.atol.tolist()
-
-
 class Problem:
-    """E f(Y) for one model and seed. A subclass may track more outputs than f has.
+    """E f(Y) for one model and seed.
 
-    Attributes:
-        least_samples: the fewest from which a level's variance is trusted.
-        group: the paths whose mean is one sample.
-        lcp_gain: how much more an error of the LCP moves the outputs than it moves a mean.
-        differentiated: whether derivatives will be taken along these paths.
+    Args:
+        differentiated: whether derivatives will be taken along the paths. An event is then smoothed.
+        prepared: the model as the kernels read it, if the caller has that already.
     """
 
-    least_samples = 16
-    group = 1
-    lcp_gain = 1.0
-    differentiated = False
-
-    def __init__(self, model: RBM, f: UserFunction | None, seed: noise.SeedLike, params: PyTree = None):
+    def __init__(
+        self,
+        model: RBM,
+        f: UserFunction | None,
+        seed: noise.SeedLike,
+        params: PyTree = None,
+        *,
+        differentiated: bool = False,
+        prepared: dynamics.Dynamics | None = None,
+    ):
+        self.differentiated, self._prepared = differentiated, prepared
         self.model, self.stability = model, stability_of(model)
         self.seed = noise.host_seed(seed)
-        self.plan = device_plan()
+        self.strategy = device_strategy()
         self.f, self.is_identity = f, f is None
         self.observable = observable.trace(f, model.dim, model.dtype, params, faces=faces_of(model))
         self.is_event = self.observable.dtype == bool or self.observable.has_margin
@@ -73,12 +64,15 @@ class Problem:
             check_values(self.evaluate(np.zeros((model.dim, 1))), "at y = 0", infinite=True)
         if self.observable.faces:
             self._check_linear_in_pushes()
+        if differentiated and self.observable.has_margin:
+            spread = self.margins(self.typical_states(64)).std(axis=1)
+            width = np.where(spread > 0, spread, 1).astype(model.dtype)
+            self.observable = dataclasses.replace(self.observable, width=width)
 
     def _check_linear_in_pushes(self) -> None:
         """A push is a burst over no time, so only what is linear in its rate has a limit as the step shrinks."""
-        d, faces, dtype = self.model.dim, self.observable.faces, self.model.dtype
-        rates = np.outer(1 + np.arange(faces) / faces, [0, 1, 2, 100]).astype(dtype)
-        values = np.asarray(_evaluate(self.observable, np.ones((d, 4), dtype), np.ones((), dtype), rates), float)
+        d, faces = self.model.dim, self.observable.faces
+        values = self.evaluate(np.ones((d, 4)), rates=np.outer(1 + np.arange(faces) / faces, [0, 1, 2, 100]))
         slopes = (values[:, 1:] - values[:, :1]) / [1, 2, 100]
         if self.is_event or np.any(np.ptp(slopes, axis=1) > 1e-4 * np.abs(values[:, :2]).max(axis=1)):
             raise InputError("f must be linear in pushes, whose rates have a long-run mean and no distribution")
@@ -104,8 +98,7 @@ class Problem:
 
     @functools.cached_property
     def dynamics(self) -> dynamics.Dynamics:
-        prepared: dynamics.Dynamics = _prepare(self.model, self.differentiated)
-        return prepared
+        return self._prepared or _prepare(self.model, self.differentiated)
 
     @property
     def needs_order(self) -> bool:
@@ -115,11 +108,11 @@ class Problem:
 
     @property
     def wants_order(self) -> bool:
-        """Whether ordered sweeps beat simultaneous ones. On a GPU each group of faces is a launch, unless all fuse."""
+        """Whether ordered iterations are the faster. On a GPU each group of faces is a launch, unless all fuse."""
         spill = self.dynamics.spill
         if self.needs_order:
             return True
-        return order_pays(spill) and (spill.shape[0] <= FEW_FACES or not self.plan.side_by_side)
+        return order_pays(spill) and (spill.shape[0] <= FEW_FACES or not self.strategy.side_by_side)
 
     @functools.cached_property
     def tour(self) -> Tour:
@@ -129,20 +122,18 @@ class Problem:
     def order(self) -> Order:
         return order_of(self.dynamics.spill, self.tour)
 
+    def convergence(self, ordered: bool, warm: bool) -> Convergence:
+        return Convergence(self.scales, self.dynamics.spill, self.order if ordered else None, warm)
+
     @functools.cached_property
     def inverse(self) -> Matrix | None:
         """R^-1, where it is cheap. A box has no use for it."""
-        inverse: Matrix | None = _inverse(self.dynamics.spill) if self.model.upper is None else None
-        return inverse
-
-    @property
-    def outputs(self) -> int:
-        return self.observable.size
+        return _inverse(self.dynamics.spill) if self.model.upper is None else None
 
     @property
     def width(self) -> int:
-        """The paths in a batch."""
-        return self.plan.width(self.model.dim)
+        """The paths in a batch. For derivatives it holds whole groups."""
+        return max(self.strategy.width(self.model.dim), GROUP * self.differentiated)
 
     @property
     def normals(self) -> int:
@@ -154,7 +145,7 @@ class Problem:
     ) -> Sampler:
         """What draws this problem's paths from a low and a high start.
 
-        The LCP's sweeps may be `ordered`, and `warm` starts them from the mean push.
+        The LCP's iterations may be `ordered`, and `warm` starts them from the mean push.
         """
         dtype = self.model.dtype
         inputs = Inputs(
@@ -165,16 +156,34 @@ class Problem:
             (self.scales.margins if warm else np.zeros(faces_of(self.model))).astype(dtype),  # type: ignore[arg-type]
             self.inverse if controlled else None,
         )
-        return Sampler(inputs, self.seed, self.width, self.group, controlled)
+        return Sampler(inputs, self.seed, self.width, controlled=controlled)
 
-    def evaluate(self, states: Columns, function: Observable | None = None) -> Columns:
-        """f, or another function, at the columns of `states`."""
+    def evaluate(self, states: Columns, function: Observable | None = None, rates: Columns | None = None) -> Columns:
+        """f, or another function, at the columns of `states`, and at these rates of pushing."""
         dtype = self.model.dtype
-        return np.asarray(_evaluate(function or self.observable, states.astype(dtype), np.ones((), dtype)), float)
+        rates = None if rates is None else rates.astype(dtype)
+        values = _evaluate(function or self.observable, states.astype(dtype), np.ones((), dtype), rates)
+        return np.asarray(values, float)
 
     def margins(self, states: Columns) -> Columns:
         """If f is a comparison, how far each of these states is inside the event."""
         return np.asarray(_margins(self.observable, states.astype(self.model.dtype)), float)
+
+    def score_slopes(self, states: Columns) -> Columns:
+        """The slopes of an event's first margin at these states.
+
+        They are differences, since the score need have no derivative. Beyond 256 stations each difference
+        moves several, with random signs, and they share its square.
+        """
+        d, nudge = self.model.dim, self.scales.sizes[:, None] / 8
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], states.shape) if d > _NUDGES else np.ones_like(states)
+        centre, slopes = states + nudge * (d > _NUDGES), np.zeros_like(states)
+        before = self.margins(centre)[0]
+        for number in range(min(d, _NUDGES)):
+            moved = np.arange(d) % _NUDGES == number
+            change = self.margins(centre + signs * nudge * moved[:, None])[0] - before
+            slopes[moved] = signs[moved] * ratio(change, nudge[moved]) / np.sqrt(moved.sum())
+        return slopes
 
     def typical_states(self, count: int) -> Columns:
         """Seeded states of about the size that the model visits."""
@@ -184,68 +193,9 @@ class Problem:
             states if self.model.upper is None else np.minimum(states, np.asarray(self.model.upper)[:, None])
         )
 
-    def samples(self, draws: Draws) -> tuple[Float[np.ndarray, "2 outputs samples"], Columns]:
-        """Independent samples of the value and of its early window, and the size of each output in each."""
-        check_values(draws.values[0], "on a simulated path")
-        return draws.values, draws.size
-
-    def tally(self, draws: Draws) -> Tally:
-        """The sums of a batch. Paths that have blown up are no fault of f's, and show as an infinite residual."""
-        if not np.all(np.abs([draws.last, *draws.kept]) < _BLOWN_UP * np.maximum(self.scales.starts.max(), 1e-30)):
-            blank: Draws = jax.tree.map(np.zeros_like, draws)
-            return self.tally(blank)._replace(missing=np.full(self.model.dim, np.inf))
-        (value, early), size = self.samples(draws)
-        late, square = value - early, value * value
-        return Tally(
-            paths=draws.last.shape[-1],
-            count=value.shape[-1],
-            total=value.sum(axis=-1),
-            squares=square.sum(axis=-1),
-            cubes=(square * value).sum(axis=-1),
-            absolute=np.abs(value).sum(axis=-1),
-            nonzero=(value != 0).sum(axis=-1, dtype=float),
-            late=late.sum(axis=-1),
-            late_squares=(late * late).sum(axis=-1),
-            size=size.sum(axis=-1),
-            missing=draws.missing.sum(axis=-1).reshape(-1, self.model.dim).sum(axis=0) / self.group,
-        )
-
-    def flat(self, setting: np.ndarray) -> PerOutput:
-        """A tolerance for each output."""
-        return np.broadcast_to(setting, self.observable.shape).ravel()
-
-    def allowed(self, tolerance: Tolerance, value: PerOutput, size: PerOutput) -> PerOutput:
-        """The half-width that each output may have."""
-        allowed: PerOutput = self.flat(tolerance.atol) + self.flat(tolerance.rtol) * np.abs(value)
-        return allowed
-
-    def allowed_at_zero(self, tolerance: Tolerance, zero: WhichOutputs, size: PerOutput) -> PerOutput:
-        """The half-width at which to leave the outputs that cannot be told from 0."""
-        return np.where(zero, self.flat(tolerance.rtol) * size / 2, 0)
-
-    def name(self, output: int) -> str:
-        shape, layout = self.observable.shape, self.observable.layout
-        if layout is not None:
-            return f"output {layout.names[output]}"
-        return f"output {list(map(int, np.unravel_index(output, shape)))}" if shape else "the estimate"
-
-    def size(self, value: PerOutput, mean_size: PerOutput) -> PerOutput:
-        """The magnitude that relative errors of the scheme act on."""
-        return np.asarray(np.maximum(np.abs(value), mean_size))
-
-    def unseen_jump(self, value: PerOutput) -> PerOutput:
-        """How far an output that has never varied is assumed able to move."""
-        if self.is_identity:
-            return np.where(self._pinned, 0, self.scales.sizes)
-        if not self.observable.faces:
-            return np.asarray(np.maximum(np.abs(value), 1))
-        rates = np.outer(np.ones(self.observable.faces), [0, push_scale(self.scales)]).astype(self.model.dtype)
-        states = self.typical_states(1).repeat(2, axis=1).astype(self.model.dtype)
-        moved = np.ptp(np.asarray(_evaluate(self.observable, states, np.ones((), states.dtype), rates)), axis=1)
-        return np.asarray(np.maximum(np.abs(value), np.where(moved > 0, moved, 1)))
-
     @functools.cached_property
-    def _pinned(self) -> PerStation:
+    def pinned(self) -> PerStation:
+        """Which stations stay at 0."""
         return np.asarray(_pinned(self.dynamics)) if self.scales.variance.min() <= 0 else np.zeros(self.model.dim, bool)
 
     @property
@@ -253,9 +203,10 @@ class Problem:
         """Bounds that the outputs obey by their nature."""
         return (0, 1) if self.is_event else (0, np.inf) if self.is_identity else (-np.inf, np.inf)
 
+    @functools.cached_property
     def slopes(self) -> Float[np.ndarray, "outputs d"] | None:
         """The mean Jacobian of f over typical states, or None where it is zero, too large or undefined."""
-        if self.is_event or self.outputs * self.model.dim > _MOST_SLOPES:
+        if self.is_event or self.observable.size * self.model.dim > _MOST_SLOPES:
             return None
         try:
             jacobian = np.asarray(_mean_jacobian(self.observable, self.typical_states(8).astype(self.model.dtype)))

@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxrbm.errors import InputError, suggestion
-from jaxrbm.estimators.sampling import SamplingJob, Summary
+from jaxrbm.estimators.job import SomeJob
 from jaxrbm.functions.outputs import flattened
 from jaxrbm.report import plots
 from jaxrbm.report.table import Report, Table
-from jaxrbm.shapes import Document, PerOutput, PyTree
+from jaxrbm.shapes import Accuracy, Document, PyTree, Stored
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -61,12 +62,12 @@ class Result(Report):
     settings: Document
     axis: str = "output"
     labels: tuple[str | float, ...] | None = None
-    _resume: Callable[[PyTree, PyTree, float | None, bool | None], Result] | None = None
+    _resume: Callable[[Accuracy | None, Accuracy | None, float | None, bool | None], Result] | None = None
 
     def refine(
         self,
-        rtol: PyTree = None,
-        atol: PyTree = None,
+        rtol: Accuracy | None = None,
+        atol: Accuracy | None = None,
         *,
         max_seconds: float | None = None,
         progress: bool | None = None,
@@ -86,6 +87,23 @@ class Result(Report):
             notes=self.notes,
             settings=self.settings | refined.settings,
         )
+
+    def mapped(self, function: Callable[[np.ndarray], ArrayLike], **fields: object) -> Result:
+        """The result for a function of the outputs that only rises with all of them, or only falls.
+
+        The interval is carried over by its ends. The errors are scaled by the slope at the value, and add
+        as if they were fully correlated. `fields` replace other attributes.
+        """
+
+        def at(outputs: np.ndarray) -> np.ndarray:
+            with np.errstate(invalid="ignore"):
+                return np.asarray(function(outputs), float)[()]
+
+        value, ends, centre = at(self.value), (at(self.low), at(self.high)), np.nan_to_num(self.value)
+        with np.errstate(invalid="ignore"):
+            errors = {name: np.abs(at(centre + getattr(self, name)) - at(centre)) for name in ("stderr", "bias")}
+        high = np.where(np.isnan(ends).any(axis=0), np.inf, np.maximum(*ends))[()]
+        return derived(self, value=value, low=np.fmin(*ends), high=high, **errors | fields)
 
     def __getitem__(self, label: str | float) -> Result:
         labels = self.labels or ()
@@ -135,7 +153,7 @@ class Result(Report):
         return {"format": "jaxrbm.result", "version": version} | fields | {"levels": self.levels.rows}
 
     @classmethod
-    def from_dict(cls, stored: Document) -> Result:
+    def from_dict(cls, stored: Stored) -> Result:
         fields = {name: item for name, item in stored.items() if name not in ("format", "version")}
         fields |= {name: _loaded_tree(stored[name]) for name in NUMBERS}
         rows = [row | {name: _loaded_tree(row[name]) for name in ("mean", "variance")} for row in stored["levels"]]
@@ -147,14 +165,14 @@ class Result(Report):
         return vars(self) | {"_resume": None}
 
 
-def derived(result: Result, **changes: PyTree) -> Result:
+def derived(result: Result, **changes: object) -> Result:
     """A plain `Result` with some fields changed, which can no longer be refined."""
     fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(Result)}
     fields.update(changes, _resume=None)
     return Result(**fields)
 
 
-def _stored_tree(tree: PyTree) -> PyTree:
+def _stored_tree(tree: object) -> object:
     """A tree as dicts of arrays. A node that is neither a dict nor a sequence becomes a dict of its fields."""
     if isinstance(tree, np.ndarray | np.generic | float):
         return tree
@@ -172,21 +190,10 @@ def _loaded_tree(stored: PyTree) -> PyTree:
     return {key: _loaded_tree(branch) for key, branch in stored.items()}
 
 
-def summarise(job: SamplingJob) -> Summary:
-    """The job's estimate, or an unbounded one if it was cut before it had any."""
-    unknown = np.full(job.problem.outputs, np.inf)
-    return job.summary() or Summary(unknown * np.nan, unknown, unknown, unknown, [])
-
-
-def bounds(summary: Summary) -> tuple[PerOutput, PerOutput]:
-    centre = np.nan_to_num(summary.value)
-    return centre - summary.half_width, centre + summary.half_width
-
-
-def result_of(job: SamplingJob, cut: str | None, seconds: float) -> Result:
+def result_of(job: SomeJob, cut: str | None, seconds: float) -> Result:
     """The result for the outputs of f. `cut` says why the job was stopped, if it was."""
-    summary, problem, f = summarise(job), job.problem, job.problem.observable
-    value, low, high = (f.shaped(np.clip(x[: f.size], *problem.limits)) for x in (summary.value, *bounds(summary)))
+    summary, problem, f = job.summary(), job.problem, job.problem.observable
+    value, low, high = (f.shaped(np.clip(x[: f.size], *problem.limits)) for x in (summary.value, *summary.bounds))
     reason = job.reason if job.done else cut or "the run has not ended"
     rows = [
         row._asdict() | {name: getattr(row, name)[: f.size].reshape(f.shape)[()] for name in ("mean", "variance")}
@@ -200,11 +207,11 @@ def result_of(job: SamplingJob, cut: str | None, seconds: float) -> Result:
         bias=f.shaped(summary.bias[: f.size]),
         converged=not reason,
         reason=reason if rows or job.done else f"{reason} before a first estimate was complete",
-        notes=tuple(job.notes()),
+        notes=tuple(job.estimator.notes(job)),
         levels=Table(rows),
-        gaussians=int(job.gaussians),
+        gaussians=int(job.state.gaussians),
         seconds=seconds,
-        settings=job.settings(),
+        settings=job.estimator.settings(job),
         axis="station" if problem.is_identity else "output",
         labels=f.layout.names if f.layout else None,
     )

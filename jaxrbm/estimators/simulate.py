@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrbm.errors import AccuracyWarning, InputError, real, suggestion, whole
-from jaxrbm.estimators import sweep_counts
+from jaxrbm.estimators.iterations import Convergence, damped, for_paths
 from jaxrbm.estimators.paper import check_start
-from jaxrbm.execution.devices import device_plan
+from jaxrbm.execution.devices import device_strategy
 from jaxrbm.model.arrays import Numbers, is_traced
 from jaxrbm.model.matrices import LowRank
 from jaxrbm.model.rbm import Model, as_rbm, faces_of, scales_of, stability_of
@@ -20,7 +20,6 @@ from jaxrbm.paths.order import Tour, order_of
 from jaxrbm.paths.trajectories import Layout, Paths, trajectories
 
 _TRACED_ITERATIONS = 64
-_TOLERANCE = 1e-5  # of the largest move that a step typically makes
 
 
 def simulate(
@@ -69,10 +68,10 @@ def simulate(
     if not is_plain and not isinstance(spill := jax.eval_shape(prepare, rbm).spill, LowRank):
         # Updating all faces at once can swing for ever, unless R is an M-matrix.
         tour = Tour.through(tuple(range(faces_of(rbm))))
-        order = order_of(spill, tour if is_traced(rbm) else sweep_counts.damped(tour, rbm), values_known=False)
+        order = order_of(spill, tour if is_traced(rbm) else damped(tour, rbm), values_known=False)
 
     def run(count: int) -> Paths:
-        layout = Layout(steps, paths, every, scheme == "bridge", device_plan().loops(count))
+        layout = Layout(steps, paths, every, scheme == "bridge", device_strategy().loops(count))
         result: Paths = trajectories(rbm, start, words, np.asarray(step, rbm.dtype), count, order, layout)
         return result
 
@@ -81,15 +80,10 @@ def simulate(
     if not is_known:
         return run(_TRACED_ITERATIONS)
     scales = scales_of(rbm)
-    allowed = _TOLERANCE * float(
-        np.max(np.sqrt(scales.variance * step) + (is_plain * scales.margins + np.abs(rbm.drift)) * step)
+    move = float(np.max(np.sqrt(scales.variance * step) + (is_plain * scales.margins + np.abs(rbm.drift)) * step))
+    result, shortfall = for_paths(
+        run, Convergence(scales, dynamics.spill, None, False) if is_plain else None, step, move
     )
-    count = (
-        2 * sweep_counts.SweepModel(scales, dynamics.spill, None, False).predict(step, _TOLERANCE) if is_plain else 4
-    )
-    while float((result := run(count)).residual.max()) > allowed and count < sweep_counts.MOST:
-        count *= 2
-    if float(result.residual.max()) > allowed:
-        message = f"{count} LCP iterations left a residual of {result.residual.max():.3g}; use a smaller step"
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
+    if shortfall:
+        warnings.warn(shortfall, AccuracyWarning, stacklevel=2)
     return result

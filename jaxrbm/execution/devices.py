@@ -1,4 +1,4 @@
-"""The local devices, and the plan by which work is laid out on them: one for a CPU, one for a GPU."""
+"""The local devices, and the strategy by which work is laid out on them: one for a CPU, one for a GPU."""
 
 import contextlib
 import dataclasses
@@ -6,19 +6,21 @@ import enum
 import functools
 import math
 import os
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 import jax
 
 from jaxrbm.errors import InputError
 from jaxrbm.paths.loops import Loops, StaticLoops, TracedLoops
-from jaxrbm.shapes import UserFunction
 
 if TYPE_CHECKING:
     from jaxlib.xla_client import Device as Device
 else:
     Device = jax.Device
+
+Returned = TypeVar("Returned")
 
 _CPU_QUOTAS = (("cpu.max",), ("cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"))  # cgroup versions 2 and 1
 _GPU_NUMBERS = 2**13  # in one level's batch. With its levels side by side, a job then has some 50,000
@@ -43,8 +45,8 @@ def cores(cgroup: Path = Path("/sys/fs/cgroup")) -> int:
 
 
 @dataclasses.dataclass(frozen=True)
-class DevicePlan:
-    """How work is laid out. A result may depend on the plan, and never on the number of devices.
+class Strategy:
+    """How work is laid out. A result may depend on the strategy, and never on the number of devices.
 
     A CPU is fastest with one batch on each core, small enough for its cache, and with loops that
     run no turn in vain. A GPU pays some microseconds for each launch however little it does, and far
@@ -64,21 +66,21 @@ class DevicePlan:
         # Narrower batches are mostly overhead, and wider ones are more samples than a fine level needs.
         return 256 if dim <= 4 else 128 if dim <= 16 else 64 if dim <= 64 else 32 if dim <= 128 else 16
 
-    def loops(self, most_sweeps: int) -> Loops:
-        """Loops that allow so many sweeps of the LCP. Each static count is compiled, so few are offered."""
+    def loops(self, most_iterations: int) -> Loops:
+        """Loops that allow so many iterations of the LCP. Each static count is compiled, so few are offered."""
         if not self.side_by_side:
             return TracedLoops()
-        if most_sweeps <= 4:
-            return StaticLoops(most_sweeps)
-        return StaticLoops(8 if most_sweeps <= 8 else 4 ** math.ceil(math.log(most_sweeps, 4) - 1e-9))
+        if most_iterations <= 4:
+            return StaticLoops(most_iterations)
+        return StaticLoops(8 if most_iterations <= 8 else 4 ** math.ceil(math.log(most_iterations, 4) - 1e-9))
 
 
-def device_plan() -> DevicePlan:
-    """The plan of the device in use, unless JAXRBM_PLAN names the other."""
+def device_strategy() -> Strategy:
+    """The strategy of the device in use, unless JAXRBM_PLAN names the other."""
     name = os.environ.get("JAXRBM_PLAN", "").strip().lower()
     if name not in ("", "cpu", "gpu"):
         raise InputError(f'JAXRBM_PLAN must be "cpu" or "gpu", not {os.environ["JAXRBM_PLAN"]!r}')
-    return DevicePlan(name or ("cpu" if local_devices()[0].platform == "cpu" else "gpu"))
+    return Strategy(name or ("cpu" if local_devices()[0].platform == "cpu" else "gpu"))
 
 
 class Effort(enum.Enum):
@@ -90,9 +92,9 @@ class Effort(enum.Enum):
 
 
 @functools.cache
-def compiler_options(platform: str, plan: DevicePlan, effort: Effort) -> dict[str, object] | None:
-    """Options for the CPU plan on a CPU, as far as this XLA knows them. Nothing else gets any."""
-    if platform != "cpu" or plan.side_by_side:
+def compiler_options(platform: str, strategy: Strategy, effort: Effort) -> dict[str, object] | None:
+    """Options for the CPU strategy on a CPU, as far as this XLA knows them. Nothing else gets any."""
+    if platform != "cpu" or strategy.side_by_side:
         return None
     wanted: dict[str, object] = {
         "xla_cpu_prefer_vector_width": 512,
@@ -104,15 +106,15 @@ def compiler_options(platform: str, plan: DevicePlan, effort: Effort) -> dict[st
     return {name: value for name, value in wanted.items() if _is_known(name, value)} or None
 
 
-def quick_jit(function: UserFunction, static_argnums: int | tuple[int, ...] = ()) -> UserFunction:
+def quick_jit(function: Callable[..., Returned], static_argnums: int | tuple[int, ...] = ()) -> Callable[..., Returned]:
     """`jax.jit` for a function that the host calls a few times, where compiling is most of the cost."""
 
     @functools.cache
-    def compiled(platform: str, plan: DevicePlan) -> UserFunction:
-        options = compiler_options(platform, plan, Effort.LEAST)
+    def compiled(platform: str, strategy: Strategy) -> Callable[..., Returned]:
+        options = compiler_options(platform, strategy, Effort.LEAST)
         return jax.jit(function, static_argnums=static_argnums, compiler_options=options)
 
-    return lambda *arguments: compiled(local_devices()[0].platform, device_plan())(*arguments)
+    return lambda *arguments: compiled(local_devices()[0].platform, device_strategy())(*arguments)
 
 
 @functools.cache

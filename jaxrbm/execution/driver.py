@@ -28,8 +28,11 @@ _GRACE = 15.0  # seconds beyond a time limit that a job may take to reach its fi
 class Job(Protocol):
     """An estimator at work. `work` counts the station-steps that it has been given."""
 
-    done: bool
-    work: int
+    @property
+    def done(self) -> bool: ...
+
+    @property
+    def work(self) -> int: ...
 
     def batches(self) -> Iterator[Batch]:
         """What is still missing from the samples asked for, as far as the job's budget goes."""

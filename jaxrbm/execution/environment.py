@@ -4,7 +4,7 @@ import platform
 
 import jax
 
-from jaxrbm.execution.devices import device_plan, local_devices
+from jaxrbm.execution.devices import device_strategy, local_devices
 from jaxrbm.version import __version__
 
 
@@ -17,5 +17,5 @@ def environment() -> dict[str, str]:
         "jax": jax.__version__,
         "python": platform.python_version(),
         "device": device,
-        "plan": device_plan().name,
+        "plan": device_strategy().name,
     }

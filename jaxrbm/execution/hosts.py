@@ -11,7 +11,7 @@ from jaxrbm import storage
 from jaxrbm.errors import InputError
 from jaxrbm.execution import termination
 from jaxrbm.identity import Identity
-from jaxrbm.shapes import Document, PyTree
+from jaxrbm.shapes import Document, PyTree, Stored
 
 
 def exchange(message: PyTree) -> list[PyTree]:
@@ -50,7 +50,7 @@ class SharedCheckpoint:
         return reply["result"]
 
     @contextlib.contextmanager
-    def opened(self) -> Iterator[Document | None]:
+    def opened(self) -> Iterator[Stored | None]:
         """Hold the lock, and hold SIGTERM back until the work is saved. Yields the saved state, or None."""
         if not all(self.identity.matches(Identity(*other)) for other in exchange(self.identity)):
             raise InputError("every process of a distributed job must make the same call, with the same seed")

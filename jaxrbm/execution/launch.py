@@ -1,6 +1,6 @@
 """Runs batches on one device, as a queue of calls short enough to interrupt.
 
-Under the CPU plan a launch has one batch. Under the GPU plan it has many side by side, each in a
+Under the CPU strategy a launch has one batch. Under the GPU strategy it has many side by side, each in a
 lane of `vmap` with its own model, steps and counts. The host reads nothing until the last call ends.
 """
 
@@ -15,7 +15,7 @@ import jax
 import numpy as np
 
 from jaxrbm.execution.batch import GROUP, Batch, Draws, Sampler
-from jaxrbm.execution.devices import Device, DevicePlan, Effort, compiler_options
+from jaxrbm.execution.devices import Device, Effort, Strategy, compiler_options
 from jaxrbm.paths import noise
 from jaxrbm.paths.blocks import Paths
 from jaxrbm.paths.kernels import Adjoint, Differentiable, Kernel, Totals, beginning
@@ -29,7 +29,7 @@ _CALL_WORK = 2**23  # station-steps in one call on a CPU, about a tenth of a sec
 _CPU_STRETCHES = 64  # the most in one call
 _GPU_STRETCHES = 2  # in every call; more would waste steps on filling the first call
 _GPU_QUEUE = 64  # calls that the host may be ahead of the device, which bounds memory and the wait for Ctrl-C
-_STORED_BYTES = 2**26  # of the paths that a reverse sweep keeps at each depth
+_STORED_BYTES = 2**26  # of the paths that a reverse pass keeps at each depth
 
 
 class Cancelled(Exception):
@@ -37,12 +37,12 @@ class Cancelled(Exception):
 
 
 @functools.cache
-def compiled(kernel: Kernel, backwards: bool, plan: DevicePlan, shared: bool, platform: str) -> UserFunction:
+def compiled(kernel: Kernel, backwards: bool, strategy: Strategy, shared: bool, platform: str) -> UserFunction:
     """A kernel for one batch, or for many side by side on a first axis, whose inputs may be `shared`."""
     function: UserFunction = kernel.pull_back if backwards else kernel.advance
-    if plan.side_by_side:
+    if strategy.side_by_side:
         function = jax.vmap(function, (None if shared else 0, 0, 0, *((0, 0, 0) if backwards else (None, 0))))
-    options = compiler_options(platform, plan, Effort.MODERATE if backwards else Effort.FULL)
+    options = compiler_options(platform, strategy, Effort.MODERATE if backwards else Effort.FULL)
     return jax.jit(function, compiler_options=options)
 
 
@@ -58,7 +58,7 @@ class _Gate:
         was_claimed, self._is_claimed = self._is_claimed, True
         return not was_claimed
 
-    def __call__(self, *arguments: PyTree) -> PyTree:
+    def __call__(self, *arguments: object) -> PyTree:
         if not self._is_compiled:
             with self._lock:
                 if not self._is_compiled:
@@ -69,9 +69,9 @@ class _Gate:
 
 
 @functools.lru_cache(256)
-def _gate(kernel: Kernel, backwards: bool, plan: DevicePlan, shared: bool, device: Device, shape: Hashable) -> _Gate:
+def _gate(kernel: Kernel, backwards: bool, strategy: Strategy, shared: bool, device: Device, shape: Hashable) -> _Gate:
     """The gate of a kernel for arguments of one shape."""
-    return _Gate(compiled(kernel, backwards, plan, shared, device.platform))
+    return _Gate(compiled(kernel, backwards, strategy, shared, device.platform))
 
 
 _GATES = threading.Lock()  # so that two threads get the same one
@@ -90,13 +90,13 @@ class Launch:
         columns: range,
         *,
         device: Device,
-        plan: DevicePlan,
+        strategy: Strategy,
         shared: bool,
         cancel: threading.Event,
     ):
         self.batches, self.lanes, self.columns = batches, lanes, columns
-        self.device, self.plan, self.cancel = device, plan, cancel
-        self.shared = shared or not plan.side_by_side
+        self.device, self.strategy, self.cancel = device, strategy, cancel
+        self.shared = shared or not strategy.side_by_side
         self.sampler: Sampler = batches[0].sampler
         self.dtype = self.sampler.inputs.starts.dtype
         # Shorter schedules start later, so that all end together.
@@ -110,7 +110,7 @@ class Launch:
 
     def _each(self, make: Callable[[Batch], Tree]) -> Tree:
         """What `make` gives for each batch, as the kernels take it. Spare lanes repeat the last."""
-        if not self.plan.side_by_side:
+        if not self.strategy.side_by_side:
             return make(self.batches[0])
         lanes = np.minimum(np.arange(self.lanes), len(self.batches) - 1)
         stacked: Tree = jax.tree.map(lambda *leaves: np.stack(leaves)[lanes], *map(make, self.batches))
@@ -125,7 +125,7 @@ class Launch:
 
     def _zeros(self, name: str, make: Callable[[], Tree]) -> Tree:
         """A tree of zeros in every lane. Those of one lane are small enough to keep."""
-        if not self.plan.side_by_side:
+        if not self.strategy.side_by_side:
             return self._kept((name, len(self.columns)), make)
         zeros: Tree = jax.device_put(
             jax.tree.map(lambda x: np.zeros((self.lanes, *x.shape), x.dtype), make()), self.device
@@ -142,17 +142,17 @@ class Launch:
         return settings
 
     def _setting(self, stretch: int) -> Setting:
-        axis = int(self.plan.side_by_side)
+        axis = int(self.strategy.side_by_side)
         setting: Setting = jax.tree.map(lambda column: column.squeeze(axis), self._settings(np.array([stretch])))
         return setting
 
     def _kernel(self, backwards: bool, settings: Setting) -> _Gate:
-        kernel = Kernel.of(self.batches[0].schedule, self.plan.loops(int(settings.sweeps.max())))
+        kernel = Kernel.of(self.batches[0].schedule, self.strategy.loops(int(settings.iterations.max())))
         shape = (self.sampler.shape, self.lanes, len(self.columns), settings.first.shape)
         with _GATES:
-            return _gate(kernel, backwards, self.plan, self.shared, self.device, shape)
+            return _gate(kernel, backwards, self.strategy, self.shared, self.device, shape)
 
-    def _call(self, backwards: bool, settings: Setting, *arguments: PyTree) -> PyTree:
+    def _call(self, backwards: bool, settings: Setting, *arguments: object) -> PyTree:
         """Queue one call of a kernel."""
         if self.cancel.is_set():
             raise Cancelled
@@ -164,7 +164,7 @@ class Launch:
 
     def _advance(self, first: int, count: int, state: State) -> State:
         """Run `count` stretches in one call."""
-        length = count if self.plan.side_by_side else _CPU_STRETCHES
+        length = count if self.strategy.side_by_side else _CPU_STRETCHES
         advanced: State = self._call(False, self._settings(np.arange(first, first + length)), np.int32(count), state)
         return advanced
 
@@ -184,14 +184,14 @@ class Launch:
 
     def _fetch(self, tree: Tree) -> Tree:
         """Float64 copies with the lanes first, less the spare ones."""
-        lanes = slice(len(self.batches)) if self.plan.side_by_side else None
+        lanes = slice(len(self.batches)) if self.strategy.side_by_side else None
         fetched: Tree = jax.tree.map(lambda x: np.asarray(x)[lanes].astype(float), tree)
         return fetched
 
     def _calls(self) -> list[tuple[int, int]]:
         """The first stretch and the number of stretches of each call."""
         schedule = self.batches[0].schedule
-        if self.plan.side_by_side:
+        if self.strategy.side_by_side:
             firsts = range(-(-self.stretches % _GPU_STRETCHES), self.stretches, _GPU_STRETCHES)
             return [(first, _GPU_STRETCHES) for first in firsts]
         work = len(self.columns) * self.sampler.dim * schedule.stretch * schedule.ratio
@@ -199,35 +199,42 @@ class Launch:
         return [(first, min(length, self.stretches - first)) for first in range(0, self.stretches, length)]
 
     def _differentiate(self, state: State) -> tuple[State, Differentiable]:
-        """Run forwards, then pull each cotangent of each of a sample's two values back to the start."""
+        """Run forwards, then backwards with an adjoint for each cotangent of each of a sample's two values."""
         assert self.sampler.cotangents is not None
-        groups = len(self.columns) // GROUP
-
-        def nothing() -> Adjoint:
-            theta = Differentiable.of(self.sampler.inputs)
-            paths = beginning(self.sampler.inputs, len(self.columns), controlled=False)[0]
-            return Adjoint(paths, jax.tree.map(lambda x: np.zeros((groups, *x.shape), x.dtype), theta))
-
-        untouched = self._zeros("adjoint", nothing)
-        adjoints = dict.fromkeys(np.ndindex(2, len(self.sampler.cotangents)), untouched)
         cotangents = self._each(lambda batch: np.asarray(batch.sampler.cotangents, self.dtype))
-        last = self._setting(self.stretches - 1)
-        if not self.plan.side_by_side and self._kernel(True, last).claim():
-            # This call is wasted, but it compiles the reverse kernel while another core compiles the forward one.
-            self._call(True, last, state[0], 0 * cotangents[0], untouched)
+        untouched = self._zeros("adjoint", self._no_adjoint)
+        self._compile_reverse(state[0], 0 * cotangents[0], untouched)
         stored, state = self._stored(range(self.stretches), state)
+
+        adjoints = dict.fromkeys(np.ndindex(2, len(self.sampler.cotangents)), untouched)
         for stretch, paths in self._reversed(stored, state[1]):
             setting = self._setting(stretch)
             for (value, row), adjoint in adjoints.items():
                 weight = setting.weights[..., value, None]
-                if adjoint is not untouched or weight.any():  # else its window is still ahead
+                if adjoint is not untouched or weight.any():  # else the pass has not come to this value's window
                     adjoints[value, row] = self._call(True, setting, paths, weight * cotangents[..., row, :], adjoint)
-        gradients = self._fetch([adjoint.gradient for adjoint in adjoints.values()])
+        return state, self._gradients(list(adjoints.values()))
+
+    def _no_adjoint(self) -> Adjoint:
+        theta, groups = Differentiable.of(self.sampler.inputs), len(self.columns) // GROUP
+        paths = beginning(self.sampler.inputs, len(self.columns), controlled=False)[0]
+        return Adjoint(paths, jax.tree.map(lambda x: np.zeros((groups, *x.shape), x.dtype), theta))
+
+    def _compile_reverse(self, paths: Paths, weights: np.ndarray, adjoint: Adjoint) -> None:
+        """On a CPU, one wasted call compiles the reverse kernel while another core compiles the forward one."""
+        last = self._setting(self.stretches - 1)
+        if not self.strategy.side_by_side and self._kernel(True, last).claim():
+            self._call(True, last, paths, weights, adjoint)
+
+    def _gradients(self, adjoints: list[Adjoint]) -> Differentiable:
+        """The adjoints' gradients on the host, with the axes (batches, groups, 2, cotangents) in front."""
 
         def joined(*parts: np.ndarray) -> np.ndarray:
-            return np.stack(parts, axis=2).reshape(len(self.batches), groups, 2, len(parts) // 2, *parts[0].shape[2:])
+            batches, groups, *shape = parts[0].shape
+            return np.stack(parts, axis=2).reshape(batches, groups, 2, len(parts) // 2, *shape)
 
-        return state, jax.tree.map(joined, *gradients)
+        gradients: Differentiable = jax.tree.map(joined, *self._fetch([adjoint.gradient for adjoint in adjoints]))
+        return gradients
 
     def _stored(self, stretches: range, state: State) -> tuple[list[tuple[range, Paths]], State]:
         """Run these stretches. Returns parts of them with the paths at their starts, and the last state."""

@@ -3,6 +3,7 @@
 import collections
 import concurrent.futures
 import contextlib
+import functools
 import os
 import queue
 import threading
@@ -14,11 +15,12 @@ import jax
 import numpy as np
 
 from jaxrbm.errors import InputError, whole
-from jaxrbm.execution.batch import GROUP, Batch, Draws
-from jaxrbm.execution.devices import Device, cores, device_plan, local_devices
+from jaxrbm.execution.batch import GROUP, Batch, Draws, Sampler
+from jaxrbm.execution.devices import Device, cores, device_strategy, local_devices
 from jaxrbm.execution.launch import Launch
 from jaxrbm.execution.tally import Tally
 from jaxrbm.model import blas
+from jaxrbm.paths.schedule import Schedule
 
 Outcome = Tally | InputError  # of a batch: its sums, or the error that its samples revealed
 
@@ -50,9 +52,9 @@ class Runner:
     """
 
     def __init__(self, shared: bool):
-        self.shared, self.plan, devices = shared, device_plan(), local_devices()
+        self.shared, self.strategy, devices = shared, device_strategy(), local_devices()
         self.workers = cores() if devices[0].platform == "cpu" and len(devices) == 1 else len(devices)
-        self.jobs = 256 if self.plan.side_by_side else 8 * self.workers
+        self.jobs = 256 if self.strategy.side_by_side else 8 * self.workers
         self.rate = 0.0
         self._devices = len(devices)
         self._memory = (devices[0].memory_stats() or {}).get("bytes_limit", 2**33)
@@ -77,7 +79,7 @@ class Runner:
 
     def lanes(self, batch: Batch) -> int:
         """The most batches of this shape in one launch."""
-        if not self.plan.side_by_side:
+        if not self.strategy.side_by_side:
             return 1
         if text := os.environ.get("JAXRBM_LANES"):
             return 1 << (whole("JAXRBM_LANES", int(text) if text.isdigit() else text).bit_length() - 1)
@@ -159,7 +161,7 @@ class Runner:
                             lanes,
                             range(column, column + width),
                             device=device,
-                            plan=self.plan,
+                            strategy=self.strategy,
                             shared=self.shared,
                             cancel=self._cancel,
                         ).run()
@@ -173,6 +175,20 @@ class Runner:
                 if lanes == 1 and width == sampler.group:
                     raise MemoryError("one sample of this model does not fit in the device's memory") from error
                 self._shrink = max(self._shrink, 2 * shrink)
+
+
+def draws_of(sampler: Sampler, schedule: Schedule, stream: int, firsts: Sequence[int]) -> list[Draws]:
+    """Whole batches from these paths on, for a caller that wants the paths and not their sums."""
+    found: dict[int, Draws] = {}
+
+    def keep(first: int, draws: Draws) -> Tally:
+        found[first] = draws
+        return Tally(0, 0, *np.zeros((9, 0)))
+
+    batches = [Batch(sampler, schedule, stream, n, sampler.width, functools.partial(keep, n)) for n in firsts]
+    with Runner(shared=True) as runner:
+        list(runner.run(batches, lambda: False))
+    return [found[first] for first in firsts]
 
 
 def _padded(count: int, most: int) -> int:

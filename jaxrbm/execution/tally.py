@@ -19,7 +19,7 @@ class Tally(NamedTuple):
         total, squares, cubes, absolute, nonzero: the sums of x, x^2, x^3, |x| and [x != 0] of the values x.
         late, late_squares: those of z and z^2, where z is what x gained after its early window.
         size: of the mean of |f|.
-        missing: of the push that the LCP's sweeps left out of a step, at a station's faces.
+        missing: of the push that the LCP's iterations left out of a step, at a station's faces.
         gram: for control variates, the products of (1, controls, x) in each fold of the samples.
         gap, gap_squares, height: for the check of the start, the distance between the paths from the
             two starts after the burn-in, its square, and the upper path.

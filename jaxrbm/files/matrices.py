@@ -52,11 +52,15 @@ def _read_array(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> np.ndarray
 def archive_document(arrays: dict[str, np.ndarray]) -> Document:
     """Arrays named "reflection.values" and so on, gathered into tables."""
     document: Document = {}
+    tables: dict[str, dict[str, np.ndarray]] = {}
     for name, array in arrays.items():
         head, _, part = name.partition(".")
         if head in document and not (part and isinstance(document[head], dict)):
             raise InputError(f"{head!r} is given both whole and in parts")
-        document[head] = document.get(head, {}) | {part: array} if part else array.item() if array.ndim == 0 else array
+        if part:
+            document[head] = tables[head] = tables.get(head, {}) | {part: array}
+        else:
+            document[head] = array.item() if array.ndim == 0 else array
     return document
 
 
@@ -65,11 +69,11 @@ def write_archive(document: Document) -> bytes:
     for name, value in document.items():
         arrays |= {f"{name}.{part}": item for part, item in value.items()} if isinstance(value, dict) else {name: value}
     buffer = io.BytesIO()
-    np.savez_compressed(buffer, **arrays)
+    np.savez_compressed(buffer, **arrays)  # type: ignore[arg-type]
     return buffer.getvalue()
 
 
-def _referenced(reference: str, key: str, folder: Path) -> PyTree:
+def _referenced(reference: str, key: str, folder: Path) -> object:
     """ "big.npz:name" is an array. "big.npz" is a SciPy sparse matrix, the array named `key`, or the only one."""
     file, _, name = reference.partition(".npz")
     path, name = folder / f"{file}.npz".replace("\\", "/"), name.removeprefix(":")
@@ -96,7 +100,7 @@ def _shape(shape: PyTree) -> tuple[int, ...]:
     return tuple(whole("shape", size) for size in shape)
 
 
-def read_numbers(value: PyTree, key: str, folder: Path) -> PyTree:
+def read_numbers(value: object, key: str, folder: Path) -> PyTree:
     """A number, lists of them, a reference to an .npz file, or a table for a sparse or low-rank matrix."""
     if isinstance(value, str) and ".npz" in value:
         return _referenced(value, key, folder)
@@ -118,13 +122,13 @@ def read_numbers(value: PyTree, key: str, folder: Path) -> PyTree:
         raise InputError(f"not a valid sparse matrix: {error}") from None
 
 
-def _nested(value: PyTree) -> PyTree:
+def _nested(value: object) -> object:
     return (
         [item if type(item) is float else _nested(item) for item in value] if isinstance(value, list) else number(value)
     )
 
 
-def write_numbers(matrix: PyTree) -> PyTree:
+def write_numbers(matrix: object) -> np.ndarray | dict[str, np.ndarray]:
     """The inverse of `read_numbers`, with NumPy arrays for the lists."""
     if isinstance(matrix, Sparse):
         return dict(zip(_SPARSE, (matrix.rows, matrix.columns, np.asarray(matrix.values), np.array(matrix.shape))))

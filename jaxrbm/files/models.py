@@ -17,10 +17,11 @@ from jaxrbm.files.spreadsheet import read_grid
 from jaxrbm.files.text import fields, known_key, parse, read_text
 from jaxrbm.files.workbooks import read_workbook
 from jaxrbm.model.rbm import RBM, arguments_of
-from jaxrbm.networks.findings import ANALYSIS_VERSION, Analysis
-from jaxrbm.networks.network import Network
-from jaxrbm.networks.products import station_records
-from jaxrbm.networks.shop import Shop, model_from
+from jaxrbm.queues.building.products import station_records
+from jaxrbm.queues.models.network import Network
+from jaxrbm.queues.models.queues import Queues
+from jaxrbm.queues.models.shop import Shop
+from jaxrbm.queues.records.findings import ANALYSIS_VERSION, Analysis
 from jaxrbm.reading import records, words
 from jaxrbm.reading.layouts import model_arguments
 from jaxrbm.reading.numbers import number
@@ -72,19 +73,19 @@ def load(path: str | os.PathLike[str], *, encoding: str | None = None, sheet: st
     with about(path):
         suffix = _suffix(path)
         if suffix in (".xlsx", ".xlsm"):
-            return model_from(model_arguments(read_workbook(path, sheet)))
+            return Queues.from_arguments(model_arguments(read_workbook(path, sheet)))
         if sheet is not None:
             raise InputError("only a workbook has sheets")
         if suffix == ".npz":
             return model_of(matrices.archive_document(matrices.read_archive(path)), path.parent)
         if suffix not in (".toml", ".json"):
-            return model_from(model_arguments([read_grid(read_text(path, encoding))]))
+            return Queues.from_arguments(model_arguments([read_grid(read_text(path, encoding))]))
         document = read_document(path, encoding)
         return _stored(document) if str(document.get("format")) in _STORED else model_of(document, path.parent)
 
 
 def _stored(document: Document) -> Result | Analysis | SweepResult | Document:
-    kind, newest = _STORED[document["format"]]
+    kind, newest = _STORED[str(document["format"])]
     check_version("the result", document.get("version"), newest)
     try:
         return document if kind is None else kind.from_dict(document)
@@ -92,7 +93,7 @@ def _stored(document: Document) -> Result | Analysis | SweepResult | Document:
         raise InputError(f"the stored result is damaged ({type(error).__name__}: {error})") from None
 
 
-def model_of(document: Document, folder: Path) -> RBM | Network | Shop:
+def model_of(document: Document, folder: Path) -> RBM | Queues:
     """The model in a document. References to .npz files start from `folder`."""
     lists = {key: value for key, value in document.items() if _is_network_list(key)}
     others = {key: value for key, value in document.items() if key not in lists and not is_note(key)}
@@ -109,12 +110,13 @@ def model_of(document: Document, folder: Path) -> RBM | Network | Shop:
     if "product" in given:
         return Shop(given.get("station"), given["product"], time_unit=unit)
     if has_tables:
-        return Network(**records.network_arguments(station_records(given["station"], words.STATION_FIELDS), ".", unit))
+        stations = station_records(given["station"], words.STATION_FIELDS)
+        return Queues.from_arguments(records.network_arguments(stations, ".", unit))
     stated = given.keys() | {words.header(key, words.STATION_FIELDS, "key").field for key in lists}
     for key in ("drift", "reflection") if is_rbm else ("arrival_rate", "mean_service_time"):
         if key not in stated:
             raise InputError(f"the key {key!r} is missing")
-    arguments = {}
+    arguments: dict[str, PyTree] = {}
     for key, value in (given | lists).items():
         with about(key):
             arguments[key] = value if key == "names" else _numbers(value, key, folder, is_rbm)
@@ -130,7 +132,7 @@ def _is_network_list(key: str) -> bool:
     return found is not None and found.field in records.STATION_DEFAULTS
 
 
-def _numbers(value: PyTree, key: str, folder: Path, is_rbm: bool) -> PyTree:
+def _numbers(value: object, key: str, folder: Path, is_rbm: bool) -> object:
     """A top-level value. A network's may be by name, and its quantities may have units."""
     is_matrix = isinstance(value, dict) and {"rows", "values", "shape"} <= value.keys()
     if key == "upper" and not (isinstance(value, np.ndarray) or ".npz" in str(value)[-200:]):
@@ -142,11 +144,11 @@ def _numbers(value: PyTree, key: str, folder: Path, is_rbm: bool) -> PyTree:
     return _routes_by_name(value) if isinstance(value, dict) else matrices.read_numbers(value, key, folder)
 
 
-def _routes_by_name(value: PyTree) -> PyTree:
+def _routes_by_name(value: object) -> object:
     return {name: _routes_by_name(item) for name, item in value.items()} if isinstance(value, dict) else number(value)
 
 
-def _table_bytes(model: RBM | Network | Shop, suffix: str) -> bytes:
+def _table_bytes(model: RBM | Queues, suffix: str) -> bytes:
     if isinstance(model, RBM):
         raise InputError("a table holds only a network or a shop; save an RBM as .toml, .json or .npz")
     rows, is_workbook = writing.rows_of(model), suffix == ".xlsx"
@@ -161,7 +163,7 @@ def _table_bytes(model: RBM | Network | Shop, suffix: str) -> bytes:
     return buffer.getvalue().encode()
 
 
-def _document_bytes(model: RBM | Network | Shop, suffix: str) -> bytes:
+def _document_bytes(model: RBM | Queues, suffix: str) -> bytes:
     document: Document = {"version": MODEL_VERSION}
     if isinstance(model, Shop) and suffix == ".npz":
         raise InputError("an .npz file cannot hold a shop; save it as .toml, .json, .csv or .xlsx")
@@ -176,12 +178,12 @@ def _document_bytes(model: RBM | Network | Shop, suffix: str) -> bytes:
     ).encode()
 
 
-def save(model: RBM | Network | Shop, path: str | os.PathLike[str]) -> None:
+def save(model: RBM | Queues, path: str | os.PathLike[str]) -> None:
     """Write a model so that `load` reads it back. The suffix picks the format; a table cannot hold an RBM."""
     path = Path(path)
     with about(path):
         suffix = _suffix(path)
-        if not isinstance(model, RBM | Network | Shop) or getattr(model, "steering", None) is not None:
+        if not isinstance(model, RBM | Queues) or getattr(model, "steering", None) is not None:
             raise InputError(
                 f"save takes an RBM, a Network or a Shop, not {type(model).__name__}; results have to_json"
             )

@@ -2,6 +2,7 @@
 
 import inspect
 import re
+import typing
 from collections.abc import Callable
 from pathlib import Path
 
@@ -13,16 +14,16 @@ from jaxrbm.errors import InputError, about, real, spelling_hint, suggestion, wh
 from jaxrbm.estimators.paper import RandomizedMLMC
 from jaxrbm.files.models import load, read_document
 from jaxrbm.files.text import fields
-from jaxrbm.functions.events import exceeds
+from jaxrbm.functions.events import Score, exceeds
 from jaxrbm.model.matrices import is_structured
 from jaxrbm.model.rbm import RBM
-from jaxrbm.networks import flows
-from jaxrbm.networks.network import Network
-from jaxrbm.networks.queues import Queues
-from jaxrbm.networks.shop import Shop
+from jaxrbm.queues.models.network import Network
+from jaxrbm.queues.models.queues import Queues
+from jaxrbm.queues.models.shop import Shop
+from jaxrbm.queues.theory import flows
 from jaxrbm.reading.records import STATION_DEFAULTS
 from jaxrbm.reading.words import FORMS, understood
-from jaxrbm.shapes import Document, PyTree, UserFunction
+from jaxrbm.shapes import PyTree, Stored, UserFunction
 from jaxrbm.storage import check_version
 
 SWEEP_FILE_VERSION = 1
@@ -91,7 +92,7 @@ def _rbm_change(model: RBM, name: str) -> tuple[str, list[tuple[int, ...]]]:
     return entry[1], [place, place[::-1]] if entry[1] == "covariance" else [place]
 
 
-def _flat(table: PyTree, prefix: str = "") -> Document:
+def _flat(table: object, prefix: str = "") -> dict[str, object]:
     """TOML reads paint.servers as a table in a table; this joins the parts again."""
     if not isinstance(table, dict):
         raise InputError(f"expected a table of parameters, not {str(table)[:60]}")
@@ -102,7 +103,7 @@ def _flat(table: PyTree, prefix: str = "") -> Document:
     return {key: value for part in parts for key, value in part.items()}
 
 
-def _output(output: PyTree, tail: PyTree, model: PyTree) -> UserFunction | None:
+def _output(output: object, tail: PyTree, model: object) -> UserFunction | None:
     """The sweep's f. With `tail`, it is whether the total or a station is above each threshold."""
     measures = _MEASURES[: 5 if isinstance(model, Shop) else 3] if isinstance(model, Queues) else ()
     if output is None:
@@ -115,7 +116,7 @@ def _output(output: PyTree, tail: PyTree, model: PyTree) -> UserFunction | None:
             np.array([real("tail", t) for t in np.ravel(tail).tolist()]),
         )
         assert quantity is not None
-        return exceeds(quantity, thresholds)
+        return exceeds(typing.cast(Score, quantity), thresholds)
     if output in measures:
         return lambda y, net: getattr(net, output)(y)
     if not isinstance(output, str):
@@ -126,7 +127,7 @@ def _output(output: PyTree, tail: PyTree, model: PyTree) -> UserFunction | None:
     return None if output == "mean" else jnp.sum
 
 
-def read_sweep(path: Path, encoding: str | None = None) -> Document:
+def read_sweep(path: Path, encoding: str | None = None) -> Stored:
     with about(path):
         keys = ("model", "family", "grid", "fixed", "output", "tail", "method", *_PAPER, *_PASSED, "version", "title")
         given = fields(read_document(path, encoding), keys)
@@ -152,7 +153,7 @@ def read_sweep(path: Path, encoding: str | None = None) -> Document:
         elif method == "paper":
             arguments["method"] = RandomizedMLMC(**paper)
 
-        def build(**point: PyTree) -> PyTree:
+        def build(**point: object) -> object:
             return make(**{name: real(name, value) for name, value in (fixed | point).items() if name in names})
 
         return arguments | {"build": build, "grid": grid, "f": _output(given.get("output"), given.get("tail"), model)}
@@ -170,14 +171,14 @@ def _variations(model: object, names: list[str]) -> UserFunction:
 
     def make(**point: float) -> RBM | Network | Shop:
         factor = point.get(f"{scaled}_factor", 1.0)
-        arguments: Document = {scaled: np.array(getattr(model, scaled), float)}
+        arguments: dict[str, PyTree] = {scaled: np.array(getattr(model, scaled), float)}
         if not isinstance(model, RBM):
             arguments[scaled] = dict(zip(getattr(model, "product_names", model.names), arguments[scaled] * factor))
         for name, (key, where) in changes.items():
             if isinstance(model, RBM):
-                edited: PyTree = arguments.setdefault(key, _editable(getattr(model, key)))
+                arguments.setdefault(key, _editable(getattr(model, key)))
                 for place in where:
-                    edited[place] = point[name]
+                    arguments[key][place] = point[name]
             else:
                 if key != scaled and (found := understood(key)) and found.field == scaled:
                     del arguments[scaled][where]  # the rate is given in another form

@@ -7,7 +7,7 @@ from pathlib import Path
 from jaxrbm.errors import InputError
 from jaxrbm.files.models import save
 from jaxrbm.files.spreadsheet import read_grid
-from jaxrbm.networks.shop import model_from
+from jaxrbm.queues.models.queues import Queues
 from jaxrbm.reading.layouts import model_arguments
 from jaxrbm.report.workbook import workbook_bytes
 from jaxrbm.storage import write_atomically
@@ -73,6 +73,6 @@ def write_template(path: Path, shop: bool) -> None:
         ]
         write_atomically(path, workbook_bytes({"Steps" if shop else "Stations": rows}))
     elif suffix == ".toml" and shop:
-        save(model_from(model_arguments([read_grid(table)])), path)
+        save(Queues.from_arguments(model_arguments([read_grid(table)])), path)
     else:
         write_atomically(path, (table if suffix == ".csv" else _NETWORK_TOML).encode())

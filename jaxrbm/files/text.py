@@ -67,7 +67,7 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     return text
 
 
-def unique_keys(pairs: list[tuple[str, PyTree]]) -> Document:
+def unique_keys(pairs: list[tuple[str, object]]) -> Document:
     table: Document = {}
     for key, value in pairs:
         if key in table:
@@ -111,7 +111,7 @@ def known_key(key: str, known: Collection[str], aliases: Mapping[str, str] | Non
     return spellings.get(normal_key(key).replace("_", ""))
 
 
-def fields(table: object, known: Collection[str], aliases: Mapping[str, str] | None = None) -> Document:
+def fields(table: object, known: Collection[str], aliases: Mapping[str, str] | None = None) -> dict[str, PyTree]:
     """A table under the known spelling of each key. An unknown key is an error."""
     if not isinstance(table, dict):
         raise InputError(f"expected a table with keys such as {next(iter(known))!r}, not {str(table)[:60]}")

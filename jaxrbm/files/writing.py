@@ -6,12 +6,12 @@ import re
 import numpy as np
 
 from jaxrbm.errors import InputError
-from jaxrbm.networks import flows
-from jaxrbm.networks.network import Network
-from jaxrbm.networks.queues import Queues
-from jaxrbm.networks.shop import Shop
+from jaxrbm.queues.models.network import Network
+from jaxrbm.queues.models.queues import Queues
+from jaxrbm.queues.models.shop import Shop
+from jaxrbm.queues.theory import flows
 from jaxrbm.reading.words import FORMS
-from jaxrbm.shapes import Document, PyTree
+from jaxrbm.shapes import Document, Stored
 
 _NETWORK = ("arrival_rate", "mean_service_time", "servers", "arrival_scv", "service_scv", "mtbf", "mttr", "buffer")
 
@@ -25,7 +25,7 @@ def _tables(model: Queues, fields: tuple[str, ...]) -> list[Document]:
     ]
 
 
-def _network_document(net: Network) -> Document:
+def _network_document(net: Network) -> Stored:
     routes, stations = flows.to_scipy(net.routing), []
     for i, (name, numbers) in enumerate(zip(net.names, _tables(net, _NETWORK))):
         row = slice(routes.indptr[i], routes.indptr[i + 1])
@@ -34,8 +34,8 @@ def _network_document(net: Network) -> Document:
     return {"station": stations}
 
 
-def _shop_document(shop: Shop) -> Document:
-    products: list[Document] = [
+def _shop_document(shop: Shop) -> Stored:
+    products: list[Stored] = [
         {"name": name} | own | {"steps": []}
         for name, own in zip(shop.product_names, _tables(shop, ("arrival_rate", "arrival_scv")))
     ]
@@ -53,9 +53,10 @@ def _shop_document(shop: Shop) -> Document:
     return {"station": stations, "product": products}
 
 
-def document_of(model: Network | Shop) -> Document:
+def document_of(model: Queues) -> Document:
     unit = {"time_unit": model.time_unit} if model.time_unit else {}
-    return unit | (_network_document(model) if isinstance(model, Network) else _shop_document(model))
+    assert isinstance(model, Network | Shop)
+    return {**unit, **(_network_document(model) if isinstance(model, Network) else _shop_document(model))}
 
 
 def _routes_cell(routes: dict[str, float]) -> str:
@@ -80,12 +81,13 @@ def _step_rows(shop: Shop) -> list[Document]:
     return rows
 
 
-def rows_of(model: Network | Shop) -> list[list[PyTree]]:
+def rows_of(model: Queues) -> list[list[object]]:
     """A header, and a row for each station of a network or each step of a shop."""
     if isinstance(model, Shop):
         rows = _step_rows(model)
     else:
+        assert isinstance(model, Network)
         rows = [row | {"routes": _routes_cell(row["routes"])} for row in _network_document(model)["station"]]
     units = {1: f" ({model.time_unit})", -1: f" (per {model.time_unit})"} if model.time_unit else {}
     header = [key + units.get(FORMS[key].power or 0, "") if key in FORMS else key for key in rows[0]]
-    return [header, *([row[key] for key in rows[0]] for row in rows)]
+    return [[*header], *([row[key] for key in rows[0]] for row in rows)]

@@ -2,14 +2,14 @@
 
 import contextlib
 import contextvars
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple, overload
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrbm.shapes import UserFunction
+Score = Callable[[Array], Array]
 
 
 class Event(NamedTuple):
@@ -33,14 +33,14 @@ def recorded() -> Iterator[list[Event]]:
 
 
 @overload
-def exceeds(score: UserFunction, threshold: ArrayLike) -> UserFunction: ...
+def exceeds(score: Score, threshold: ArrayLike) -> Score: ...
 
 
 @overload
 def exceeds(score: ArrayLike, threshold: ArrayLike) -> Array: ...
 
 
-def exceeds(score: UserFunction | ArrayLike, threshold: ArrayLike) -> UserFunction | Array:
+def exceeds(score: Score | ArrayLike, threshold: ArrayLike) -> Score | Array:
     """The event `score > threshold`, whose mean is its probability.
 
     An f that returns an event can be differentiated, by the threshold too, and a rare one is reached by weighted

@@ -24,7 +24,7 @@ class TreeLayout:
     paths: tuple[str, ...]
 
     @classmethod
-    def of(cls, tree: PyTree) -> TreeLayout:
+    def of(cls, tree: object) -> TreeLayout:
         leaves, structure = jax.tree.flatten_with_path(tree)
         paths = (jax.tree_util.keystr(path, simple=True, separator=".") for path, _ in leaves)
         return cls(structure, tuple(np.shape(leaf) for _, leaf in leaves), tuple(paths))
@@ -57,6 +57,6 @@ class TreeLayout:
             raise InputError(f"{name} must be a number or have the structure of f's result ({error})") from None
 
 
-def flattened(tree: PyTree) -> np.ndarray:
+def flattened(tree: object) -> np.ndarray:
     """The numbers of an array or of a tree of them, on the host."""
     return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])

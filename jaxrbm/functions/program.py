@@ -42,7 +42,7 @@ class Program:
         output: the shapes and types of what it returns.
     """
 
-    def __init__(self, function: UserFunction, *arguments: PyTree):
+    def __init__(self, function: UserFunction, *arguments: object):
         # A GPU would otherwise multiply in TF32, whose ten bits no interval allows for.
         with jax.default_matmul_precision("highest"):
             # A new lambda each time, because JAX caches traces by the identity of the function.
@@ -53,7 +53,7 @@ class Program:
             self.outline = self.trace and self._outline(self.trace, arguments)
         self._token = object() if self.outline is None else _token(self.outline)
 
-    def _outline(self, trace: traces.Trace, arguments: PyTree) -> Hashable:
+    def _outline(self, trace: traces.Trace, arguments: tuple[object, ...]) -> Hashable:
         outline = traces.outline(trace), str(jax.tree.structure(self.output))
         if not any(operation.has_own_derivative for operation in trace.walk()):
             return outline
@@ -79,7 +79,7 @@ class Program:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Program) and self._token is other._token
 
-    def __call__(self, constants: list[Array], *arguments: PyTree) -> PyTree:
+    def __call__(self, constants: list[Array], *arguments: object) -> PyTree:
         """Run the function. A number of another type than it was traced with is converted."""
         inputs, constants = (
             [x if getattr(x, "dtype", None) == dtype else jnp.asarray(x).astype(dtype) for x, dtype in zip(*pair)]

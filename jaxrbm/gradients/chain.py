@@ -16,8 +16,8 @@ from jaxrbm.errors import InputError
 from jaxrbm.execution.devices import quick_jit
 from jaxrbm.functions.program import Program
 from jaxrbm.model.arrays import as_array, cast, common_dtype, is_traced
-from jaxrbm.model.matrices import Sparse, apply, is_structured
-from jaxrbm.model.rbm import RBM, Model, as_rbm, stability_of
+from jaxrbm.model.matrices import Sparse, is_structured, structure
+from jaxrbm.model.rbm import RBM, Build, Model, as_rbm, stability_of
 from jaxrbm.paths.dynamics import Dynamics, dynamics_of
 from jaxrbm.paths.kernels import Differentiable
 from jaxrbm.shapes import Parameters, PyTree, UserFunction
@@ -53,7 +53,7 @@ class Chain:
         start: the parameters that were given, flat.
     """
 
-    def __init__(self, build: UserFunction | None, params: PyTree):
+    def __init__(self, build: Build | None, params: PyTree):
         if build is not None and not callable(build):
             raise InputError(f"build must be a function from the parameters to a model, not {build!r}")
         if is_traced(params):
@@ -145,12 +145,14 @@ class Chain:
             built = self.build(params)
             rbm = as_rbm(built)
             factor = dynamics_of(rbm, differentiable=True).factor
-            image = jax.vjp(lambda z: apply(factor, z), jnp.zeros((factor.shape[1], _PROBES), x.dtype))[1](x)[0]
+            image = jax.vjp(lambda z: structure(factor).apply(z), jnp.zeros((factor.shape[1], _PROBES), x.dtype))[1](x)[
+                0
+            ]
             used = true = jnp.sum(image**2, axis=0)
             if hasattr(built, "variance_along"):
                 true = built.variance_along(x)
             elif rbm.covariance is not None:
-                true = jnp.sum(x * apply(rbm.covariance, x), axis=0)
+                true = jnp.sum(x * structure(rbm.covariance).apply(x), axis=0)
             return jnp.concatenate([true, used])
 
         def slopes(params: PyTree, x: Array) -> Array:

@@ -3,16 +3,17 @@
 import jax
 import numpy as np
 import scipy.optimize
+from numpy.typing import ArrayLike
 
-from jaxrbm.errors import InputError, real
+from jaxrbm.errors import InputError, first_fault, real
 from jaxrbm.gradients.chain import Chain
 from jaxrbm.shapes import Parameters, PyTree
 
 
-def _flat(name: str, chain: Chain, given: PyTree, default: float) -> Parameters:
+def _flat(name: str, chain: Chain, given: object, default: float) -> Parameters:
     """A number, or a tree like the parameters in which a number or None may stand for a whole branch."""
 
-    def fill(value: PyTree, branch: PyTree) -> PyTree:
+    def fill(value: ArrayLike | None, branch: object) -> object:
         return jax.tree.map(lambda leaf: np.broadcast_to(default if value is None else value, np.shape(leaf)), branch)
 
     params = chain.tree(chain.start)
@@ -31,12 +32,12 @@ def _flat(name: str, chain: Chain, given: PyTree, default: float) -> Parameters:
 class Constraints:
     """lower <= x <= upper, and prices . x <= budget."""
 
-    def __init__(self, chain: Chain, bounds: PyTree, budget: float | None, prices: PyTree):
+    def __init__(self, chain: Chain, bounds: PyTree, budget: float | None, prices: object):
         if bounds is not None and (not isinstance(bounds, tuple | list) or len(bounds) != 2):
             raise InputError("bounds must be a pair (lower, upper); either may be None")
         self.lower = _flat("the lower bound", chain, bounds and bounds[0], -np.inf)
         self.upper = _flat("the upper bound", chain, bounds and bounds[1], np.inf)
-        for i in np.flatnonzero(self.lower > self.upper)[:1]:
+        if (i := first_fault(self.lower > self.upper)) is not None:
             raise InputError(f"the bounds of {chain.name(i)} cross: {self.lower[i]:g} is above {self.upper[i]:g}")
         if budget is None and prices is not None:
             raise InputError("prices are given, but no budget")

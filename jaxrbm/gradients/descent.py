@@ -10,17 +10,19 @@ from jaxtyping import Float
 
 from jaxrbm.errors import InputError
 from jaxrbm.estimators.estimate import Method
+from jaxrbm.estimators.job import Estimator, Job, Kind, SomeJob
+from jaxrbm.estimators.outputs import Outputs, means
 from jaxrbm.estimators.problem import Problem
-from jaxrbm.estimators.sampling import LevelRow, Samples, SamplingJob
+from jaxrbm.estimators.state import REACHED, LevelRow, Samples, State
+from jaxrbm.execution.batch import Sampler
 from jaxrbm.execution.driver import drive
 from jaxrbm.gradients.chain import Chain
+from jaxrbm.gradients.derivatives import Derivatives
 from jaxrbm.gradients.jumps import JUMP_MESSAGE, has_jump
 from jaxrbm.gradients.plan import Recipe, TimeScales, planning_job, recipe_of
-from jaxrbm.gradients.problem import GradientProblem, SmoothProblem
 from jaxrbm.model.rbm import needs_pilot, scales_of
 from jaxrbm.paths import noise
-from jaxrbm.paths.schedule import Schedule
-from jaxrbm.shapes import Parameters, PerOutput, PyTree, Seed, UserFunction
+from jaxrbm.shapes import Accuracy, Parameters, PerOutput, Seed, UserFunction
 
 _DRIFT = 1.5  # the factor by which a time scale may change before the plan is made again
 _REPLAN_EVERY = 100  # steps, since f's variance may move while the time scales do not
@@ -28,7 +30,7 @@ _FIRST_REPLAN = 8  # the step from which a model that needs a pilot is planned a
 _LEAST_VARIANCE = 1e-3  # of level 0's: a derivative's level differences shrink more slowly than the value's
 
 
-def _finish(job: SamplingJob) -> None:
+def _finish(job: SomeJob) -> None:
     if drive(job, progress=False):
         raise KeyboardInterrupt
 
@@ -49,23 +51,15 @@ def _level_rates(
     return np.asarray(whole_batches * np.sqrt(np.append(1, np.minimum(shares[1:], 1))))
 
 
-class _FixedJob(SamplingJob):
-    """Given numbers of paths of a recipe's levels."""
+def _equip(job: Job[Recipe]) -> tuple[Outputs, Sampler]:
+    plain = job.problem.sampler(np.array([job.method.start] * 2), ordered=job.method.tour is not None)
+    return job.asked, job.asked.equip(plain)
 
-    def __init__(self, problem: Problem, recipe: Recipe, paths: np.ndarray):
-        super().__init__(problem)
-        self.recipe = recipe
-        self.sampler = problem.sampler(np.array([recipe.start] * 2), ordered=recipe.tour is not None)
-        self.samples = [Samples(level, int(count)) for level, count in enumerate(paths)]
 
-    def schedule(self, kind: int) -> Schedule:
-        return self.recipe.levels[kind].schedule
-
-    def decide(self) -> None:
-        self.done = True
-
-    def has_interval(self) -> bool:
-        return False
+# Draws given numbers of paths of a recipe's levels, and stops.
+_FIXED = Estimator(
+    equip=_equip, kind=lambda job, level: Kind(job.method.levels[level].schedule, job.tally), decide=lambda job: REACHED
+)
 
 
 class Descent:
@@ -82,7 +76,7 @@ class Descent:
         objective: UserFunction | None,
         chains: int,
         method: Method | None,
-        tolerance: tuple[PyTree, PyTree],
+        tolerance: tuple[Accuracy, Accuracy],
     ):
         self.chain, self.f, self.chains, self.method, self.tolerance = chain, f, chains, method, tolerance
         self._slopes = None if objective is None else jax.jit(jax.value_and_grad(objective, (0, 1)))
@@ -99,7 +93,7 @@ class Descent:
                     return False
             elif self._recipe.scales.distance(TimeScales.of(scales_of(model))) < _DRIFT:
                 return False
-        problem = SmoothProblem(model, self.f, seed, params)
+        problem = Problem(model, self.f, seed, params, differentiated=True)
         if has_jump(problem):
             raise InputError(JUMP_MESSAGE)
         if self._slopes is None and problem.observable.shape:
@@ -107,7 +101,6 @@ class Descent:
         job = planning_job(problem, self.method, *self.tolerance)
         _finish(job)
         summary = job.summary()
-        assert summary is not None
         if not np.isfinite(summary.bias).any() and not problem.is_monotone:
             raise InputError(f"at step {step} of the search, {job.reason}")
         self._recipe = recipe_of(job)
@@ -115,29 +108,30 @@ class Descent:
         self._rates = _level_rates(summary.levels, costs, self.chains, problem.width)
         return True
 
-    def _mean(self, problem: Problem) -> PerOutput:
+    def _mean(self, problem: Problem, outputs: Outputs) -> PerOutput:
         """An unbiased estimate of what the plan estimates, from whole batches."""
         assert self._recipe is not None
         batches = self._rates / problem.width
         paths = problem.width * np.floor(batches + np.random.default_rng(problem.seed.tolist()).random(len(batches)))
-        job = _FixedJob(problem, self._recipe, paths)
+        job = Job(problem, outputs, _FIXED, self._recipe)
+        job.restore(State([Samples(level, int(count)) for level, count in enumerate(paths)]))
         _finish(job)
-        terms = zip(self._recipe.levels, job.samples, self._rates)
+        terms = zip(self._recipe.levels, job.state.samples, self._rates)
         return np.asarray(sum(level.weight * s.drawn / rate * s.tally.mean for level, s, rate in terms if s.drawn))
 
     def evaluate(self, x: Parameters, seed: Seed) -> tuple[float, Parameters]:
         """The objective and its gradient."""
         if self._slopes is None:
-            problem = GradientProblem(self.chain, x, self.f, seed, np.ones((1, 1)))
-            outputs = self._mean(problem)
-            return float(outputs[0]), problem.rows(outputs)[0]
+            derivatives = Derivatives(self.chain, x, self.f, seed, np.ones((1, 1)))
+            outputs = self._mean(derivatives.problem, derivatives.outputs())
+            return float(outputs[0]), derivatives.rows(outputs)[0]
         # The objective's slope comes from other noise, or its product with the gradient would be biased.
         params = self.chain.params(x)
-        plain = SmoothProblem(self.chain.model(params), self.f, noise.fold(seed, 0), params)
-        means = plain.observable.shaped(self._mean(plain).astype(plain.model.dtype))
-        value, slopes = self._slopes(means, params)
+        plain = Problem(self.chain.model(params), self.f, noise.fold(seed, 0), params, differentiated=True)
+        found = plain.observable.shaped(self._mean(plain, means(plain)).astype(plain.model.dtype))
+        value, slopes = self._slopes(found, params)
         through_means, direct = (np.asarray(ravel_pytree(slope)[0], float) for slope in slopes)
         if not np.isfinite([value, *through_means, *direct]).all():
-            raise InputError(f"the objective or its derivative is not finite at E f = {means}")
-        problem = GradientProblem(self.chain, x, self.f, seed, through_means[None])
-        return float(value), problem.rows(self._mean(problem))[0] + direct
+            raise InputError(f"the objective or its derivative is not finite at E f = {found}")
+        derivatives = Derivatives(self.chain, x, self.f, seed, through_means[None])
+        return float(value), derivatives.rows(self._mean(derivatives.problem, derivatives.outputs()))[0] + direct

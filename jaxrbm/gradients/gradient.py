@@ -10,22 +10,23 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Float
 
-from jaxrbm.errors import InputError
+from jaxrbm.errors import InputError, first_fault
 from jaxrbm.estimators.estimate import Method, check_seconds, estimate, make_job, state_notes
-from jaxrbm.estimators.result import Result, bounds, result_of, summarise
+from jaxrbm.estimators.problem import Problem
+from jaxrbm.estimators.result import Result, result_of
 from jaxrbm.execution.driver import drive
 from jaxrbm.functions.observable import reads_pushes, takes_params, with_params
 from jaxrbm.functions.outputs import flattened
 from jaxrbm.gradients.chain import Chain
+from jaxrbm.gradients.derivatives import Derivatives
 from jaxrbm.gradients.jumps import JUMP_MESSAGE, has_jump
 from jaxrbm.gradients.plan import Plan, recipe_of
-from jaxrbm.gradients.problem import GradientProblem
 from jaxrbm.model.controlled import ControlledRBM
-from jaxrbm.model.rbm import Frozen, Model
+from jaxrbm.model.rbm import Build, Frozen, Model
 from jaxrbm.paths.noise import SeedLike
 from jaxrbm.report import plots
-from jaxrbm.report.table import Table
-from jaxrbm.shapes import Document, PyTree, UserFunction
+from jaxrbm.report.table import ByColumn, Table
+from jaxrbm.shapes import Accuracy, Document, PyTree, UserFunction
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -59,7 +60,7 @@ class GradientResult(Result):
     def table(self) -> Table:
         """A row for each output of f and each parameter."""
         _, outputs, count = self._columns.shape
-        columns: Document = {"parameter": [self._name(index) for index in range(count)] * outputs}
+        columns: ByColumn = {"parameter": [self._name(index) for index in range(count)] * outputs}
         if self.labels or np.shape(self.value):
             columns = {"output": np.repeat(self.labels or range(outputs), count).tolist()} | columns
         return Table.of_columns(columns | dict(zip(_COLUMNS, self._columns.reshape(4, -1).tolist())))
@@ -77,7 +78,7 @@ class GradientResult(Result):
 
 
 def arguments(
-    build: UserFunction | Model | None, params: PyTree, f: UserFunction | None, only_params: bool = False
+    build: Build | Model | None, params: PyTree, f: UserFunction | None, only_params: bool = False
 ) -> tuple[Chain, UserFunction | None]:
     """The chain and f of a call `(build, params, f)` or `(model, f)`.
 
@@ -99,7 +100,7 @@ def arguments(
     return Chain(None, model), lambda y, moved: cost(y, moved.params)
 
 
-def _refuse_rare(problem: GradientProblem, f: UserFunction | None, max_seconds: float | None) -> None:
+def _refuse_rare(problem: Problem, f: UserFunction | None, max_seconds: float | None) -> None:
     """Refuse the gradient of a probability that plain paths would take too long to see."""
     hits = (problem.margins(problem.typical_states(_TRIED_STATES)) > 0).sum(axis=1)
     if hits.min() > 3:
@@ -115,12 +116,12 @@ def _refuse_rare(problem: GradientProblem, f: UserFunction | None, max_seconds: 
 
 
 def gradient(
-    build: UserFunction | Model | None = None,
+    build: Build | Model | None = None,
     params: PyTree = None,
     f: UserFunction | None = None,
     *,
-    rtol: PyTree = 0.02,
-    atol: PyTree = 0.0,
+    rtol: Accuracy = 0.02,
+    atol: Accuracy = 0.0,
     seed: SeedLike = 0,
     method: Method | None = None,
     max_seconds: float | None = None,
@@ -146,31 +147,33 @@ def gradient(
     """
     began = time.monotonic()
     chain, f = arguments(build, params, f)
-    problem = GradientProblem(chain, chain.start, f, seed)
+    derivatives = Derivatives(chain, chain.start, f, seed)
+    problem, point = derivatives.problem, derivatives.params
     if has_jump(problem):
         raise InputError(JUMP_MESSAGE)
-    job = make_job(problem, method, rtol, atol, stratified=True)
+    job = make_job(problem, method, rtol, atol, derivatives.outputs())
     if problem.observable.width is not None and not np.any(flattened(atol)):
-        _refuse_rare(problem, with_params(f, problem.params), check_seconds(max_seconds))
-    problem.one_sided = chain.one_sided(problem.params, problem.model, problem.dynamics)
+        _refuse_rare(problem, with_params(f, point), check_seconds(max_seconds))
+    derivatives.one_sided = chain.one_sided(point, problem.model, problem.dynamics)
     cut = drive(job, check_seconds(max_seconds), progress)
 
-    result, summary = result_of(job, cut, time.monotonic() - began), summarise(job)
-    value, low, high, stderr = (problem.rows(x) for x in (summary.value, *bounds(summary), summary.stderr))
-    unseen = problem.is_event & (summary.stderr[: problem.values, None] == 0) & ~value.any(axis=1, keepdims=True)
-    unbounded = problem.one_sided | unseen
+    result, summary = result_of(job, cut, time.monotonic() - began), job.summary()
+    value, low, high, stderr = (derivatives.rows(x) for x in (summary.value, *summary.bounds, summary.stderr))
+    unseen = problem.is_event & (summary.stderr[: derivatives.values, None] == 0) & ~value.any(axis=1, keepdims=True)
+    unbounded = derivatives.one_sided | unseen
     columns = np.array([value, np.where(unbounded, -np.inf, low), np.where(unbounded, np.inf, high), stderr])
     reasons = [result.reason] if result.reason else ["the event was never seen"] if unseen.any() else []
-    for index in np.flatnonzero(problem.one_sided)[:1]:
+    if (index := first_fault(derivatives.one_sided)) is not None:
         reasons.append(
-            f"{problem.one_sided.sum()} of the parameters, {chain.name(index)} first, add variance in a direction "
+            f"{derivatives.one_sided.sum()} of the parameters, {chain.name(index)} first, add variance in a direction "
             "that has none. Only a one-sided derivative exists there, which paths cannot give, so those "
             "intervals are unbounded"
         )
     shape, layout = problem.observable.shape, problem.observable.layout
     trees = [layout.unflatten(c, chain.tree) if layout else chain.tree(c.reshape(*shape, -1)) for c in columns]
-    notes = result.notes if takes_params(f) else (*result.notes, *state_notes(chain.build(problem.params)))
-    fields: Document = dict(vars(result), converged=not reasons, reason="; ".join(reasons), notes=notes)
+    notes = result.notes if takes_params(f) else (*result.notes, *state_notes(chain.build(point)))
+    fields = dict(vars(result))
+    fields.update(converged=not reasons, reason="; ".join(reasons), notes=notes)
     fields |= zip(("gradient", "gradient_low", "gradient_high", "gradient_stderr"), trees)
     plan = Plan(recipe_of(job), not result.reason, result.reason)
     return GradientResult(**fields, plan=plan, _columns=columns, _name=chain.name)

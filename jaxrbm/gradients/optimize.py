@@ -22,11 +22,11 @@ from jaxrbm.gradients.constraints import Constraints
 from jaxrbm.gradients.descent import Descent
 from jaxrbm.gradients.gradient import arguments
 from jaxrbm.gradients.optimizers import Stepper, safe_share
-from jaxrbm.model.rbm import Model
+from jaxrbm.model.rbm import Build, Model
 from jaxrbm.paths import noise
 from jaxrbm.report import plots
 from jaxrbm.report.table import Report, Table
-from jaxrbm.shapes import Document, Parameters, PyTree, Seed, UserFunction
+from jaxrbm.shapes import Accuracy, Document, Parameters, PyTree, Seed, UserFunction
 
 if TYPE_CHECKING:
     import optax
@@ -72,7 +72,7 @@ class OptimizeResult(Report):
     def plot(self, ax: Axes | None = None) -> Axes:
         """Plot the objective against the step. Returns the axes."""
         ax = plots.axes(ax)
-        ax.plot([row["objective"] for row in self.history], ".-", label="noisy, during the search")
+        ax.plot(self.history["objective"] if len(self.history) else [], ".-", label="noisy, during the search")
         ax.axhline(self.value, color="k", linestyle="--", label="final, from fresh noise")
         ax.set(xlabel="step", ylabel="objective")
         ax.legend()
@@ -123,7 +123,7 @@ class _Search:
                 f"The optimiser's update was NaN or infinite in {self.stepper.not_finite} of {done} steps, and those "
                 "entries were not moved. Check its settings: this is no minimum."
             )
-        if done and np.mean([row["share"] < 1 for row in self.history[-10:]]) > 0.5:
+        if done and np.mean(Table(self.history[-10:])["share"] < 1) > 0.5:
             notes.append("The last steps were shortened to keep the model valid and stable, so this may be no minimum.")
         return tuple(notes)
 
@@ -144,7 +144,7 @@ def _cost(objective: UserFunction, value: PyTree, params: PyTree) -> PyTree:
 
 
 def optimize(
-    build: UserFunction | Model | None = None,
+    build: Build | Model | None = None,
     params: PyTree = None,
     f: UserFunction | None = None,
     *,
@@ -155,8 +155,8 @@ def optimize(
     budget: float | None = None,
     prices: PyTree = None,
     chains: int = 256,
-    rtol: PyTree = 0.01,
-    atol: PyTree = 0.0,
+    rtol: Accuracy = 0.01,
+    atol: Accuracy = 0.0,
     seed: noise.SeedLike = 0,
     method: Method | None = None,
     max_seconds: float | None = None,

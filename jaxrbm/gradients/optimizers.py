@@ -28,7 +28,7 @@ _HALVINGS = 24
 _NUDGE = 0.01  # of each parameter, for a second derivative by differences
 
 
-def _flat(tree: PyTree) -> Parameters:
+def _flat(tree: object) -> Parameters:
     return np.asarray(ravel_pytree(tree)[0], float)
 
 

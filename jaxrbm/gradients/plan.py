@@ -13,18 +13,16 @@ from jax import Array
 from jaxtyping import Float, UInt32
 
 from jaxrbm.errors import AccuracyWarning, InputError
-from jaxrbm.estimators.adaptive import AdaptiveJob
 from jaxrbm.estimators.errorbars import level_weights
 from jaxrbm.estimators.estimate import Method, check_method, check_seconds, make_job, own_params
+from jaxrbm.estimators.job import SomeJob
 from jaxrbm.estimators.ladder import AdaptiveMLMC
 from jaxrbm.estimators.problem import Problem
-from jaxrbm.estimators.sampling import SamplingJob
 from jaxrbm.execution.batch import GROUP
-from jaxrbm.execution.devices import DevicePlan, device_plan
+from jaxrbm.execution.devices import Strategy, device_strategy
 from jaxrbm.execution.driver import drive
 from jaxrbm.functions.observable import Observable, trace
 from jaxrbm.gradients.jumps import JUMP_MESSAGE, has_jump
-from jaxrbm.gradients.problem import SmoothProblem
 from jaxrbm.model.arrays import is_traced
 from jaxrbm.model.matrices import LowRank, is_structured
 from jaxrbm.model.rbm import RBM, Model, as_rbm, faces_of, needs_pilot, scales_of
@@ -36,7 +34,7 @@ from jaxrbm.paths.kernels import Kernel
 from jaxrbm.paths.order import Tour, order_of
 from jaxrbm.paths.schedule import Schedule
 from jaxrbm.report.table import Table
-from jaxrbm.shapes import PyTree, UserFunction
+from jaxrbm.shapes import Accuracy, PyTree, UserFunction
 
 _CPU_NUMBERS, _GPU_NUMBERS = 2**12, 2**18  # in an array of a batch: a core's cache, and an A100's threads
 _DENSE_WIDTH = 128  # reverse mode adds to a dense matrix's gradient at every step, a cost that the batch shares
@@ -75,7 +73,7 @@ class Recipe:
 
     Attributes:
         start: the state from which every path begins.
-        tour: of the LCP's sweeps, or None if they update all faces at once.
+        tour: of the LCP's iterations, or None if they update all faces at once.
         shape: of f.
         smoothing: the widths over which a comparison is smoothed.
         jumps: whether f has a jump, and so no derivative.
@@ -119,21 +117,21 @@ class Plan:
 
 
 def _widest_batch(problem: Problem) -> int:
-    numbers = _GPU_NUMBERS if problem.plan.side_by_side else _CPU_NUMBERS
+    numbers = _GPU_NUMBERS if problem.strategy.side_by_side else _CPU_NUMBERS
     dense = not (is_structured(problem.dynamics.spill) and is_structured(problem.dynamics.factor))
     return max(problem.width, numbers // problem.model.dim // GROUP * GROUP, _DENSE_WIDTH * dense)
 
 
-def recipe_of(job: SamplingJob, jumps: bool = False) -> Recipe:
+def recipe_of(job: SomeJob, jumps: bool = False) -> Recipe:
     """The recipe that repeats a job's levels and sample counts."""
-    skipped = int(isinstance(job, AdaptiveJob))  # the check of the start is no level
-    problem, inputs, by_level = job.problem, job.sampler.inputs, job.samples[skipped:]
+    skipped = job.estimator.first_level  # the check of the start is no level
+    problem, inputs, by_level = job.problem, job.sampler.inputs, job.state.samples[skipped:]
     weights = level_weights(len(by_level)) if skipped else np.ones(len(by_level))
     widest, levels = _widest_batch(problem), []
     for number, (samples, weight) in enumerate(zip(by_level, weights.tolist())):
         batches = math.ceil(samples.target / widest)
         batch = min(widest, GROUP * math.ceil(samples.target / (GROUP * batches)))
-        levels.append(PlannedLevel(job.schedule(number + skipped), samples.target, batch, weight))
+        levels.append(PlannedLevel(job.kind(number + skipped).schedule, samples.target, batch, weight))
     width = problem.observable.width
     return Recipe(
         levels=tuple(levels),
@@ -146,20 +144,20 @@ def recipe_of(job: SamplingJob, jumps: bool = False) -> Recipe:
     )
 
 
-def planning_job(problem: SmoothProblem, method: Method | None, rtol: PyTree, atol: PyTree) -> SamplingJob:
+def planning_job(problem: Problem, method: Method | None, rtol: Accuracy, atol: Accuracy) -> SomeJob:
     """A job whose samples are those that a plan draws, which have no control variates."""
     method = check_method(method)
     if isinstance(method, AdaptiveMLMC):
         method = dataclasses.replace(method, control_variates=False)
-    return make_job(problem, method, rtol, atol, stratified=True)
+    return make_job(problem, method, rtol, atol)
 
 
 def plan(
     model: Model,
     f: UserFunction | None = None,
     *,
-    rtol: PyTree = 0.02,
-    atol: PyTree = 0.0,
+    rtol: Accuracy = 0.02,
+    atol: Accuracy = 0.0,
     seed: noise.SeedLike = 0,
     method: Method | None = None,
     max_seconds: float | None = None,
@@ -170,7 +168,7 @@ def plan(
     It runs on the host, costs about one estimate, and takes the arguments of `estimate`. The tolerance
     is for the value: for a plan sized to a gradient's accuracy, take `gradient(...).plan`.
     """
-    job = planning_job(SmoothProblem(as_rbm(model), own_params(model, f), seed), method, rtol, atol)
+    job = planning_job(Problem(as_rbm(model), own_params(model, f), seed, differentiated=True), method, rtol, atol)
     cut = drive(job, check_seconds(max_seconds), progress)
     reason = job.reason if job.done else str(cut)
     if reason:
@@ -207,39 +205,39 @@ def expectation(model: Model, f: UserFunction | None, plan: Plan, key: noise.See
         warnings.warn(f"{message}. Make a plan for this model.", AccuracyWarning, stacklevel=2)
     if observable.has_margin and recipe.smoothing is not None:
         observable = dataclasses.replace(observable, width=np.array(recipe.smoothing, rbm.dtype))
-    value = _expectation(rbm, observable, noise.seed_words(key), recipe, device_plan())
+    value = _expectation(rbm, observable, noise.seed_words(key), recipe, device_strategy())
     if recipe.jumps or (observable.is_discrete and observable.width is None):
         value = _without_derivative(value, (rbm, observable.constants))
     return value if observable.layout is None else observable.layout.unflatten(value)
 
 
 @jax.custom_jvp
-def _without_derivative(value: Array, causes: PyTree) -> Array:
+def _without_derivative(value: Array, causes: object) -> Array:
     return value
 
 
 @_without_derivative.defjvp
-def _refuse(primals: PyTree, tangents: PyTree) -> NoReturn:
+def _refuse(primals: object, tangents: object) -> NoReturn:
     raise InputError(JUMP_MESSAGE)
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
-def _expectation(model: RBM, f: Observable, words: UInt32[Array, "2"], recipe: Recipe, device: DevicePlan) -> Array:
+def _expectation(model: RBM, f: Observable, words: UInt32[Array, "2"], recipe: Recipe, strategy: Strategy) -> Array:
     dynamics, order = dynamics_of(model, differentiable=True), None
     if recipe.tour is not None and not isinstance(dynamics.spill, LowRank):
         order = order_of(dynamics.spill, recipe.tour, values_known=False)
     inputs = Inputs(dynamics, f, jnp.asarray(np.array([recipe.start], model.dtype)), order)
     total = jnp.zeros(f.size, model.dtype)
     for stream, level in enumerate(recipe.levels):
-        total += level.weight * _level_mean(level, inputs, words, stream, device)
+        total += level.weight * _level_mean(level, inputs, words, stream, strategy)
     return total.reshape(f.shape)
 
 
 def _level_mean(
-    level: PlannedLevel, inputs: Inputs, words: UInt32[Array, "2"], stream: int, device: DevicePlan
+    level: PlannedLevel, inputs: Inputs, words: UInt32[Array, "2"], stream: int, strategy: Strategy
 ) -> Float[Array, " outputs"]:
     schedule, d = level.schedule, inputs.starts.shape[1]
-    kernel = Kernel.of(schedule, device.loops(schedule.most_sweeps))
+    kernel = Kernel.of(schedule, strategy.loops(schedule.most_iterations))
 
     def add_batch(total: Array, first: Array) -> tuple[Array, None]:
         indices = first + jnp.arange(level.batch, dtype=jnp.uint32)

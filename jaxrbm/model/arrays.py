@@ -13,7 +13,6 @@ from jaxrbm.errors import InputError
 from jaxrbm.functions.program import is_traced as is_traced
 from jaxrbm.model.labels import is_pandas
 from jaxrbm.model.matrices import Dense, LowRank, Matrix, Sparse
-from jaxrbm.shapes import PyTree
 
 Numbers = float | Sequence["Numbers"] | Dense
 MatrixLike: TypeAlias = Numbers | Sparse | LowRank | scipy.sparse.sparray
@@ -60,7 +59,7 @@ def as_matrix(name: str, value: MatrixLike) -> Matrix:
     return array.reshape(1, 1) if array.size == 1 and array.ndim < 2 else array
 
 
-def common_dtype(*given: PyTree) -> np.dtype:
+def common_dtype(*given: object) -> np.dtype:
     """float64 where JAX allows it, unless every float array given is narrower."""
     widths = [
         np.dtype(leaf.dtype).itemsize

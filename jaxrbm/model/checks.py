@@ -7,10 +7,10 @@ import scipy.sparse
 import scipy.sparse.linalg
 from jaxtyping import Bool
 
-from jaxrbm.errors import InputError
+from jaxrbm.errors import InputError, first_fault
 from jaxrbm.model import linear
 from jaxrbm.model.factors import SMALL
-from jaxrbm.model.matrices import LowRank, Matrix, Sparse
+from jaxrbm.model.matrices import LowRank, Matrix, Sparse, structure
 from jaxrbm.model.reflections import NoRBM
 from jaxrbm.model.sparse_factor import elimination
 from jaxrbm.shapes import PerStation
@@ -27,7 +27,8 @@ def check_finite(name: str, matrix: Matrix) -> None:
                 check_finite(f"{name}.{part}", getattr(matrix, part))
         return
     values = np.asarray(matrix.values if isinstance(matrix, Sparse) else matrix)
-    for place in np.argwhere(~np.isfinite(values))[:1]:
+    if (n := first_fault(~np.isfinite(values))) is not None:
+        place = np.unravel_index(n, values.shape)
         index = (matrix.rows[place[0]], matrix.columns[place[0]]) if isinstance(matrix, Sparse) else place
         raise InputError(
             f"{name}[{', '.join(map(str, index))}] is {str(values[tuple(place)]).replace('nan', 'NaN')}: "
@@ -120,14 +121,14 @@ def _sparse_weakest(covariance: Sparse, scale: np.ndarray) -> tuple[float, int]:
     factors = scipy.sparse.linalg.splu(
         shifted.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
     )
-    for k in np.flatnonzero(factors.U.diagonal() <= 0)[:1]:
+    if (k := first_fault(factors.U.diagonal() <= 0)) is not None:
         return -1.0, int(np.flatnonzero(factors.perm_c == k)[0])
     return 0.0, 0
 
 
 def check_covariance(covariance: Matrix) -> None:
     """Refuse a matrix that is not symmetric positive semidefinite, up to round-off."""
-    variance = linear.diagonal(covariance)
+    variance = structure(covariance).host_diag()
     if variance.min() < -1e-12 * np.abs(variance).max():
         i = variance.argmin()
         raise InputError(
@@ -155,7 +156,7 @@ def check_covariance(covariance: Matrix) -> None:
 
 def has_both_signs(reflection: Matrix, eps: float) -> bool:
     """Whether an entry off the diagonal is positive. One on it that is not is refused."""
-    pivots = linear.diagonal(reflection)
+    pivots = structure(reflection).host_diag()
     if pivots.min() <= 0:
         i = int(pivots.argmin())
         raise NoRBM(
@@ -168,10 +169,10 @@ def has_both_signs(reflection: Matrix, eps: float) -> bool:
 
 def check_box(upper: PerStation, upper_reflection: Matrix) -> Bool[np.ndarray, " d"]:
     """Refuse a bound that is not positive, or whose push does not lead back inside. Returns which are finite."""
-    for i in np.flatnonzero(~(upper > 0))[:1]:
+    if (i := first_fault(~(upper > 0))) is not None:
         raise InputError(f"upper[{i}] is {upper[i]:g}, and must be above 0. For no bound, write inf.")
-    pivots = linear.diagonal(upper_reflection)
-    for i in np.flatnonzero((pivots >= 0) & np.isfinite(upper))[:1]:
+    pivots = structure(upper_reflection).host_diag()
+    if (i := first_fault((pivots >= 0) & np.isfinite(upper))) is not None:
         raise InputError(f"upper_reflection[{i}, {i}] is {pivots[i]:g}, and must be negative to push Y[{i}] back down")
     return np.asarray(np.isfinite(upper))
 
@@ -184,7 +185,7 @@ def check_m_matrix(reflection: Matrix, eps: float) -> linear.Solver:
     solve, ones = linear.unit_solver(reflection), np.ones(reflection.shape[0])
     # With these signs, R is a nonsingular M-matrix exactly when R^-1 1 is positive.
     visits = solve(ones[:, None])[:, 0]
-    for i in np.flatnonzero(~((visits > 0) & (visits < 0.125 / eps)))[:1]:
+    if (i := first_fault(~((visits > 0) & (visits < 0.125 / eps)))) is not None:
         raise NoRBM(
             f"{refusal}, nor completely-S: it is singular or its inverse has negative entries, in row {i}. "
             f"A push at coordinate {i} circulates without dying out.",
@@ -196,7 +197,7 @@ def check_m_matrix(reflection: Matrix, eps: float) -> linear.Solver:
 def check_stable(drift: np.ndarray, solve: linear.Solver, eps: float) -> np.ndarray:
     """Refuse a drift with no steady state. Returns the margins -R^-1 mu."""
     margins, sizes = solve(np.stack([-drift, np.abs(drift)], axis=1)).T
-    for i in np.flatnonzero(margins <= eps * np.abs(sizes))[:1]:
+    if (i := first_fault(margins <= eps * np.abs(sizes))) is not None:
         raise InputError(
             f"the model is unstable at coordinate {i}: (R^-1 drift)[{i}] is {0.0 - margins[i]:.6g}, and a steady "
             f"state needs it to be negative beyond round-off. Lower drift[{i}], or the drift that feeds it."

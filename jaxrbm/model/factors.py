@@ -5,8 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrbm.model.matrices import LowRank, Matrix, Sparse, Stacked, diagonal, matmul, row_sums, safe_sqrt, to_dense
+from jaxrbm.model.matrices import LowRank, Matrix, Sparse, Stacked, structure
 from jaxrbm.model.sparse_factor import sparse_factor
+from jaxrbm.model.structure import matmul, safe_sqrt
 
 SMALL = 32  # up to this many stations a dense matrix is the fastest form of any structure
 
@@ -72,19 +73,9 @@ def _low_rank_factor(covariance: LowRank, differentiable: bool) -> Matrix:
 def dense_covariance(covariance: Matrix | None, factor: Matrix | None) -> Array:
     """Sigma as an array, from whichever of the two is given."""
     if covariance is not None:
-        return to_dense(covariance)
+        return structure(covariance).dense()
     assert factor is not None
-    return matmul(to_dense(factor), to_dense(factor).T)
-
-
-def _variances(factor: Matrix) -> Array:
-    if isinstance(factor, Sparse):
-        return row_sums(factor, factor.values**2)
-    if isinstance(factor, LowRank):
-        left, right = factor.sides
-        gram = jnp.sum(matmul(left, matmul(right.T, right)) * left, axis=1)
-        return jnp.maximum(factor.diagonal * (2 * diagonal(factor) - factor.diagonal) + gram, 0)
-    return jnp.sum(jnp.square(jnp.asarray(factor)), axis=1)
+    return matmul(structure(factor).dense(), structure(factor).dense().T)
 
 
 def noise_factor(
@@ -95,10 +86,10 @@ def noise_factor(
     assert given is not None
     d, k = given.shape
     if d > SMALL and isinstance(covariance, Sparse):
-        return sparse_factor(covariance), diagonal(covariance)
+        return sparse_factor(covariance), structure(covariance).diag()
     if d > SMALL and isinstance(covariance, LowRank):
-        return _low_rank_factor(covariance, differentiable), diagonal(covariance)
+        return _low_rank_factor(covariance, differentiable), structure(covariance).diag()
     if d > SMALL and factor is not None and (k < d or isinstance(factor, Sparse | LowRank)):
-        return factor, _variances(factor)
+        return factor, structure(factor).row_squares()
     dense = dense_covariance(covariance, factor)
     return _dense_factor(dense), jnp.diagonal(dense)

@@ -1,10 +1,10 @@
 """The labels of pandas objects. They are read without importing pandas."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 from jaxrbm.errors import InputError
-from jaxrbm.shapes import Document, PyTree
+from jaxrbm.shapes import Stored
 
 
 def is_pandas(value: object) -> bool:
@@ -31,9 +31,7 @@ def check_labels(what: str, labels: Sequence[object], wanted: Sequence[object], 
         raise InputError(f"the labels of {what} do not match the stations: it {' and '.join(parts)}")
 
 
-def aligned(
-    arguments: Mapping[str, PyTree], free_columns: str, names: Sequence[str] | None
-) -> tuple[Document, tuple[str, ...] | None]:
+def aligned(arguments: Stored, free_columns: str, names: Sequence[str] | None) -> tuple[Stored, tuple[str, ...] | None]:
     """The arguments with each Series and DataFrame in the order of `names` or else of the first, and those names.
 
     The columns of the argument `free_columns` are not stations, and stay as they are.

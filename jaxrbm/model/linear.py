@@ -11,7 +11,7 @@ import scipy.sparse.csgraph
 import scipy.sparse.linalg
 
 from jaxrbm.model.factors import SMALL
-from jaxrbm.model.matrices import LowRank, Matrix, Sparse, Stacked, is_structured
+from jaxrbm.model.matrices import LowRank, Matrix, Sparse, is_structured, structure
 from jaxrbm.shapes import Columns
 
 Solver = Callable[[Columns], Columns]
@@ -19,27 +19,8 @@ Solver = Callable[[Columns], Columns]
 _BAND_ENTRIES = 100  # per row, up to which a direct sparse solve stays linear in d
 
 
-def multiplier(matrix: Matrix) -> Solver:
-    """A function from x, of shape (columns, batch), to `matrix @ x`."""
-    if isinstance(matrix, LowRank):
-        scale, left, right = (np.asarray(part, float) for part in (matrix.diagonal, *matrix.sides))
-        return lambda x: scale[:, None] * x + left @ (right.T @ x)
-    if isinstance(matrix, Stacked):
-        scale, rest = np.asarray(matrix.diagonal, float), np.asarray(matrix.rest, float)
-        return lambda x: scale[:, None] * x[: len(scale)] + rest @ x[len(scale) :]
-    return (matrix.to_scipy() if isinstance(matrix, Sparse) else np.asarray(matrix, float)).__matmul__
-
-
 def multiply(matrix: Matrix, x: np.ndarray) -> np.ndarray:
-    return multiplier(matrix)(x)
-
-
-def diagonal(matrix: Matrix) -> np.ndarray:
-    """The diagonal of a square matrix."""
-    if isinstance(matrix, LowRank):
-        left, right = (np.asarray(side, float) for side in matrix.sides)
-        return np.asarray(np.asarray(matrix.diagonal, float) + (left * right).sum(axis=1))
-    return (matrix.to_scipy() if isinstance(matrix, Sparse) else np.asarray(matrix, float)).diagonal()
+    return structure(matrix).on_host()(x)
 
 
 def solver(matrix: Matrix) -> Solver:
@@ -61,7 +42,7 @@ def solver(matrix: Matrix) -> Solver:
 
 def unit_solver(matrix: Matrix) -> Solver:
     """A solver for the matrix with its columns scaled to a unit diagonal."""
-    pivots, solve = diagonal(matrix), solver(matrix)
+    pivots, solve = structure(matrix).host_diag(), solver(matrix)
     return lambda b: pivots[:, None] * solve(b)
 
 
@@ -122,9 +103,6 @@ def _sparse_solver(matrix: scipy.sparse.csr_array) -> Solver:
 def quadratic_form(covariance: Matrix | None, factor: Matrix | None, x: np.ndarray) -> np.ndarray:
     """x^T Sigma x for each column of `x`, from Sigma or its factor."""
     if covariance is not None:
-        terms = x * multiply(covariance, x)
-    elif isinstance(factor, LowRank):
-        terms = multiply(LowRank(factor.diagonal, *factor.sides[::-1]), x) ** 2
-    else:
-        terms = ((factor.to_scipy() if isinstance(factor, Sparse) else np.asarray(factor, float)).T @ x) ** 2
-    return np.asarray(terms.sum(axis=0))
+        return np.asarray((x * multiply(covariance, x)).sum(axis=0))
+    assert factor is not None
+    return np.asarray((structure(factor).transposed().on_host()(x) ** 2).sum(axis=0))

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
-from typing import ClassVar, NamedTuple, Protocol, Self
+from collections.abc import Callable, Iterable, Sequence
+from typing import ClassVar, NamedTuple, Protocol, Self, TypedDict
 
 import jax
 import numpy as np
@@ -17,8 +17,8 @@ from jaxrbm.functions.observable import Observable
 from jaxrbm.model import blas, checks, labels, linear, reflections, scales
 from jaxrbm.model.arrays import MatrixLike, Numbers, as_array, as_matrix, cast, common_dtype, is_traced
 from jaxrbm.model.factors import dense_covariance
-from jaxrbm.model.matrices import Matrix, is_structured, to_dense
-from jaxrbm.shapes import Document, PerStation, PyTree
+from jaxrbm.model.matrices import Dense, Matrix, is_structured, structure
+from jaxrbm.shapes import Document, PerStation, PyTree, Stored
 
 MOST_TESTED = 2000  # stations, up to which a matrix of both signs is made dense to be tested
 
@@ -49,12 +49,12 @@ class Frozen:
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
 
-    def _flatten(self) -> tuple[list[tuple[object, PyTree]], tuple[object, ...]]:
+    def _flatten(self) -> tuple[list[tuple[object, object]], tuple[object, ...]]:
         children = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in self._fields]
         return children, tuple(getattr(self, name) for name in self._static)
 
     @classmethod
-    def _unflatten(cls, static: tuple[object, ...], children: PyTree) -> Self:
+    def _unflatten(cls, static: tuple[object, ...], children: Iterable[object]) -> Self:
         model = object.__new__(cls)
         # A model pickled by an earlier release lacks the last of each, and has the class's defaults for them.
         vars(model).update([*zip(cls._fields, children), *zip(cls._static, static)])
@@ -67,12 +67,12 @@ class Frozen:
         children, static = self._flatten()
         return self._unflatten, (static, [child for _, child in children])
 
-    def replace(self, **changes: PyTree) -> Self:
+    def replace(self, **changes: object) -> Self:
         """A checked copy with some arguments changed."""
-        return type(self)(**arguments_of(self) | changes)
+        return type(self)(**{**arguments_of(self), **changes})
 
 
-def arguments_of(model: Frozen) -> Document:
+def arguments_of(model: Frozen) -> Stored:
     """The arguments that make this model again."""
     return {name: getattr(model, name) for name in model._fields + model._static}
 
@@ -125,8 +125,8 @@ class RBM(Frozen):
         names: Sequence[str] | None = None,
         steering: Observable | None = None,
     ):
-        given = dict(zip(self._fields, (drift, covariance, reflection, factor, upper, upper_reflection)))
-        given, labelled = labels.aligned(given, free_columns="factor", names=names)
+        parts = dict(zip(self._fields, (drift, covariance, reflection, factor, upper, upper_reflection)))
+        given, labelled = labels.aligned(parts, free_columns="factor", names=names)
         vars(self).update(unchecked(**given), steering=steering, names=labelled)
         if labelled is not None and len(labelled) != self.dim:
             raise InputError(f"there are {len(labelled)} names for {self.dim} coordinates")
@@ -145,7 +145,7 @@ class RBM(Frozen):
     def dense(self) -> RBM:
         """The same model with a dense covariance and a dense reflection matrix."""
         covariance = dense_covariance(self.covariance, self.factor)
-        return self.replace(covariance=covariance, reflection=to_dense(self.reflection), factor=None)
+        return self.replace(covariance=covariance, reflection=structure(self.reflection).dense(), factor=None)
 
     def assumptions(self) -> scales.Assumptions:
         """Stability margins, the constants of the paper's A1 to A3, xi_1 and a relaxation time."""
@@ -240,9 +240,9 @@ def unchecked(
         "upper_reflection": upper_reflection,
     }
     for name, value in matrices.items():
-        parts[name] = None if value is None else as_matrix(name, value)
-        if value is not None:
-            _check_shape(name, parts[name].shape, d)
+        parts[name] = matrix = None if value is None else as_matrix(name, value)
+        if matrix is not None:
+            _check_shape(name, matrix.shape, d)
     return cast(parts, dtype)
 
 
@@ -272,6 +272,15 @@ def scales_of(model: RBM) -> scales.Scales:
     return model._scales
 
 
+class Arguments(TypedDict, total=False):
+    """Those of an `RBM` in the orthant, as a model in other terms works them out."""
+
+    drift: Dense
+    covariance: Matrix
+    reflection: Matrix
+    factor: Matrix
+
+
 class StandsForRBM(Protocol):
     """A model in other terms, such as a queueing network."""
 
@@ -282,6 +291,7 @@ class StandsForRBM(Protocol):
 
 
 Model = RBM | StandsForRBM
+Build = Callable[..., Model]
 
 
 def as_rbm(model: Model) -> RBM:

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrbm.model.matrices import Pattern, Sparse, diagonal, row_sums, safe_sqrt
+from jaxrbm.model.matrices import Pattern, Sparse, structure
+from jaxrbm.model.structure import safe_sqrt
 
 _UPDATES_PER_STATION = 300  # beyond this the Cholesky factor is no longer linear in d
 _CHUNK = 128
@@ -78,11 +79,11 @@ def elimination(pattern: Pattern) -> Elimination | None:
     return Elimination(Pattern(*np.array(places).T, pattern.shape), slots, updates)  # type: ignore[call-arg]
 
 
-def _cholesky(covariance: Sparse, plan: Elimination) -> Sparse:
+def _cholesky(covariance: Sparse, steps: Elimination) -> Sparse:
     """Column i belongs to station i. A pivot lost in round-off gives a zero column."""
     d, dtype = covariance.shape[0], covariance.values.dtype
     halved = jnp.where(covariance.rows == covariance.columns, covariance.values, covariance.values / 2)
-    start = jnp.zeros(len(plan.pattern.rows) + 1, dtype).at[plan.slots].add(halved)
+    start = jnp.zeros(len(steps.pattern.rows) + 1, dtype).at[steps.slots].add(halved)
     noise = 8 * np.finfo(dtype).eps * jax.lax.stop_gradient(start)
 
     def inverse(pivot: Array, floor: Array) -> Array:
@@ -92,9 +93,9 @@ def _cholesky(covariance: Sparse, plan: Elimination) -> Sparse:
         a, b, c, pivot = chunk
         return v.at[a].add(-v[b] * (v[c] * inverse(v[pivot], noise[pivot]))), None
 
-    values = jax.lax.scan(update, start, jnp.asarray(plan.updates))[0]
+    values = jax.lax.scan(update, start, jnp.asarray(steps.updates))[0]
     scale = safe_sqrt(inverse(values[:d], noise[:d]))
-    return Sparse(values[:-1] * scale[plan.pattern.columns], plan.pattern)
+    return Sparse(values[:-1] * scale[steps.pattern.columns], steps.pattern)
 
 
 def _by_edges(covariance: Sparse) -> Sparse:
@@ -105,7 +106,7 @@ def _by_edges(covariance: Sparse) -> Sparse:
     (first, second), edge = np.unique(ends, axis=1, return_inverse=True)
     shared = jnp.zeros(len(first), covariance.values.dtype).at[edge.ravel()].add(covariance.values[off] / 2)
     weight = safe_sqrt(jnp.abs(shared))
-    own = 2 * diagonal(covariance) - row_sums(covariance, jnp.abs(covariance.values))
+    own = 2 * structure(covariance).diag() - covariance.row_sums(jnp.abs(covariance.values))
     stations, edges = np.arange(d), d + np.arange(len(first))
     pattern = Pattern(np.r_[stations, first, second], np.r_[stations, edges, edges], (d, d + len(first)))
     return Sparse(jnp.concatenate([safe_sqrt(own), weight, jnp.sign(shared) * weight]), pattern)
@@ -113,5 +114,5 @@ def _by_edges(covariance: Sparse) -> Sparse:
 
 def sparse_factor(covariance: Sparse) -> Sparse:
     """C with C C^T = covariance. Where Cholesky would fill in, the matrix must be diagonally dominant."""
-    plan = elimination(covariance.pattern)
-    return _by_edges(covariance) if plan is None else _cholesky(covariance, plan)
+    steps = elimination(covariance.pattern)
+    return _by_edges(covariance) if steps is None else _cholesky(covariance, steps)

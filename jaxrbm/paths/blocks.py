@@ -15,14 +15,15 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from jaxrbm.functions.observable import Observable
-from jaxrbm.model.matrices import Matrix, Sparse, apply, safe_sqrt
+from jaxrbm.model.matrices import Matrix, Sparse, structure
+from jaxrbm.model.structure import safe_sqrt
 from jaxrbm.paths import noise, resampling
 from jaxrbm.paths.dynamics import Dynamics
+from jaxrbm.paths.iteration import Iteration, iteration_of
 from jaxrbm.paths.lcp import Reflection, Step, reflect
 from jaxrbm.paths.loops import Loops, StaticLoops
 from jaxrbm.paths.order import FEW_FACES, Order
 from jaxrbm.paths.schedule import RATIO, Setting
-from jaxrbm.paths.sweeps import Sweeper, sweeper
 from jaxrbm.shapes import Count, Faces, Keys, Scalar, States, Values
 
 Block = Float[Array, "rows steps samples"]
@@ -33,8 +34,8 @@ class Inputs(NamedTuple):
 
     Attributes:
         starts: the low and the high state from which a sample may start.
-        order: of the LCP's sweeps; with None, all faces are updated at once.
-        push_rates: a guess at each face's mean rate of pushing, from which the sweeps start.
+        order: of the LCP's iterations; with None, all faces are updated at once.
+        push_rates: a guess at each face's mean rate of pushing, from which the iterations start.
         inverse: R^-1 for the control variates and the score, where it is cheap.
         score: makes the paths of a batch one weighted ensemble, which is ranked by this comparison's first margin.
     """
@@ -100,11 +101,11 @@ class Walker:
     inputs: Inputs
     keys: Keys
     loops: Loops
-    sweeper: Sweeper
+    iteration: Iteration
 
     @classmethod
     def of(cls, inputs: Inputs, keys: Keys, loops: Loops) -> Walker:
-        return cls(inputs, keys, loops, sweeper(inputs.dynamics.spill, inputs.order))
+        return cls(inputs, keys, loops, iteration_of(inputs.dynamics.spill, inputs.order))
 
     def noise(self, steps: Int[Array, " steps"], h: Scalar) -> Noise:
         """The noise of these steps, of length h. One product with C serves them all."""
@@ -132,15 +133,15 @@ class Walker:
         return distances[: len(self.inputs.dynamics.drift)]
 
     def inside(self, y: States) -> States:
-        """`y` as a user's function should see it. Unfinished sweeps and round-off leave it a little off."""
+        """`y` as a user's function should see it. Unfinished iterations and round-off leave it a little off."""
         dynamics = self.inputs.dynamics
         y = y if dynamics.upper is None else jnp.where(y >= dynamics.upper[:, None], dynamics.upper[:, None], y)
         return jnp.where(dynamics.pinned[:, None], 0, y)
 
-    def solve(self, step: Step, h: Scalar, sweeps: Count) -> Reflection:
+    def solve(self, step: Step, h: Scalar, iterations: Count) -> Reflection:
         rates = self.inputs.push_rates
         guess = None if rates is None else h * rates[:, None]
-        done: Reflection = reflect(self.loops, self.sweeper, step, sweeps, guess)
+        done: Reflection = reflect(self.loops, self.iteration, step, iterations, guess)
         return done
 
     def observe(self, y: States, softness: Scalar, rates: Faces | None = None) -> Values:
@@ -150,7 +151,7 @@ class Walker:
 
 
 def _times(matrix: Matrix, block: Block) -> Block:
-    product: States = apply(matrix, block.reshape(len(block), -1))
+    product: States = structure(matrix).apply(block.reshape(len(block), -1))
     return product.reshape(-1, *block.shape[1:])
 
 
@@ -165,7 +166,7 @@ def bridge_block(walker: Walker, setting: Setting, index: Count, paths: Paths, s
 
     def fine_step(last: Reflection, number: Count) -> tuple[Reflection, _Visit]:
         shock, _, exponential = (lax.dynamic_index_in_dim(part, number, 1, keepdims=False) for part in drawn)
-        done = walker.solve(walker.pose(walker.state(last.after), shock, h, exponential), h, setting.sweeps[0])
+        done = walker.solve(walker.pose(walker.state(last.after), shock, h, exponential), h, setting.iterations[0])
         return done, _Visit(walker.state(done.after), done.push / h if reads_pushes else None)
 
     # Where a step is a launch or two, a loop's own launches would double that.
@@ -174,7 +175,7 @@ def bridge_block(walker: Walker, setting: Setting, index: Count, paths: Paths, s
     last, visits = lax.scan(fine_step, before, jnp.arange(RATIO, dtype=jnp.int32), unroll=fused)
     visited, rates = visits
     fine = walker.state(last.after)
-    # One look a block is enough to judge the sweeps by.
+    # One look a block is enough to judge the iterations by.
     missing = last.missing(walker.pose(visited[-2], drawn.shock[:, -1], h, drawn.exponential[:, -1]))
 
     def alone() -> tuple[States, Values, Values]:
@@ -200,7 +201,7 @@ def bridge_block(walker: Walker, setting: Setting, index: Count, paths: Paths, s
     paths = Paths(fine, coarse)
     if walker.inputs.score is not None:
         weights = fine.shape[1] * resampling.weights(setting.depth, fine.shape[1])[None]
-        # The sweeps must be right both in the bulk and on the way to the event.
+        # The iterations must be right both in the bulk and on the way to the event.
         value, size, missing = weights * value, weights * size, (1 + weights) * missing
         paths = _resampled(walker, setting, index, paths)
     return paths, Sums(sums.value + value, sums.size + lax.stop_gradient(size), sums.missing + missing, martingales)
@@ -213,7 +214,7 @@ def _resampled(walker: Walker, setting: Setting, index: Count, paths: Paths) -> 
     def resample() -> Paths:
         y = walker.inside(paths.fine)
         if inputs.inverse is not None:  # R^-1 Y is all the work that will pass through each station
-            y = jnp.maximum(y + setting.lean * (apply(inputs.inverse, y) - y), 0)
+            y = jnp.maximum(y + setting.lean * (structure(inputs.inverse).apply(y) - y), 0)
         assert inputs.score is not None
         chosen = resampling.ancestors(inputs.score.margins(y)[0], setting.depth, walker.keys, index)
         return Paths(*(part.at[:, chosen].get(mode="promise_in_bounds") for part in paths))
@@ -245,14 +246,14 @@ def _martingales(inputs: Inputs, y: Block, drawn: Noise, h: Scalar) -> Martingal
 
 def _coarse_step(walker: Walker, setting: Setting, y: States, drawn: Noise) -> Reflection:
     """One step over the whole block, whose bridges dip where the fine ones did."""
-    length, sweeps = RATIO * setting.step, setting.sweeps[1]
+    length, iterations = RATIO * setting.step, setting.iterations[1]
     step = walker.pose(y, sum_rows(drawn.shock, axis=1), length, jnp.ones_like(drawn.exponential[:, 0]))
     # The bridges should end where the step will, pushes from other faces included. A trial step with
-    # E = 1 foresees those, and reveals nothing of E. It need not be exact, so it takes half the sweeps.
+    # E = 1 foresees those, and reveals nothing of E. It need not be exact, so it takes half the iterations.
     # E has the same law whatever the parameters, so it is noise and carries no derivative.
     frozen = lax.stop_gradient(step)
-    fixed = dataclasses.replace(walker, sweeper=lax.stop_gradient(walker.sweeper))
-    trial = fixed.solve(frozen, length, (sweeps + 1) // 2)
+    fixed = dataclasses.replace(walker, iteration=lax.stop_gradient(walker.iteration))
+    trial = fixed.solve(frozen, length, (iterations + 1) // 2)
     assert frozen.variance is not None
     is_box = len(frozen.distance) > len(y)
     normals = jnp.concatenate([drawn.normal, -drawn.normal]) if is_box else drawn.normal
@@ -263,7 +264,7 @@ def _coarse_step(walker: Walker, setting: Setting, y: States, drawn: Noise) -> R
         lower, upper = jnp.split(frozen.distance, 2)
         is_nearer = jnp.concatenate([lower <= upper, lower > upper])
         exponential = jnp.where(is_nearer, exponential, RATIO * drawn.exponential.min(axis=1))
-    return walker.solve(step._replace(exponential=exponential), length, sweeps)
+    return walker.solve(step._replace(exponential=exponential), length, iterations)
 
 
 @jax.jit
@@ -294,12 +295,12 @@ def grid_block(
         y, total = state
         h = jnp.where(number < setting.idle.astype(jnp.uint32), 0, setting.step)
         shock = walker.noise(number[None], h).shock[:, 0]
-        after = walker.solve(walker.pose(y, shock, h, None), h, setting.sweeps[0]).after
+        after = walker.solve(walker.pose(y, shock, h, None), h, setting.iterations[0]).after
         return (walker.state(after), total + shock), None
 
     (fine, shock), _ = lax.scan(fine_step, (paths.fine, jnp.zeros_like(paths.fine)), _step_numbers(index, ratio))
     length = ratio * setting.step
-    moved = walker.solve(walker.pose(paths.coarse, shock, length, None), length, setting.sweeps[1]).after
+    moved = walker.solve(walker.pose(paths.coarse, shock, length, None), length, setting.iterations[1]).after
     coupled = False if setting.coupled is None else setting.coupled
     coarse = jnp.where(coupled, walker.state(moved), paths.coarse)
     value = walker.observe(fine, setting.softness[0])

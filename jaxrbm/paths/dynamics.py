@@ -11,8 +11,9 @@ from jaxtyping import Bool, Float
 
 from jaxrbm.functions.observable import Observable
 from jaxrbm.model.factors import SMALL, noise_factor
-from jaxrbm.model.matrices import LowRank, Matrix, Pattern, Sparse, diagonal, matmul, row_sums, to_dense
+from jaxrbm.model.matrices import LowRank, Matrix, Pattern, Sparse, structure
 from jaxrbm.model.rbm import RBM
+from jaxrbm.model.structure import matmul
 from jaxrbm.paths.order import FEW_FACES
 
 _FAR = 1e30  # the bound of a coordinate that has none
@@ -45,13 +46,7 @@ class Dynamics(NamedTuple):
     @property
     def pinned(self) -> Bool[Array, " d"]:
         """Which stations stay at 0, as nothing lifts them: no noise, no drift, and no other face's push."""
-        spill, d = self.spill, len(self.drift)
-        if isinstance(spill, Sparse):
-            lifted = row_sums(spill, jnp.minimum(spill.values, 0)) < 0
-        elif isinstance(spill, LowRank):  # its entries are not at hand, so any station may be
-            lifted = jnp.ones(d, bool)
-        else:
-            lifted = jnp.any(to_dense(spill) < 0, axis=1)
+        lifted, d = structure(self.spill).has_negative(), len(self.drift)
         return (self.variance <= 0) & (self.drift <= 0) & ~lifted[:d] & (self.steering is None)
 
 
@@ -72,7 +67,7 @@ def own_directions(factor: Matrix, variance: Float[Array, " d"]) -> Sparse | Non
     largest = share >= jax.ops.segment_max(share, columns, k)[columns]
     winner = jax.ops.segment_min(jnp.where(largest, numbers, len(extra)), columns, k)[columns]
     weights = jnp.where(winner == numbers, values[extra], 0)
-    kept = diagonal(Sparse(values, factor.pattern))
+    kept = structure(Sparse(values, factor.pattern)).diag()
     length = jnp.sqrt((kept**2).at[rows].add(weights**2))
     scale = 1 / jnp.where(length > 0, length, 1)
     pattern = Pattern(np.r_[np.arange(d), rows], np.r_[np.arange(d), columns], (d, k))
@@ -85,7 +80,7 @@ def spill_matrix(reflection: Matrix) -> Matrix:
     # A step applies it many times, so a few entries a row beat a dense product even in a small model.
     thin = isinstance(reflection, Sparse) and d > FEW_FACES and len(reflection.rows) <= 4 * d
     if d <= SMALL and not thin:
-        reflection = to_dense(reflection)
+        reflection = structure(reflection).dense()
     pivots = _pivots(reflection)
     if isinstance(reflection, LowRank):
         left, right = reflection.sides
@@ -112,7 +107,7 @@ def dynamics_of(model: RBM, differentiable: bool = False) -> Dynamics:
 def _on_faces(lower: Matrix, upper: Matrix) -> Matrix:
     """[[R, U], [-R, -U]]: how each push of a box changes the distance to each face."""
     if not (isinstance(lower, Sparse) and isinstance(upper, Sparse)):
-        both = jnp.hstack([to_dense(lower), to_dense(upper)])
+        both = jnp.hstack([structure(lower).dense(), structure(upper).dense()])
         return jnp.vstack([both, -both])
     d = lower.shape[0]
     rows, columns = np.r_[lower.rows, upper.rows], np.r_[lower.columns, d + upper.columns]
@@ -124,7 +119,7 @@ def _on_faces(lower: Matrix, upper: Matrix) -> Matrix:
 
 def _pivots(pushes: Matrix) -> Float[Array, " faces"]:
     """The diagonal. A face that is never reached may have none."""
-    pivots = diagonal(pushes)
+    pivots = structure(pushes).diag()
     return jnp.where(pivots == 0, 1, pivots)
 
 
@@ -147,5 +142,5 @@ def inverse_reflection(spill: Matrix) -> Matrix | None:
         # Only control variates use it, and they are valid with any finite matrix.
         finite: LowRank = jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), inverse)
         return finite
-    dense = to_dense(spill)
+    dense = structure(spill).dense()
     return jnp.asarray(jnp.linalg.inv(jnp.eye(len(dense), dtype=dense.dtype) - dense))

@@ -54,7 +54,7 @@ class Differentiable(NamedTuple):
 
 
 class Adjoint(NamedTuple):
-    """A reverse sweep under way: the derivative with respect to the paths, and that so far for each group."""
+    """A reverse pass under way: the derivative with respect to the paths, and that so far for each group."""
 
     paths: Paths
     gradient: Differentiable
@@ -94,7 +94,7 @@ class Kernel:
         paths = Paths(*(jnp.where(setting.start == NONE, y, start) for y in paths))
         samples, dtype = paths.fine.shape[1], paths.fine.dtype
         nothing = jnp.zeros((walker.inputs.observable.size, samples), dtype)
-        sums = Sums(nothing, nothing, jnp.zeros((walker.sweeper.spill.shape[0], samples), dtype), martingales)
+        sums = Sums(nothing, nothing, jnp.zeros((walker.iteration.spill.shape[0], samples), dtype), martingales)
         if self.grid_ratio is not None:
             return grid_block(walker, setting, setting.first, paths, sums, self.grid_ratio)
 

@@ -15,9 +15,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxrbm.model.matrices import apply, for_reverse
+from jaxrbm.model.matrices import structure
+from jaxrbm.paths.iteration import Iteration
 from jaxrbm.paths.loops import Loops
-from jaxrbm.paths.sweeps import Sweeper
 from jaxrbm.shapes import Count, Faces
 
 
@@ -76,24 +76,24 @@ def _needed(taken: Array, distance: Array, move: Array, spread: Array | None = N
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _push(loops: Loops, sweeper: Sweeper, step: Step, guess: Array, count: Count) -> tuple[Faces, Faces]:
+def _push(loops: Loops, iteration: Iteration, step: Step, guess: Array, count: Count) -> tuple[Faces, Faces]:
     """The push, and what it takes from each face's move."""
-    push = sweeper.solve(_needed, step.operands, guess, count, loops)
-    return push, sweeper.spilled(push)
+    push = iteration.solve(_needed, step.operands, guess, count, loops)
+    return push, iteration.spilled(push)
 
 
 @_push.defjvp
 def _push_jvp(
-    loops: Loops, primals: tuple[Sweeper, Step, Array, Count], tangents: tuple[Sweeper, Step, Array, Count]
+    loops: Loops, primals: tuple[Iteration, Step, Array, Count], tangents: tuple[Iteration, Step, Array, Count]
 ) -> tuple[tuple[Faces, Faces], tuple[Faces, Faces]]:
     """Differentiate the fixed point, so that no iterate is stored and the count may be traced.
 
     Reverse mode stores each array that multiplies a tangent, so those are kept few.
     """
-    sweeper, step, guess, count = primals
+    iteration, step, guess, count = primals
     push, taken = _push(loops, *primals)
     change = tangents[1]
-    taken_change = jax.jvp(lambda spill: apply(spill, push), (sweeper.spill,), (tangents[0].spill,))[1]
+    taken_change = jax.jvp(lambda spill: structure(spill).apply(push), (iteration.spill,), (tangents[0].spill,))[1]
     active = _shortfall(taken, *step.operands) > 0
     # Where a face is active, its push changes by -(slope * the change of its net move + direct).
     slope = active.astype(push.dtype)
@@ -105,16 +105,16 @@ def _push_jvp(
         slope = slope * (1 - net * inverse) / 2
         direct = direct - change.variance * (step.exponential * inverse / 2)
     source = -(slope * (change.move - taken_change) + jnp.where(active, direct, 0))
-    spilled = for_reverse(sweeper.spill)
+    spilled = structure(iteration.spill).apply_for_reverse
     nothing = jnp.zeros_like(guess)
 
     def solve(_: object, right: Faces) -> Faces:
         """x = right + slope Q x."""
-        return sweeper.solve(lambda taken, b, s: b + s * taken, (right, slope), nothing, count, loops)
+        return iteration.solve(lambda taken, b, s: b + s * taken, (right, slope), nothing, count, loops)
 
     def solve_transposed(_: object, right: Faces) -> Faces:
         """x = right + Q^T z, where z = slope x."""
-        turned = sweeper.transposed()
+        turned = iteration.transposed()
         z = turned.solve(lambda taken, b, s: s * (b + taken), (right, slope), nothing, count, loops)
         return right + turned.spilled(z)
 
@@ -123,11 +123,11 @@ def _push_jvp(
 
 
 @functools.partial(jax.jit, static_argnums=0)  # traced once, however often a kernel is transformed
-def reflect(loops: Loops, sweeper: Sweeper, step: Step, count: Count, guess: Array | None = None) -> Reflection:
-    """Solve a step's LCP by `count` sweeps, from the push `guess` (a column) or from none.
+def reflect(loops: Loops, iteration: Iteration, step: Step, count: Count, guess: Array | None = None) -> Reflection:
+    """Solve a step's LCP by `count` iterations, from the push `guess` (a column) or from none.
 
     The state is not clipped, which conserves mass: the next step finishes what this one left.
     """
     guess = jnp.zeros_like(step.distance[:, :1]) if guess is None else guess
-    push, taken = _push(loops, sweeper, step, guess, count)
+    push, taken = _push(loops, iteration, step, guess, count)
     return Reflection((step.distance + (step.move - taken)) + push, push)

@@ -1,4 +1,4 @@
-"""The order in which a sweep visits the faces, found on the host from where the pushes flow."""
+"""The order in which an iteration visits the faces, found on the host from where the pushes flow."""
 
 from typing import NamedTuple
 
@@ -9,18 +9,18 @@ from jaxtyping import Float, Int
 
 from jaxrbm.model.matrices import LowRank, Matrix, Sparse
 
-FEW_FACES = 12  # up to here a sweep has one form whatever the routes, so that new routes compile nothing
+FEW_FACES = 12  # up to here an iteration has one form whatever the routes, so that new routes compile nothing
 _MOST_LINKS = 4  # gathers that XLA fuses into one update; with more, a dense row is faster
 _MOST_GROUPS = 128  # a group costs about 130 ns to start on a CPU, so a large model shares few of them
 _MOST_SINGLE_ROWS, _DENSE_GROUP = 48, 8  # with more dense rows, a product of eight at once saves more than it costs
 _MOST_DENSE_FACES = 128  # beyond this, dense rows cost more than the turns that the order saves
 _DAMPINGS = (1.0, 0.8, 0.6, 0.45, 0.3)
 _SPARE_DAMPING = 0.9  # since only some of the faces push in a step, and those may swing more than all
-_TRIAL_SWEEPS = 64
+_TRIAL_ITERATIONS = 64
 
 
 class Tour(NamedTuple):
-    """What the host decides about a sweep, in plain numbers that a plan can keep.
+    """What the host decides about an iteration, in plain numbers that a plan can keep.
 
     Attributes:
         sequence: the faces in the order of the flow.
@@ -62,7 +62,7 @@ class Links(NamedTuple):
 
 
 class Order(NamedTuple):
-    """Faces dealt into groups, which a sweep visits in turn. The faces of a group are updated together.
+    """Faces dealt into groups, which an iteration visits in turn. The faces of a group are updated together.
 
     A slot is a place in `faces`, counted along its rows. A slot that no face needs repeats face 0,
     and nothing reads it. Without links, a face reads all the others through a dense row of the spill.
@@ -98,7 +98,7 @@ def _entries(spill: Matrix) -> _Entries:
 
 
 def _few_entries(spill: Matrix) -> _Entries | None:
-    """The entries, if a sweep should gather them. None if dense rows are faster."""
+    """The entries, if an iteration should gather them. None if dense rows are faster."""
     faces = spill.shape[0]
     if faces <= FEW_FACES:
         return None
@@ -108,7 +108,7 @@ def _few_entries(spill: Matrix) -> _Entries | None:
 
 
 def order_pays(spill: Matrix) -> bool:
-    """Whether, on a CPU, ordered sweeps beat updating all faces at once."""
+    """Whether, on a CPU, ordered iterations beat updating all faces at once."""
     if isinstance(spill, LowRank):
         return False
     faces = spill.shape[0]
@@ -151,7 +151,7 @@ def _flow_sequence(spill: Matrix) -> tuple[int, ...]:
 
 
 def damping_for(spill: Float[np.ndarray, "d d"], tour: Tour) -> float:
-    """The largest share of each update with which the sweeps converge while every face pushes.
+    """The largest share of each update with which the iterations converge while every face pushes.
 
     An M-matrix needs none. With entries of both signs, whole updates can overshoot and grow without end.
     """
@@ -161,11 +161,11 @@ def damping_for(spill: Float[np.ndarray, "d d"], tour: Tour) -> float:
     for share in _DAMPINGS:
         new, old = identity - share * earlier, (1 - share) * identity + share * (ordered - earlier)
         error, growths = np.random.default_rng(0).normal(size=len(faces)), []
-        for _ in range(_TRIAL_SWEEPS):
+        for _ in range(_TRIAL_ITERATIONS):
             error = scipy.linalg.solve_triangular(new, old @ error, lower=True, check_finite=False)
             growths.append(np.abs(error).max() + 1e-300)
             error /= growths[-1]
-        if np.log(growths[_TRIAL_SWEEPS // 2 :]).sum() < 0:
+        if np.log(growths[_TRIAL_ITERATIONS // 2 :]).sum() < 0:
             return 1.0 if share == 1 else _SPARE_DAMPING * share
     return 1.0  # none helps, and the residual will say whether that matters
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -15,11 +16,20 @@ NONE = -1  # for `Setting.start` and `Setting.keep`
 
 @dataclasses.dataclass(frozen=True)
 class Resolution:
-    """How one path is stepped: the time step, the LCP's sweeps, and the smoothing of an event."""
+    """How one path is stepped: the time step, the LCP's iterations, and the smoothing of an event."""
 
     step: float
-    sweeps: int
+    iterations: int
     softness: float = 1.0
+
+    @classmethod
+    def of(cls, step: float, iterations: int, fastest: float) -> "Resolution":
+        """The smoothing shrinks with the step, so the levels measure its bias too."""
+        return cls(step, iterations, min(1.0, 2 * math.sqrt(step / fastest)))
+
+    def __setstate__(self, fields: dict[str, float]) -> None:
+        """A pickled plan may have the earlier name of `iterations`."""
+        vars(self).update({name.replace("sweeps", "iterations"): value for name, value in fields.items()})
 
 
 class Resampling(NamedTuple):
@@ -77,7 +87,7 @@ class Setting(NamedTuple):
 
     first: Int[Array, ""]
     step: Float[Array, ""]
-    sweeps: Int[Array, "2"]  # fine, coarse
+    iterations: Int[Array, "2"]  # fine, coarse
     softness: Float[Array, "2"]
     coupled: Bool[Array, ""] | None  # None where it never is, so that no coarse step is compiled
     controlled: Bool[Array, ""]
@@ -114,8 +124,8 @@ class Schedule:
         return self.stretches * self.stretch * self.ratio - self.phases[0].idle
 
     @property
-    def most_sweeps(self) -> int:
-        return max(max(phase.fine.sweeps, (phase.coarse or phase.fine).sweeps) for phase in self.phases)
+    def most_iterations(self) -> int:
+        return max(max(phase.fine.iterations, (phase.coarse or phase.fine).iterations) for phase in self.phases)
 
     @property
     def horizon(self) -> float:
@@ -126,48 +136,45 @@ class Schedule:
         """The number of stretches up to the end of each phase."""
         return np.cumsum([phase.count // self.stretch for phase in self.phases])
 
+    def _first_setting(self, phase: Phase) -> dict[str, object]:
+        """The fields of a `Setting` for the first stretch of a phase."""
+        both = (phase.fine, phase.coarse or phase.fine)
+        size_share = (phase is self.phases[-1]) / phase.count
+        return {
+            "first": phase.first,
+            "step": float(phase.fine.step),
+            "iterations": [resolution.iterations for resolution in both],
+            "softness": [float(resolution.softness) for resolution in both],
+            "coupled": phase.coarse is not None,
+            "controlled": phase.controlled,
+            "start": phase.start,
+            "keep": phase.keep,
+            "idle": phase.idle,
+            "depth": float(phase.resampling.depth),
+            "lean": float(phase.resampling.lean),
+            "every": phase.resampling.every,
+            "weights": [weight / phase.count for weight in phase.weights],
+            "size_share": size_share,
+            # The paper's last phase is one block, too few to judge the LCP by.
+            "missing_share": 1 / self.stretches if self.grid else size_share,
+        }
+
     @functools.cached_property
-    def _by_phase(self) -> tuple[np.ndarray, ...]:
-        """The fields of a `Setting` for the first stretch of each phase."""
-        last = self.phases[-1]
-        blocks = self.stretches * self.stretch
-        rows = []
-        for phase in self.phases:
-            both = (phase.fine, phase.coarse or phase.fine)
-            size_share = (phase is last) / last.count
-            rows.append(
-                (
-                    phase.first,
-                    float(phase.fine.step),
-                    [resolution.sweeps for resolution in both],
-                    [float(resolution.softness) for resolution in both],
-                    phase.coarse is not None,
-                    phase.controlled,
-                    phase.start,
-                    phase.keep,
-                    phase.idle,
-                    float(phase.resampling.depth),
-                    float(phase.resampling.lean),
-                    phase.resampling.every,
-                    [weight / phase.count for weight in phase.weights],
-                    size_share,
-                    # The paper's last phase is one block, too few to judge the LCP by.
-                    1 / blocks if self.grid else size_share,
-                )
-            )
-        columns = map(np.array, zip(*rows))
-        return tuple(column.astype(np.int32) if column.dtype.kind == "i" else column for column in columns)
+    def _by_phase(self) -> dict[str, np.ndarray]:
+        """Each field of a `Setting`, with a row for each phase."""
+        rows = [self._first_setting(phase) for phase in self.phases]
+        columns = {name: np.array([row[name] for row in rows]) for name in Setting._fields}
+        return {name: x.astype(np.int32) if x.dtype.kind == "i" else x for name, x in columns.items()}
 
     def settings(self, stretches: Int[np.ndarray, " stretches"], dtype: np.dtype) -> Setting:
-        """The settings of these stretches. One outside the schedule adds nothing to any sum."""
+        """The settings of these stretches, which may lie before or after the schedule."""
         inside = np.clip(stretches, 0, self.stretches - 1)
         phase = np.searchsorted(self._ends, inside, side="right")
-        offset = inside - np.append(0, self._ends)[phase]
-        columns = (column[phase] for column in self._by_phase)
-        table = dict(zip(Setting._fields, (c.astype(dtype) if c.dtype == float else c for c in columns)))
-        table["first"] += (offset * self.stretch).astype(np.int32)
-        for name in ("start", "keep"):
-            table[name][offset > 0] = NONE
-        for name in ("weights", "size_share", "missing_share", "controlled"):
-            table[name][inside != stretches] = 0
+        into_phase = inside - np.append(0, self._ends)[phase]
+        table = {name: (x.astype(dtype) if x.dtype == float else x)[phase] for name, x in self._by_phase.items()}
+        table["first"] += (into_phase * self.stretch).astype(np.int32)
+        for once in ("start", "keep"):  # only a phase's first stretch does these
+            table[once][into_phase > 0] = NONE
+        for share in ("weights", "size_share", "missing_share", "controlled"):  # outside, nothing is added to a sum
+            table[share][inside != stretches] = 0
         return Setting(**table)

@@ -6,16 +6,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from jaxrbm.errors import InputError, whole
 from jaxrbm.model import checks, linear
 from jaxrbm.model.arrays import MatrixLike, Numbers, as_array, as_matrix, cast, common_dtype, is_traced
-from jaxrbm.model.matrices import LowRank, Matrix, Sparse, diagonal
+from jaxrbm.model.matrices import Matrix, plain, structure
 from jaxrbm.paths.dynamics import spill_matrix
+from jaxrbm.paths.iteration import Simultaneous
 from jaxrbm.paths.lcp import Step, reflect
 from jaxrbm.paths.loops import TracedLoops
-from jaxrbm.paths.sweeps import Simultaneous
 from jaxrbm.shapes import Count
 
 
@@ -58,7 +58,7 @@ def solve_lcp(reflection: MatrixLike, x: Numbers, iterations: int | Count = 32) 
 def _solve(reflection: Matrix, x: Array, iterations: Count) -> LCPSolution:
     step = Step(jnp.zeros_like(x)[:, None], x[:, None])
     y, push = reflect(TracedLoops(), Simultaneous(spill_matrix(reflection)), step, iterations)
-    return LCPSolution(y[:, 0], push[:, 0] / diagonal(reflection), jnp.maximum(-y.min(), 0))
+    return LCPSolution(y[:, 0], push[:, 0] / structure(reflection).diag(), jnp.maximum(-y.min(), 0))
 
 
 def solve_lcp_exact(reflection: MatrixLike, x: Numbers) -> LCPSolution:
@@ -69,16 +69,6 @@ def solve_lcp_exact(reflection: MatrixLike, x: Numbers) -> LCPSolution:
     y, push, boundary = free, np.zeros_like(free), np.zeros(len(free), bool)
     while np.any((y < -tolerance) & ~boundary):
         boundary |= y < tolerance  # the set only grows, so there are at most d rounds
-        push[boundary] = linear.solver(_principal(matrix, boundary))(-free[boundary, None])[:, 0]
+        push[boundary] = linear.solver(plain(structure(matrix).principal(boundary)))(-free[boundary, None])[:, 0]
         y = free + linear.multiply(matrix, push[:, None])[:, 0]
     return LCPSolution(y, push, max(0.0, float(-y.min())))
-
-
-def _principal(matrix: Matrix, keep: Bool[np.ndarray, " d"]) -> Matrix:
-    """The rows and columns that `keep` marks."""
-    if isinstance(matrix, Sparse):
-        return Sparse.from_scipy(matrix.to_scipy()[keep][:, keep])
-    if isinstance(matrix, LowRank):
-        kept: LowRank = jax.tree.map(lambda part: np.asarray(part)[keep], matrix)
-        return kept
-    return np.asarray(np.asarray(matrix)[np.ix_(keep, keep)])

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxrbm.errors import InputError, InputWarning
+from jaxrbm.errors import InputError, InputWarning, first_fault
 from jaxrbm.model.arrays import as_array, is_traced
 from jaxrbm.model.matrices import Dense
 from jaxrbm.reading import units
@@ -84,7 +84,7 @@ def common_unit(columns: Sequence[Column], chosen: str | None) -> str | None:
         # 0 and infinity are the same in every unit.
         matters = True if is_traced(column.values) else (column.values != 0) & np.isfinite(column.values)
         for unit, rows in column.units.items():
-            for row in np.flatnonzero(rows & matters & (unit is None or not unit.power))[:1]:
+            if (row := first_fault(rows & matters & (unit is None or not unit.power))) is not None:
                 other, time = with_unit[0]
                 raise InputError(
                     f"{column.subject(row)}: {column.header.text!r} has no unit, but {other.header.text!r} has one "
@@ -127,7 +127,7 @@ def _check_range(column: Column) -> None:
         rule = "a share from 0 to 1"
     if form in _MAY_BE_INFINITE:
         valid |= values == math.inf
-    for row in np.flatnonzero(column.given & ~valid)[:1]:
+    if (row := first_fault(column.given & ~valid)) is not None:
         raise InputError(f"{column.subject(row)} has {column.header.text} = {values[row]:g}, which must be {rule}")
 
 
@@ -149,9 +149,9 @@ def _as_field(column: Column, values: Numbers, fields: Mapping[str, Numbers]) ->
         if form.startswith("arrival"):
             return square * fields["arrival_rate"] ** 2
         mean = fields["mean_service_time"]
-        if not is_traced((mean, square)):
-            for row in np.flatnonzero(column.given & (mean == 0) & (square > 0))[:1]:
-                raise InputError(f"{column.subject(row)} has a service time of 0, which cannot vary")
+        row = None if is_traced((mean, square)) else first_fault(column.given & (mean == 0) & (square > 0))
+        if row is not None:
+            raise InputError(f"{column.subject(row)} has a service time of 0, which cannot vary")
         return square * _inverse(_where(mean > 0, mean, 1.0)) ** 2
 
 
@@ -176,11 +176,10 @@ def resolve(columns: Sequence[Column], defaults: Mapping[str, Numbers], time_uni
 
 def _check_agreement(first: Column, second: Column, both: Which, ours: Numbers, theirs: Numbers) -> None:
     field = first.header.field
-    for row in np.flatnonzero(both & ~np.isclose(ours, theirs, rtol=_AGREEMENT, atol=0))[:1]:
+    if (row := first_fault(both & ~np.isclose(ours, theirs, rtol=_AGREEMENT, atol=0))) is not None:
         raise InputError(
             f"{second.subject(row)}: {first.header.text!r} and {second.header.text!r} disagree: they give "
             f"{field} = {ours[row]:.6g} and {theirs[row]:.6g}. Remove one of them."
         )
-    if field not in _MAY_BE_INFINITE:
-        for row in np.flatnonzero(second.given & ~np.isfinite(theirs))[:1]:
-            raise InputError(f"{second.subject(row)}: {second.header.text!r} makes {field} too large")
+    if field not in _MAY_BE_INFINITE and (row := first_fault(second.given & ~np.isfinite(theirs))) is not None:
+        raise InputError(f"{second.subject(row)}: {second.header.text!r} makes {field} too large")

@@ -6,18 +6,19 @@ import collections
 import math
 import textwrap
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypedDict
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxrbm.report.plots import Panels
 from jaxrbm.report.table import printable
-from jaxrbm.shapes import Document, PerStation
+from jaxrbm.shapes import PerStation
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+Route = TypedDict("Route", {"from": int | None, "to": int, "flow": float})  # from None is from outside
 Places = Float[np.ndarray, "d 2"]
 
 _ROW = 9  # stages across the page, after which the drawing turns back like an ox at the plough
@@ -34,7 +35,7 @@ class Stations(NamedTuple):
     serving: PerStation
 
 
-def _stages(count: int, routes: Sequence[Document]) -> list[int]:
+def _stages(count: int, routes: Sequence[Route]) -> list[int]:
     """Each station's stage: one after those that feed it, by the routes that are left when every loop is cut."""
     outside, between = np.zeros(count), np.zeros((count, count))
     for route in routes:
@@ -69,7 +70,7 @@ def _places(stages: list[int]) -> Places:
     return places
 
 
-def _draw_routes(ax: Axes, places: Places, routes: Sequence[Document], radius: float) -> None:
+def _draw_routes(ax: Axes, places: Places, routes: Sequence[Route], radius: float) -> None:
     from matplotlib.patches import FancyArrowPatch
 
     largest = max(route["flow"] for route in routes)
@@ -85,21 +86,25 @@ def _draw_routes(ax: Axes, places: Places, routes: Sequence[Document], radius: f
             if distance >= 1.6 or (route["to"], origin) in links:  # to clear the stations between, or the way back
                 bend = min(0.3, 0.9 / distance)
         width = max(0.4, _WIDEST_ROUTE * radius / 22 * route["flow"] / largest)
-        shape: Document = {"arrowstyle": "-|>", "mutation_scale": 6 + 2 * width, "connectionstyle": f"arc3,rad={bend}"}
-        ends: Document = {"shrinkA": 0 if origin is None else radius, "shrinkB": radius + width}
-        colour = "tab:blue" if origin is None else "0.45"
-        ax.add_patch(FancyArrowPatch(start, end, lw=width, color=colour, alpha=0.8, joinstyle="miter", **shape | ends))
+        arrow = FancyArrowPatch(
+            start, end, arrowstyle="-|>", shrinkA=0 if origin is None else radius, shrinkB=radius + width
+        )
+        arrow.set(connectionstyle=f"arc3,rad={bend}", mutation_scale=6 + 2 * width, joinstyle="miter")
+        arrow.set(linewidth=width, color="tab:blue" if origin is None else "0.45", alpha=0.8)
+        ax.add_patch(arrow)
 
 
 def _draw_stations(ax: Axes, places: Places, stations: Stations, radius: float) -> None:
-    shading: Document = {"c": stations.load, "cmap": "YlOrRd", "vmin": 0.3, "vmax": 1, "edgecolors": "0.2"}
-    dots = ax.scatter(places[:, 0], places[:, 1], (2 * radius) ** 2, zorder=3, **shading)
-    text: Document = {"ha": "center", "size": 10 if radius > 15 else 7.5, "parse_math": False, "zorder": 4}
+    area = (2 * radius) ** 2
+    dots = ax.scatter(places[:, 0], places[:, 1], area, stations.load, cmap="YlOrRd", vmin=0.3, vmax=1)
+    dots.set(zorder=3, edgecolor="0.2")
     halo = {"boxstyle": "round,pad=0.1", "fc": "white", "ec": "none", "alpha": 0.85}
     for (x, y), name, load in zip(places, stations.names, stations.load):
-        ax.text(x, y, f"{load:.0%}" if load else "", va="center", color="white" if load > 0.75 else "black", **text)
+        inside = ax.text(x, y, f"{load:.0%}" if load else "", va="center", color="white" if load > 0.75 else "black")
         label = textwrap.fill(printable(name)[:36], 14)
-        ax.annotate(label, (x, y), (0, -radius - 2), textcoords="offset points", va="top", bbox=halo, **text)
+        below = ax.annotate(label, (x, y), (0, -radius - 2), textcoords="offset points", va="top", bbox=halo)
+        for text in (inside, below):
+            text.set(horizontalalignment="center", size=10 if radius > 15 else 7.5, parse_math=False, zorder=4)
     ax.figure.colorbar(dots, ax=ax, label="utilisation", shrink=0.6, aspect=30, extend="min")
     ax.set(
         xlim=(places[:, 0].min() - 0.7, places[:, 0].max() + 0.5),
@@ -124,7 +129,7 @@ def _draw_times(ax: Axes, stations: Stations, unit: str | None) -> None:
     ax.legend(loc="center right")
 
 
-def draw(given: Panels | None, stations: Stations, routes: Sequence[Document], unit: str | None) -> tuple[Axes, Axes]:
+def draw(given: Panels | None, stations: Stations, routes: Sequence[Route], unit: str | None) -> tuple[Axes, Axes]:
     """Draw on two axes, by default those of a new figure sized for the network, and return them."""
     import matplotlib.pyplot as plt
 

@@ -95,9 +95,9 @@ def histogram(ax: Axes | None, edges: np.ndarray, interval: Interval) -> Axes:
 def levels(given: Panels | None, table: Table) -> Panels:
     """The size of each level's mean and variance, largest over the outputs, and its cost."""
     row = panels(given, 3)
-    numbers = [level["level"] for level in table]
+    numbers = table["level"] if len(table) else np.zeros(0)
     for ax, name, title in zip(row, ("mean", "variance", "gaussians"), ("|mean|", "variance", "cost in Gaussians")):
-        sizes = np.array([np.abs(level[name]).max() for level in table], float)
+        sizes = np.array([np.abs(np.asarray(level[name])).max() for level in table], float)
         ax.plot(numbers, sizes, "o-")
         ax.set(xlabel="level", ylabel=title, xticks=numbers, yscale="log" if sizes.any() else "linear")
     return row

@@ -21,6 +21,8 @@ from jaxrbm.storage import write_atomically
 if TYPE_CHECKING:
     import pandas
 
+ByColumn = dict[str, Iterable[object]]
+
 _SHOWN = 40
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
 
@@ -40,7 +42,7 @@ def unguard_cell(text: str) -> str:
     return text[1:] if text.startswith("'") and text[1:].startswith(_FORMULA_STARTS) else text
 
 
-def plain(value: PyTree) -> PyTree:
+def plain(value: object) -> PyTree:
     """`value` as what strict JSON can hold. Infinities and NaN become the strings that `float` reads."""
     if isinstance(value, dict):
         return {str(key): plain(item) for key, item in value.items()}
@@ -61,7 +63,7 @@ def json_text(document: Document, path: str | os.PathLike[str] | None = None) ->
     return write_text(json.dumps(plain(document), indent=1, allow_nan=False) + "\n", path)
 
 
-def format_cell(value: PyTree) -> str:
+def format_cell(value: object) -> str:
     if isinstance(value, float | np.floating):
         return f"{value:.5g}"
     if isinstance(value, np.ndarray):
@@ -76,12 +78,12 @@ def _width(text: str) -> int:
 class Table:
     """Rows as dicts. `table[2]` is a row, and `table["name"]` a column as an array."""
 
-    def __init__(self, rows: Sequence[Document]):
-        self.rows = list(rows)
+    def __init__(self, rows: Iterable[Mapping[str, object]]):
+        self.rows = list(map(dict, rows))
         self.columns = list(dict.fromkeys(name for row in self.rows for name in row))
 
     @classmethod
-    def of_columns(cls, columns: Mapping[str, Iterable[PyTree]]) -> Table:
+    def of_columns(cls, columns: Mapping[str, Iterable[object]]) -> Table:
         return cls([dict(zip(columns, row)) for row in zip(*columns.values())])
 
     def __len__(self) -> int:
@@ -130,9 +132,12 @@ class Table:
         body = "".join(line("td", cells) for cells in self._cells(_SHOWN))
         return f"<table><thead>{line('th', self.columns)}</thead><tbody>{body}</tbody></table>"
 
-    def grid(self) -> list[list[PyTree]]:
+    def grid(self) -> list[list[object]]:
         """The header and the rows as plain values, with control characters escaped."""
-        lines: list[list[PyTree]] = [self.columns, *([row.get(name) for name in self.columns] for row in self.rows)]
+        lines: list[list[object]] = [
+            list(self.columns),
+            *([row.get(name) for name in self.columns] for row in self.rows),
+        ]
         values = ([cell.tolist() if hasattr(cell, "tolist") else cell for cell in cells] for cells in lines)
         return [[printable(cell) if isinstance(cell, str) else cell for cell in cells] for cells in values]
 

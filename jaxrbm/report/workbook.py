@@ -4,12 +4,10 @@ import io
 import math
 from collections.abc import Mapping, Sequence
 
-from jaxrbm.shapes import PyTree
-
 _WIDEST = 60  # characters
 
 
-def workbook_bytes(sheets: Mapping[str, Sequence[Sequence[PyTree]]]) -> bytes:
+def workbook_bytes(sheets: Mapping[str, Sequence[Sequence[object]]]) -> bytes:
     """Each sheet's first row is its header. Text must hold no control characters."""
     import openpyxl
     from openpyxl.cell import WriteOnlyCell
@@ -36,7 +34,6 @@ def workbook_bytes(sheets: Mapping[str, Sequence[Sequence[PyTree]]]) -> bytes:
     return buffer.getvalue()
 
 
-def _storable(value: PyTree) -> PyTree:
+def _storable(value: object) -> float | str | None:
     value = value.tolist() if hasattr(value, "tolist") else value
-    is_number = isinstance(value, int | float) and math.isfinite(value)
-    return value if value is None or is_number else str(value)
+    return value if value is None or (isinstance(value, int | float) and math.isfinite(value)) else str(value)

@@ -7,15 +7,15 @@ import numpy as np
 
 from jaxrbm.errors import InputError, whole
 from jaxrbm.report.table import plain
-from jaxrbm.shapes import Document, PyTree
+from jaxrbm.shapes import Document
 
 
 class Grid:
     """Every combination of a dict's lists, the last name fastest, or a list of points. Made on demand."""
 
-    def __init__(self, grid: PyTree):
+    def __init__(self, grid: object):
         self.points: list[Document] | None = None
-        self.axes: dict[str, list[PyTree]] = {}
+        self.axes: dict[str, list[object]] = {}
         if isinstance(grid, Mapping):
             for name, values in grid.items():
                 if isinstance(values, str | Mapping) or not hasattr(values, "__len__") or not len(values):
@@ -30,7 +30,7 @@ class Grid:
 
     @property
     def names(self) -> list[str]:
-        return list(dict.fromkeys(name for point in self.points or [self.axes] for name in point))
+        return list(dict.fromkeys(name for point in self.points for name in point) if self.points else self.axes)
 
     def __len__(self) -> int:
         return len(self.points) if self.points else math.prod(map(len, self.axes.values()))
@@ -44,11 +44,11 @@ class Grid:
         return {name: values[place] for (name, values), place in zip(self.axes.items(), places)}
 
 
-def _natural(value: PyTree) -> PyTree:
+def _natural(value: object) -> object:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def cell(value: PyTree) -> PyTree:
+def cell(value: object) -> object:
     """A parameter as it stands in the table: a number, text or list as it is, anything else by name."""
     value = plain(value)
     if isinstance(value, list):

@@ -11,7 +11,7 @@ from jaxrbm.errors import InputError
 from jaxrbm.estimators.result import NUMBERS
 from jaxrbm.identity import Identity
 from jaxrbm.report.table import Report, Table
-from jaxrbm.shapes import Document
+from jaxrbm.shapes import Document, Stored
 
 SWEEP_VERSION = 2  # from 2, a sweep has an identity
 _HIDDEN = ("job", "point", "seed", "stderr", "bias", "gaussians", "dtype")
@@ -28,7 +28,7 @@ class SweepResult(Report):
         identity: what the parts of one sweep have in common. A result of version 1 has only a `fingerprint`.
     """
 
-    records: list[Document]
+    records: list[Stored]
     runs: list[Document]
     jobs: int
     fingerprint: str
@@ -77,10 +77,10 @@ class SweepResult(Report):
         return {"format": "jaxrbm.sweep", "version": SWEEP_VERSION} | vars(self) | {"identity": identity}
 
     @classmethod
-    def from_dict(cls, stored: Document) -> SweepResult:
+    def from_dict(cls, stored: Stored) -> SweepResult:
         records = [record | {name: float(record[name]) for name in NUMBERS} for record in stored["records"]]
         identity = Identity.from_dict(stored["identity"]) if stored.get("identity") else None
-        fields = _without(stored, ("format", "version", "records", "identity"))
+        fields = {name: stored[name] for name in ("runs", "jobs", "fingerprint")}
         return cls(records=records, identity=identity, **fields)
 
     def _is_part_with(self, other: SweepResult) -> bool:
@@ -91,15 +91,15 @@ class SweepResult(Report):
     def merge(self, *others: SweepResult) -> SweepResult:
         """This part of a sweep together with others. A job that several hold is taken from the first."""
         runs: list[Document] = []
-        records: list[Document] = []
+        records: list[Stored] = []
         for part in (self, *others):
             if not isinstance(part, SweepResult) or not self._is_part_with(part):
                 raise InputError("these are not parts of one sweep: their models, grid, seed or settings differ")
             runs += [run for run in part.runs if run not in runs]
             seen = {record["job"] for record in records}
-            records += [r | {"run": runs.index(part.runs[r["run"]])} for r in part.records if r["job"] not in seen]
+            records += [{**r, "run": runs.index(part.runs[r["run"]])} for r in part.records if r["job"] not in seen]
         return dataclasses.replace(self, records=sorted(records, key=lambda record: record["job"]), runs=runs)
 
 
-def _without(record: Document, names: tuple[str, ...]) -> Document:
+def _without(record: Stored, names: tuple[str, ...]) -> Document:
     return {name: value for name, value in record.items() if name not in names}

@@ -11,15 +11,15 @@ import jax
 from jaxrbm.errors import InputError
 from jaxrbm.estimators import migration
 from jaxrbm.estimators.estimate import Method, check_method, make_job, own_params
+from jaxrbm.estimators.job import SomeJob
 from jaxrbm.estimators.paper import RandomizedMLMC
 from jaxrbm.estimators.problem import Problem, rounded_text
 from jaxrbm.estimators.result import NUMBERS
-from jaxrbm.estimators.sampling import SamplingJob
 from jaxrbm.functions.observable import closed_over
 from jaxrbm.identity import Identity, digest
-from jaxrbm.model.rbm import RBM, Model, as_rbm
+from jaxrbm.model.rbm import RBM, Build, Model, as_rbm
 from jaxrbm.paths import noise
-from jaxrbm.shapes import Document, PyTree, Seed, UserFunction
+from jaxrbm.shapes import Accuracy, Document, PyTree, Seed, UserFunction
 from jaxrbm.sweeps.grid import Grid, cell
 
 _PROBED_POINTS = 8  # the first of the grid. The rest are known by their traces and floats
@@ -45,12 +45,12 @@ def _passed_through_the_library(error: Exception) -> bool:
 class Spec:
     """What a sweep is. Job j is replication j % replications of point j // replications."""
 
-    build: UserFunction
+    build: Build
     grid: Grid
     f: UserFunction | None
     replications: int
-    rtol: PyTree
-    atol: PyTree
+    rtol: Accuracy
+    atol: Accuracy
     words: Seed
     method: Method | Callable[..., Method] | None
     common_random_numbers: bool
@@ -81,7 +81,7 @@ class Spec:
         """The sweep of the models as checkpoints of version 1 knew them."""
 
         @functools.wraps(self.build)
-        def build(**point: PyTree) -> Model:
+        def build(**point: object) -> Model:
             model: Model = self.build(**point)
             return model.earlier_form() if hasattr(model, "earlier_form") else model
 
@@ -120,7 +120,7 @@ class Spec:
         high, low = noise.fold(self.words, job % self.replications if self.common_random_numbers else job).tolist()
         return int((high & 0xFFFF) << 32 | low)
 
-    def start(self, job: int) -> tuple[SamplingJob, tuple[str, ...] | None]:
+    def start(self, job: int) -> tuple[SomeJob, tuple[str, ...] | None]:
         """A job, and the names of its outputs if they have any."""
         point = job // self.replications
         self._cover(point + 1)  # now, so that the model is built once for both
@@ -155,7 +155,7 @@ class Spec:
         if callable(self.method):
             return {"method": "by point", "rtol": self.rtol, "atol": self.atol}
         method = check_method(self.method)
-        tolerances = {} if isinstance(method, RandomizedMLMC) else {"rtol": self.rtol, "atol": self.atol}
+        tolerances: Document = {} if isinstance(method, RandomizedMLMC) else {"rtol": self.rtol, "atol": self.atol}
         defaults = dataclasses.asdict(type(method)())
         settings = dataclasses.asdict(method).items()
         shown = [

@@ -10,8 +10,8 @@ import numpy as np
 from jaxrbm.errors import AccuracyWarning, InputError, real, whole
 from jaxrbm.estimators import migration
 from jaxrbm.estimators.estimate import FilePath, Method, check_tolerance, in_either_form, make_job
+from jaxrbm.estimators.job import SomeJob
 from jaxrbm.estimators.result import NUMBERS, result_of
-from jaxrbm.estimators.sampling import SamplingJob
 from jaxrbm.execution import driver
 from jaxrbm.execution.environment import environment
 from jaxrbm.execution.hosts import SharedCheckpoint, exchange
@@ -19,9 +19,10 @@ from jaxrbm.execution.progress import progress_bar
 from jaxrbm.execution.runner import Runner
 from jaxrbm.functions.outputs import flattened
 from jaxrbm.identity import Identity
+from jaxrbm.model.rbm import Build
 from jaxrbm.paths import noise
 from jaxrbm.report.table import plain
-from jaxrbm.shapes import Document, PyTree, UserFunction
+from jaxrbm.shapes import Accuracy, Document, PyTree, Stored, UserFunction
 from jaxrbm.storage import OtherJob
 from jaxrbm.sweeps.grid import Grid, cell, parse_shard
 from jaxrbm.sweeps.result import SweepResult
@@ -32,13 +33,13 @@ _TALLY_BYTES = 4000  # for each station of a job, most of it the control variate
 
 
 def sweep(
-    build: UserFunction,
+    build: Build,
     grid: PyTree,
     f: UserFunction | None = None,
     *,
     replications: int = 1,
-    rtol: PyTree = 0.01,
-    atol: PyTree = 0.0,
+    rtol: Accuracy = 0.01,
+    atol: Accuracy = 0.0,
     seed: noise.SeedLike = 0,
     method: Method | Callable[..., Method] | None = None,
     common_random_numbers: bool = False,
@@ -99,14 +100,15 @@ def _run(spec: Spec, index: int, count: int, checkpoint: FilePath | None, progre
             raise OtherJob.at(checkpoint, "sweep")
         run.finish(driver.Saver(store, run.state), progress)
     records = sorted(run.records, key=lambda record: record["job"])
-    marks: Document = {"fingerprint": spec.fingerprint(), "identity": spec.identity()}
-    return SweepResult(records=records, runs=run.runs, jobs=spec.jobs, **marks)
+    return SweepResult(
+        records=records, runs=run.runs, jobs=spec.jobs, fingerprint=spec.fingerprint(), identity=spec.identity()
+    )
 
 
 class _Run:
     """The jobs of one shard: those finished, those alive, and those still to start."""
 
-    def __init__(self, spec: Spec, jobs: range, state: Document | None):
+    def __init__(self, spec: Spec, jobs: range, state: Stored | None):
         state = state or {"records": [], "runs": [], "alive": []}
         self.spec, self.total, self.runner = spec, len(jobs), Runner(shared=False)
         self.group = sum(exchange(self.runner.jobs))
@@ -114,7 +116,7 @@ class _Run:
         this = plain(spec.settings() | environment())
         self.runs += [] if this in self.runs else [this]
         self.run = self.runs.index(this)
-        self.alive: dict[int, SamplingJob] = {}
+        self.alive: dict[int, SomeJob] = {}
         self.names: dict[int, tuple[str, ...] | None] = {}
         self.under_way: collections.deque[driver.Round] = collections.deque()
         for job, saved in state["alive"]:
@@ -140,7 +142,7 @@ class _Run:
         return bool(np.all(np.abs(value - flattened(again.value)) <= 1.5 * room))
 
     def state(self) -> Document:
-        alive = [[job, running.state()] for job, running in self.alive.items()]
+        alive = [[job, running.state.to_dict()] for job, running in self.alive.items()]
         return {"records": self.records, "runs": self.runs, "alive": alive}
 
     def finish(self, save: driver.Saver, progress: bool | None) -> None:
@@ -185,7 +187,7 @@ class _Run:
             self.under_way.append(driver.Round(free, self.runner))
         return bool(self.under_way)
 
-    def _record(self, job: int, outcome: SamplingJob | Exception) -> None:
+    def _record(self, job: int, outcome: SomeJob | Exception) -> None:
         point, replication = divmod(job, self.spec.replications)
         head = {"job": job, "point": point} | {name: cell(value) for name, value in self.spec.grid[point].items()}
         head |= {"replication": replication, "seed": self.spec.seed(job)}

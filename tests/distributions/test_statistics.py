@@ -3,7 +3,7 @@ import pytest
 
 import jaxrbm
 from jaxrbm import InputError, families
-from jaxrbm.estimators import adaptive
+from jaxrbm.estimators import tuning
 from tests.helpers import assert_accurate
 
 TANDEM = families.harrison_tandem()  # its first station is exponential with rate 2
@@ -21,7 +21,7 @@ def test_tails_of_the_total():
 
 
 def test_an_event_never_seen_has_an_upper_bound(monkeypatch):
-    monkeypatch.setattr(adaptive, "_SEARCH_WORK", 2e6)
+    monkeypatch.setattr(tuning, "TUNING", tuning.Tuning(search_work=2e6))
     result = jaxrbm.estimate(TANDEM, lambda y: (y[0] > np.array([1, 40])) & (y[1] > 1), rtol=0.05)
     assert result.value[1] == result.low[1] == 0 and 0 < result.high[1] < 1e-3
     assert not result.converged and "never varied" in result.reason

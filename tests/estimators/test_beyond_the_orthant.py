@@ -33,7 +33,7 @@ def test_its_gradient():
 
 
 @pytest.mark.parametrize("plan", ["cpu", "gpu"])
-def test_sweeps_that_would_overshoot_are_damped(plan, monkeypatch):
+def test_iterations_that_would_overshoot_are_damped(plan, monkeypatch):
     """While all three faces push, a whole update multiplies the error. The model is skew-symmetric."""
     monkeypatch.setenv("JAXRBM_PLAN", plan)
     reflection = np.eye(3) + 1.2 * (np.roll(np.eye(3), 1, axis=1) - np.roll(np.eye(3), -1, axis=1))

@@ -7,9 +7,10 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from jaxrbm import AdaptiveMLMC, families
-from jaxrbm.estimators.adaptive import AdaptiveJob
 from jaxrbm.estimators.errorbars import Term
-from jaxrbm.estimators.problem import Problem, Tolerance
+from jaxrbm.estimators.estimate import make_job
+from jaxrbm.estimators.problem import Problem
+from jaxrbm.estimators.state import State
 from jaxrbm.execution.batch import Batch, Draws
 
 TANDEM = families.harrison_tandem()
@@ -30,16 +31,16 @@ class World:
 
     def feed(self, job, index, generator):
         """Give a stream all that it asks for, with the sampling error of that many samples."""
-        stream, level, n = job.samples[index], max(index - 1, 0), 32
+        stream, level, n = job.state.samples[index], max(index - 1, 0), 32
         count = stream.target - stream.drawn
-        batch = Batch(job.sampler, job.schedule(index), stream.stream, stream.drawn, count, job.summariser(index))
+        batch = Batch(job.sampler, job.kind(index).schedule, stream.stream, stream.drawn, count, job.kind(index).tally)
         left = np.exp(-job.ladder.burn_in / (self.memory * 4 * job.problem.scales.relaxation_time))
         mean = [left, 1 + self.bias(job, 0), self.bias(job, level) - self.bias(job, level - 1)][min(index, 2)]
         noise = generator.standard_normal((2, n))
         noise = (noise - noise.mean(axis=1, keepdims=True)) / noise.std(axis=1, keepdims=True)
         noise += generator.standard_normal((2, 1)) / np.sqrt(count)
         values = mean + self.noise * (2.0**-level if index else left) * noise
-        missing = job.ladder.step_of(level) * self.contraction ** job.ladder.sweeps[level]
+        missing = job.ladder.step_of(level) * self.contraction ** job.ladder.iterations[level]
         kept = np.stack([np.ones((2, n)), np.full((2, n), 1 + left)])
         tally = batch.summarise(
             Draws(np.stack([values, values]), np.abs(values), np.full((2, n), missing), kept, kept[0])
@@ -48,9 +49,9 @@ class World:
 
     def run(self, job, generator, look=lambda: None):
         for _ in range(200):
-            for index in generator.permutation(len(job.samples)):
+            for index in generator.permutation(len(job.state.samples)):
                 look()
-                if job.samples[index].drawn < job.samples[index].target:
+                if job.state.samples[index].drawn < job.state.samples[index].target:
                     self.feed(job, index, generator)
             job.decide()
             if job.done:
@@ -76,17 +77,13 @@ methods = st.fixed_dictionaries(
 @given(worlds, st.floats(-6, -0.5), methods | st.just({}), st.integers(0, 2**32))
 def test_it_ends_with_a_true_interval_or_a_reason_and_can_be_cut_anywhere(world, digits, method, seed):
     rtol = 10**digits
-    job = AdaptiveJob(
-        Problem(TANDEM, None, 0),
-        AdaptiveMLMC(control_variates=False, **method),
-        Tolerance(np.array(rtol), np.zeros(())),
-    )
+    job = make_job(Problem(TANDEM, None, 0), AdaptiveMLMC(control_variates=False, **method), rtol, 0.0)
 
     def cut():
-        summary = job.summary()
+        summary = job.estimator.summary(job)
         assert summary is None or not np.isnan([summary.value, summary.half_width]).any()
         assert job.remaining() >= 0
-        job.restore(job.state())
+        job.restore(State.from_dict(job.state.to_dict()))
 
     summary = world.run(job, np.random.default_rng(seed), cut)
     assert bool(job.reason) != np.all(summary.half_width <= rtol * np.abs(summary.value))

@@ -8,7 +8,7 @@ import pytest
 
 import jaxrbm
 from jaxrbm import AccuracyWarning, InputError, estimate, families
-from jaxrbm.estimators.sampling import SamplingJob
+from jaxrbm.estimators.job import Job
 from tests.helpers import assert_accurate
 
 TANDEM, MEANS = families.harrison_tandem(), np.array([0.5, 0.75])
@@ -67,7 +67,7 @@ def test_a_time_limit_gives_an_honest_interval():
 
 
 def test_an_interrupt_keeps_the_work(monkeypatch):
-    absorb = SamplingJob.absorb
+    absorb = Job.absorb
 
     def interrupted(job, batch, tally):
         if job.work > 4e6:
@@ -75,20 +75,20 @@ def test_an_interrupt_keeps_the_work(monkeypatch):
         absorb(job, batch, tally)
 
     with monkeypatch.context() as patch:
-        patch.setattr(SamplingJob, "absorb", interrupted)
+        patch.setattr(Job, "absorb", interrupted)
         result = estimate(TANDEM, rtol=0.004)
     assert not result.converged and "interrupted" in result.reason and np.all(np.isfinite(result.high))
     np.testing.assert_array_equal(result.refine().value, estimate(TANDEM, rtol=0.004).value)
 
 
 def test_a_job_of_hours_says_so_early(monkeypatch):
-    absorb = SamplingJob.absorb
+    absorb = Job.absorb
 
     def only_early(job, batch, tally):
         assert job.work < 5e9, "no warning yet, after about a thousandth of the job"
         absorb(job, batch, tally)
 
-    monkeypatch.setattr(SamplingJob, "absorb", only_early)
+    monkeypatch.setattr(Job, "absorb", only_early)
     with warnings.catch_warnings(), pytest.raises(AccuracyWarning, match=r"will take about \S+ (hours|days)"):
         warnings.simplefilter("error", AccuracyWarning)
         estimate(families.symmetric(10, 0.2, 0.5), rtol=1e-5)

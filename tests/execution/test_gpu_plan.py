@@ -9,6 +9,7 @@ import pytest
 
 import jaxrbm
 from jaxrbm import RBM, AccuracyWarning, AdaptiveMLMC, InputError, families
+from jaxrbm.estimators import rare
 from jaxrbm.estimators.estimate import make_job
 from jaxrbm.estimators.problem import Problem
 from jaxrbm.execution import devices, driver, launch
@@ -93,7 +94,7 @@ def test_boxes_and_controlled_drifts_need_no_host_either(monkeypatch, form):
 
 def test_an_ensemble_needs_no_host_either(monkeypatch):
     job = make_job(Problem(TANDEM, lambda y: y.sum() > 20, 0), None, 0.1, 0.0)
-    job._scout(20.0)
+    rare.scout(job, 20.0)
     assert "sort" in lowered(*first_call(monkeypatch, lambda: driver.drive(job)))
 
 
@@ -133,7 +134,8 @@ def test_a_gradient():
 
 def test_cpu_options_go_to_the_cpu_alone():
     for platform, plan in (("gpu", "gpu"), ("gpu", "cpu"), ("cpu", "gpu")):
-        assert devices.compiler_options(platform, devices.DevicePlan(plan), devices.Effort.FULL) is None
+        assert devices.compiler_options(platform, devices.Strategy(plan), devices.Effort.FULL) is None
+    assert "xla_disable_hlo_passes" in devices.compiler_options("cpu", devices.Strategy("cpu"), devices.Effort.FULL)
 
 
 def test_an_unknown_plan_is_refused(monkeypatch):

@@ -1,5 +1,6 @@
 """Files written by earlier releases. They are never edited, and must open whole in every later one."""
 
+import json
 import shutil
 from pathlib import Path
 
@@ -44,6 +45,8 @@ def test_results():
 def test_reports(name):
     report = jaxrbm.load(STORED / f"{name}.json")
     assert (report["format"], report["version"]) == (f"jaxrbm.{name}", 1)
+    assert report == json.loads((STORED / f"{name}.json").read_text())
+    assert report[{"gradient": "gradient", "sensitivity": "effects", "optimization": "history"}[name]]
 
 
 def test_unfinished_checkpoints_resume(tmp_path):

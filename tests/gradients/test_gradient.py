@@ -6,8 +6,8 @@ from jax.flatten_util import ravel_pytree
 
 import jaxrbm
 from jaxrbm import RBM, InputError, families, gradient
+from jaxrbm.estimators.problem import Problem
 from jaxrbm.gradients.jumps import has_jump
-from jaxrbm.gradients.problem import SmoothProblem
 from tests.helpers import assert_covers, line_matrix
 
 TANDEM = families.harrison_tandem()
@@ -112,7 +112,7 @@ def test_the_papers_estimator_is_differentiated_too():
     ],
 )
 def test_jumps_are_told_from_kinks(f, jumps):
-    problem = SmoothProblem(TANDEM, f, 0)
+    problem = Problem(TANDEM, f, 0, differentiated=True)
     assert has_jump(problem) == jumps
 
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from jaxrbm import RBM, InputError, LowRank, Sparse, families
 from jaxrbm.model import linear
 from jaxrbm.model.factors import dense_covariance, noise_factor
-from jaxrbm.model.matrices import apply, to_dense
+from jaxrbm.model.matrices import structure
 from jaxrbm.model.sparse_factor import elimination
 from jaxrbm.paths.dynamics import own_directions
 from tests.helpers import line_matrix
@@ -32,7 +32,7 @@ NOISES = {
 
 def implied(covariance, factor):
     root, variance = noise_factor(covariance, factor, differentiable=True)
-    full = apply(root, jnp.eye(root.shape[1]))
+    full = structure(root).apply(jnp.eye(root.shape[1]))
     return full @ full.T, variance
 
 
@@ -69,7 +69,7 @@ def test_a_hub_row_is_applied_without_padding_the_others():
     matrix[7] = np.arange(200)
     sparse, x = Sparse.from_scipy(matrix), GENERATOR.normal(size=(200, 3)).astype(np.float32)
     assert sparse.pattern.layout[0].shape == (1, 200)
-    np.testing.assert_allclose(jax.jit(apply)(sparse, x), matrix @ x, rtol=1e-4, atol=1e-3)
+    np.testing.assert_allclose(jax.jit(Sparse.apply)(sparse, x), matrix @ x, rtol=1e-4, atol=1e-3)
 
 
 @given(st.integers(0, 1000), st.sampled_from([0.3, 0.99]), st.sampled_from([5, 600]))
@@ -87,7 +87,7 @@ def test_own_directions_are_orthonormal_and_follow_the_factor(seed):
     places = np.random.default_rng(0).random((5, 12)) < 0.4  # one pattern, so one compilation
     factor = Sparse.from_scipy(scipy.sparse.csr_array(places.astype(float)))
     factor = factor.with_values(generator.integers(-1, 2, places.sum()).astype(np.float32))  # ties and zeros
-    full = np.asarray(to_dense(factor))
-    own = np.asarray(to_dense(OWN_DIRECTIONS(factor, (full**2).sum(axis=1))))
+    full = np.asarray(structure(factor).dense())
+    own = np.asarray(structure(OWN_DIRECTIONS(factor, (full**2).sum(axis=1))).dense())
     np.testing.assert_allclose(own @ own.T, np.eye(5), atol=1e-6)
     assert np.all((own * full).sum(axis=1) >= np.abs(full.diagonal()) - 1e-6)

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxrbm import InputError, families, solve_lcp, solve_lcp_exact
-from jaxrbm.model.matrices import to_dense
+from jaxrbm.model.matrices import structure
 from tests.helpers import line_matrix, random_reflection
 
 seeds = st.integers(0, 10**6)
@@ -44,7 +44,9 @@ def test_the_residual_shows_too_few_iterations():
 )
 def test_structured_matrices_agree_with_dense(reflection):
     x = np.random.default_rng(0).normal(size=40)
-    exact = solve_lcp_exact(reflection.toarray() if hasattr(reflection, "toarray") else to_dense(reflection), x)
+    exact = solve_lcp_exact(
+        reflection.toarray() if hasattr(reflection, "toarray") else structure(reflection).dense(), x
+    )
     for solution in (solve_lcp(reflection, x, 60), solve_lcp_exact(reflection, x)):
         np.testing.assert_allclose(solution.push, exact.push, atol=2e-5)
 

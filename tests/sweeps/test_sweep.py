@@ -4,6 +4,7 @@ import pytest
 import jaxrbm
 from jaxrbm import InputError, families, sweep
 from jaxrbm.execution import driver, runner
+from jaxrbm.execution.launch import Launch
 from tests.helpers import assert_covers
 
 GRID = {"drift": [-1.0, -2.0, 0.5], "variance": np.array([1.0, 3.0])}
@@ -29,10 +30,18 @@ def test_common_random_numbers_cancel_the_noise():
 
 
 def test_models_share_one_compilation_and_one_batch(monkeypatch, compilations):
-    alone = sweep(families.one_dimensional, GRID)
-    monkeypatch.setenv("JAXRBM_LANES", "4")
-    together = sweep(families.one_dimensional, GRID)
+    monkeypatch.setenv("JAXRBM_PLAN", "gpu")
+    run, models = Launch.run, []
+    monkeypatch.setattr(Launch, "run", lambda s: (models.append(len({b.sampler for b in s.batches})), run(s))[1])
+    monkeypatch.setenv("JAXRBM_LANES", "1")
+    alone = sweep(families.one_dimensional, GRID, rtol=0.03)
+    assert max(models) == 1
+    monkeypatch.setenv("JAXRBM_LANES", "8")
+    together = sweep(families.one_dimensional, GRID, rtol=0.03)
+    assert max(models) > 1
     np.testing.assert_allclose(together["value"], alone["value"], rtol=1e-5)
+    monkeypatch.delenv("JAXRBM_PLAN")
+    sweep(families.one_dimensional, GRID)
     compilations.clear()
     sweep(families.one_dimensional, [{"drift": -0.3}, {"drift": -7.0, "variance": 0.2}])
     assert not compilations

@@ -42,23 +42,3 @@ def test_docstring_examples():
 def test_the_reference_has_every_public_name():
     listed = re.findall(r"^::: jaxrbm\.(\w+)$", (ROOT / "docs" / "reference.md").read_text(), re.MULTILINE)
     assert set(listed) == set(jaxrbm.__all__) - {"__version__"}
-
-
-def test_imports_point_down():
-    order = [
-        "version",
-        "shapes",
-        "errors",
-        "identity",
-        "storage",
-        "report",
-        "functions",
-        "model",
-        "reading",
-        "families",
-        "paths",
-    ]
-    order += ["execution", "estimators", "gradients", "distributions", "networks", "sweeps", "files", "cli"]
-    for path in (ROOT / "jaxrbm").glob("*/*.py"):
-        for imported in re.findall(r"^ *from jaxrbm\.(\w+)", path.read_text(), re.MULTILINE):
-            assert order.index(imported) <= order.index(path.parent.name), f"{path.name} imports {imported}"

@@ -1,0 +1,126 @@
+"""What a job tracks: how paths become samples of some outputs, and the accuracy that each of those needs."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxrbm.estimators.problem import Problem, check_values, push_scale
+from jaxrbm.execution.batch import Draws, Sampler
+from jaxrbm.execution.tally import Tally
+from jaxrbm.shapes import Columns, PerOutput, WhichOutputs
+
+Sampled = tuple[Float[np.ndarray, "2 outputs samples"], Columns]
+
+_BLOWN_UP = 1e9  # times the largest usual state
+
+
+class Tolerance(NamedTuple):
+    """An output's half-width may be `atol + rtol * |value|`. Each is one number, or has the shape of f."""
+
+    rtol: np.ndarray
+    atol: np.ndarray
+
+    @classmethod
+    def of(cls, rtol: float, atol: float) -> "Tolerance":
+        return cls(np.array(rtol, float), np.array(atol, float))
+
+    def plain(self) -> tuple[float | list[float], float | list[float]]:
+        return self.rtol.tolist(), self.atol.tolist()
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Outputs:
+    """`means` gives the usual ones. Another kind of output replaces some of their fields.
+
+    Attributes:
+        count: of the outputs.
+        samples: from a batch, independent samples of the value and of its early window, and each one's size.
+        flat: a tolerance for each output, from one for f.
+        size: from the value and the mean of |f|, the magnitude that relative errors of the scheme act on.
+        allowed: from the value and that size, the half-width that each output may have.
+        allowed_at_zero: the half-width at which to leave the outputs that cannot be told from 0.
+        unseen_jump: how far an output that has never varied is assumed able to move.
+        name: of an output, in a message.
+        equip: changes a plain sampler into one that draws what `samples` needs.
+        group: the paths whose mean is one sample.
+        least_samples: the fewest from which a level's variance is trusted.
+        lcp_gain: how much more an error of the LCP moves the outputs than it moves a mean.
+    """
+
+    count: int
+    samples: Callable[[Draws], Sampled]
+    flat: Callable[[np.ndarray], PerOutput]
+    size: Callable[[PerOutput, PerOutput], PerOutput]
+    allowed: Callable[[Tolerance, PerOutput, PerOutput], PerOutput]
+    allowed_at_zero: Callable[[Tolerance, WhichOutputs, PerOutput], PerOutput]
+    unseen_jump: Callable[[PerOutput], PerOutput]
+    name: Callable[[int], str]
+    equip: Callable[[Sampler], Sampler] = lambda sampler: sampler
+    group: int = 1
+    least_samples: int = 16
+    lcp_gain: float = 1.0
+
+
+def means(problem: Problem) -> Outputs:
+    """The mean of each output of f."""
+    f = problem.observable
+
+    def samples(draws: Draws) -> Sampled:
+        check_values(draws.values[0], "on a simulated path")
+        return draws.values, draws.size
+
+    def flat(setting: np.ndarray) -> PerOutput:
+        return np.broadcast_to(setting, f.shape).ravel()
+
+    def name(output: int) -> str:
+        if f.layout is not None:
+            return f"output {f.layout.names[output]}"
+        return f"output {list(map(int, np.unravel_index(output, f.shape)))}" if f.shape else "the estimate"
+
+    return Outputs(
+        count=f.size,
+        samples=samples,
+        flat=flat,
+        size=lambda value, mean_size: np.maximum(np.abs(value), mean_size),
+        allowed=lambda tolerance, value, size: flat(tolerance.atol) + flat(tolerance.rtol) * np.abs(value),
+        allowed_at_zero=lambda tolerance, zero, size: np.where(zero, flat(tolerance.rtol) * size / 2, 0),
+        unseen_jump=functools.partial(_unseen_jump, problem),
+        name=name,
+    )
+
+
+def _unseen_jump(problem: Problem, value: PerOutput) -> PerOutput:
+    if problem.is_identity:
+        return np.where(problem.pinned, 0, problem.scales.sizes)
+    if not problem.observable.faces:
+        return np.asarray(np.maximum(np.abs(value), 1))
+    rates = np.outer(np.ones(problem.observable.faces), [0, push_scale(problem.scales)])
+    moved = np.ptp(problem.evaluate(problem.typical_states(1).repeat(2, axis=1), rates=rates), axis=1)
+    return np.asarray(np.maximum(np.abs(value), np.where(moved > 0, moved, 1)))
+
+
+def tally_of(problem: Problem, outputs: Outputs, draws: Draws) -> Tally:
+    """The sums of a batch. Paths that have blown up are no fault of f's, and show as an infinite residual."""
+    d = problem.model.dim
+    if not np.all(np.abs([draws.last, *draws.kept]) < _BLOWN_UP * np.maximum(problem.scales.starts.max(), 1e-30)):
+        return tally_of(problem, outputs, jax.tree.map(np.zeros_like, draws))._replace(missing=np.full(d, np.inf))
+    (value, early), size = outputs.samples(draws)
+    late, square = value - early, value * value
+    return Tally(
+        paths=draws.last.shape[-1],
+        count=value.shape[-1],
+        total=value.sum(axis=-1),
+        squares=square.sum(axis=-1),
+        cubes=(square * value).sum(axis=-1),
+        absolute=np.abs(value).sum(axis=-1),
+        nonzero=(value != 0).sum(axis=-1, dtype=float),
+        late=late.sum(axis=-1),
+        late_squares=(late * late).sum(axis=-1),
+        size=size.sum(axis=-1),
+        missing=draws.missing.sum(axis=-1).reshape(-1, d).sum(axis=0) / outputs.group,
+    )

@@ -1,0 +1,140 @@
+"""Sparse matrices, whose pattern is static and whose values can be traced."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import hashlib
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Bool, Float, Int
+
+from jaxrbm.model.structure import Dense, Structure
+from jaxrbm.shapes import Columns
+
+_MAX_GATHERS = 12  # in one product; XLA stops fusing them at about this many
+
+
+class Pattern:
+    """Where a sparse matrix has entries. It is static: a new pattern compiles anew, new values do not."""
+
+    def __init__(self, rows: ArrayLike, columns: ArrayLike, shape: tuple[int, int]):
+        self.rows = np.asarray(rows, np.int32)
+        self.columns = np.asarray(columns, np.int32)
+        self.shape = (int(shape[0]), int(shape[1]))
+        content = self.rows.tobytes() + self.columns.tobytes() + str(self.shape).encode()
+        self._digest = hashlib.sha256(content).hexdigest()
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Pattern) and self._digest == other._digest
+
+    def __repr__(self) -> str:
+        return f"Pattern({self.shape}, {len(self.rows)} entries, {self._digest[:16]})"
+
+    @functools.cached_property
+    def layout(self) -> tuple[np.ndarray, np.ndarray]:
+        """Entry numbers as a (gathers, rows) table padded with one past the last, and those left over.
+
+        Gathers are fast, but padding every row to the longest would make a hub quadratic, so the
+        excess of long rows goes to a scatter.
+        """
+        count = np.bincount(self.rows, minlength=self.shape[0])
+        order = np.argsort(self.rows, kind="stable")
+        rank = np.empty(len(order), np.int64)
+        rank[order] = np.arange(len(order)) - np.repeat(np.cumsum(count) - count, count)
+        gathers = min(int(np.quantile(count, 0.9, method="higher")), _MAX_GATHERS)
+        table = np.full((gathers, self.shape[0]), len(order), np.int32)
+        fits = rank < gathers
+        table[rank[fits], self.rows[fits]] = np.flatnonzero(fits)
+        return table, np.flatnonzero(~fits)
+
+
+@functools.partial(jax.tree_util.register_dataclass, data_fields=["values"], meta_fields=["pattern"])
+@dataclasses.dataclass(frozen=True, eq=False)
+class Sparse(Structure):
+    """A sparse matrix: `values` at the fixed places `rows` and `columns`.
+
+    Models convert SciPy matrices to this. To differentiate the entries, make one with `from_scipy`
+    and call `with_values` inside your function.
+    """
+
+    values: Float[Dense, " entries"]
+    pattern: Pattern
+
+    @classmethod
+    def from_scipy(cls, matrix: scipy.sparse.sparray | np.ndarray) -> Sparse:
+        """The stored entries of a SciPy sparse matrix, row by row. Stored zeros are kept."""
+        rows = scipy.sparse.csr_array(matrix, copy=True)
+        rows.sum_duplicates()
+        entries = rows.tocoo()
+        return cls(entries.data, Pattern(entries.row, entries.col, entries.shape))
+
+    def to_scipy(self) -> scipy.sparse.csr_array:
+        """A float64 SciPy copy."""
+        return scipy.sparse.csr_array((np.asarray(self.values, float), (self.rows, self.columns)), self.shape)
+
+    def with_values(self, values: Float[Dense, " entries"]) -> Sparse:
+        """The same places with other values."""
+        return Sparse(values, self.pattern)
+
+    @property
+    def rows(self) -> Int[np.ndarray, " entries"]:
+        return self.pattern.rows
+
+    @property
+    def columns(self) -> Int[np.ndarray, " entries"]:
+        return self.pattern.columns
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.pattern.shape
+
+    def row_sums(self, values: Dense) -> Array:
+        """Sums by row of `values`, which has one number for each entry."""
+        return jnp.zeros(self.shape[0], values.dtype).at[self.rows].add(values)
+
+    def apply(self, x: Array) -> Array:
+        table, rest = self.pattern.layout
+        values = jnp.append(self.values, jnp.zeros(1, x.dtype))
+        columns = np.append(self.columns, np.int32(0))
+        result = jnp.zeros((self.shape[0], x.shape[1]), x.dtype)
+        for entries in table:
+            result += values[entries][:, None] * x.at[columns[entries]].get(mode="promise_in_bounds")
+        if len(rest):
+            result = result.at[self.rows[rest]].add(values[rest][:, None] * x[columns[rest]])
+        return result
+
+    def transposed(self) -> Sparse:
+        return Sparse(self.values, Pattern(self.columns, self.rows, self.shape[::-1]))
+
+    def diag(self) -> Array:
+        return self.row_sums(jnp.where(self.rows == self.columns, self.values, 0))
+
+    def dense(self) -> Array:
+        values = jnp.asarray(self.values)
+        return jnp.zeros(self.shape, values.dtype).at[self.rows, self.columns].add(values)
+
+    def row_squares(self) -> Array:
+        return self.row_sums(self.values**2)
+
+    def has_negative(self) -> Bool[Array, " rows"]:
+        return self.row_sums(jnp.minimum(self.values, 0)) < 0
+
+    def on_host(self) -> Callable[[Columns], Columns]:
+        product: Callable[[Columns], Columns] = self.to_scipy().__matmul__
+        return product
+
+    def host_diag(self) -> np.ndarray:
+        return np.asarray(self.to_scipy().diagonal())
+
+    def principal(self, keep: Bool[np.ndarray, " d"]) -> Sparse:
+        return Sparse.from_scipy(self.to_scipy()[keep][:, keep])

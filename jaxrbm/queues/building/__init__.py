@@ -1,0 +1,1 @@
+"""From a user's arguments, tables and Ciw networks to the numbers of a model."""

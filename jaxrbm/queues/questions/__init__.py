@@ -1,0 +1,1 @@
+"""What users ask of a network or a shop: its waits, its service levels, and what to change."""

@@ -1,0 +1,1 @@
+"""Plain records: the steps of a shop, and what an analysis found."""

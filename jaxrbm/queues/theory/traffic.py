@@ -1,0 +1,266 @@
+"""The numbers of a model of queues, and the flows and loads that follow from them."""
+
+from __future__ import annotations
+
+import functools
+from typing import Self
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxrbm.model.arrays import is_traced
+from jaxrbm.model.matrices import Dense, Pattern, Sparse
+from jaxrbm.model.rbm import RBM
+from jaxrbm.queues.records.steps import Step
+from jaxrbm.queues.theory import flows
+from jaxrbm.queues.theory.flows import Marked, Routing, Vector, quotient, sum_by
+
+PerProduct = Float[Dense, " products"]
+PerStep = Float[Dense, " steps"]
+
+FAST_LOAD = 1e-3  # below it a station's spare capacity would swamp the others' drifts in float32
+
+
+def with_breakdowns(mean: Dense, scv: Dense, mtbf: Dense | None, mttr: Dense | None) -> tuple[Dense, Dense]:
+    """The mean and scv of a service together with the repairs that interrupt it (Hopp and Spearman, Factory Physics).
+
+    Failures come at random while a server works, and a repair is exponential.
+    """
+    if mtbf is None or mttr is None:
+        return mean, scv
+    down = flows.quotient(mttr, mtbf)  # time under repair for each unit of work
+    effective = mean * (1 + down)
+    return effective, scv + flows.quotient(2 * mttr * down, effective * (1 + down))
+
+
+class Stations:
+    """First-come-first-served stations.
+
+    Attributes:
+        names: of the stations.
+        servers: at each station; `inf` at a delay.
+        time_unit: of all times and rates, if the model was given with units.
+        mtbf, mttr: each station's mean time between failures and to repair, or None if none fails.
+        buffer: each station's waiting places, or None if all are without limit.
+    """
+
+    names: tuple[str, ...]
+    servers: tuple[float, ...]
+    arrival_rate: Dense
+    time_unit: str | None = None
+    mtbf: Vector | None = None
+    mttr: Vector | None = None
+    buffer: Vector | None = None
+
+    @property
+    def dim(self) -> int:
+        """The number of stations."""
+        return len(self.names)
+
+    @property
+    def throughput(self) -> Vector:
+        """Visits to each station in a unit of time."""
+        raise NotImplementedError
+
+    @property
+    def service_time(self) -> Vector:
+        """The mean time that a visit holds a server, repairs included."""
+        raise NotImplementedError
+
+    @property
+    def wait_per_state(self) -> Vector:
+        """The mean wait at each station for each unit of the RBM's mean."""
+        raise NotImplementedError
+
+    def merged(self) -> Routed:
+        """The network that treats all jobs as one class."""
+        raise NotImplementedError
+
+    def irregular(self) -> tuple[Marked, Marked]:
+        """The stations with outside arrivals that are not Poisson, and those whose service is not one exponential."""
+        raise NotImplementedError
+
+    def to_rbm(self) -> RBM:
+        raise NotImplementedError
+
+    @property
+    def capacity(self) -> Vector:
+        """Jobs that each station can serve in a unit of time."""
+        servers = np.array(self.servers, float)
+        xp = flows.numpy_for(self.service_time)
+        capacity: Vector = xp.where(
+            np.isinf(servers),
+            np.inf,
+            flows.quotient(np.where(np.isinf(servers), 1, servers), self.service_time, np.inf),
+        )
+        return capacity
+
+    @property
+    def utilization(self) -> Vector:
+        """The share of its servers' time for which each station is busy. It is 0 at a delay."""
+        return self.throughput * self.service_time / np.array(self.servers, float)
+
+    @property
+    def work_time(self) -> Vector:
+        """The mean work of a visit, without repairs."""
+        ones = np.ones(self.dim)
+        return self.service_time / with_breakdowns(ones, ones, self.mtbf, self.mttr)[0]
+
+    def waiting_time(self, y: Vector) -> Vector:
+        """Each station's mean wait before service, given the RBM's means. It is linear, so it serves as f."""
+        return y * self.wait_per_state
+
+    def number_in_system(self, y: Vector) -> Vector:
+        """Jobs waiting or in service at each station, given the RBM's means."""
+        return self.jobs_at(self.waiting_time(y))
+
+    def sojourn_time(self, y: Vector) -> Dense:
+        """A job's time through the whole network, given the RBM's means."""
+        return self.time_through(self.waiting_time(y))
+
+    def jobs_at(self, waits: Vector) -> Vector:
+        """The jobs at each station, given the mean waits, by Little's law."""
+        return (waits + self.service_time) * self.throughput
+
+    def time_through(self, waits: Vector) -> Dense:
+        time: Dense = (self.jobs_at(waits) / self.arrival_rate.sum(keepdims=True)).sum()  # type: ignore[assignment]
+        return time
+
+
+class Routed(Stations):
+    """One class of job, which moves between the stations by chance."""
+
+    mean_service_time: Vector
+    routing: Routing
+    arrival_scv: Vector
+    service_scv: Vector
+    fast_load = FAST_LOAD
+
+    @property
+    def throughput(self) -> Vector:
+        """Visits to each station in a unit of time. With finite buffers, as if no job were lost."""
+        return flows.throughput(self.arrival_rate, self.routing) if is_traced(self) else self._throughput
+
+    @functools.cached_property
+    def _throughput(self) -> Vector:
+        return flows.throughput(self.arrival_rate, self.routing)
+
+    @property
+    def service_time(self) -> Vector:
+        return with_breakdowns(self.mean_service_time, self.service_scv, self.mtbf, self.mttr)[0]
+
+    @property
+    def effective_scv(self) -> Vector:
+        """The squared coefficient of variation of `service_time`."""
+        return with_breakdowns(self.mean_service_time, self.service_scv, self.mtbf, self.mttr)[1]
+
+    def merged(self) -> Self:
+        return self
+
+    def irregular(self) -> tuple[Marked, Marked]:
+        fed = np.asarray(self.arrival_rate) > 0
+        return fed & ~np.isclose(self.arrival_scv, 1), ~np.isclose(self.effective_scv, 1)
+
+
+class Stepped(Stations):
+    """Products, each with its own steps."""
+
+    arrival_scv: PerProduct
+    mean_service_time: PerStep
+    service_scv: PerStep
+    scrap: PerStep
+    rework: PerStep
+    product_names: tuple[str, ...]
+    steps: tuple[Step, ...]
+
+    @functools.cached_property
+    def step_names(self) -> tuple[str, ...]:
+        return tuple(f"{self.product_names[step.product]}: {step.label}" for step in self.steps)
+
+    @functools.cached_property
+    def step_stations(self) -> Int[np.ndarray, " steps"]:
+        return np.array([step.station for step in self.steps])
+
+    @functools.cached_property
+    def step_products(self) -> Int[np.ndarray, " steps"]:
+        return np.array([step.product for step in self.steps])
+
+    @property
+    def first_steps(self) -> Int[np.ndarray, " products"]:
+        return np.searchsorted(self.step_products, np.arange(len(self.product_names)))
+
+    @property
+    def step_routing(self) -> Sparse:
+        """The chance of going from each step to each other. Two entries may share a place."""
+        count, xp = len(self.steps), flows.numpy_for(self)
+        listed = [(k, *branch) for k, step in enumerate(self.steps) for branch in step.onward]
+        branches = np.reshape(listed, (-1, 3))
+        origins, targets = branches[:, :2].astype(int).T
+        passed = xp.maximum(1 - self.scrap - self.rework, 0)[origins] * branches[:, 2]
+        pattern = Pattern(
+            np.r_[origins, np.arange(count)], np.r_[targets, [s.back for s in self.steps]], (count, count)
+        )
+        return Sparse(xp.concatenate([passed, self.rework]), pattern)
+
+    @property
+    def step_throughput(self) -> PerStep:
+        """How often each step is done in a unit of time."""
+        return self._step_flow() if is_traced(self) else self._known_step_flow
+
+    def _step_flow(self) -> PerStep:
+        return flows.throughput(sum_by(self.first_steps, self.arrival_rate, len(self.steps)), self.step_routing)
+
+    _known_step_flow = functools.cached_property(_step_flow)
+
+    @property
+    def step_service(self) -> tuple[PerStep, PerStep]:
+        """The mean and the scv of each step's service, repairs included."""
+        mtbf, mttr = (None if x is None else x[self.step_stations] for x in (self.mtbf, self.mttr))
+        return with_breakdowns(self.mean_service_time, self.service_scv, mtbf, mttr)
+
+    def by_station(self, rates: PerStep) -> Vector:
+        """The sum at each station of something that each step has for each job, in a unit of time."""
+        return sum_by(self.step_stations, self.step_throughput * rates, self.dim)
+
+    @property
+    def throughput(self) -> Vector:
+        return self.by_station(np.ones(len(self.steps)))
+
+    @property
+    def service_time(self) -> Vector:
+        return quotient(self.by_station(self.step_service[0]), self.throughput)
+
+    @property
+    def wait_per_state(self) -> Vector:
+        servers = np.array(self.servers, float)
+        return flows.several_servers(servers, self.utilization) * (self.utilization > 0)
+
+    def jobs_of(self, waits: Vector) -> PerProduct:
+        """Each product's jobs in the shop, given the mean waits, by Little's law."""
+        stays = self.step_throughput * (waits[self.step_stations] + self.step_service[0])
+        return sum_by(self.step_products, stays, len(self.product_names))
+
+    def time_of(self, waits: Vector) -> PerProduct:
+        """Each product's mean time in the shop. One that is not made now has the time that a single job would take."""
+        stay = (waits[self.step_stations] + self.step_service[0])[:, None]
+        return flows.accumulated(self.step_routing, stay)[self.first_steps, 0]
+
+    def product_visits(self) -> tuple[Float[Dense, "products d"], PerProduct]:
+        """How often a job of each product visits each station, and its time in service over all those visits."""
+        at_station = 1.0 * (self.step_stations[:, None] == np.arange(self.dim))
+        return flows.accumulated(self.step_routing, at_station)[self.first_steps], self.time_of(np.zeros(self.dim))
+
+    def work_in_process(self, y: Vector) -> PerProduct:
+        """Each product's jobs in the shop, given the RBM's means."""
+        return self.jobs_of(self.waiting_time(y))
+
+    def flow_time(self, y: Vector) -> PerProduct:
+        """Each product's time from release until it is finished or scrapped, given the RBM's means."""
+        return self.time_of(self.waiting_time(y))
+
+    def irregular(self) -> tuple[Marked, Marked]:
+        mean, scv = self.step_service
+        bursty = (self.arrival_rate > 0) & ~np.isclose(self.arrival_scv, 1)
+        unlike = ~np.isclose(scv, 1) | ~np.isclose(mean, self.service_time[self.step_stations], atol=0)
+        entries = self.step_stations[self.first_steps]
+        return np.isin(np.arange(self.dim), entries[bursty]), np.asarray(self.by_station(1.0 * unlike) > 0)
