@@ -23,7 +23,7 @@ def run_with_kills(folder, kills):
     """The unbroken result, the resumed one, and the share of the work that was saved at each kill."""
     (folder / "sweep.toml").write_text(
         f'family = "symmetric"\nrtol = 0.01\noutput = 0\nreplications = {kills + 2}\n[fixed]\ndim = 4\n'
-        "[grid]\nbeta = [0.8, 0.6, 0.5, 2.0]\nrho = [0.0, 0.1]\n"
+        "[grid]\nbeta = [0.8, 0.6, 0.5, 0.7]\nrho = [0.0, 0.1]\n"
     )
     command = [sys.executable, "-m", "jaxrbm", "sweep", folder / "sweep.toml", "--json"]
     unbroken = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)

@@ -158,7 +158,9 @@ class Problem:
         )
         return Sampler(inputs, self.seed, self.width, controlled=controlled)
 
-    def evaluate(self, states: Columns, function: Observable | None = None, rates: Columns | None = None) -> Columns:
+    def evaluate(
+        self, states: Columns, function: Observable | None = None, rates: Columns | None = None
+    ) -> Float[np.ndarray, "outputs columns"]:
         """f, or another function, at the columns of `states`, and at these rates of pushing."""
         dtype = self.model.dtype
         rates = None if rates is None else rates.astype(dtype)

@@ -23,7 +23,7 @@ def both_signs_means(lift):
 def test_a_reflection_of_both_signs():
     result = jaxrbm.estimate(both_signs(0.4), rtol=0.02)
     assert_accurate(result, both_signs_means(0.4), 0.02)
-    assert "is a P-matrix" in result.notes[0]
+    assert "(a P-matrix)" in result.notes[0]
 
 
 def test_its_gradient():

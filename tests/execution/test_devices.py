@@ -10,7 +10,7 @@ from jaxrbm.execution import devices, launch
 from tests.helpers import EXAMPLES, finish, start
 
 ESTIMATE = ("-m", "jaxrbm", "estimate", EXAMPLES / "tandem.toml", "--rtol", "0.006", "--json")
-SWEEP = 'family = "one-dimensional"\nrtol = 0.004\n[grid]\ndrift = [-1, -2, 1]\nvariance = [1, 3]\n'
+SWEEP = 'family = "one-dimensional"\nrtol = 0.004\n[grid]\ndrift = [-1, -2, -3]\nvariance = [1, 3]\n'
 
 
 def assert_same_estimate(text):
@@ -27,7 +27,7 @@ def test_four_simulated_devices(tmp_path):
     assert_same_estimate(finish(start(*ESTIMATE, **flags)))
     (tmp_path / "sweep.toml").write_text(SWEEP)
     sharded = json.loads(finish(start("-m", "jaxrbm", "sweep", tmp_path / "sweep.toml", "--json", **flags)))
-    alone = jaxrbm.sweep(families.one_dimensional, {"drift": [-1, -2, 1], "variance": [1, 3]}, rtol=0.004)
+    alone = jaxrbm.sweep(families.one_dimensional, {"drift": [-1, -2, -3], "variance": [1, 3]}, rtol=0.004)
     assert sharded["runs"][0]["device"].endswith("x 4")
     np.testing.assert_allclose([float(row["value"]) for row in sharded["records"]], alone["value"], rtol=1e-5)
 

@@ -38,7 +38,7 @@ def patience():
 
 # Each job with the first version that could write its checkpoint.
 JOBS = {
-    "estimate": (1, lambda **kept: jaxrbm.estimate(TANDEM, lambda y: 1 - 0.5 * y[0], rtol=0.002, **kept)),
+    "estimate": (1, lambda **kept: jaxrbm.estimate(TANDEM, lambda y: 1 - 0.5 * y[1], rtol=0.002, **kept)),
     "paper": (1, lambda **kept: jaxrbm.estimate(TANDEM, jnp.sum, method=jaxrbm.RandomizedMLMC(0.05, 0.5), **kept)),
     "analyze": (1, lambda **kept: jaxrbm.analyze(pools(), rtol=0.02, **kept).waiting_time),
     "tail": (1, lambda **kept: jaxrbm.tail_probability(TANDEM, [1.0, 2.0], rtol=0.03, **kept)),

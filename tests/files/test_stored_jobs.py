@@ -31,7 +31,8 @@ def test_a_checkpoint_opens_whole(path, tmp_path):
     own = copy(path, tmp_path)
     now = numbers(JOBS[name][1](checkpoint=own))
     if progress == "finished":
-        np.testing.assert_allclose(now, then, rtol=1e-5)
+        np.testing.assert_allclose(now[0], then[0], rtol=1e-5)
+        np.testing.assert_allclose(now, then, rtol=1e-3)  # those releases approximated Student's quantile
         assert drawn(own) == drawn(path)
     else:
         np.testing.assert_array_less(np.nan_to_num(np.abs(now[0] - then[0]) / (then[2] - then[1])), 1)
@@ -46,7 +47,7 @@ def test_an_earlier_checkpoint_is_not_taken_for_another_job(version, tmp_path):
     )
     before = estimate.read_bytes()
     with pytest.raises(jaxrbm.InputError, match="another estimate"):
-        jaxrbm.estimate(TANDEM, lambda y: 0.5 * y[0] - 1, rtol=0.002, checkpoint=estimate)
+        jaxrbm.estimate(TANDEM, lambda y: 0.5 * y[1] - 1, rtol=0.002, checkpoint=estimate)
     assert estimate.read_bytes() == before
     with pytest.raises(jaxrbm.InputError, match="another estimate"):
         jaxrbm.analyze(pools(), rtol=0.021, checkpoint=analysis)

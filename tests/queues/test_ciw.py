@@ -85,7 +85,7 @@ def test_several_classes_become_a_shop():
         ({"batching_distributions": [D.Deterministic(2)] * 2}, "batch"),
         ({"system_capacity": 5}, "system capacity"),
         ({"queue_capacities": [3, 3]}, "a loop"),
-        ({"service_distributions": [D.Sequential([0.1, 0.2]) + D.Deterministic(0)] * 2}, "Sequential"),
+        ({"service_distributions": [D.Sequential([0.1, 0.2])] * 2}, "Sequential"),
         ({"arrival_distributions": [Peak(0.4), None]}, "Peak"),
         ({"routing": Shortest([ciw.routing.Leave()] * 2)}, "custom routing"),
         ({"routing": None}, "routing"),

@@ -66,5 +66,5 @@ def test_few_lines_have_no_type():
 
 
 def test_arrays_have_the_axes_that_their_types_state():
-    functions, *faults = finish(start("-m", "tests.whole.axes")).splitlines()
+    functions, *faults = finish(start(ROOT / "tests" / "whole" / "axes.py")).splitlines()
     assert not faults and int(functions) > 50

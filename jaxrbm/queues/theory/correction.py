@@ -15,8 +15,9 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
-from jaxrbm.model.matrices import Sparse
+from jaxrbm.model.matrices import Dense, Sparse
 from jaxrbm.queues.theory import flows
 from jaxrbm.queues.theory.flows import Routing, Vector, inflow, quotient
 from jaxrbm.queues.theory.traffic import Routed
@@ -69,7 +70,7 @@ class Correction(NamedTuple):
         return _combined(self.fit.doubts, self.doubts)
 
 
-def _combined(weights: tuple[float, ...], rows: Vector) -> Vector:
+def _combined(weights: tuple[float, ...], rows: Float[Dense, "terms d"]) -> Vector:
     total: Vector = (np.array(weights)[:, None] * rows).sum(axis=0)
     return total
 
