@@ -1,68 +1,38 @@
-"""Times one group of jobs and prints JSON. It uses only what the first release had, so that either can run it."""
+"""Times one group of jobs and prints JSON. It uses only public names, so that another checkout can run it too."""
 
 import json
 import resource
 import sys
-import time
-from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 
 import jaxrbm
 from experiments import exact_models
-from jaxrbm.cli.main import main
-
-FACTORY = Path(__file__).parent.parent / "examples" / "factory.toml"
 
 
-def jackson(routing, seed):
-    """Loads from 0.1 to 0.95, both of which occur, and pools of up to 12 servers."""
-    d, random = len(routing), np.random.default_rng(seed)
-    flow = np.linalg.solve(np.eye(d) - routing.T, np.eye(d)[0])
-    servers = np.where(random.random(d) < 0.4, random.integers(2, 13, d), 1)
-    loads = random.permutation(np.linspace(0.1, 0.95, d))
-    return jaxrbm.Network(np.eye(d)[0], loads * servers / flow, routing, servers=servers)
-
-
-def rework(d):
-    """A line in which every third station sends a tenth of its jobs two stations back."""
-    routing = np.eye(d, k=1)
-    routing[2::3] = 0.9 * routing[2::3] + 0.1 * np.eye(d, k=-2)[2::3]
-    return jackson(routing, d)
-
-
-def loops(d):
-    """Every station goes to the next and to two at random, and a twentieth of its jobs leave."""
-    random, routing = np.random.default_rng(d), np.roll(np.eye(d), 1, axis=1) / 2
-    for _ in range(2):
-        routing[np.arange(d), (np.arange(d) + random.integers(1, d, d)) % d] += 1 / 4
-    return jackson(0.95 * routing, d + 1)
-
-
-def seconds(job):
-    began = time.perf_counter()
-    job()
-    return time.perf_counter() - began
-
-
-def hard(seeds="2"):
-    """Every wait or mean to 2%, once compiled."""
-    models = {f"{make.__name__}, d = {d}": make(d) for make in (rework, loops) for d in (10, 30, 50)}
-    models["hard symmetric"], times = exact_models.symmetric(10, 0.2, 0.5)[0], {}
-    for name, model in models.items():
-        solve = jaxrbm.analyze if isinstance(model, jaxrbm.Network) else jaxrbm.estimate
-        solve(model, rtol=0.5)
-        times[name] = np.mean([solve_seconds(solve, model, seed) for seed in range(int(seeds))])
-    return times
-
-
-def solve_seconds(solve, model, seed):
-    return seconds(lambda: solve(model, rtol=0.02, seed=seed))
-
-
-def first(command, *options):
-    """A command on factory.toml in a new process, compiling included."""
-    return {f"first {command}": seconds(lambda: main([command, str(FACTORY), *options]))}
+def gradients(rtol=0.02, seeds=2):
+    """The seconds of a value and of its gradient by the drift, to one tolerance, once compiled."""
+    cases = {
+        "Harrison's tandem": (exact_models.tandem()[0], jnp.sum),
+        "a line of 10": (exact_models.line(np.full(10, 0.8))[0], jnp.sum),
+        "a ring of 100": (exact_models.ring_network(100)[0].to_rbm(), jnp.sum),
+        "symmetric, d = 50": (exact_models.symmetric(50)[0], jnp.sum),
+        "a random network of 40": (exact_models.sparse_network(40)[0].to_rbm(), jnp.sum),
+    }
+    rows = []
+    for name, (model, f) in cases.items():
+        jobs = {
+            "value": lambda model=model, f=f, **asked: jaxrbm.estimate(model, f, **asked),
+            "gradient": lambda model=model, f=f, **asked: jaxrbm.gradient(
+                lambda drift: model.replace(drift=drift), model.drift, f, **asked
+            ),
+        }
+        rows.append({"model": name})
+        for kind, job in jobs.items():
+            job(rtol=0.5)
+            rows[-1][kind] = np.mean([job(rtol=float(rtol), seed=seed).seconds for seed in range(int(seeds))])
+    return rows
 
 
 def large(routes, d):

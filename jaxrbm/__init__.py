@@ -11,9 +11,10 @@ from jaxrbm.estimators.result import Result
 from jaxrbm.estimators.simulate import simulate
 from jaxrbm.files.models import load, save
 from jaxrbm.functions.events import exceeds
+from jaxrbm.gradients.expectation import expectation
 from jaxrbm.gradients.gradient import gradient
 from jaxrbm.gradients.optimize import optimize
-from jaxrbm.gradients.plan import expectation, plan
+from jaxrbm.gradients.plan import plan
 from jaxrbm.model.controlled import ControlledRBM
 from jaxrbm.model.matrices import LowRank, Sparse
 from jaxrbm.model.rbm import RBM

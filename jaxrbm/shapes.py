@@ -27,6 +27,7 @@ Flag = Bool[Array, ""]
 Keys = UInt32[Array, "2 samples"]
 States = Float[Array, "d samples"]
 Faces = Float[Array, "faces samples"]
+Block = Float[Array, "rows steps samples"]
 Values = Float[Array, "outputs samples"]
 
 # On the host, in float64.

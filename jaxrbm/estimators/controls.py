@@ -1,20 +1,29 @@
-"""Control variates for the time averages of the first level.
+"""Control variates for time averages, fitted on the host.
 
 Each output is regressed on a few sums of mean zero. The samples are dealt into folds, and a fold is
 corrected with coefficients fitted on the others, so that fitting adds no bias and hides no variance.
+A derivative needs its coefficients beforehand, on the device. They are fitted on paths of their own.
 """
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
 from jaxrbm.estimators.problem import Problem
-from jaxrbm.execution.batch import Draws
+from jaxrbm.execution.batch import Draws, Sampler
+from jaxrbm.execution.runner import draws_of
 from jaxrbm.model import linear
+from jaxrbm.model.matrices import structure
+from jaxrbm.model.rbm import needs_pilot
+from jaxrbm.paths.martingales import Controls, Martingales
+from jaxrbm.paths.schedule import Schedule
 from jaxrbm.shapes import PerOutput
 
 Grams = Float[np.ndarray, "folds outputs terms terms"]
 
 _FOLDS = 4
+_FITTING_PATHS, _FITTING_STREAM = 64, 2**31  # no level uses that noise
+_WORTHWHILE = 0.8  # of the variance, which the controls must leave less than
 _RIDGE = 1e-6  # on the controls' correlations, since two can coincide or differ by round-off alone
 
 
@@ -49,17 +58,23 @@ def gram(problem: Problem, slopes: Float[np.ndarray, "outputs d"] | None, draws:
     return np.asarray(folds @ folds.swapaxes(-1, -2))
 
 
-def controlled(grams: Grams) -> tuple[PerOutput, PerOutput]:
-    """The mean and variance of each output's corrected samples."""
-    others = grams.sum(axis=0) - grams
-    centred = others[..., 1:, 1:] - others[..., 1:, :1] * others[..., :1, 1:] / others[..., :1, :1]
+def _coefficients(grams: Grams, n: float) -> Float[np.ndarray, "folds outputs controls"]:
+    """Those of least squares, for each of these sums of products."""
+    centred = grams[..., 1:, 1:] - grams[..., 1:, :1] * grams[..., :1, 1:] / grams[..., :1, :1]
     spread = np.sqrt(np.maximum(np.diagonal(centred, axis1=-2, axis2=-1)[..., :-1], 0))
     inverse = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 0)
     correlation = centred[..., :-1, :-1] * inverse[..., None] * inverse[..., None, :]
     # With few samples for each control, a fit to their small differences is noise that can go far astray.
+    ridge = (_RIDGE + (spread.shape[-1] / n) ** 2) * np.eye(spread.shape[-1])
+    return np.asarray(
+        np.linalg.solve(correlation + ridge, (centred[..., :-1, -1] * inverse)[..., None])[..., 0] * inverse
+    )
+
+
+def controlled(grams: Grams) -> tuple[PerOutput, PerOutput]:
+    """The mean and variance of each output's corrected samples."""
     n = grams[:, :, 0, 0].sum(axis=0)
-    ridge = (_RIDGE + (spread.shape[-1] / n.min()) ** 2) * np.eye(spread.shape[-1])
-    fitted = np.linalg.solve(correlation + ridge, (centred[..., :-1, -1] * inverse)[..., None])[..., 0] * inverse
+    fitted = _coefficients(grams.sum(axis=0) - grams, n.min())
     # A corrected sample is these weights times (1, controls, value).
     ones = np.ones((*fitted.shape[:-1], 1))
     weights = np.concatenate([0 * ones, -fitted, ones], axis=-1)
@@ -67,4 +82,40 @@ def controlled(grams: Grams) -> tuple[PerOutput, PerOutput]:
     mean = mapped[..., 0].sum(axis=0) / n
     variance = np.maximum((mapped * weights).sum(axis=(0, -1)) - n * mean**2, 0) / (n - 1)
     # Folds share their fitting errors, which adds a term of this order to the variance of their mean.
-    return mean, variance * (1 + spread.shape[-1] / n)
+    return mean, variance * (1 + fitted.shape[-1] / n)
+
+
+def on_device(problem: Problem, coefficients: Float[np.ndarray, "outputs controls"] | None = None) -> Controls:
+    """The weights by which a kernel takes these multiples of `_controls` from f. By default they are 0."""
+    scales, d = problem.scales, problem.model.dim
+    slopes = np.eye(d) if problem.is_identity else problem.slopes
+    assert slopes is not None
+    multiples = np.zeros((len(slopes), 9)) if coefficients is None else coefficients
+    unexplained, growth, shock, square, dip, *more = multiples.T[:, :, None] * slopes / scales.margins
+    change, work, net = unexplained * scales.sizes, None, None
+    if problem.inverse is not None:
+        own, spilled, net_unexplained, net = more
+        spill, inverse = (
+            structure(matrix).transposed().on_host() for matrix in (problem.dynamics.spill, problem.inverse)
+        )
+        work, change = own + spill(spilled.T).T, change + inverse((net_unexplained * scales.sizes).T).T
+    sums = (shock * scales.sizes - change, -growth, square, dip * scales.sizes**2)
+    nets = (None, None) if work is None or net is None else (-net, -work)
+    margins = None if needs_pilot(problem.model) or problem.model.upper is not None else scales.margins
+    parts = (Martingales(*sums, *nets), change, growth + (0 if net is None else net), work, margins, scales.variance)
+    controls: Controls = jax.tree.map(lambda x: np.asarray(x, problem.model.dtype), Controls(*parts))  # type: ignore[arg-type]
+    return controls
+
+
+def fitted(problem: Problem, sampler: Sampler, schedule: Schedule) -> Controls:
+    """The weights for a problem, from paths of a first level whose sampler has weights of 0."""
+    slopes, firsts = None if problem.is_identity else problem.slopes, range(0, _FITTING_PATHS, sampler.width)
+    with np.errstate(all="ignore"):
+        grams = sum(gram(problem, slopes, draws) for draws in draws_of(sampler, schedule, _FITTING_STREAM, firsts))
+    if not isinstance(grams, np.ndarray) or not np.isfinite(grams).all():
+        return on_device(problem)
+    whole = grams.sum(axis=0, keepdims=True)
+    n, total, squares = whole[0, :, 0, 0], whole[0, :, 0, -1], whole[0, :, -1, -1]
+    helps = controlled(grams)[1] < _WORTHWHILE * (squares - total**2 / n) / n
+    window = Schedule(schedule.phases[-1:]).horizon  # the controls are integrals over it, and the values means
+    return on_device(problem, window * helps[:, None] * _coefficients(whole, n.min())[0])

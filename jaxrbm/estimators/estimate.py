@@ -181,8 +181,12 @@ def solve(
     max_seconds: float | None,
     checkpoint: FilePath | None,
     progress: bool | None,
+    variant: tuple[str, Callable[[], Identity]] | None = None,
 ) -> str | None:
-    """Run a job, from its checkpoint if it has one. Returns why it was cut short, if it was."""
+    """Run a job, from its checkpoint if it has one. Returns why it was cut short, if it was.
+
+    A `variant` of an estimate has a name of its own, and more to its identity.
+    """
     max_seconds = check_seconds(max_seconds)
 
     def settings() -> tuple[object, ...]:
@@ -192,7 +196,14 @@ def solve(
 
     is_compared = checkpoint is not None or jax.process_count() > 1
     identity = job.problem.identity(*settings()) if is_compared else Identity("")
-    store = SharedCheckpoint(checkpoint, "estimate", identity, lambda: migration.fingerprint(job.problem, *settings()))
+    if variant and is_compared:
+        identity = identity.joined(variant[1]())
+    store = SharedCheckpoint(
+        checkpoint,
+        variant[0] if variant else "estimate",
+        identity,
+        lambda: migration.fingerprint(job.problem, *settings()),
+    )
     with store.opened() as stored:
         if stored is not None:
             job.restore(migration.upgraded(stored))

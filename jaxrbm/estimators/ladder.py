@@ -64,13 +64,14 @@ class Ladder:
     """What a sample of each level is. Level l has the step `step / 4^l`. Times are in the model's unit.
 
     Level 0 burns in and averages f. Level l > 0 warms up one path at coarser steps, splits it into a
-    fine and a coarse one, lets their difference settle, and averages it for as long again.
+    fine and a coarse one, lets their difference settle, and averages it.
 
     Attributes:
         horizon: the time over which level 0 averages. Left out, it follows the burn-in.
         fastest: the shortest time scale of any station.
         settle_steps: a level that only a fast station needs settles at first for this many of its steps.
         ordered, warm: whether the LCP's iterations follow the flow, and start from the mean push.
+        late: the time over which a finer level averages, in its times to settle.
         iterations, settles: each level's count of iterations, and its time to settle.
     """
 
@@ -81,6 +82,7 @@ class Ladder:
     settle_steps: int
     ordered: bool
     warm: bool
+    late: float = 1.0
     ensemble: Ensemble | None = None
     iterations: list[int] = dataclasses.field(default_factory=list)
     settles: list[float] = dataclasses.field(default_factory=list)
@@ -184,7 +186,7 @@ class Ladder:
             for rung in range(1, level):
                 phases.append(self._phase(rung, TUNING.rung_steps * self.step_of(rung), phases[-1]))
         # The early window is about where the next level's own window lies if that is cut.
-        for share, weights in ((0.25, (0.0, 0.0)), (0.25, (0.0, 1.0)), (0.5, (0.0, 0.0)), (1.0, (1.0, 0.0))):
+        for share, weights in ((0.25, (0.0, 0.0)), (0.25, (0.0, 1.0)), (0.5, (0.0, 0.0)), (self.late, (1.0, 0.0))):
             phase = self._phase(level, share * settle, phases[-1])
             phases.append(dataclasses.replace(phase, coarse=self._resolution(level - 1), weights=weights))
         return Schedule(tuple(phases))

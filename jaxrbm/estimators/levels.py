@@ -20,6 +20,7 @@ from jaxrbm.estimators.state import STREAMS, Samples
 from jaxrbm.execution.batch import Draws, Sampler
 from jaxrbm.execution.tally import Tally
 from jaxrbm.model.rbm import needs_pilot
+from jaxrbm.paths.martingales import Controls
 from jaxrbm.paths.order import FEW_FACES
 from jaxrbm.paths.schedule import RATIO
 
@@ -29,7 +30,7 @@ Run: TypeAlias = Job[AdaptiveMLMC]
 def first_ladder(job: Run) -> Ladder:
     problem, method, tuning, scales = job.problem, job.method, job.tuning, job.problem.scales
     # Coarser first steps would give levels whose differences are as noisy as a path.
-    steps_in_slowest = 4 if job.state.accuracy > tuning.loose else 8
+    steps_in_slowest = 4 if job.state.accuracy > tuning.loose / (1.5 if problem.differentiated else 1) else 8
     step = min(scales.slowest / steps_in_slowest, float(scales.own_times.max()) / 2, scales.longest_step)
     burn_in = tuning.burn_in * scales.relaxation_time
     if not scales.settled:  # the job will give up after its first round, however long that is
@@ -47,6 +48,7 @@ def first_ladder(job: Run) -> Ladder:
         settle_steps=settle_steps // 2 if settle_steps > tuning.halved_settle_steps else settle_steps,
         ordered=problem.needs_order or (method.iterations is None and _order_pays(job, step, warm)),
         warm=warm,
+        late=tuning.derivatives_window if problem.differentiated and job.state.accuracy <= tuning.loose else 1.0,
     )
 
 
@@ -74,17 +76,32 @@ def begin_again(job: Run, ladder: Ladder) -> None:
 
 def equip(job: Run, outputs: Outputs) -> tuple[Outputs, Sampler]:
     problem, ladder = job.problem, job.ladder
-    may_control = job.method.control_variates and outputs.group == 1
-    controlled = may_control and (problem.is_identity or problem.slopes is not None)
+    controlled = job.method.control_variates and ladder.ensemble is None
+    controlled = controlled and (problem.is_identity or problem.slopes is not None)
+    if problem.differentiated:
+        controlled = controlled and problem.observable.size <= job.tuning.most_controlled_outputs
     sampler = problem.sampler(problem.scales.starts, ordered=ladder.ordered, warm=ladder.warm, controlled=controlled)
+    if problem.differentiated and controlled:
+        problem.controls = problem.controls or _fitted_controls(job, sampler)
+        sampler.inputs = sampler.inputs._replace(controls=problem.controls)
     return outputs, outputs.equip(sampler)
+
+
+def _fitted_controls(job: Run, sampler: Sampler) -> Controls:
+    """From a short first level. Its sampler has the form of the job's own, so that one kernel serves both."""
+    ladder = first_ladder(job)
+    ladder.horizon = ladder.burn_in
+    ladder.add_level(job.method.iterations or _first_iterations(job, 0))
+    idle = dataclasses.replace(sampler, inputs=sampler.inputs._replace(controls=controls.on_device(job.problem)))
+    return controls.fitted(job.problem, idle, ladder.schedule(0, controlled=True))
 
 
 def kind(job: Run, number: int) -> Kind:
     if number == 0:
         return Kind(job.ladder.start_schedule(), functools.partial(_tally_of_starts, job))
     controlled = number == 1 and job.sampler.controlled
-    tally = functools.partial(_tally_with_controls, job) if controlled else job.tally
+    on_host = controlled and job.sampler.inputs.controls is None
+    tally = functools.partial(_tally_with_controls, job) if on_host else job.tally
     return Kind(job.ladder.schedule(number - 1, controlled), tally)
 
 
@@ -165,7 +182,7 @@ def lcp_errors(job: Run) -> dict[int, float]:
 def _lcp_limit(job: Run, level: int) -> float:
     """A level's LCP error cancels against the next level's, so only the last two must be tiny."""
     last = max(job.ladder.levels, job.method.levels or job.ladder.needed_levels) - 1
-    limit = job.tuning.lcp_share / 2 * job.state.accuracy * 4.0 ** (last - level) / job.outputs.lcp_gain
+    limit = job.tuning.lcp_share / 2 * job.state.accuracy * 4.0 ** (last - level) / job.asked.lcp_gain
     return float(np.clip(limit, *job.tuning.lcp_errors))
 
 

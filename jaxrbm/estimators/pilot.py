@@ -23,6 +23,9 @@ _ITERATIONS = 8
 _MET = 0.02  # the mean distance between the two paths, over a coordinate's spread, at which they have met
 _BOX_STEPS = 16  # in the time that noise takes to cross a box. A step then all but never reaches both sides
 _STIFF_STEP = 0.5  # over the drift's steepest slope; at 2, freezing the drift for a step is unstable
+_RIPPLE = 0.7  # of a step's noise, by which the drift's change over that noise may move the state
+_HALVINGS = 12
+_QUIET = 1e-4  # of the largest variance. A coordinate with less follows the others, and not its noise
 _SPREADS = 3  # from the mean to either start
 
 
@@ -63,10 +66,12 @@ class Pilot:
         """The distance at which a coordinate's drift overtakes its noise, within its box."""
         deviation = np.sqrt(np.where(self.variance > 0, self.variance, self.variance.max() or 1))
         trials = np.minimum(deviation[:, None] * np.geomspace(1e-8, 1e8, 65), self.upper[:, None])
-        with np.errstate(invalid="ignore"):
-            overtaken = (2 * trials * np.abs(self.drift(trials)) >= deviation[:, None] ** 2) | (
-                trials >= self.upper[:, None] / 3
-            )
+        with np.errstate(invalid="ignore", over="ignore"):
+            drift = self.drift(trials)
+            # A push away from the face that fades within a few times the distance says nothing of the spread.
+            fades = (drift > 0) & (np.roll(drift, -3, axis=1) < drift / 2)
+            overtaken = (2 * trials * np.abs(drift) >= deviation[:, None] ** 2) & ~fades
+        overtaken |= trials >= self.upper[:, None] / 3
         # A coordinate with no drift of its own is moved by the others.
         roots = trials[np.arange(len(trials)), overtaken.argmax(axis=1)] / deviation
         found = overtaken.any(axis=1)
@@ -80,17 +85,36 @@ class Pilot:
         starts = np.clip(mean + np.outer([-_SPREADS, _SPREADS], spread), 0, self.upper)
         crossing = np.min(self.upper[noisy] ** 2 / self.variance[noisy], initial=np.inf)
         longest = min(crossing / _BOX_STEPS, _STIFF_STEP / max(self._steepness(starts, spread), 1e-300))
+        longest = self._smooth_step(starts, longest, slowest / 4)
         # Meeting within 2% of a spread from six spreads apart takes about six relaxation times.
         relaxation = max(horizon / 6, slowest / 2)
         return Scales(variance / (2 * spread), variance, variance, self.solve, starts, relaxation, float(longest))
 
+    def _changes(self, starts: Columns, distance: PerStation) -> Columns:
+        """How much the drift differs between seeded pairs of states that are this far apart."""
+        random = np.random.default_rng(0)
+        here = starts[0, :, None] + (starts[1] - starts[0])[:, None] * random.random((len(distance), 65))
+        move = distance[:, None] * random.choice([-1.0, 1.0], here.shape) * random.uniform(0.5, 1.5, here.shape)
+        there = np.minimum(np.abs(here + move), self.upper[:, None])  # never on a face, where it may be unbounded
+        return np.asarray(np.nan_to_num(np.abs(self.drift(there) - self.drift(here))))
+
     def _steepness(self, starts: Columns, spread: PerStation) -> float:
         """How fast the drift changes between states about a spread apart, relative to the change of state."""
-        random = np.random.default_rng(0)
-        here = starts[0, :, None] + (starts[1] - starts[0])[:, None] * random.random((len(spread), 32))
-        move = spread[:, None] * random.choice([-1.0, 1.0], here.shape)
-        change = self.drift(np.clip(here + move, 0, self.upper[:, None])) - self.drift(here)
-        return float(np.nan_to_num(np.abs(change) / spread[:, None]).mean(axis=1).max())
+        changes = self._changes(starts, spread)
+        return float(
+            (np.minimum(changes, np.quantile(changes, 0.9, axis=1, keepdims=True)).mean(axis=1) / spread).max()
+        )
+
+    def _smooth_step(self, starts: Columns, longest: float, usual: float) -> float:
+        """`longest`, or a step over whose noise the drift seldom changes by much, as a ripple would make it."""
+        noisy, step = self.variance > _QUIET * self.variance.max(), min(longest, usual)
+        for _ in range(_HALVINGS if noisy.any() else 0):
+            noise = np.sqrt(self.variance * step)
+            own = np.where(noisy, noise, 0)
+            if np.all((np.quantile(self._changes(starts, own), 0.75, axis=1) * step <= _RIPPLE * noise)[noisy]):
+                break
+            longest = step = step / 2
+        return longest
 
     def _run(self, scales: Scales, horizon: float, step: float) -> tuple[Columns, Columns]:
         """The states after this time from the low start and from the high one."""

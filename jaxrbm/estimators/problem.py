@@ -13,21 +13,25 @@ from jaxrbm.errors import InputError
 from jaxrbm.estimators.allocation import ratio
 from jaxrbm.estimators.iterations import Convergence, damped
 from jaxrbm.estimators.pilot import Pilot
+from jaxrbm.estimators.smoothing import smoothing_width
 from jaxrbm.execution.batch import GROUP, Sampler
 from jaxrbm.execution.devices import device_strategy, quick_jit
 from jaxrbm.functions import observable
 from jaxrbm.functions.observable import Observable
 from jaxrbm.functions.probes import identity_of
 from jaxrbm.identity import Identity, digest
+from jaxrbm.model.factors import SMALL
 from jaxrbm.model.matrices import LowRank, Matrix
 from jaxrbm.model.rbm import RBM, faces_of, needs_pilot, scales_of, stability_of
 from jaxrbm.model.scales import Scales
 from jaxrbm.paths import dynamics, noise
-from jaxrbm.paths.blocks import Inputs
+from jaxrbm.paths.martingales import Controls
 from jaxrbm.paths.order import FEW_FACES, Order, Tour, flow_tour, order_of, order_pays
+from jaxrbm.paths.walker import Inputs
 from jaxrbm.shapes import Columns, PerStation, PyTree, States, UserFunction
 
 _NUDGES = 256
+_DENSE_FOR_DERIVATIVES = 128  # stations, up to which a dense R^-1 saves a derivative more variance than it costs
 _MOST_SLOPES = 4_000_000  # entries of f's Jacobian, beyond which control variates cost more than they save
 
 _evaluate = quick_jit(Observable.__call__)
@@ -40,6 +44,9 @@ class Problem:
     Args:
         differentiated: whether derivatives will be taken along the paths. An event is then smoothed.
         prepared: the model as the kernels read it, if the caller has that already.
+
+    Attributes:
+        controls: the control variates that its samplers apply on the device, once some are fitted.
     """
 
     def __init__(
@@ -62,12 +69,22 @@ class Problem:
         if f is not None:
             # Only at 0, where every path starts, can f be tried without leaving the model's range.
             check_values(self.evaluate(np.zeros((model.dim, 1))), "at y = 0", infinite=True)
+        self.controls: Controls | None = None
         if self.observable.faces:
             self._check_linear_in_pushes()
+            self.observable = dataclasses.replace(self.observable, weighs_pushes=self._weighs_pushes())
         if differentiated and self.observable.has_margin:
-            spread = self.margins(self.typical_states(64)).std(axis=1)
-            width = np.where(spread > 0, spread, 1).astype(model.dtype)
+            width = smoothing_width(self.margins, self.typical_states(5 * 64), model.upper).astype(model.dtype)
             self.observable = dataclasses.replace(self.observable, width=width)
+
+    def _weighs_pushes(self) -> bool:
+        """Whether what a push adds to f differs between seeded states of all sizes, beyond round-off."""
+        generator = np.random.default_rng(0)
+        states = generator.exponential(size=(self.model.dim, 64)) * np.geomspace(1e-6, 1e8, 64)
+        rates = np.outer(generator.uniform(1, 2, self.observable.faces), np.ones(64))
+        without, pushed = (np.nan_to_num(self.evaluate(states, rates=share * rates)) for share in (0, 1))
+        added, round_off = pushed - without, 1e-6 * (np.abs(pushed) + np.abs(without))
+        return bool(np.any(np.abs(added - added[:, :1]) > round_off + round_off[:, :1]))
 
     def _check_linear_in_pushes(self) -> None:
         """A push is a burst over no time, so only what is linear in its rate has a limit as the step shrinks."""
@@ -128,7 +145,8 @@ class Problem:
     @functools.cached_property
     def inverse(self) -> Matrix | None:
         """R^-1, where it is cheap. A box has no use for it."""
-        return _inverse(self.dynamics.spill) if self.model.upper is None else None
+        most_dense = _DENSE_FOR_DERIVATIVES if self.differentiated and not self.strategy.side_by_side else SMALL
+        return _inverse(self.dynamics.spill, most_dense) if self.model.upper is None else None
 
     @property
     def width(self) -> int:
@@ -154,7 +172,8 @@ class Problem:
             starts.astype(dtype),  # type: ignore[arg-type]
             self.order if ordered else None,
             (self.scales.margins if warm else np.zeros(faces_of(self.model))).astype(dtype),  # type: ignore[arg-type]
-            self.inverse if controlled else None,
+            self.inverse if controlled or self.controls else None,
+            controls=self.controls,
         )
         return Sampler(inputs, self.seed, self.width, controlled=controlled)
 
@@ -189,11 +208,8 @@ class Problem:
 
     def typical_states(self, count: int) -> Columns:
         """Seeded states of about the size that the model visits."""
-        low, high = self.scales.starts[:, :, None]
-        states = low + (high - low) / 3 * np.random.default_rng(0).exponential(size=(self.model.dim, count))
-        return np.asarray(
-            states if self.model.upper is None else np.minimum(states, np.asarray(self.model.upper)[:, None])
-        )
+        states = states_between(self.scales.starts, count)
+        return states if self.model.upper is None else np.minimum(states, np.asarray(self.model.upper)[:, None])
 
     @functools.cached_property
     def pinned(self) -> PerStation:
@@ -208,7 +224,7 @@ class Problem:
     @functools.cached_property
     def slopes(self) -> Float[np.ndarray, "outputs d"] | None:
         """The mean Jacobian of f over typical states, or None where it is zero, too large or undefined."""
-        if self.is_event or self.observable.size * self.model.dim > _MOST_SLOPES:
+        if (self.is_event and self.observable.width is None) or self.observable.size * self.model.dim > _MOST_SLOPES:
             return None
         try:
             jacobian = np.asarray(_mean_jacobian(self.observable, self.typical_states(8).astype(self.model.dtype)))
@@ -226,6 +242,12 @@ class Problem:
             own = Identity("") if function is None else identity_of(function, model.dim, model.dtype, probed)
             identity = identity.joined(own)
         return identity
+
+
+def states_between(starts: Float[np.ndarray, "2 d"], count: int) -> Columns:
+    """Seeded states, most of which lie between a low and a high start."""
+    low, high = starts[:, :, None]
+    return np.asarray(low + (high - low) / 3 * np.random.default_rng(0).exponential(size=(len(low), count)))
 
 
 def push_scale(scales: Scales) -> float:
@@ -270,11 +292,13 @@ def check_values(
 
 _prepare = quick_jit(dynamics.dynamics_of, static_argnums=1)
 _pinned = quick_jit(lambda prepared: prepared.pinned)
-_inverse = quick_jit(dynamics.inverse_reflection)
+_inverse = quick_jit(dynamics.inverse_reflection, static_argnums=1)
 
 
-@quick_jit
-def _mean_jacobian(f: Observable, states: States) -> Float[jax.Array, "outputs d"]:
+def mean_jacobian(f: Observable, states: States) -> Float[jax.Array, "outputs d"]:
     d = states.shape[0]
     jacobian = jax.jacfwd if d <= f.size else jax.jacrev
     return jnp.asarray(jacobian(lambda shift: f(states + shift[:, None], 1.0).mean(axis=1))(jnp.zeros(d, states.dtype)))
+
+
+_mean_jacobian = quick_jit(mean_jacobian)

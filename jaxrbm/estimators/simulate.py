@@ -15,6 +15,7 @@ from jaxrbm.model.arrays import Numbers, is_traced
 from jaxrbm.model.matrices import LowRank
 from jaxrbm.model.rbm import Model, as_rbm, faces_of, scales_of, stability_of
 from jaxrbm.paths.dynamics import prepare
+from jaxrbm.paths.guards import once_differentiable
 from jaxrbm.paths.noise import SeedLike, seed_words
 from jaxrbm.paths.order import Tour, order_of
 from jaxrbm.paths.trajectories import Layout, Paths, trajectories
@@ -72,7 +73,9 @@ def simulate(
 
     def run(count: int) -> Paths:
         layout = Layout(steps, paths, every, scheme == "bridge", device_strategy().loops(count))
-        result: Paths = trajectories(rbm, start, words, np.asarray(step, rbm.dtype), count, order, layout)
+        result: Paths = trajectories(
+            *once_differentiable((rbm, start)), words, np.asarray(step, rbm.dtype), count, order, layout
+        )
         return result
 
     if iterations is not None:

@@ -12,6 +12,7 @@ class Tuning:
     # The first ladder.
     burn_in: float = 4  # relaxation times
     window: float = 3  # burn-ins over which level 0 averages, so that a quarter of its steps go to the burn-in
+    derivatives_window: float = 2  # times to settle over which a finer level averages, whose noise is most of theirs
     loose: float = 0.025  # the accuracy above which the first step is twice as long
     accuracies: tuple[float, float] = (2e-3, 0.05)  # that it is made for; a tighter one is approached in stages
     settle_steps: tuple[int, int] = (256, 2048)  # the range of a fine level's first time to settle, in its own steps
@@ -19,6 +20,7 @@ class Tuning:
     rung_steps: int = 32  # at each coarser step before a short level. Two steps' worth of the last settle a station
     unsettled_steps: int = 256  # in the burn-in of a model that a pilot run never saw settle
     least_for_controls: int = 64  # paths of level 0: a fold's nine coefficients are fitted on three quarters of them
+    most_controlled_outputs: int = 16  # of a differentiated f. On the device, each costs a pass over the stations
     small_work: float = 5e6  # with less at stake, finer levels need not wait for the first level's checks
 
     # The shares of the tolerance at which a bias is cut. Together they leave room for sampling error.

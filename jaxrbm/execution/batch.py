@@ -11,9 +11,10 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxrbm.execution.tally import Tally
-from jaxrbm.paths.blocks import Inputs, Martingales
 from jaxrbm.paths.kernels import Differentiable
+from jaxrbm.paths.martingales import Martingales
 from jaxrbm.paths.schedule import Schedule
+from jaxrbm.paths.walker import Inputs
 from jaxrbm.shapes import PyTree, Seed
 
 GROUP = 32  # paths whose gradients are summed, since reverse mode gives the gradient of a sum

@@ -33,7 +33,7 @@ class Pushes(NamedTuple):
 @functools.partial(
     jax.tree_util.register_dataclass,
     data_fields=["constants", "params", "width"],
-    meta_fields=["program", "layout", "faces"],
+    meta_fields=["program", "layout", "faces", "weighs_pushes"],
 )
 @dataclasses.dataclass(frozen=True)
 class Observable:
@@ -44,6 +44,7 @@ class Observable:
         width: if given, f is an event, to be smoothed over `softness * width`.
         layout: if f returns a tree, where its leaves lie in the flat array that the program returns.
         faces: if f reads the rates of pushing, how many faces there are; else 0.
+        weighs_pushes: False if what a push adds to f is known not to depend on the state, which is cheaper.
     """
 
     program: Program
@@ -52,6 +53,7 @@ class Observable:
     width: Float[Array | np.ndarray, " outputs"] | None = None
     layout: TreeLayout | None = None
     faces: int = 0
+    weighs_pushes: bool = True
 
     def shaped(self, flat: np.ndarray) -> PyTree:
         """An array or a tree like f's result, from a number for each output."""

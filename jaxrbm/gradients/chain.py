@@ -1,5 +1,6 @@
 """The chain rule from the kernels' inputs back to the user's parameters."""
 
+import dataclasses
 import functools
 import threading
 from collections.abc import Hashable
@@ -14,10 +15,13 @@ from jaxtyping import Bool, Float
 
 from jaxrbm.errors import InputError
 from jaxrbm.execution.devices import quick_jit
+from jaxrbm.functions.observable import reads_pushes, takes_params, trace
+from jaxrbm.functions.parameters import Split
 from jaxrbm.functions.program import Program
+from jaxrbm.identity import Identity, digest
 from jaxrbm.model.arrays import as_array, cast, common_dtype, is_traced
 from jaxrbm.model.matrices import Sparse, is_structured, structure
-from jaxrbm.model.rbm import RBM, Build, Model, as_rbm, stability_of
+from jaxrbm.model.rbm import RBM, Build, Model, as_rbm, faces_of, stability_of
 from jaxrbm.paths.dynamics import Dynamics, dynamics_of
 from jaxrbm.paths.kernels import Differentiable
 from jaxrbm.shapes import Parameters, PyTree, UserFunction
@@ -51,15 +55,18 @@ class Chain:
 
     Attributes:
         start: the parameters that were given, flat.
+        split: their numbers from the rest. Wherever a method takes or gives `params`, it is the numbers alone.
     """
 
-    def __init__(self, build: Build | None, params: PyTree):
+    def __init__(self, build: Build | None, params: PyTree, whole_numbers: bool = True):
         if build is not None and not callable(build):
             raise InputError(f"build must be a function from the parameters to a model, not {build!r}")
         if is_traced(params):
             raise InputError("this runs on the host; under jit, vmap or grad use jaxrbm.expectation")
         self._build = build
         params = jax.tree.map(lambda x: Sparse.from_scipy(x) if scipy.sparse.issparse(x) else x, params)
+        self.split = Split(params, whole_numbers)
+        params = self.split.numbers
         self.dtype = common_dtype(params)
         paths, self._structure = jax.tree.flatten_with_path(params)
         leaves = [np.asarray(as_array("params", leaf), float) for _, leaf in paths]
@@ -73,8 +80,31 @@ class Chain:
 
     def build(self, params: PyTree) -> Model:
         with jax.default_matmul_precision("highest"):  # a GPU's default, TF32, would build another model
-            model: Model = params if self._build is None else self._build(params)
+            whole = self.split.joined(params)
+            model: Model = whole if self._build is None else self._build(whole)
         return model
+
+    def with_numbers(self, f: UserFunction | None) -> UserFunction | None:
+        """A function whose second argument is the parameters, as one that takes only their numbers."""
+        if f is None or self.split.is_plain or not takes_params(f):
+            return f
+        if reads_pushes(f):
+            return lambda y, numbers, *, pushes: f(y, self.split.joined(numbers), pushes=pushes)
+        return lambda y, numbers: f(y, self.split.joined(numbers))
+
+    def identity(self, like: Differentiable) -> Identity:
+        """What tells this `build` from another that gives the same model: its slopes along fixed directions."""
+        generator = np.random.RandomState(0)  # which NumPy has frozen
+        rows = jax.tree.map(lambda x: generator.uniform(1, 2, (2, *np.shape(x))).astype(x.dtype), like)
+        if like.dynamics.steering is not None:  # the order of what it captures depends on the version of JAX
+            steering = dataclasses.replace(
+                rows.dynamics.steering,
+                constants=[np.ones((2, *x.shape), x.dtype) for x in like.dynamics.steering.constants],
+            )
+            rows = rows._replace(dynamics=rows.dynamics._replace(steering=steering))
+        slopes = np.nan_to_num(self.pullback(self.params(self.start), rows))
+        room = 1e-4 * np.abs(slopes).max(axis=0) + 1e-6 * np.abs(slopes).max()
+        return Identity(digest(repr(self._paths), self.start.astype(np.float32)), probes=np.array([slopes[0], room]))
 
     def tree(self, flat: Float[np.ndarray, "*batch parameters"]) -> PyTree:
         """A tree like the parameters, whose leaves have the batch axes in front."""
@@ -95,6 +125,17 @@ class Chain:
         model = as_rbm(self.build(params))
         stability_of(model)
         return model
+
+    def traces(self, f: UserFunction | None) -> bool:
+        """Whether `build` and f can be traced with every number as a float."""
+        try:
+            params = self.params(self.start)
+            model = as_rbm(self.build(params))
+            Program(self._dynamics, params)
+            trace(self.with_numbers(f), model.dim, model.dtype, params, faces=faces_of(model))
+        except Exception:  # whatever the user's functions raise, and will again if the integers were not its cause
+            return False
+        return True
 
     def _dynamics(self, params: PyTree) -> Dynamics:
         return dynamics_of(as_rbm(self.build(params)), differentiable=True)

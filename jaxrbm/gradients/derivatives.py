@@ -11,6 +11,8 @@ from jaxrbm.estimators.outputs import Outputs, Sampled, Tolerance, means
 from jaxrbm.estimators.problem import Problem
 from jaxrbm.execution.batch import GROUP, Draws, Sampler
 from jaxrbm.gradients.chain import Chain
+from jaxrbm.identity import Identity
+from jaxrbm.paths.kernels import Differentiable
 from jaxrbm.paths.noise import SeedLike
 from jaxrbm.shapes import Parameters, PerOutput, UserFunction, WhichOutputs
 
@@ -63,8 +65,12 @@ class Derivatives:
             name=self._name,
             equip=self._equip,
             group=GROUP,
+            least_samples=8,
             lcp_gain=3.0,  # measured on the exact models: a derivative's LCP error is up to three times the value's
         )
+
+    def identity(self) -> Identity:
+        return self.chain.identity(Differentiable(self.problem.dynamics, self.problem.observable.params))
 
     def rows(self, outputs: np.ndarray) -> Rows:
         """The derivatives among `outputs`."""

@@ -1,5 +1,6 @@
 """Cheap, noisy values and gradients of an objective, from a plan that follows the model."""
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -9,24 +10,26 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
 from jaxrbm.errors import InputError
-from jaxrbm.estimators.estimate import Method
+from jaxrbm.estimators.estimate import Method, make_job
 from jaxrbm.estimators.job import Estimator, Job, Kind, SomeJob
 from jaxrbm.estimators.outputs import Outputs, means
 from jaxrbm.estimators.problem import Problem
 from jaxrbm.estimators.state import REACHED, LevelRow, Samples, State
-from jaxrbm.execution.batch import Sampler
+from jaxrbm.execution.batch import Draws, Sampler
 from jaxrbm.execution.driver import drive
+from jaxrbm.execution.tally import Tally
 from jaxrbm.gradients.chain import Chain
 from jaxrbm.gradients.derivatives import Derivatives
 from jaxrbm.gradients.jumps import JUMP_MESSAGE, has_jump
-from jaxrbm.gradients.plan import Recipe, TimeScales, planning_job, recipe_of
+from jaxrbm.gradients.plan import Recipe, TimeScales, recipe_of
 from jaxrbm.model.rbm import needs_pilot, scales_of
 from jaxrbm.paths import noise
-from jaxrbm.shapes import Accuracy, Parameters, PerOutput, Seed, UserFunction
+from jaxrbm.shapes import Accuracy, Parameters, PerOutput, PerStation, Seed, UserFunction
 
 _DRIFT = 1.5  # the factor by which a time scale may change before the plan is made again
 _REPLAN_EVERY = 100  # steps, since f's variance may move while the time scales do not
-_FIRST_REPLAN = 8  # the step from which a model that needs a pilot is planned again at every power of 2
+_MOVED = 1.5  # the factor by which the paths' spread may change before a model that needs a pilot is planned again
+_BARELY_STABLE = 16  # times the relaxation time of the last plan
 _LEAST_VARIANCE = 1e-3  # of level 0's: a derivative's level differences shrink more slowly than the value's
 
 
@@ -51,14 +54,30 @@ def _level_rates(
     return np.asarray(whole_batches * np.sqrt(np.append(1, np.minimum(shares[1:], 1))))
 
 
+class Overshoot(InputError):
+    """The search has come to a model that does not settle, or only barely."""
+
+
 def _equip(job: Job[Recipe]) -> tuple[Outputs, Sampler]:
-    plain = job.problem.sampler(np.array([job.method.start] * 2), ordered=job.method.tour is not None)
+    origin, ordered = job.method.origin, job.method.tour is not None
+    assert origin is not None
+    plain = job.problem.sampler(origin.starts, ordered=ordered)
+    plain.inputs = plain.inputs._replace(controls=origin.controls, inverse=origin.inverse)
+    plain.controlled = origin.controls is not None  # as the plan's own job was, whose kernel is compiled
     return job.asked, job.asked.equip(plain)
+
+
+def _tally(job: Job[Recipe], draws: Draws) -> Tally:
+    """With the squared distance of each station's last state from the low start, by which a model is seen to move."""
+    with np.errstate(all="ignore"):
+        return job.tally(draws)._replace(height=((draws.last - np.array(job.method.start)[:, None]) ** 2).sum(axis=1))
 
 
 # Draws given numbers of paths of a recipe's levels, and stops.
 _FIXED = Estimator(
-    equip=_equip, kind=lambda job, level: Kind(job.method.levels[level].schedule, job.tally), decide=lambda job: REACHED
+    equip=_equip,
+    kind=lambda job, level: Kind(job.method.levels[level].schedule, functools.partial(_tally, job)),
+    decide=lambda job: REACHED,
 )
 
 
@@ -82,31 +101,46 @@ class Descent:
         self._slopes = None if objective is None else jax.jit(jax.value_and_grad(objective, (0, 1)))
         self._recipe: Recipe | None = None
         self._rates = np.zeros(0)  # the mean number of paths of each level in a step
+        self._is_piloted = False
+        self.heights: list[PerStation] = []  # of the paths of each step since the plan was made
 
-    def follow(self, x: Parameters, seed: Seed, step: int) -> bool:
-        """Plan again if the model's time scales have moved, or may have. Says whether it did."""
+    def needs_plan(self, x: Parameters, step: int) -> bool:
+        """Whether the model's time scales have moved, or may have."""
+        if self._recipe is None or step % _REPLAN_EVERY == 0:
+            return True
+        if self._is_piloted:
+            return self.has_moved(_MOVED)
+        return self._recipe.scales.distance(TimeScales.of(scales_of(self.chain.model(self.chain.params(x))))) >= _DRIFT
+
+    def has_moved(self, factor: float) -> bool:
+        """Whether the last paths spread this much more or less than the plan's first, on average or at the most."""
+        if not self._is_piloted or not self.heights:
+            return False
+        with np.errstate(all="ignore"):
+            changes = np.log((self.heights[-1] + 1e-300) / (self.heights[0] + 1e-300)) / 2
+        return not max(abs(changes.mean()), np.abs(changes).max() / 2) < math.log(factor)
+
+    def plan(self, x: Parameters, seed: Seed, step: int) -> None:
         params = self.chain.params(x)
         model = self.chain.model(params)
-        if self._recipe and step % _REPLAN_EVERY:
-            if needs_pilot(model):  # its scales are costly to see, and move most at first
-                if step < _FIRST_REPLAN or step.bit_count() > 1:
-                    return False
-            elif self._recipe.scales.distance(TimeScales.of(scales_of(model))) < _DRIFT:
-                return False
         problem = Problem(model, self.f, seed, params, differentiated=True)
         if has_jump(problem):
             raise InputError(JUMP_MESSAGE)
         if self._slopes is None and problem.observable.shape:
             raise InputError(f"f has shape {problem.observable.shape}: make it a scalar, or give objective=")
-        job = planning_job(problem, self.method, *self.tolerance)
+        relaxation = problem.scales.relaxation_time
+        if self._recipe and (
+            not problem.scales.settled or relaxation > _BARELY_STABLE * self._recipe.scales.relaxation
+        ):
+            raise Overshoot(f"at step {step} of the search, the model is unstable or barely stable")
+        job = make_job(problem, self.method, *self.tolerance)
         _finish(job)
         summary = job.summary()
         if not np.isfinite(summary.bias).any() and not problem.is_monotone:
-            raise InputError(f"at step {step} of the search, {job.reason}")
-        self._recipe = recipe_of(job)
+            raise Overshoot(f"at step {step} of the search, {job.reason}")
+        self._recipe, self._is_piloted, self.heights = recipe_of(job), needs_pilot(model), []
         costs = np.array([level.schedule.steps for level in self._recipe.levels], float)
         self._rates = _level_rates(summary.levels, costs, self.chains, problem.width)
-        return True
 
     def _mean(self, problem: Problem, outputs: Outputs) -> PerOutput:
         """An unbiased estimate of what the plan estimates, from whole batches."""
@@ -116,6 +150,11 @@ class Descent:
         job = Job(problem, outputs, _FIXED, self._recipe)
         job.restore(State([Samples(level, int(count)) for level, count in enumerate(paths)]))
         _finish(job)
+        first = job.state.samples[0].tally
+        assert first.height is not None
+        self.heights[1:] = [first.height / first.paths]
+        if not all(np.isfinite(samples.tally.missing).all() for samples in job.state.samples if samples.drawn):
+            raise Overshoot("the paths blow up")
         terms = zip(self._recipe.levels, job.state.samples, self._rates)
         return np.asarray(sum(level.weight * s.drawn / rate * s.tally.mean for level, s, rate in terms if s.drawn))
 

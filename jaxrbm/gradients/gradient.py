@@ -7,20 +7,22 @@ import time
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
 from jaxrbm.errors import InputError, first_fault
-from jaxrbm.estimators.estimate import Method, check_seconds, estimate, make_job, state_notes
+from jaxrbm.estimators.estimate import FilePath, Method, check_seconds, estimate, make_job, solve, state_notes
 from jaxrbm.estimators.problem import Problem
 from jaxrbm.estimators.result import Result, result_of
-from jaxrbm.execution.driver import drive
 from jaxrbm.functions.observable import reads_pushes, takes_params, with_params
 from jaxrbm.functions.outputs import flattened
+from jaxrbm.functions.parameters import Split
 from jaxrbm.gradients.chain import Chain
 from jaxrbm.gradients.derivatives import Derivatives
 from jaxrbm.gradients.jumps import JUMP_MESSAGE, has_jump
 from jaxrbm.gradients.plan import Plan, recipe_of
+from jaxrbm.gradients.self_check import disagreement
 from jaxrbm.model.controlled import ControlledRBM
 from jaxrbm.model.rbm import Build, Frozen, Model
 from jaxrbm.paths.noise import SeedLike
@@ -77,27 +79,36 @@ class GradientResult(Result):
         return super().to_dict() | {"format": "jaxrbm.gradient", "gradient": self.table().rows}
 
 
-def arguments(
-    build: Build | Model | None, params: PyTree, f: UserFunction | None, only_params: bool = False
-) -> tuple[Chain, UserFunction | None]:
-    """The chain and f of a call `(build, params, f)` or `(model, f)`.
-
-    With `only_params`, a controlled model's other numbers are held fixed.
-    """
+def _build_params_and_f(
+    build: Build | Model | None, params: PyTree, f: UserFunction | None, only_params: bool
+) -> tuple[Build | None, object, UserFunction | None]:
     if not isinstance(build, Frozen):
-        return Chain(build, params), f  # type: ignore[arg-type]
+        return build, params, f  # type: ignore[return-value]
     if params is not None and (f is not None or not callable(params)):
         raise InputError("with a model in place of build, the next argument is f; there are no other params")
     model, cost = build, f or params
-    if not isinstance(model, ControlledRBM):
-        return Chain(None, model), cost
-    if only_params:
-        return Chain(lambda params: model.replace(params=params), model.params), cost
-    if not takes_params(cost):
-        return Chain(None, model), cost
+    if isinstance(model, ControlledRBM) and only_params:
+        return lambda params: model.replace(params=params), model.params, cost
+    if not (isinstance(model, ControlledRBM) and takes_params(cost)):
+        return None, model, cost
     if reads_pushes(cost):
-        return Chain(None, model), lambda y, moved, *, pushes: cost(y, moved.params, pushes=pushes)
-    return Chain(None, model), lambda y, moved: cost(y, moved.params)
+        return None, model, lambda y, moved, *, pushes: cost(y, moved.params, pushes=pushes)
+    return None, model, lambda y, moved: cost(y, moved.params)
+
+
+def arguments(
+    build: Build | Model | None, params: object, f: UserFunction | None, only_params: bool = False
+) -> tuple[Chain, UserFunction | None]:
+    """The chain and f of a call `(build, params, f)` or `(model, f)`.
+
+    With `only_params`, a controlled model's other numbers are held fixed. Integers are differentiated as the floats
+    that they stand for, unless one is needed as an index or a size.
+    """
+    build, params, f = _build_params_and_f(build, params, f, only_params)
+    chain = Chain(build, params)
+    if chain.split.has_integers and jax.tree.leaves(Split(params, False).numbers) and not chain.traces(f):
+        chain = Chain(build, params, whole_numbers=False)
+    return chain, chain.with_numbers(f)
 
 
 def _refuse_rare(problem: Problem, f: UserFunction | None, max_seconds: float | None) -> None:
@@ -125,6 +136,7 @@ def gradient(
     seed: SeedLike = 0,
     method: Method | None = None,
     max_seconds: float | None = None,
+    checkpoint: FilePath | None = None,
     progress: bool | None = None,
 ) -> GradientResult:
     """Estimate E f(Y) and its gradient with respect to `params`, each with a 95% interval.
@@ -132,7 +144,7 @@ def gradient(
     Args:
         build: a JAX function from `params` to an `RBM` or a `Network`. To differentiate a model's own
             entries, call `gradient(model, f)`.
-        params: any pytree of numbers.
+        params: any pytree. What is no number is static, and has None for its gradient.
         f: `f(y)` or `f(y, params)`. It is continuous, or it is a comparison such as `y.sum() > 5`.
         rtol: each half-width must be at most `atol` plus `rtol` times the largest component.
         atol: see `rtol`. Each is a number, or is shaped like f's result.
@@ -155,7 +167,8 @@ def gradient(
     if problem.observable.width is not None and not np.any(flattened(atol)):
         _refuse_rare(problem, with_params(f, point), check_seconds(max_seconds))
     derivatives.one_sided = chain.one_sided(point, problem.model, problem.dynamics)
-    cut = drive(job, check_seconds(max_seconds), progress)
+    cut = solve(job, (rtol, atol), max_seconds, checkpoint, progress, ("gradient", derivatives.identity))
+    doubt = "" if job.reason or cut else disagreement(job, derivatives)
 
     result, summary = result_of(job, cut, time.monotonic() - began), job.summary()
     value, low, high, stderr = (derivatives.rows(x) for x in (summary.value, *summary.bounds, summary.stderr))
@@ -163,6 +176,8 @@ def gradient(
     unbounded = derivatives.one_sided | unseen
     columns = np.array([value, np.where(unbounded, -np.inf, low), np.where(unbounded, np.inf, high), stderr])
     reasons = [result.reason] if result.reason else ["the event was never seen"] if unseen.any() else []
+    if doubt:
+        columns[1:3], reasons = np.array([-np.inf, np.inf])[:, None, None], [*reasons, doubt]
     if (index := first_fault(derivatives.one_sided)) is not None:
         reasons.append(
             f"{derivatives.one_sided.sum()} of the parameters, {chain.name(index)} first, add variance in a direction "

@@ -7,7 +7,7 @@ import numpy as np
 from jaxrbm.estimators.problem import Problem
 from jaxrbm.execution.devices import quick_jit
 from jaxrbm.functions.observable import Observable
-from jaxrbm.shapes import States, Values
+from jaxrbm.shapes import Columns, Flag, States, Values
 
 JUMP_MESSAGE = (
     "f or the drift has a jump, and the derivative of a path misses what a jump contributes. For a probability, "
@@ -20,7 +20,7 @@ _HALVINGS = 16
 _LEAST_JUMP = 2e-3  # of the size of f; below it a jump cannot be told from curvature and round-off
 
 
-def _may_jump(f: Observable) -> bool:
+def may_jump(f: Observable) -> bool:
     """Whether an operation that can jump is applied to something that depends on the state."""
     trace = f.program.trace
     if trace is None:
@@ -38,7 +38,6 @@ def _may_jump(f: Observable) -> bool:
     return False
 
 
-@quick_jit
 def _unexplained(f: Observable, first: States, last: States) -> tuple[Values, Values]:
     """Bisect each segment toward the change of f that its slope does not explain.
 
@@ -46,7 +45,8 @@ def _unexplained(f: Observable, first: States, last: States) -> tuple[Values, Va
     """
 
     def value(y: States) -> Values:
-        return f(y, 1.0) if f.width is None else f.margins(y)
+        rates = jnp.ones((f.faces, y.shape[1]), y.dtype)
+        return f(y, 1.0, rates) if f.width is None else f.margins(y)
 
     def defect(a: States, b: States) -> Values:
         (start, leaving), (end, arriving) = (jax.jvp(value, (y,), (b - a,)) for y in (a, b))
@@ -64,22 +64,39 @@ def _unexplained(f: Observable, first: States, last: States) -> tuple[Values, Va
     return defect(*jax.lax.fori_loop(0, _HALVINGS, halve, (first, last))), size
 
 
+def walk_through(states: Columns, dtype: np.dtype) -> np.ndarray:
+    """A seeded walk from far below to far above these typical states."""
+    corners = states * np.geomspace(1e-3, 100, states.shape[1])
+    walk = corners[:, :-1, None] + np.diff(corners)[..., None] * np.linspace(0, 1, 8, endpoint=False)
+    return np.asarray(walk.reshape(len(corners), -1), dtype)
+
+
+def corners_for(f: Observable, dim: int) -> int:
+    return 129 if dim * f.size < 10_000 else 33
+
+
+def jumps_on(f: Observable, walk: States) -> Flag:
+    defect, size = _unexplained(f, walk[:, :-1], walk[:, 1:])
+    usual = jnp.exp(
+        jnp.log(size + np.finfo(size.dtype).tiny).mean(axis=1, keepdims=True, where=jnp.isfinite(size) & (size > 0))
+    )
+    return jnp.any(defect > _LEAST_JUMP * size + 1e-4 * jnp.nan_to_num(usual))
+
+
+_jumps_on = quick_jit(jumps_on)
+
+
+def is_stepped(f: Observable) -> bool:
+    """Whether f returns truth values or integers, and is no event that is smoothed."""
+    return f.width is None and f.is_discrete
+
+
 def has_jump(problem: Problem) -> bool:
     """Whether f or the drift jumps."""
-    steering = problem.model.steering
-    return _jumps(problem, problem.observable) or (steering is not None and _jumps(problem, steering))
-
-
-def _jumps(problem: Problem, f: Observable) -> bool:
-    """Whether `f` jumps on a seeded walk through states from far below to far above the typical size."""
-    if f.width is None and not jnp.issubdtype(f.dtype, jnp.floating):
-        return True
-    if not _may_jump(f):
-        return False
-    count = 128 if problem.model.dim * f.size < 10_000 else 32
-    corners = problem.typical_states(count + 1) * np.geomspace(1e-3, 100, count + 1)
-    shares = np.linspace(0, 1, 8, endpoint=False)
-    walk = corners[:, :-1, None] + np.diff(corners)[..., None] * shares
-    walk = walk.reshape(len(corners), -1).astype(problem.model.dtype)
-    defect, size = map(np.asarray, _unexplained(f, walk[:, :-1], walk[:, 1:]))
-    return bool(np.any(defect > _LEAST_JUMP * size + 1e-4 * np.median(size, axis=1, keepdims=True)))
+    model = problem.model
+    for f in (problem.observable, model.steering):
+        if f is not None and (is_stepped(f) or may_jump(f)):
+            walk = walk_through(problem.typical_states(corners_for(f, model.dim)), model.dtype)
+            if is_stepped(f) or _jumps_on(f, walk):
+                return True
+    return False

@@ -6,6 +6,7 @@ import contextlib
 import dataclasses
 import functools
 import time
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import jax
@@ -13,20 +14,26 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrbm.errors import InputError, whole
-from jaxrbm.estimators.estimate import Method, check_seconds, estimate, state_notes
+from jaxrbm.estimators import stopping
+from jaxrbm.estimators.estimate import FilePath, Method, check_seconds, estimate, state_notes
 from jaxrbm.estimators.result import Result
+from jaxrbm.execution.driver import Saver
+from jaxrbm.execution.hosts import SharedCheckpoint
 from jaxrbm.execution.progress import progress_bar
 from jaxrbm.functions.observable import takes_params, with_params
 from jaxrbm.gradients.chain import Chain
 from jaxrbm.gradients.constraints import Constraints
+from jaxrbm.gradients.derivatives import Derivatives
 from jaxrbm.gradients.descent import Descent
 from jaxrbm.gradients.gradient import arguments
-from jaxrbm.gradients.optimizers import Stepper, safe_share
+from jaxrbm.gradients.optimizers import Stepper
+from jaxrbm.gradients.search import Search
+from jaxrbm.identity import Identity, digest
 from jaxrbm.model.rbm import Build, Model
 from jaxrbm.paths import noise
 from jaxrbm.report import plots
 from jaxrbm.report.table import Report, Table
-from jaxrbm.shapes import Accuracy, Document, Parameters, PyTree, Seed, UserFunction
+from jaxrbm.shapes import Accuracy, Document, Parameters, PyTree, UserFunction
 
 if TYPE_CHECKING:
     import optax
@@ -41,7 +48,7 @@ class OptimizeResult(Report):
     """Where a search ended. Nothing proves that it is a minimum: look at the history.
 
     Attributes:
-        params: the last parameters.
+        params: the last parameters, or the best of the search if the last are clearly worse.
         model: what `build` makes of them.
         final: the estimate of E f there, from noise that the search never saw.
         value: the objective at that estimate.
@@ -92,42 +99,6 @@ class OptimizeResult(Report):
         } | parts
 
 
-@dataclasses.dataclass
-class _Search:
-    """The steps of a search so far. `path` has the start and the point after each step."""
-
-    descent: Descent
-    stepper: Stepper
-    constraints: Constraints
-    seed: Seed
-    path: list[Parameters]
-    history: list[Document] = dataclasses.field(default_factory=list)
-
-    def step(self) -> None:
-        number, x = len(self.history), self.path[-1]
-        planned = self.descent.follow(x, noise.fold(self.seed, 2 * number + 1), number)
-        evaluate = functools.partial(self.descent.evaluate, seed=noise.fold(self.seed, 2 * number + 2))
-        value, slope = evaluate(x)
-        slope, binds = self.constraints.reduce(x, slope)
-        target = self.constraints.project(x + self.stepper.move(x, value, slope, evaluate), spend_all=binds)
-        share = safe_share(self.descent.chain, x, target)
-        self.path.append(target if share == 1 else x + share * (target - x))
-        self.history.append({"step": number, "objective": value, "share": share, "replanned": planned})
-
-    def notes(self, steps: int) -> tuple[str, ...]:
-        done, notes = len(self.history), []
-        if done < steps:
-            notes.append(f"The search was stopped after {done} of {steps} steps.")
-        if self.stepper.not_finite:
-            notes.append(
-                f"The optimiser's update was NaN or infinite in {self.stepper.not_finite} of {done} steps, and those "
-                "entries were not moved. Check its settings: this is no minimum."
-            )
-        if done and np.mean(Table(self.history[-10:])["share"] < 1) > 0.5:
-            notes.append("The last steps were shortened to keep the model valid and stable, so this may be no minimum.")
-        return tuple(notes)
-
-
 def _feasible_start(chain: Chain, constraints: Constraints) -> Parameters:
     x = constraints.project(chain.start)
     try:
@@ -136,6 +107,20 @@ def _feasible_start(chain: Chain, constraints: Constraints) -> Parameters:
         moved = "" if np.array_equal(x, chain.start) else ", moved within the bounds and the budget,"
         raise InputError(f"the start{moved} must be a valid, stable model: {error}") from None
     return x
+
+
+def _identity(search: Search, cost: Callable[..., float] | None, settings: tuple[object, ...]) -> Identity:
+    """Of the model, f and build at the start, the limits, the optimiser, and the objective at fixed means."""
+    chain, start, limits = search.descent.chain, search.path[0], search.constraints
+    derivatives = Derivatives(chain, start, search.descent.f, search.seed, np.ones((1, 1)))
+    identity = derivatives.problem.identity(*settings, limits.budget).joined(derivatives.identity())
+    identity = identity.joined(Identity(digest(limits.lower, limits.upper, limits.prices)))
+    if cost is not None:
+        f = derivatives.problem.observable
+        means = np.random.RandomState(0).uniform(0.5, 2, (4, f.size)).astype(chain.dtype)
+        values = np.nan_to_num([float(cost(f.shaped(row), derivatives.params)) for row in means])
+        identity = identity.joined(Identity("", probes=np.array([values, 1e-5 * np.abs(values)])))
+    return identity.joined(search.stepper.identity(start))
 
 
 def _cost(objective: UserFunction, value: PyTree, params: PyTree) -> PyTree:
@@ -160,6 +145,7 @@ def optimize(
     seed: noise.SeedLike = 0,
     method: Method | None = None,
     max_seconds: float | None = None,
+    checkpoint: FilePath | None = None,
     progress: bool | None = None,
 ) -> OptimizeResult:
     """Minimise E f(Y), or `objective(E f(Y), params)`, over `params`.
@@ -177,7 +163,8 @@ def optimize(
         max_seconds: ends the search early, as Ctrl-C does; the final estimate is then made at the last point.
 
     The other arguments are those of `gradient`. A step that would make the model invalid, or halve a
-    stability margin, is shortened.
+    stability margin, is shortened. One that is found to have overshot is taken back. A `checkpoint` keeps the
+    final estimate in a file beside it.
     """
     limit = check_seconds(max_seconds)
     deadline = time.monotonic() + (np.inf if limit is None else limit)
@@ -185,39 +172,64 @@ def optimize(
     steps, words = whole("steps", steps), noise.host_seed(seed)
     constraints = Constraints(chain, bounds, budget, prices)
     start = _feasible_start(chain, constraints)
-    cost = objective and functools.partial(_cost, objective)
+    cost = objective and functools.partial(_cost, chain.with_numbers(objective) or objective)
     loose = jax.tree.map(lambda x: _SEARCH_SLACK * x, (rtol, atol))
     descent = Descent(chain, f, cost, whole("chains", chains), method, loose)
-    search = _Search(descent, Stepper(chain, optimizer, start, steps), constraints, words, [start])
+    search = Search(descent, Stepper(chain, optimizer, start, steps), constraints, words, [start])
 
-    with progress_bar(progress, total=steps, unit="step") as bar, contextlib.suppress(KeyboardInterrupt):
-        while len(search.history) < steps and time.monotonic() < deadline:
-            search.step()
-            bar.set_postfix_str(f"objective {search.history[-1]['objective']:.5g}", refresh=False)
-            bar.update()
+    identity = Identity("") if checkpoint is None else _identity(search, cost, (steps, chains, rtol, atol, method))
+    store = SharedCheckpoint(checkpoint, "optimization", identity, str)
+    with store.opened() as stored, progress_bar(progress, total=steps, unit="step") as bar:
+        save = Saver(store, search.to_dict)
+        with contextlib.suppress(KeyboardInterrupt):
+            if stored is not None:
+                search.restore(stored)
+            save()
+            while len(search.history) < steps and time.monotonic() < deadline:
+                search.step()
+                save()
+                bar.set_postfix_str(f"objective {search.objectives[-1]:.5g}", refresh=False)
+                bar.update(len(search.history) - bar.n)
+        save(now=True)
 
-    best = chain.params(search.path[-1])
-    model = chain.build(best)
-    final = estimate(
-        model,
-        with_params(f, best),
-        rtol=rtol,
-        atol=atol,
-        seed=noise.fold(words, 0),
-        method=method,
-        max_seconds=max(deadline - time.monotonic(), _LAST_LOOK) if len(search.history) == steps else _LAST_LOOK,
-        progress=progress,
-    )
+    def judged(step: int) -> tuple[Model, Result, float]:
+        """The model after so many steps, its estimate from fresh noise, and the objective."""
+        params, is_whole = chain.params(search.path[step]), len(search.history) == steps
+        model = chain.build(params)
+        final = estimate(
+            model,
+            with_params(f, params),
+            rtol=rtol,
+            atol=atol,
+            seed=noise.fold(words, 0),
+            method=method,
+            max_seconds=max(deadline - time.monotonic(), _LAST_LOOK) if is_whole else _LAST_LOOK,
+            checkpoint=f"{checkpoint}.{step}" if checkpoint and is_whole else None,
+            progress=progress,
+        )
+        return (
+            model,
+            final,
+            float(final.value if cost is None else cost(jax.tree.map(jnp.asarray, final.value), params)),
+        )
+
+    last, notes = len(search.history), search.notes(steps)
+    model, final, value = judged(last)
+    is_unsettled = final.reason in (stopping.UNSETTLED.message, stopping.DIVERGED.message)
+    if (better := search.best_before(np.inf if is_unsettled else value)) is not None:
+        last = better
+        model, final, value = judged(last)
+        notes += (f"The search ended at a worse point than it had before step {last}, so this is that one.",)
     if takes_params(f):  # then f is the user's own measure of the model
         final = dataclasses.replace(final, notes=tuple(n for n in final.notes if n not in state_notes(model)))
     names = [chain.name(index) for index in range(len(start))]
     return OptimizeResult(
-        params=best,
+        params=chain.split.joined(chain.params(search.path[last])),
         model=model,
         final=final,
-        value=float(final.value if cost is None else cost(jax.tree.map(jnp.asarray, final.value), best)),
+        value=value,
         history=Table(search.history),
         trajectory=chain.tree(np.array(search.path)),
-        notes=search.notes(steps),
-        changes=Table.of_columns({"parameter": names, "start": start.tolist(), "end": search.path[-1].tolist()}),
+        notes=notes,
+        changes=Table.of_columns({"parameter": names, "start": start.tolist(), "end": search.path[last].tolist()}),
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import inspect
 from collections.abc import Callable
 from typing import TYPE_CHECKING
@@ -13,9 +14,11 @@ from jax.flatten_util import ravel_pytree
 
 from jaxrbm.errors import InputError
 from jaxrbm.execution.devices import quick_jit
+from jaxrbm.functions.traces import as_array
 from jaxrbm.gradients.chain import Chain
+from jaxrbm.identity import Identity, digest
 from jaxrbm.model.rbm import stability_of
-from jaxrbm.shapes import Parameters, PerStation, PyTree, UserFunction
+from jaxrbm.shapes import Document, Parameters, PerStation, PyTree, Stored, UserFunction
 
 if TYPE_CHECKING:
     import optax
@@ -68,6 +71,31 @@ class Stepper:
         self._state = self._optimizer.init(chain.params(start))
         # Lookahead keeps slow parameters beside the fast ones at which gradients are taken.
         self._slow = start if isinstance(self._state, optax.LookaheadState) else None
+
+    def to_dict(self) -> Document:
+        leaves = [as_array(leaf) for leaf in jax.tree.leaves(self._state)]
+        return {"state": leaves, "slow": self._slow, "not_finite": self.not_finite}
+
+    def restore(self, stored: Stored) -> None:
+        def like(own: jax.Array, kept: np.ndarray) -> jax.Array:
+            is_key = jnp.issubdtype(jnp.result_type(own), jax.dtypes.prng_key)
+            return jax.random.wrap_key_data(jnp.asarray(kept)) if is_key else jnp.asarray(kept)
+
+        leaves, structure = jax.tree.flatten(self._state)
+        self._state = jax.tree.unflatten(structure, list(map(like, leaves, stored["state"])))
+        self._slow, self.not_finite = stored["slow"], stored["not_finite"]
+
+    def identity(self, start: Parameters) -> Identity:
+        """The form of the optimiser's state, and its first moves on a bowl."""
+        trial, x, moves = copy.copy(self), start, []
+
+        def bowl(x: Parameters) -> tuple[float, Parameters]:
+            return float(np.sum((x - start - 1) ** 2)), 2 * (x - start - 1)
+
+        for _ in range(3):
+            moves.append(trial.move(x, *bowl(x), bowl)[:32])
+        shapes, probes = [np.shape(leaf) for leaf in jax.tree.leaves(self._state)], np.concatenate(moves)
+        return Identity(digest(repr(shapes)), probes=np.array([probes, 1e-5 * np.abs(probes)]))
 
     def move(self, x: Parameters, value: float, slope: Parameters, evaluate: Evaluate) -> Parameters:
         """The move from `x` that the optimiser asks for."""

@@ -154,8 +154,25 @@ def check_covariance(covariance: Matrix) -> None:
         )
 
 
-def has_both_signs(reflection: Matrix, eps: float) -> bool:
-    """Whether an entry off the diagonal is positive. One on it that is not is refused."""
+def units_of(covariance: Matrix | None, factor: Matrix | None, drift: PerStation) -> PerStation:
+    """A length for each coordinate that changes with its unit, so that no test does.
+
+    It is the noise of a typical time, or else the drift of that time. A coordinate with neither takes the largest.
+    """
+    if covariance is not None:
+        variance = np.maximum(structure(covariance).host_diag(), 0)
+    else:
+        assert factor is not None
+        probes = np.random.default_rng(0).standard_normal((factor.shape[1], 4))
+        variance = np.mean(linear.multiply(factor, probes) ** 2, axis=1)
+    has_both = (variance > 0) & (drift != 0)
+    time = np.median(variance[has_both] / drift[has_both] ** 2) if has_both.any() else 1.0
+    lengths = np.maximum(np.sqrt(variance * time), np.abs(drift) * time)
+    return np.asarray(np.where(lengths > 0, lengths, lengths.max() or 1))
+
+
+def has_both_signs(reflection: Matrix, eps: float, units: PerStation | float = 1.0) -> bool:
+    """Whether an entry off the diagonal is positive, beyond round-off in these units. One on it must be."""
     pivots = structure(reflection).host_diag()
     if pivots.min() <= 0:
         i = int(pivots.argmin())
@@ -164,7 +181,7 @@ def has_both_signs(reflection: Matrix, eps: float) -> bool:
             "and must be positive",
             (i,),
         )
-    return _largest_off_diagonal(reflection, np.ones(len(pivots)), pivots)[0] > 2 * eps
+    return _largest_off_diagonal(reflection, units * np.ones(len(pivots)), pivots / units)[0] > 2 * eps
 
 
 def check_box(upper: PerStation, upper_reflection: Matrix) -> Bool[np.ndarray, " d"]:
@@ -177,14 +194,14 @@ def check_box(upper: PerStation, upper_reflection: Matrix) -> Bool[np.ndarray, "
     return np.asarray(np.isfinite(upper))
 
 
-def check_m_matrix(reflection: Matrix, eps: float) -> linear.Solver:
+def check_m_matrix(reflection: Matrix, eps: float, units: PerStation | float = 1.0) -> linear.Solver:
     """Refuse all but a nonsingular M-matrix. Returns a solver for it with columns scaled to a unit diagonal."""
     refusal = "the reflection matrix is not a nonsingular M-matrix"
-    if has_both_signs(reflection, eps):
+    if has_both_signs(reflection, eps, units):
         raise InputError(f"{refusal}: an entry off the diagonal is positive")
     solve, ones = linear.unit_solver(reflection), np.ones(reflection.shape[0])
     # With these signs, R is a nonsingular M-matrix exactly when R^-1 1 is positive.
-    visits = solve(ones[:, None])[:, 0]
+    visits = solve((units * ones)[:, None])[:, 0] / units
     if (i := first_fault(~((visits > 0) & (visits < 0.125 / eps)))) is not None:
         raise NoRBM(
             f"{refusal}, nor completely-S: it is singular or its inverse has negative entries, in row {i}. "

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxrbm.errors import InputError
-from jaxrbm.functions.observable import trace
+from jaxrbm.functions.observable import Observable, trace
+from jaxrbm.functions.parameters import Split
 from jaxrbm.model.arrays import MatrixLike, Numbers, as_matrix, cast, common_dtype, is_traced
 from jaxrbm.model.matrices import Matrix
 from jaxrbm.model.rbm import RBM, Frozen, arguments_of, unchecked
@@ -24,7 +27,7 @@ class ControlledRBM(Frozen):
 
     Args:
         drift: a JAX function from the state, of shape (d,), and `params` to an array of shape (d,).
-        params: any pytree of numbers, such as the weights of a neural network.
+        params: any pytree, such as an Equinox module. What is no number is static.
 
     The other arguments are those of `RBM`.
 
@@ -36,7 +39,7 @@ class ControlledRBM(Frozen):
 
     _fields = ("params", "covariance", "reflection", "factor", "upper", "upper_reflection")
     _static = ("drift",)
-    drift: UserFunction
+    drift: Callable[..., ArrayLike]
     params: PyTree
     covariance: Matrix | None
     reflection: Matrix
@@ -78,21 +81,29 @@ class ControlledRBM(Frozen):
 
     def to_rbm(self) -> RBM:
         """The model as the estimators take it. The drift is traced now, with whatever it captures."""
-        d, dtype, function = self.dim, self.dtype, self.drift
-
-        def full(y: jax.Array, params: PyTree) -> jax.Array:
-            drift = jnp.asarray(function(y, params[0]))
-            if drift.shape not in ((), (d,)):
-                raise InputError(f"it must return shape ({d},), not {drift.shape}")
-            return jnp.broadcast_to(drift, (d,))
-
-        steering = trace(full, d, dtype, (self.params,), name="drift")
+        d, dtype = self.dim, self.dtype
+        split = Split(self.params, whole_numbers=True)
+        try:
+            steering = self._steering(split)
+        except InputError:
+            if not split.has_integers:
+                raise
+            steering = self._steering(Split(self.params, whole_numbers=False))  # one may be a size or a count
         # As floats, all that the drift reads can have a derivative. The program turns them back.
         steering = dataclasses.replace(
             steering, **cast({"constants": steering.constants, "params": steering.params}, dtype)
         )
         matrices = {name: value for name, value in arguments_of(self).items() if name not in ("drift", "params")}
         return RBM(np.zeros(d, dtype), **matrices, steering=steering)
+
+    def _steering(self, split: Split) -> Observable:
+        def full(y: jax.Array, numbers: tuple[object]) -> jax.Array:
+            drift = jnp.asarray(self.drift(y, split.joined(numbers[0])))
+            if drift.shape not in ((), y.shape):
+                raise InputError(f"it must return shape {y.shape}, not {drift.shape}")
+            return jnp.broadcast_to(drift, y.shape)
+
+        return trace(full, self.dim, self.dtype, (split.numbers,), name="drift")
 
     def __repr__(self) -> str:
         return (

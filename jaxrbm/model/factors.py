@@ -66,7 +66,7 @@ def _low_rank_factor(covariance: LowRank, differentiable: bool) -> Matrix:
     small = eye + matmul(right.T, left)
     # The shift keeps a singular covariance on the positive side of round-off.
     shift = 8 * np.finfo(left.dtype).eps * jax.lax.stop_gradient(jnp.maximum(jnp.abs(small).max(), 1))
-    (root, _), _ = jax.lax.scan(denman_beavers, (small + shift * eye, eye), length=32)
+    (root, _), _ = jax.lax.scan(denman_beavers, (small + shift * eye, eye + 0 * small), length=32)
     return LowRank(scale, scale[:, None] * matmul(left, jnp.linalg.inv(eye + root)), right)
 
 

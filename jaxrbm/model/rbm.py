@@ -172,19 +172,20 @@ class RBM(Frozen):
 
     def _check_pushes(self) -> Stability:
         eps, drift, kind = float(np.finfo(self.dtype).eps), np.asarray(self.drift, float), None
-        if checks.has_both_signs(self.reflection, eps):
+        units = checks.units_of(self.covariance, self.factor, drift)
+        if checks.has_both_signs(self.reflection, eps, units):
             kind = (
                 reflections.classify(linear.dense(self.reflection)) if self.dim <= MOST_TESTED else reflections.UNTESTED
             )
             solve = linear.unit_solver(self.reflection)
         else:
-            solve = checks.check_m_matrix(self.reflection, eps)
+            solve = checks.check_m_matrix(self.reflection, eps, units)
         bounded = np.zeros(self.dim, bool)
         if self.upper is not None and self.upper_reflection is not None:
             bounded = checks.check_box(np.asarray(self.upper, float), self.upper_reflection)
             if self.steering is None and 0 < bounded.sum() < self.dim <= MOST_TESTED:
                 pushes = linear.dense(self.reflection), linear.dense(self.upper_reflection)[:, bounded]
-                reflections.check_can_balance(drift, *pushes)
+                reflections.check_can_balance(drift, *pushes, units)
         if self.steering is not None or bounded.any():
             return Stability(np.ones(self.dim), solve, kind)
         return Stability(checks.check_stable(drift, solve, eps), solve, kind)

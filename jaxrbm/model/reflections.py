@@ -12,6 +12,7 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.linalg
 import scipy.optimize
+import scipy.sparse.csgraph
 from jaxtyping import Float
 
 from jaxrbm.errors import InputError
@@ -36,8 +37,15 @@ class NoRBM(InputError):
 
 
 def _balanced(matrix: Square) -> Square:
-    """The matrix with a unit diagonal, in units of the coordinates that make its entries alike in size."""
-    return np.asarray(scipy.linalg.matrix_balance(matrix / matrix.diagonal(), permute=False)[0])
+    """The matrix with a unit diagonal, in a form that does not depend on the units of the coordinates.
+
+    Units can make an entry that lies on no loop as small as one likes, so no test depends on it, and it is dropped.
+    The others are made alike in size.
+    """
+    links = matrix / matrix.diagonal() - np.eye(len(matrix))
+    loops = scipy.sparse.csgraph.connected_components(links != 0, connection="strong")[1]
+    links = np.where(loops[:, None] == loops, links, 0)
+    return np.asarray(scipy.linalg.matrix_balance(links, permute=False)[0] + np.eye(len(matrix)))
 
 
 def _points_inward(matrix: Square) -> bool:
@@ -86,9 +94,12 @@ def classify(reflection: Square) -> str:
     return P_MATRIX if np.linalg.eigvalsh(matrix + matrix.T)[0] > 0 else UNTESTED
 
 
-def check_can_balance(drift: np.ndarray, reflection: Square, upper_reflection: Float[np.ndarray, "d bounded"]) -> None:
+def check_can_balance(
+    drift: np.ndarray, reflection: Square, upper_reflection: Float[np.ndarray, "d bounded"], units: np.ndarray
+) -> None:
     """Refuse a box whose drift no pushing can cancel. In steady state mu + R l + U v = 0, with l > 0 and v >= 0."""
-    pushes = np.hstack([reflection, upper_reflection])
+    pushes, drift = np.hstack([reflection, upper_reflection]) / units[:, None], drift / units
+    pushes /= np.abs(pushes).max(axis=0)
     d, count = pushes.shape
     least_idle = np.hstack([-np.eye(d, count), np.ones((d, 1))])
     program = scipy.optimize.linprog(

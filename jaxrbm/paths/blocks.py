@@ -14,39 +14,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from jaxrbm.functions.observable import Observable
-from jaxrbm.model.matrices import Matrix, Sparse, structure
+from jaxrbm.model.matrices import structure
 from jaxrbm.model.structure import safe_sqrt
-from jaxrbm.paths import noise, resampling
-from jaxrbm.paths.dynamics import Dynamics
-from jaxrbm.paths.iteration import Iteration, iteration_of
-from jaxrbm.paths.lcp import Reflection, Step, reflect
-from jaxrbm.paths.loops import Loops, StaticLoops
-from jaxrbm.paths.order import FEW_FACES, Order
+from jaxrbm.paths import resampling
+from jaxrbm.paths.lcp import Reflection
+from jaxrbm.paths.loops import StaticLoops
+from jaxrbm.paths.martingales import Martingales, martingales_of, sum_rows
+from jaxrbm.paths.order import FEW_FACES
 from jaxrbm.paths.schedule import RATIO, Setting
-from jaxrbm.shapes import Count, Faces, Keys, Scalar, States, Values
-
-Block = Float[Array, "rows steps samples"]
-
-
-class Inputs(NamedTuple):
-    """All that a kernel knows of a problem.
-
-    Attributes:
-        starts: the low and the high state from which a sample may start.
-        order: of the LCP's iterations; with None, all faces are updated at once.
-        push_rates: a guess at each face's mean rate of pushing, from which the iterations start.
-        inverse: R^-1 for the control variates and the score, where it is cheap.
-        score: makes the paths of a batch one weighted ensemble, which is ranked by this comparison's first margin.
-    """
-
-    dynamics: Dynamics
-    observable: Observable
-    starts: Float[Array, "2 d"]
-    order: Order | None = None
-    push_rates: Float[Array, " faces"] | None = None
-    inverse: Matrix | None = None
-    score: Observable | None = None
+from jaxrbm.paths.walker import Noise, Walker
+from jaxrbm.shapes import Block, Count, Faces, States, Values
 
 
 class Paths(NamedTuple):
@@ -54,20 +31,6 @@ class Paths(NamedTuple):
 
     fine: States
     coarse: States
-
-
-class Martingales(NamedTuple):
-    """Sums of a function of the state times centred noise that is still to come. Each has mean 0 exactly.
-
-    The shock is the step's noise C dB, the net shock is R^-1 times it, and the work is R^-1 Y.
-    """
-
-    shock: States
-    state_shock: States
-    square: States  # of the shock, less its mean
-    dip: States  # the bridge's E - 1, weighted toward the boundary
-    state_net: States | None
-    work_net: States | None
 
 
 class Sums(NamedTuple):
@@ -79,80 +42,11 @@ class Sums(NamedTuple):
     martingales: Martingales | None
 
 
-class Noise(NamedTuple):
-    """The noise of some steps: C dB, a standard normal for each station and an Exp(1) variable for each face."""
-
-    shock: Block
-    normal: Block
-    exponential: Block
-
-
 class _Visit(NamedTuple):
     """What f may read of a fine step: the state after it, and its rates of pushing if f asks for them."""
 
     state: States
     rates: Faces | None
-
-
-@dataclasses.dataclass(frozen=True)
-class Walker:
-    """Steps the paths of a batch of samples, whose noise `keys` name."""
-
-    inputs: Inputs
-    keys: Keys
-    loops: Loops
-    iteration: Iteration
-
-    @classmethod
-    def of(cls, inputs: Inputs, keys: Keys, loops: Loops) -> Walker:
-        return cls(inputs, keys, loops, iteration_of(inputs.dynamics.spill, inputs.order))
-
-    def noise(self, steps: Int[Array, " steps"], h: Scalar) -> Noise:
-        """The noise of these steps, of length h. One product with C serves them all."""
-        dynamics = self.inputs.dynamics
-        d, k = dynamics.factor.shape
-        normals, exponentials = noise.draw(self.keys, steps, max(d, k), len(dynamics.pivots), dynamics.drift.dtype)
-        if isinstance(dynamics.factor, Sparse):
-            # This divides by 1. XLA would make a normal again for each entry that reads it, but keeps a quotient.
-            normals = normals / jnp.where(jnp.isnan(normals), 2, 1).astype(normals.dtype)
-        own = normals[:d] if dynamics.own is None else _times(lax.stop_gradient(dynamics.own), normals)
-        return Noise(jnp.sqrt(h) * _times(dynamics.factor, normals[:k]), own, exponentials)
-
-    def pose(self, y: States, shock: States, h: Scalar, exponential: Faces | None) -> Step:
-        """The LCP of a step of length h from `y`. Without `exponential` it is the grid scheme's."""
-        dynamics = self.inputs.dynamics
-        drift = dynamics.drift[:, None] if dynamics.steering is None else dynamics.steering(self.inside(y), 1.0)
-        distance, move, variance = y, shock + h * drift, h * dynamics.variance[:, None]
-        if dynamics.upper is not None:
-            distance = jnp.concatenate([y, dynamics.upper[:, None] - y])
-            move, variance = jnp.concatenate([move, -move]), jnp.concatenate([variance, variance])
-        return Step(distance, move, None if exponential is None else variance, exponential)
-
-    def state(self, distances: Faces) -> States:
-        """The state is its distance from the lower faces."""
-        return distances[: len(self.inputs.dynamics.drift)]
-
-    def inside(self, y: States) -> States:
-        """`y` as a user's function should see it. Unfinished iterations and round-off leave it a little off."""
-        dynamics = self.inputs.dynamics
-        y = y if dynamics.upper is None else jnp.where(y >= dynamics.upper[:, None], dynamics.upper[:, None], y)
-        return jnp.where(dynamics.pinned[:, None], 0, y)
-
-    def solve(self, step: Step, h: Scalar, iterations: Count) -> Reflection:
-        rates = self.inputs.push_rates
-        guess = None if rates is None else h * rates[:, None]
-        done: Reflection = reflect(self.loops, self.iteration, step, iterations, guess)
-        return done
-
-    def observe(self, y: States, softness: Scalar, rates: Faces | None = None) -> Values:
-        """f of the states, and of the rates of pushing if it reads them."""
-        rates = None if rates is None else rates / self.inputs.dynamics.pivots[:, None]
-        return self.inputs.observable(self.inside(y), softness, rates)
-
-
-def _times(matrix: Matrix, block: Block) -> Block:
-    product: States = structure(matrix).apply(block.reshape(len(block), -1))
-    return product.reshape(-1, *block.shape[1:])
 
 
 def _step_numbers(index: Count, ratio: int) -> Int[Array, " steps"]:
@@ -178,26 +72,36 @@ def bridge_block(walker: Walker, setting: Setting, index: Count, paths: Paths, s
     # One look a block is enough to judge the iterations by.
     missing = last.missing(walker.pose(visited[-2], drawn.shock[:, -1], h, drawn.exponential[:, -1]))
 
+    befores = jnp.stack([paths.fine, *visited[:-1]], axis=1)
+    inputs = walker.inputs
+    pushed: Values | float = 0.0
+    if rates is not None and inputs.observable.weighs_pushes:
+        pushed, rates = sum_rows(jax.vmap(walker.observe_pushes, (1, 0, 0))(befores, visited, rates)) / RATIO, None
+
     def alone() -> tuple[States, Values, Values]:
         values = jax.vmap(walker.observe, (0, None, 0))(visited, setting.softness[0], rates)
-        return fine, sum_rows(values) / RATIO, sum_rows(jnp.abs(values)) / RATIO
+        return fine, sum_rows(values) / RATIO + pushed, sum_rows(jnp.abs(values)) / RATIO + jnp.abs(pushed)
 
     def coupled() -> tuple[States, Values, Values]:
         after, push = _coarse_step(walker, setting, paths.coarse, drawn)
-        coarse = walker.state(after)
+        coarse, rate = walker.state(after), push / (RATIO * h)
         gap = walker.observe(fine, setting.softness[0], None if rates is None else sum_rows(rates) / RATIO)
-        gap -= walker.observe(coarse, setting.softness[1], push / (RATIO * h) if reads_pushes else None)
+        gap -= walker.observe(coarse, setting.softness[1], None if rates is None else rate)
+        if reads_pushes and rates is None:
+            gap += pushed - walker.observe_pushes(paths.coarse, coarse, rate)
         return coarse, gap, jnp.abs(gap)
+
+    def controlled() -> tuple[Values, Martingales | None]:
+        terms = martingales_of(inputs.dynamics, inputs.inverse, befores, drawn.shock, drawn.exponential, h)
+        correction = (
+            0 if inputs.controls is None else inputs.controls.correction(terms, paths.fine, fine, inputs.inverse)
+        )
+        return value - correction / (RATIO * h), sums.martingales and jax.tree.map(jnp.add, sums.martingales, terms)
 
     coarse, value, size = alone() if setting.coupled is None else loops.choose(setting.coupled, coupled, alone)
     martingales = sums.martingales
-    if sums.martingales is not None:
-        states = jnp.stack([paths.fine, *visited[:-1]], axis=1)
-        martingales = loops.choose(
-            setting.controlled,
-            lambda: jax.tree.map(jnp.add, sums.martingales, _martingales(walker.inputs, states, drawn, h)),
-            lambda: sums.martingales,
-        )
+    if martingales is not None or inputs.controls is not None:
+        value, martingales = loops.choose(setting.controlled, controlled, lambda: (value, sums.martingales))
     paths = Paths(fine, coarse)
     if walker.inputs.score is not None:
         weights = fine.shape[1] * resampling.weights(setting.depth, fine.shape[1])[None]
@@ -221,27 +125,6 @@ def _resampled(walker: Walker, setting: Setting, index: Count, paths: Paths) -> 
 
     is_due = (setting.every > 0) & ((index + 1) % jnp.maximum(setting.every, 1) == 0)
     return walker.loops.choose(is_due, resample, lambda: paths)
-
-
-def sum_rows(array: Array, axis: int = 0) -> Array:
-    """The sum along a short axis, written as additions, which fuse with what is around them."""
-    first, *others = jnp.unstack(array, axis=axis)
-    total: Array = sum(others, first)
-    return total
-
-
-def _martingales(inputs: Inputs, y: Block, drawn: Noise, h: Scalar) -> Martingales:
-    """One block's terms, where `y` has the state before each step."""
-    variance = h * inputs.dynamics.variance[:, None, None]
-    near = jnp.where(variance > 0, variance / (variance + 2 * y * y), 0) ** 2
-    state_net = work_net = None
-    if inputs.inverse is not None:
-        net = _times(inputs.inverse, drawn.shock)
-        state_net, work_net = y * net, _times(inputs.inverse, y) * net
-    dip = near * (drawn.exponential[: len(y)] - 1)
-    terms = Martingales(drawn.shock, y * drawn.shock, drawn.shock**2 - variance, dip, state_net, work_net)
-    summed: Martingales = jax.tree.map(lambda term: sum_rows(term, axis=1), terms)
-    return summed
 
 
 def _coarse_step(walker: Walker, setting: Setting, y: States, drawn: Noise) -> Reflection:

@@ -129,9 +129,9 @@ def prepare(model: RBM, differentiable: bool = False) -> Dynamics:
     return dynamics_of(model, differentiable)
 
 
-def inverse_reflection(spill: Matrix) -> Matrix | None:
+def inverse_reflection(spill: Matrix, most_dense: int = SMALL) -> Matrix | None:
     """(I - Q)^-1 where it is small or costs no more to apply than Q, else None."""
-    if isinstance(spill, Sparse) and spill.shape[0] > SMALL:
+    if isinstance(spill, Sparse) and spill.shape[0] > most_dense:
         return None
     if isinstance(spill, LowRank):  # by Woodbury's identity
         left, right = spill.sides

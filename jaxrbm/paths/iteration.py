@@ -17,7 +17,7 @@ from jaxtyping import Float, Int
 
 from jaxrbm.model.matrices import Matrix, Sparse, plain, structure
 from jaxrbm.model.structure import matmul
-from jaxrbm.paths.loops import Loops, StaticLoops
+from jaxrbm.paths.loops import Loops, StaticLoops, varying_with
 from jaxrbm.paths.order import FEW_FACES, Links, Order
 from jaxrbm.shapes import Count, Faces
 
@@ -115,6 +115,7 @@ class Ordered:
         groups, size = self.order.faces.shape
         grouped = [_take(operand, self.order.faces) for operand in operands]
         start = jnp.broadcast_to(_take(guess, jnp.ravel(self.order.faces)), (groups * size, operands[0].shape[1]))
+        start = varying_with(operands, start)
         if isinstance(loops, StaticLoops) and groups <= FEW_FACES:
             return _take(self._fused(update, grouped, start, count, loops), self.order.slots)
 

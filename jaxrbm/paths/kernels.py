@@ -13,11 +13,13 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxrbm.paths.blocks import Inputs, Martingales, Paths, Sums, Walker, bridge_block, grid_block
+from jaxrbm.paths.blocks import Paths, Sums, bridge_block, grid_block
 from jaxrbm.paths.dynamics import Dynamics
-from jaxrbm.paths.loops import Loops, StaticLoops
+from jaxrbm.paths.loops import Loops, StaticLoops, varying_with
+from jaxrbm.paths.martingales import Martingales
 from jaxrbm.paths.schedule import NONE, STRETCH, Schedule, Setting
-from jaxrbm.shapes import Count, Faces, Keys, PyTree, Values
+from jaxrbm.paths.walker import Inputs, Walker
+from jaxrbm.shapes import Count, Faces, Keys, PyTree, States, Values
 
 
 class Totals(NamedTuple):
@@ -95,6 +97,7 @@ class Kernel:
         samples, dtype = paths.fine.shape[1], paths.fine.dtype
         nothing = jnp.zeros((walker.inputs.observable.size, samples), dtype)
         sums = Sums(nothing, nothing, jnp.zeros((walker.iteration.spill.shape[0], samples), dtype), martingales)
+        sums = varying_with(walker.keys, sums)
         if self.grid_ratio is not None:
             return grid_block(walker, setting, setting.first, paths, sums, self.grid_ratio)
 
@@ -153,8 +156,8 @@ class Kernel:
             Paths(*(y.reshape(len(y), -1) for y in earlier)), jax.tree.map(jnp.add, adjoint.gradient, gradient)
         )
 
-    def sample_values(self, inputs: Inputs, keys: Keys, schedule: Schedule) -> Values:
-        """The value of each sample, as one function that JAX can transform.
+    def sample_values(self, inputs: Inputs, keys: Keys, schedule: Schedule) -> tuple[Values, States]:
+        """The value and the last state of each sample, as one function that JAX can transform.
 
         Reverse mode keeps the paths at the start of each of about sqrt(stretches) parts, and runs a
         part again when it gets there.
@@ -166,6 +169,8 @@ class Kernel:
         numbers = np.arange(-(-schedule.stretches % length), schedule.stretches)
         settings = schedule.settings(numbers, inputs.starts.dtype)
         ever_coupled = any(phase.coarse for phase in schedule.phases)
+        if not any(phase.controlled for phase in schedule.phases):
+            walker = dataclasses.replace(walker, inputs=walker.inputs._replace(controls=None))
 
         def one(state: tuple[Paths, Values], setting: Setting) -> tuple[tuple[Paths, Values], None]:
             setting = setting if ever_coupled else setting._replace(coupled=None)
@@ -177,7 +182,9 @@ class Kernel:
 
         paths, totals = beginning(inputs, keys.shape[1], controlled=False)
         parts = jax.tree.map(lambda column: column.reshape(-1, length, *column.shape[1:]), settings)
-        return lax.scan(jax.checkpoint(part, prevent_cse=False), (paths, totals.size), parts)[0][1]
+        state = varying_with(keys, (paths, totals.size))
+        paths, values = lax.scan(jax.checkpoint(part, prevent_cse=False), state, parts)[0]
+        return values, paths.fine
 
 
 def _weighted(weight: Array, term: Array) -> Array:

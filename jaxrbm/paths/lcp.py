@@ -17,7 +17,7 @@ from jaxtyping import Float
 
 from jaxrbm.model.matrices import structure
 from jaxrbm.paths.iteration import Iteration
-from jaxrbm.paths.loops import Loops
+from jaxrbm.paths.loops import Loops, varying_with
 from jaxrbm.shapes import Count, Faces
 
 
@@ -129,5 +129,5 @@ def reflect(loops: Loops, iteration: Iteration, step: Step, count: Count, guess:
     The state is not clipped, which conserves mass: the next step finishes what this one left.
     """
     guess = jnp.zeros_like(step.distance[:, :1]) if guess is None else guess
-    push, taken = _push(loops, iteration, step, guess, count)
+    push, taken = _push(loops, *varying_with(step, (iteration, step, guess, count)))
     return Reflection((step.distance + (step.move - taken)) + push, push)

@@ -1,6 +1,7 @@
 """The two ways in which a kernel repeats and branches. Both give the same numbers."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -8,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxrbm.functions.program import is_traced
 from jaxrbm.shapes import Count, Flag
 
 State = TypeVar("State")
@@ -57,3 +59,16 @@ def select(flag: Flag, chosen: State, otherwise: State) -> State:
     """One of two trees of arrays."""
     selected: State = jax.tree.map(lambda a, b: jnp.where(flag, a, b), chosen, otherwise)
     return selected
+
+
+def varying_with(source: object, tree: State) -> State:
+    """`tree`, typed as differing between the shards of a `shard_map` wherever anything in `source` does.
+
+    A loop's state must have that type from its start. Outside a `shard_map` this does nothing.
+    """
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return tree
+    arrays = [jnp.ravel(leaf) for leaf in jax.tree.leaves(source) if is_traced(leaf) and leaf.size]
+    flags = [x[0] == x[0] for x in arrays]
+    flag = functools.reduce(jnp.logical_and, flags, jnp.ones((), bool))
+    return select(flag, tree, tree)

@@ -11,10 +11,10 @@ from jaxtyping import Float, UInt32
 from jaxrbm.functions.observable import trace
 from jaxrbm.model.rbm import RBM
 from jaxrbm.paths import noise
-from jaxrbm.paths.blocks import Inputs, Walker
 from jaxrbm.paths.dynamics import dynamics_of
-from jaxrbm.paths.loops import Loops
+from jaxrbm.paths.loops import Loops, varying_with
 from jaxrbm.paths.order import Order
+from jaxrbm.paths.walker import Inputs, Walker
 from jaxrbm.shapes import Count, Faces, Scalar, States
 
 
@@ -62,6 +62,7 @@ def trajectories(
 ) -> Paths:
     """Paths from `start` on the noise that `words` names. Pure."""
     dtype = model.dtype
+    model, start, words = varying_with((model, start, words), (model, start, words))
     first = jnp.broadcast_to(jnp.asarray(start, dtype), (layout.paths, model.dim)).T
     dynamics = dynamics_of(model, differentiable=True)
     inputs = Inputs(dynamics, trace(None, model.dim, dtype), first.T[:1], order)
@@ -79,6 +80,7 @@ def trajectories(
         return state, state
 
     state = _State(first, jnp.zeros((len(dynamics.pivots), layout.paths), dtype), jnp.zeros(layout.paths, dtype))
+    state = varying_with(words, state)
     numbers = jnp.arange(layout.steps, dtype=jnp.uint32).reshape(-1, layout.every)
     last, kept = lax.scan(to_next_point, state, numbers)
     y, pushed = (jnp.concatenate([now[None], later]).transpose(2, 0, 1) for now, later in zip(state[:2], kept[:2]))
