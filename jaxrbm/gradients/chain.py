@@ -76,6 +76,7 @@ class Chain:
         self._shapes = [leaf.shape for leaf in leaves]
         self._ends = np.cumsum([leaf.size for leaf in leaves])
         self.start: Parameters = np.concatenate([leaf.ravel() for leaf in leaves])
+        self._recent = functools.lru_cache(4)(self._at)
         self._programs: dict[Hashable, UserFunction] = {}
 
     def build(self, params: PyTree) -> Model:
@@ -125,6 +126,14 @@ class Chain:
         model = as_rbm(self.build(params))
         stability_of(model)
         return model
+
+    def _at(self, point: bytes) -> tuple[object, RBM]:
+        params = self.params(np.frombuffer(point))
+        return params, self.model(params)
+
+    def at(self, point: Parameters) -> tuple[object, RBM]:
+        """The parameters and the checked model at a point. A search asks for each several times."""
+        return self._recent(np.asarray(point, float).tobytes())
 
     def traces(self, f: UserFunction | None) -> bool:
         """Whether `build` and f can be traced with every number as a float."""

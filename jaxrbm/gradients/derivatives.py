@@ -37,8 +37,8 @@ class Derivatives:
         seed: SeedLike,
         cotangents: Float[np.ndarray, "cotangents outputs"] | None = None,
     ):
-        self.chain, self.point, self.params = chain, point, chain.params(point)
-        model = chain.model(self.params)
+        self.chain, self.point = chain, point
+        self.params, model = chain.at(point)
         # What a drift captures is traced differently inside `build`, and the chain rule needs it as there.
         prepared = None if model.steering is None else chain.dynamics(self.params)
         self.problem = Problem(model, f, seed, self.params, differentiated=True, prepared=prepared)

@@ -28,6 +28,7 @@ from jaxrbm.shapes import Accuracy, Parameters, PerOutput, PerStation, Seed, Use
 
 _DRIFT = 1.5  # the factor by which a time scale may change before the plan is made again
 _REPLAN_EVERY = 100  # steps, since f's variance may move while the time scales do not
+_FIRST_REPLAN = 8  # the step from which a model that needs a pilot is planned again at every power of 2
 _MOVED = 1.5  # the factor by which the paths' spread may change before a model that needs a pilot is planned again
 _BARELY_STABLE = 16  # times the relaxation time of the last plan
 _LEAST_VARIANCE = 1e-3  # of level 0's: a derivative's level differences shrink more slowly than the value's
@@ -109,8 +110,9 @@ class Descent:
         if self._recipe is None or step % _REPLAN_EVERY == 0:
             return True
         if self._is_piloted:
-            return self.has_moved(_MOVED)
-        return self._recipe.scales.distance(TimeScales.of(scales_of(self.chain.model(self.chain.params(x))))) >= _DRIFT
+            # Its scales are costly to see. Its drift changes shape most at first, which the spread need not show.
+            return (step >= _FIRST_REPLAN and step.bit_count() == 1) or self.has_moved(_MOVED)
+        return self._recipe.scales.distance(TimeScales.of(scales_of(self.chain.at(x)[1]))) >= _DRIFT
 
     def has_moved(self, factor: float) -> bool:
         """Whether the last paths spread this much more or less than the plan's first, on average or at the most."""
@@ -121,8 +123,7 @@ class Descent:
         return not max(abs(changes.mean()), np.abs(changes).max() / 2) < math.log(factor)
 
     def plan(self, x: Parameters, seed: Seed, step: int) -> None:
-        params = self.chain.params(x)
-        model = self.chain.model(params)
+        params, model = self.chain.at(x)
         problem = Problem(model, self.f, seed, params, differentiated=True)
         if has_jump(problem):
             raise InputError(JUMP_MESSAGE)
@@ -165,8 +166,8 @@ class Descent:
             outputs = self._mean(derivatives.problem, derivatives.outputs())
             return float(outputs[0]), derivatives.rows(outputs)[0]
         # The objective's slope comes from other noise, or its product with the gradient would be biased.
-        params = self.chain.params(x)
-        plain = Problem(self.chain.model(params), self.f, noise.fold(seed, 0), params, differentiated=True)
+        params, model = self.chain.at(x)
+        plain = Problem(model, self.f, noise.fold(seed, 0), params, differentiated=True)
         found = plain.observable.shaped(self._mean(plain, means(plain)).astype(plain.model.dtype))
         value, slopes = self._slopes(found, params)
         through_means, direct = (np.asarray(ravel_pytree(slope)[0], float) for slope in slopes)

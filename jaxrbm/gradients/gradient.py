@@ -88,7 +88,7 @@ def _build_params_and_f(
         raise InputError("with a model in place of build, the next argument is f; there are no other params")
     model, cost = build, f or params
     if isinstance(model, ControlledRBM) and only_params:
-        return lambda params: model.replace(params=params), model.params, cost
+        return model._with_params, model.params, cost
     if not (isinstance(model, ControlledRBM) and takes_params(cost)):
         return None, model, cost
     if reads_pushes(cost):

@@ -217,9 +217,10 @@ def optimize(
     model, final, value = judged(last)
     is_unsettled = final.reason in (stopping.UNSETTLED.message, stopping.DIVERGED.message)
     if (better := search.best_before(np.inf if is_unsettled else value)) is not None:
-        last = better
-        model, final, value = judged(last)
-        notes += (f"The search ended at a worse point than it had before step {last}, so this is that one.",)
+        earlier = judged(better)  # its own objective was noisy, and picked for being low
+        if is_unsettled or earlier[2] < value:
+            last, (model, final, value) = better, earlier
+            notes += (f"The search ended at a worse point than it had before step {last}, so this is that one.",)
     if takes_params(f):  # then f is the user's own measure of the model
         final = dataclasses.replace(final, notes=tuple(n for n in final.notes if n not in state_notes(model)))
     names = [chain.name(index) for index in range(len(start))]

@@ -18,7 +18,7 @@ from jaxrbm.functions.traces import as_array
 from jaxrbm.gradients.chain import Chain
 from jaxrbm.identity import Identity, digest
 from jaxrbm.model.rbm import stability_of
-from jaxrbm.shapes import Document, Parameters, PerStation, PyTree, Stored, UserFunction
+from jaxrbm.shapes import Document, Parameters, PerStation, PyTree, Stored
 
 if TYPE_CHECKING:
     import optax
@@ -48,10 +48,7 @@ def _default_optimizer(chain: Chain, start: Parameters, steps: int) -> optax.Gra
         return jax.tree.map(lambda update, now, floor: update * jnp.maximum(abs(now), floor), updates, params, least)
 
     adam = optax.adam(optax.cosine_decay_schedule(_FIRST_STEP, steps), b1=0.7, b2=0.9, eps=1e-30)
-    chained = optax.chain(adam, optax.stateless(relative))
-    # One compiled update, where each of its operations would otherwise be compiled alone.
-    update = quick_jit(lambda gradient, state, params: chained.update(gradient, state, params))
-    return optax.GradientTransformation(chained.init, update)
+    return optax.chain(adam, optax.stateless(relative))
 
 
 class Stepper:
@@ -66,9 +63,11 @@ class Stepper:
 
         if optimizer is not None and not hasattr(optimizer, "update"):
             raise InputError(f"optimizer must be an optax optimiser, such as optax.adam(0.01), not {optimizer!r}")
-        self.chain, self.not_finite, self._is_default = chain, 0, optimizer is None
+        self.chain, self.not_finite = chain, 0
         self._optimizer = optax.with_extra_args_support(optimizer or _default_optimizer(chain, start, steps))
         self._state = self._optimizer.init(chain.params(start))
+        # One compiled update, where each of its operations would otherwise be compiled and called alone.
+        self._compiled: Callable[..., tuple[optax.Updates, optax.OptState]] | None = quick_jit(self._optimizer.update)
         # Lookahead keeps slow parameters beside the fast ones at which gradients are taken.
         self._slow = start if isinstance(self._state, optax.LookaheadState) else None
 
@@ -102,11 +101,26 @@ class Stepper:
         import optax
 
         chain = self.chain
-        gradient, params, objective = chain.params(slope), chain.params(x), _on_host(chain, evaluate)
+        gradient, params = chain.params(slope), chain.params(x)
         if self._slow is not None:
             params = optax.LookaheadParams(params, chain.params(self._slow))
+        try:
+            updates, self._state = self._compiled(gradient, self._state, params)  # type: ignore[misc]
+        except Exception:  # it wants more arguments, or cannot be traced
+            self._compiled = None
+            updates = self._update_on_host(gradient, params, value, _on_host(chain, evaluate))
+        if self._slow is not None:
+            self._slow = self._slow + _flat(updates.slow)
+            updates = updates.fast
+        move = _flat(updates)
+        self.not_finite += not np.isfinite(move).all()
+        return np.where(np.isfinite(move), move, 0)
+
+    def _update_on_host(
+        self, gradient: optax.Updates, params: optax.Params, value: float, objective: Callable[..., jax.Array]
+    ) -> optax.Updates:
         offered = {
-            "value": jnp.asarray(value, chain.dtype),
+            "value": jnp.asarray(value, self.chain.dtype),
             "grad": gradient,
             "value_fn": objective,
             "obj_fn": objective,
@@ -115,20 +129,15 @@ class Stepper:
         taken = inspect.signature(self._optimizer.update).parameters
         if not any(parameter.kind == parameter.VAR_KEYWORD for parameter in taken.values()):
             offered = {name: argument for name, argument in offered.items() if name in taken}
-        with jax.disable_jit(not self._is_default):  # so that a line search calls the host with concrete numbers
+        with jax.disable_jit():  # so that a line search calls the host with concrete numbers
             try:
                 updates, self._state = self._optimizer.update(gradient, self._state, params, **offered)
             except (TypeError, AttributeError, NotImplementedError) as error:
                 raise InputError(f"this optimiser cannot be driven from the host: {error}") from error
-        if self._slow is not None:
-            self._slow = self._slow + _flat(updates.slow)
-            updates = updates.fast
-        move = _flat(updates)
-        self.not_finite += not np.isfinite(move).all()
-        return np.where(np.isfinite(move), move, 0)
+        return updates
 
 
-def _on_host(chain: Chain, evaluate: Evaluate) -> UserFunction:
+def _on_host(chain: Chain, evaluate: Evaluate) -> Callable[..., jax.Array]:
     """The objective as a JAX function with two derivatives, for optimisers that ask for more than a gradient."""
 
     def at(x: Parameters) -> tuple[float, Parameters]:
@@ -158,7 +167,7 @@ def _on_host(chain: Chain, evaluate: Evaluate) -> UserFunction:
 def _margins(chain: Chain, x: Parameters) -> PerStation | None:
     """The stability margins, or None where the model is not valid."""
     try:
-        return stability_of(chain.model(chain.params(x))).margins
+        return stability_of(chain.at(x)[1]).margins
     except InputError:
         return None
 

@@ -96,6 +96,10 @@ class ControlledRBM(Frozen):
         matrices = {name: value for name, value in arguments_of(self).items() if name not in ("drift", "params")}
         return RBM(np.zeros(d, dtype), **matrices, steering=steering)
 
+    def _with_params(self, params: object) -> ControlledRBM:
+        """`replace` without its checks, which `to_rbm` makes again."""
+        return self._unflatten((self.drift,), [params, *(getattr(self, name) for name in self._fields[1:])])
+
     def _steering(self, split: Split) -> Observable:
         def full(y: jax.Array, numbers: tuple[object]) -> jax.Array:
             drift = jnp.asarray(self.drift(y, split.joined(numbers[0])))

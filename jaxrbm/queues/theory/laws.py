@@ -8,7 +8,7 @@ in a Jackson network. Elsewhere the proportion is corrected so that the mean wai
 import math
 
 import numpy as np
-import scipy.stats
+import scipy.special
 
 from jaxrbm.distributions.laws import Law
 from jaxrbm.errors import InputError
@@ -64,5 +64,5 @@ def law_of(net: Stations, measure: str, station: int, seed: noise.SeedLike) -> L
     # An exponential wait of rate c (1 - rho) is longer than k units with chance rho^k, if this is the unit.
     unit = -math.log(load) / (1 - load) / float(net.capacity[station])
     below = np.arange(servers)
-    poisson = scipy.stats.poisson.pmf(below, servers * load)
-    return Law(chance, scale / unit, servers, True, below, (1 - chance) * poisson / poisson.sum(), note)
+    poisson = scipy.special.softmax(below * math.log(servers * load) - scipy.special.gammaln(below + 1))
+    return Law(chance, scale / unit, servers, True, below, (1 - chance) * poisson, note)
