@@ -80,7 +80,7 @@ class ErrorBars:
             estimate and through the measured biases.
         sampling: the half-width from sampling alone.
         step, settle, start: the biases from the last step, from levels that end too soon, and from the start.
-        lcp, round_off: the biases from unfinished iterations and from the precision.
+        lcp, round_off: the biases from unfinished iterations and from the precision, the noise's root's included.
         unseen: room for an event that no path has met.
         firm: the part of the bias that more samples would not explain away.
     """
@@ -112,7 +112,10 @@ class ErrorBars:
         self.settle, self.settle_parts = self._settle_term(ladder, levels)
         self.start = self._start_term(ladder, start, levels[0])
         self.lcp = lcp_error * self.size
-        self.round_off = _ROUND_OFF_ULPS * float(np.finfo(problem.model.dtype).eps) * self.size
+        # A mean moves with the covariance, a square twice as much, and a tail by its depth.
+        noise_gain = 2 if ladder.ensemble is None else ladder.ensemble.depth
+        precision = _ROUND_OFF_ULPS * float(np.finfo(problem.model.dtype).eps) + noise_gain * problem.noise_error
+        self.round_off = precision * self.size
         # The rule of three, with one independent look for each burn-in's worth of time.
         looks = levels[0].paths * max(1.0, ladder.window / ladder.burn_in)
         self.unseen = np.where(self.never_varied, 3 / looks * outputs.unseen_jump(self.value), 0)

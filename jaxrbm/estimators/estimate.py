@@ -1,5 +1,6 @@
 """The entry point to both estimators."""
 
+import contextlib
 import dataclasses
 import functools
 import os
@@ -147,12 +148,11 @@ def in_either_form(run: Callable[[Form], Outcome], model: Form) -> Outcome:
     try:
         return run(model)
     except OtherJob as mismatch:
-        if not hasattr(model, "earlier_form"):
-            raise
-        try:
-            return run(model.earlier_form())
-        except InputError:
-            raise mismatch from None
+        if hasattr(model, "earlier_form"):
+            for version in (1, 2):
+                with contextlib.suppress(InputError):
+                    return run(model.earlier_form(version))
+        raise mismatch from None
 
 
 def own_params(model: Model, f: UserFunction | None) -> UserFunction | None:

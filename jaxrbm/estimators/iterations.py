@@ -6,8 +6,6 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
-import scipy.sparse
-import scipy.sparse.linalg
 
 from jaxrbm.model import linear
 from jaxrbm.model.matrices import Matrix, Sparse, structure
@@ -105,12 +103,17 @@ class Convergence:
             share, identity = float(self.order.damping or 1), np.eye(len(group))
             return np.linalg.solve(identity - share * early, (1 - share) * identity + share * (full - early)).__matmul__
         links = (self.spill if isinstance(self.spill, Sparse) else Sparse.from_scipy(np.asarray(self.spill))).to_scipy()
-        links = (links * chance).tocoo()
-        earlier = scipy.sparse.csc_array(
-            (links.data * (group[links.row] > group[links.col]), links.coords), links.shape
-        )
-        solve = scipy.sparse.linalg.splu(scipy.sparse.eye_array(len(group), format="csc") - earlier).solve
-        return lambda wrong: solve(links @ wrong - earlier @ wrong)
+        links = (links * chance).tocsr()
+        members = np.split(np.argsort(group, kind="stable"), np.cumsum(np.bincount(group))[:-1])
+        rows = [links[faces] for faces in members]
+
+        def in_order(wrong: Columns) -> Columns:
+            wrong = wrong.copy()
+            for faces, own in zip(members, rows):
+                wrong[faces] = own @ wrong
+            return wrong
+
+        return in_order
 
 
 def _rescaled(count: int, measured: float, wanted: float) -> int:

@@ -50,6 +50,8 @@ class Ensemble(NamedTuple):
         size: its paths.
         interval: the time between resamplings.
         climb: the time that the lightest paths need to get where they belong, which adds to every burn-in.
+        approach: where the event is far quicker than the slowest station, the time for which plain paths first let
+            that station settle, with a step and a count of iterations of their own.
     """
 
     size: int
@@ -57,6 +59,9 @@ class Ensemble(NamedTuple):
     lean: float
     interval: float
     climb: float
+    approach: float = 0.0
+    approach_step: float = 0.0
+    approach_iterations: int = 0
 
 
 @dataclasses.dataclass(kw_only=True)
@@ -72,6 +77,7 @@ class Ladder:
         settle_steps: a level that only a fast station needs settles at first for this many of its steps.
         ordered, warm: whether the LCP's iterations follow the flow, and start from the mean push.
         late: the time over which a finer level averages, in its times to settle.
+        narrow: whether f averages so many stations that a few paths reach the tolerance.
         iterations, settles: each level's count of iterations, and its time to settle.
     """
 
@@ -83,6 +89,7 @@ class Ladder:
     ordered: bool
     warm: bool
     late: float = 1.0
+    narrow: bool = False
     ensemble: Ensemble | None = None
     iterations: list[int] = dataclasses.field(default_factory=list)
     settles: list[float] = dataclasses.field(default_factory=list)
@@ -124,7 +131,9 @@ class Ladder:
         if self.burn_in > TUNING.most_steps * self.step:
             return False
         self.burn_in *= 2
-        self.ensemble = self.ensemble and self.ensemble._replace(climb=2 * self.climb)
+        self.ensemble = self.ensemble and self.ensemble._replace(
+            climb=2 * self.climb, approach=2 * self.ensemble.approach
+        )
         if self.levels == 1:
             self.settles[0] *= 2
         return True
@@ -158,18 +167,32 @@ class Ladder:
         every = max(1, round(min(self.ensemble.interval / self.step_of(level) / RATIO, 2**30)))
         return dataclasses.replace(phase, resampling=Resampling(self.ensemble.depth, self.ensemble.lean, every))
 
+    def _burn(self, time: float, start: int) -> list[Phase]:
+        """From a start to the steady state at the first level's step, by ever finer steps if there is an approach."""
+        phases: list[Phase] = []
+        if self.ensemble and self.ensemble.approach:
+            step, lasts = self.ensemble.approach_step, self.ensemble.approach
+            while step > self.step:
+                count, fine = (
+                    STRETCH * math.ceil(lasts / step / RATIO / STRETCH),
+                    Resolution(step, self.ensemble.approach_iterations),
+                )
+                phases.append(Phase(phases[-1].end if phases else 0, count, fine, start=NONE if phases else start))
+                step, lasts = step / RATIO, TUNING.rung_steps * step
+        return [*phases, self._phase(0, time, phases[-1], NONE) if phases else self._phase(0, time, None, start)]
+
     def start_schedule(self) -> Schedule:
         """f just after the burn-in from the high start, less f from the low one, on the same noise."""
         phases = []
         for start, sign in ((0, -1.0), (1, 1.0)):
-            burn = self._phase(0, self.burn_in, None, start)
-            phases += [burn, dataclasses.replace(self._phase(0, 0, burn), weights=(sign, 0.0), keep=start)]
+            burn = self._burn(self.burn_in, start)
+            phases += [*burn, dataclasses.replace(self._phase(0, 0, burn[-1]), weights=(sign, 0.0), keep=start)]
         # Resampling would part the two paths, however well they had met.
         return Schedule(tuple(dataclasses.replace(phase, resampling=Resampling()) for phase in phases))
 
     def schedule(self, level: int, controlled: bool = False) -> Schedule:
         # What a finer level's two paths keep of their common start all but cancels in their difference.
-        phases = [self._phase(0, self.burn_in / (2 if level else 1) + self.climb, None, start=0)]
+        phases = self._burn(self.burn_in / (2 if level else 1) + self.climb, start=0)
         if level == 0 and self.ensemble:  # its early window shows whether the climb was long enough
             early = self._phase(0, self.window / 4, phases[-1])
             rest = self._phase(0, 3 * self.window / 4, early)

@@ -48,6 +48,8 @@ def first_ladder(job: Run) -> Ladder:
         settle_steps=settle_steps // 2 if settle_steps > tuning.halved_settle_steps else settle_steps,
         ordered=problem.needs_order or (method.iterations is None and _order_pays(job, step, warm)),
         warm=warm,
+        narrow=not problem.differentiated
+        and problem.stations_averaged >= (tuning.narrow_noise / job.state.accuracy) ** 2,
         late=tuning.derivatives_window if problem.differentiated and job.state.accuracy <= tuning.loose else 1.0,
     )
 
@@ -76,7 +78,7 @@ def begin_again(job: Run, ladder: Ladder) -> None:
 
 def equip(job: Run, outputs: Outputs) -> tuple[Outputs, Sampler]:
     problem, ladder = job.problem, job.ladder
-    controlled = job.method.control_variates and ladder.ensemble is None
+    controlled = job.method.control_variates and ladder.ensemble is None and not ladder.narrow
     controlled = controlled and (problem.is_identity or problem.slopes is not None)
     if problem.differentiated:
         controlled = controlled and problem.observable.size <= job.tuning.most_controlled_outputs
@@ -84,6 +86,11 @@ def equip(job: Run, outputs: Outputs) -> tuple[Outputs, Sampler]:
     if problem.differentiated and controlled:
         problem.controls = problem.controls or _fitted_controls(job, sampler)
         sampler.inputs = sampler.inputs._replace(controls=problem.controls)
+    if ladder.narrow:
+        sampler.width, outputs = (
+            job.tuning.narrow_paths,
+            dataclasses.replace(outputs, least_samples=job.tuning.narrow_paths),
+        )
     return outputs, outputs.equip(sampler)
 
 
@@ -121,7 +128,7 @@ def _tally_of_starts(job: Run, draws: Draws) -> Tally:
 def least_paths(job: Run, level: int | None = None) -> int:
     """The fewest paths of a level, or of any kind."""
     least = max(job.outputs.least_samples * job.outputs.group, job.sampler.width)
-    if level != 0:
+    if level != 0 or job.ladder.narrow:
         return least
     return max(least, job.tuning.least_for_controls) * (3 if job.state.stage == "ensemble" else 1)
 

@@ -21,8 +21,8 @@ from jaxrbm.functions.observable import Observable
 from jaxrbm.functions.probes import identity_of
 from jaxrbm.identity import Identity, digest
 from jaxrbm.model.factors import SMALL
-from jaxrbm.model.matrices import LowRank, Matrix
-from jaxrbm.model.rbm import RBM, faces_of, needs_pilot, scales_of, stability_of
+from jaxrbm.model.matrices import LowRank, Matrix, Sparse
+from jaxrbm.model.rbm import RBM, faces_of, needs_pilot, polynomial_of, scales_of, stability_of
 from jaxrbm.model.scales import Scales
 from jaxrbm.paths import dynamics, noise
 from jaxrbm.paths.martingales import Controls
@@ -31,6 +31,7 @@ from jaxrbm.paths.walker import Inputs
 from jaxrbm.shapes import Columns, PerStation, PyTree, States, UserFunction
 
 _NUDGES = 256
+_MANY = 2000  # stations, below which a first round of the usual size is quick anyway
 _DENSE_FOR_DERIVATIVES = 128  # stations, up to which a dense R^-1 saves a derivative more variance than it costs
 _MOST_SLOPES = 4_000_000  # entries of f's Jacobian, beyond which control variates cost more than they save
 
@@ -115,7 +116,7 @@ class Problem:
 
     @functools.cached_property
     def dynamics(self) -> dynamics.Dynamics:
-        return self._prepared or _prepare(self.model, self.differentiated)
+        return self._prepared or _prepare(self.model, self.differentiated, polynomial_of(self.model))
 
     @property
     def needs_order(self) -> bool:
@@ -152,6 +153,27 @@ class Problem:
     def width(self) -> int:
         """The paths in a batch. For derivatives it holds whole groups."""
         return max(self.strategy.width(self.model.dim), GROUP * self.differentiated)
+
+    @property
+    def noise_error(self) -> float:
+        """The relative error of the covariance that the paths have, along any direction."""
+        fitted = polynomial_of(self.model)
+        return 0.0 if fitted is None else float(fitted.error)
+
+    @functools.cached_property
+    def stations_averaged(self) -> float:
+        """Over how many stations f spreads its weight, in the output that spreads it least."""
+        if self.is_identity or self.observable.faces or self.model.dim < _MANY or self.slopes is None:
+            return 1.0
+        weights = self.slopes * self.scales.sizes
+        # Noise that a few factors drive does not average out, nor does an f that is far from linear.
+        states = self.typical_states(8)
+        values = self.evaluate(states)
+        is_steady = np.all(values.std(axis=1) <= 3 * np.sqrt((weights**2).sum(axis=1)))
+        is_sparse = any(isinstance(x, Sparse) for x in (self.model.covariance, self.model.factor))
+        return (
+            float(ratio(values.mean(axis=1) ** 2, (weights**2).sum(axis=1)).min()) if is_steady and is_sparse else 1.0
+        )
 
     @property
     def normals(self) -> int:

@@ -23,6 +23,7 @@ from jaxrbm.estimators.state import Samples, Stop
 from jaxrbm.execution.batch import Draws, Sampler
 from jaxrbm.execution.tally import Tally
 from jaxrbm.model import linear
+from jaxrbm.model.matrices import Matrix, is_structured
 from jaxrbm.paths.schedule import RATIO
 from jaxrbm.shapes import Document, PerOutput
 
@@ -43,11 +44,21 @@ def is_one_tail(problem: Problem) -> bool:
         return bool(np.all(np.abs(moves - moves[0]) <= 1e-5 * np.abs(margins).max()) and np.isfinite(moves).all())
 
 
+def _upstream(problem: Problem, ensemble: Ensemble) -> Matrix | None:
+    """How work on its way counts in the score. A far slower station always has much, which would drown the rest."""
+    if not ensemble.approach or problem.inverse is None or is_structured(problem.inverse):
+        return problem.inverse
+    sizes, identity = problem.scales.sizes, np.eye(problem.model.dim)
+    own = sizes[problem.score_slopes(problem.typical_states(32)).any(axis=1)].max()
+    shares = np.minimum(1, ratio(own + 0 * sizes, sizes))
+    return np.asarray(identity + (np.asarray(problem.inverse) - identity) * shares, problem.model.dtype)
+
+
 def _of_ensembles(problem: Problem, plain: Outputs, ensemble: Ensemble) -> Outputs:
     """The same outputs, of which a sample is the weighted mean of a whole batch."""
 
     def equip(sampler: Sampler) -> Sampler:
-        inputs = sampler.inputs._replace(inverse=problem.inverse, score=problem.observable)
+        inputs = sampler.inputs._replace(inverse=_upstream(problem, ensemble), score=problem.observable)
         return dataclasses.replace(sampler, inputs=inputs, width=ensemble.size, group=ensemble.size)
 
     def samples(draws: Draws) -> Sampled:
@@ -109,20 +120,34 @@ def _first_depth(job: Run) -> float:
     return float(np.clip(guess.max() + job.tuning.spare_depth, *job.tuning.depths))
 
 
-def _interval(problem: Problem) -> float:
-    """Between resamplings: the time in which noise moves the quantity by about its spread."""
-    states = problem.typical_states(256)
-    noise = linear.quadratic_form(problem.model.covariance, problem.model.factor, problem.score_slopes(states[:, :32]))
-    spread = problem.margins(states)[0].var()
-    return min(float(spread / noise.mean()) if noise.mean() > 0 else math.inf, problem.scales.slowest / 2)
+def _time_scales(problem: Problem) -> tuple[float, float]:
+    """The time in which noise moves the quantity by about its spread, and that in which its own stations relax."""
+    states, scales = problem.typical_states(256), problem.scales
+    slopes = problem.score_slopes(states[:, :32])
+    noise, spread = (
+        linear.quadratic_form(problem.model.covariance, problem.model.factor, slopes),
+        problem.margins(states)[0].var(),
+    )
+    interval = min(float(spread / noise.mean()) if noise.mean() > 0 else math.inf, scales.slowest / 2)
+    own = scales.times[slopes.any(axis=1)]
+    is_apart = problem.is_monotone and 0 < len(own) < len(slopes)
+    return interval, 2 * float(own.sum()) if is_apart and own.min() > 0 else scales.relaxation_time
 
 
 def _ladder_for(job: Run, depth: float, lean: float, size: int) -> Ladder:
-    # A path that is exp(-depth) rare has taken about depth / 4 relaxation times to get there.
-    climb, ladder = depth / 4 * job.problem.scales.relaxation_time, levels.first_ladder(job)
-    interval = _interval(job.problem) or ladder.step
+    ladder, problem, tuning = levels.first_ladder(job), job.problem, job.tuning
+    (interval, relaxation), slowest = _time_scales(problem), problem.scales.relaxation_time
+    interval = interval or ladder.step
     step = job.method.step or min(ladder.step, interval / RATIO)
-    return dataclasses.replace(ladder, step=step, ensemble=Ensemble(size, depth, lean, interval, climb))
+    is_quick = tuning.quick_event * relaxation < slowest and job.method.burn_in is None
+    # A path that is exp(-depth) rare has taken about depth / 4 relaxation times to get there.
+    ensemble = Ensemble(size, depth, lean, interval, depth / 4 * (relaxation if is_quick else slowest))
+    if is_quick:
+        coarse = max(2 * step, problem.scales.slowest / tuning.approach_steps)
+        count = problem.convergence(ladder.ordered, ladder.warm).predict(coarse, tuning.lcp_errors[1] / 8)
+        ensemble = ensemble._replace(approach=ladder.burn_in, approach_step=coarse, approach_iterations=count)
+        ladder.burn_in = tuning.burn_in * relaxation
+    return dataclasses.replace(ladder, step=step, ensemble=ensemble)
 
 
 # Scouting: a few short ensembles for each lean.

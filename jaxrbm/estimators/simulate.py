@@ -13,7 +13,7 @@ from jaxrbm.estimators.paper import check_start
 from jaxrbm.execution.devices import device_strategy
 from jaxrbm.model.arrays import Numbers, is_traced
 from jaxrbm.model.matrices import LowRank
-from jaxrbm.model.rbm import Model, as_rbm, faces_of, scales_of, stability_of
+from jaxrbm.model.rbm import Model, as_rbm, faces_of, polynomial_of, scales_of, stability_of
 from jaxrbm.paths.dynamics import prepare
 from jaxrbm.paths.guards import once_differentiable
 from jaxrbm.paths.noise import SeedLike, seed_words
@@ -63,10 +63,13 @@ def simulate(
     start = jnp.asarray(y0) if is_traced(y0) else check_start("y0", y0, rbm.dim).astype(rbm.dtype)
     words, paths = seed_words(seed), whole("paths", paths)
 
-    is_known = not is_traced((rbm, start, words)) and not is_traced(dynamics := prepare(rbm))
+    fitted = polynomial_of(rbm)
+    is_known = not is_traced((rbm, start, words)) and not is_traced(dynamics := prepare(rbm, fitted=fitted))
     is_plain = rbm.upper is None and rbm.steering is None and (is_traced(rbm) or stability_of(rbm).kind is None)
     order = None
-    if not is_plain and not isinstance(spill := jax.eval_shape(prepare, rbm).spill, LowRank):
+    if not is_plain and not isinstance(
+        spill := jax.eval_shape(lambda rbm: prepare(rbm, fitted=fitted), rbm).spill, LowRank
+    ):
         # Updating all faces at once can swing for ever, unless R is an M-matrix.
         tour = Tour.through(tuple(range(faces_of(rbm))))
         order = order_of(spill, tour if is_traced(rbm) else damped(tour, rbm), values_known=False)
@@ -74,7 +77,7 @@ def simulate(
     def run(count: int) -> Paths:
         layout = Layout(steps, paths, every, scheme == "bridge", device_strategy().loops(count))
         result: Paths = trajectories(
-            *once_differentiable((rbm, start)), words, np.asarray(step, rbm.dtype), count, order, layout
+            *once_differentiable((rbm, start)), words, np.asarray(step, rbm.dtype), count, order, fitted, layout
         )
         return result
 

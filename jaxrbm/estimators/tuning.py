@@ -21,6 +21,8 @@ class Tuning:
     unsettled_steps: int = 256  # in the burn-in of a model that a pilot run never saw settle
     least_for_controls: int = 64  # paths of level 0: a fold's nine coefficients are fitted on three quarters of them
     most_controlled_outputs: int = 16  # of a differentiated f. On the device, each costs a pass over the stations
+    narrow_paths: int = 4  # of each level, for an average over very many stations, which is normal however few they are
+    narrow_noise: float = 0.8  # the half-width that they give, times the root of the number of stations
     small_work: float = 5e6  # with less at stake, finer levels need not wait for the first level's checks
 
     # The shares of the tolerance at which a bias is cut. Together they leave room for sampling error.
@@ -56,6 +58,8 @@ class Tuning:
     rare: float = 5e-3  # a probability above which plain sampling is kept, whatever the tolerance
     plain_looks: float = 2e5  # independent looks that cost as much as the fewest ensembles
     leans: tuple[float, ...] = (0.0, 0.4, 1.0)
+    quick_event: float = 2  # how much sooner its stations must relax than the slowest, for plain paths to burn in first
+    approach_steps: int = 64  # of those paths, in the slowest station's time scale
     scouts: int = 4  # ensembles for each lean
     depths: tuple[float, float] = (8.0, 70.0)  # float32 holds weights down to exp(-87)
     spare_depth: float = 2.5  # so that several paths are beyond the last threshold

@@ -21,7 +21,8 @@ from jaxrbm.functions.program import Program
 from jaxrbm.identity import Identity, digest
 from jaxrbm.model.arrays import as_array, cast, common_dtype, is_traced
 from jaxrbm.model.matrices import Sparse, is_structured, structure
-from jaxrbm.model.rbm import RBM, Build, Model, as_rbm, faces_of, stability_of
+from jaxrbm.model.polynomial_root import Polynomial
+from jaxrbm.model.rbm import RBM, Build, Model, as_rbm, faces_of, polynomial_of, stability_of
 from jaxrbm.paths.dynamics import Dynamics, dynamics_of
 from jaxrbm.paths.kernels import Differentiable
 from jaxrbm.shapes import Parameters, PyTree, UserFunction
@@ -93,7 +94,7 @@ class Chain:
             return lambda y, numbers, *, pushes: f(y, self.split.joined(numbers), pushes=pushes)
         return lambda y, numbers: f(y, self.split.joined(numbers))
 
-    def identity(self, like: Differentiable) -> Identity:
+    def identity(self, like: Differentiable, fitted: Polynomial | None) -> Identity:
         """What tells this `build` from another that gives the same model: its slopes along fixed directions."""
         generator = np.random.RandomState(0)  # which NumPy has frozen
         rows = jax.tree.map(lambda x: generator.uniform(1, 2, (2, *np.shape(x))).astype(x.dtype), like)
@@ -103,7 +104,7 @@ class Chain:
                 constants=[np.ones((2, *x.shape), x.dtype) for x in like.dynamics.steering.constants],
             )
             rows = rows._replace(dynamics=rows.dynamics._replace(steering=steering))
-        slopes = np.nan_to_num(self.pullback(self.params(self.start), rows))
+        slopes = np.nan_to_num(self.pullback(self.params(self.start), fitted, rows))
         room = 1e-4 * np.abs(slopes).max(axis=0) + 1e-6 * np.abs(slopes).max()
         return Identity(digest(repr(self._paths), self.start.astype(np.float32)), probes=np.array([slopes[0], room]))
 
@@ -140,18 +141,20 @@ class Chain:
         try:
             params = self.params(self.start)
             model = as_rbm(self.build(params))
-            Program(self._dynamics, params)
+            Program(self._dynamics, params, polynomial_of(model))
             trace(self.with_numbers(f), model.dim, model.dtype, params, faces=faces_of(model))
         except Exception:  # whatever the user's functions raise, and will again if the integers were not its cause
             return False
         return True
 
-    def _dynamics(self, params: PyTree) -> Dynamics:
-        return dynamics_of(as_rbm(self.build(params)), differentiable=True)
+    def _dynamics(self, params: object, fitted: Polynomial | None) -> Dynamics:
+        return dynamics_of(as_rbm(self.build(params)), differentiable=True, fitted=fitted)
 
-    def dynamics(self, params: PyTree) -> Dynamics:
+    def dynamics(self, params: object, fitted: Polynomial | None) -> Dynamics:
         """The kernels' inputs, by the function that `pullback` differentiates."""
-        dynamics: Dynamics = self._once("dynamics", self._dynamics, params)
+        dynamics: Dynamics = self._once(
+            ("dynamics", fitted and len(fitted.coefficients)), self._dynamics, params, fitted
+        )
         return dynamics
 
     def _once(self, key: Hashable, function: UserFunction, *arguments: PyTree) -> PyTree:
@@ -161,11 +164,13 @@ class Chain:
                 self._programs[key] = _compiled(function, *arguments)
             return self._programs[key](*arguments)
 
-    def pullback(self, params: PyTree, cotangents: Differentiable) -> Float[np.ndarray, "rows parameters"]:
+    def pullback(
+        self, params: object, fitted: Polynomial | None, cotangents: Differentiable
+    ) -> Float[np.ndarray, "rows parameters"]:
         """Flat gradients from those with respect to the kernels' inputs, whose leaves have a first axis of rows."""
 
-        def pull(params: PyTree, cotangents: Differentiable) -> Array:
-            back = jax.vjp(self._dynamics, params)[1]
+        def pull(params: object, fitted: Polynomial | None, cotangents: Differentiable) -> Array:
+            back = jax.vjp(lambda params: self._dynamics(params, fitted), params)[1]
 
             def one(row: Differentiable) -> Array:
                 through_f = 0 if row.params is None else ravel_pytree(row.params)[0]
@@ -174,7 +179,7 @@ class Chain:
             return jax.vmap(one)(cotangents)
 
         key = jax.tree.structure(cotangents), tuple(x.shape for x in jax.tree.leaves(cotangents))
-        return np.asarray(self._once(key, pull, params, cotangents), float)
+        return np.asarray(self._once(key, pull, params, fitted, cotangents), float)
 
     def one_sided(self, params: PyTree, model: RBM, dynamics: Dynamics) -> Bool[np.ndarray, " parameters"]:
         """Which parameters add variance in a direction that has none.
@@ -182,6 +187,8 @@ class Chain:
         Noise enters as the root of the variance, so no path has a derivative there. Such a parameter
         shows in that x^T Sigma x changes with it faster than the factor in use accounts for.
         """
+        if polynomial_of(model) and model.covariance is not None and np.min(dynamics.variance) > 0:
+            return np.zeros(len(self.start), bool)
         spread = np.sqrt(np.maximum(np.asarray(dynamics.variance, float), 0))
         spread = np.where(spread > 0, spread, spread.max() or 1)
         if not is_structured(dynamics.factor):
@@ -194,7 +201,7 @@ class Chain:
             """x^T Sigma x for each probe: as the model states it, and then as its factor gives it."""
             built = self.build(params)
             rbm = as_rbm(built)
-            factor = dynamics_of(rbm, differentiable=True).factor
+            factor = dynamics_of(rbm, True, None if rbm.covariance is None else polynomial_of(model)).factor
             image = jax.vjp(lambda z: structure(factor).apply(z), jnp.zeros((factor.shape[1], _PROBES), x.dtype))[1](x)[
                 0
             ]

@@ -12,6 +12,7 @@ from jaxrbm.estimators.problem import Problem
 from jaxrbm.execution.batch import GROUP, Draws, Sampler
 from jaxrbm.gradients.chain import Chain
 from jaxrbm.identity import Identity
+from jaxrbm.model.rbm import polynomial_of
 from jaxrbm.paths.kernels import Differentiable
 from jaxrbm.paths.noise import SeedLike
 from jaxrbm.shapes import Parameters, PerOutput, UserFunction, WhichOutputs
@@ -39,8 +40,9 @@ class Derivatives:
     ):
         self.chain, self.point = chain, point
         self.params, model = chain.at(point)
+        self.fitted = polynomial_of(model)
         # What a drift captures is traced differently inside `build`, and the chain rule needs it as there.
-        prepared = None if model.steering is None else chain.dynamics(self.params)
+        prepared = None if model.steering is None else chain.dynamics(self.params, self.fitted)
         self.problem = Problem(model, f, seed, self.params, differentiated=True, prepared=prepared)
         self._means = means(self.problem)
         self.values = self._means.count
@@ -70,7 +72,7 @@ class Derivatives:
         )
 
     def identity(self) -> Identity:
-        return self.chain.identity(Differentiable(self.problem.dynamics, self.problem.observable.params))
+        return self.chain.identity(Differentiable(self.problem.dynamics, self.problem.observable.params), self.fitted)
 
     def rows(self, outputs: np.ndarray) -> Rows:
         """The derivatives among `outputs`."""
@@ -89,7 +91,9 @@ class Derivatives:
         assert draws.gradient is not None
         rows = np.prod(draws.gradient.dynamics.drift.shape[:3])
         cotangents = jax.tree.map(lambda x: x.reshape(rows, *x.shape[3:]).astype(dtype), draws.gradient)
-        derivatives = self.chain.pullback(self.params, cotangents)[: groups * 2 * len(self.cotangents)] / GROUP
+        derivatives = (
+            self.chain.pullback(self.params, self.fitted, cotangents)[: groups * 2 * len(self.cotangents)] / GROUP
+        )
         if (index := first_fault(~np.isfinite(derivatives).all(axis=0))) is not None:
             raise InputError(
                 f"the derivative with respect to {self.chain.name(index)} is not finite. Look in build and f "

@@ -20,8 +20,9 @@ from jaxrbm.execution.devices import Strategy, device_strategy
 from jaxrbm.functions.observable import Observable, trace
 from jaxrbm.gradients import jumps
 from jaxrbm.gradients.plan import Origin, Plan, PlannedLevel, Recipe, TimeScales
-from jaxrbm.model.arrays import is_traced
-from jaxrbm.model.matrices import LowRank
+from jaxrbm.model.arrays import cast, is_traced
+from jaxrbm.model.matrices import LowRank, Sparse
+from jaxrbm.model.polynomial_root import PolynomialRoot
 from jaxrbm.model.rbm import RBM, Model, as_rbm, faces_of, needs_pilot, scales_of
 from jaxrbm.paths import noise
 from jaxrbm.paths.dynamics import Dynamics, dynamics_of, inverse_reflection
@@ -36,6 +37,7 @@ from jaxrbm.shapes import Flag, PyTree, UserFunction
 _STORED_NUMBERS = 2**26  # that reverse mode may keep for all batches of a level at once
 _FAR = 2.0  # the factor on a time scale beyond which a plan's burn-in or last step cannot be trusted
 _FAR_BY_SPREAD = 3.0  # the same where the scales come from the spread of paths, which is noisy
+_ROOT_DEFECT = 5e-3
 _MARGIN_TURNS = 64
 
 
@@ -141,7 +143,9 @@ def _expectation(
     model: RBM, f: Observable, words: UInt32[Array, "2"], recipe: Recipe, strategy: Strategy, judged: bool
 ) -> tuple[Array, Array, Flag]:
     model, f, words = varying_with((model, f, words), (model, f, words))
-    dynamics, order = dynamics_of(model, differentiable=True), None
+    is_sparse = any(isinstance(x, Sparse) for x in (model.covariance, model.factor))
+    fitted = cast(recipe.origin.fitted, model.dtype) if recipe.origin and is_sparse else None
+    dynamics, order = dynamics_of(model, True, fitted), None
     if recipe.tour is not None and not isinstance(dynamics.spill, LowRank):
         order = order_of(dynamics.spill, recipe.tour, values_known=False)
     inputs = Inputs(dynamics, f, jnp.asarray(_starts(recipe).astype(model.dtype)), order)
@@ -150,6 +154,8 @@ def _expectation(
     levels = [(level, _level_means(level, inputs, words, n, strategy)) for n, level in enumerate(recipe.levels)]
     value = sum(level.weight * means.values[0] for level, means in levels)
     variance = sum(level.weight**2 * _variance(means.values) / max(level.samples - 1, 1) for level, means in levels)
+    if fitted is not None and isinstance(dynamics.factor, PolynomialRoot):  # no value is better than another model's
+        value *= jnp.where(lax.stop_gradient(dynamics.factor).defect(fitted) <= _ROOT_DEFECT, 1, jnp.nan)
     stderr = jnp.sqrt(lax.stop_gradient(variance))
     in_reach = judged and _in_reach(*lax.stop_gradient((dynamics, _variance(levels[0][1].states))), recipe.origin)
     return jnp.reshape(value, f.shape), stderr.reshape(f.shape), in_reach & jnp.isfinite(value).all()

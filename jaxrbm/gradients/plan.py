@@ -19,7 +19,8 @@ from jaxrbm.execution.batch import GROUP
 from jaxrbm.execution.driver import drive
 from jaxrbm.identity import digest
 from jaxrbm.model.matrices import Matrix, is_structured
-from jaxrbm.model.rbm import Model, as_rbm, needs_pilot
+from jaxrbm.model.polynomial_root import Polynomial, root_polynomial
+from jaxrbm.model.rbm import Model, as_rbm, needs_pilot, polynomial_of
 from jaxrbm.model.scales import Scales
 from jaxrbm.paths import noise
 from jaxrbm.paths.martingales import Controls
@@ -29,6 +30,7 @@ from jaxrbm.report.table import Table
 from jaxrbm.shapes import Accuracy, PerStation, UserFunction
 
 _CPU_NUMBERS, _GPU_NUMBERS = 2**12, 2**18  # in an array of a batch: a core's cache, and an A100's threads
+_ROOM = 1.5  # the factor by which the least eigenvalue of the correlations may fall
 _DENSE_WIDTH = 128  # reverse mode adds to a dense matrix's gradient at every step, a cost that the batch shares
 
 
@@ -66,6 +68,7 @@ class Origin:
         times: each station's time scale, by a formula from its `margins`, or without those by its spread.
         controls, inverse: the control variates.
         slopes: of the f that they were fitted to, at 8 states between the starts.
+        fitted: the root of a sparse covariance, with room for its correlations to move.
     """
 
     starts: Float[np.ndarray, "2 d"]
@@ -74,6 +77,7 @@ class Origin:
     controls: Controls | None
     inverse: Matrix | None
     slopes: Float[np.ndarray, "outputs d"] | None
+    fitted: Polynomial | None
 
     @classmethod
     def of(cls, problem: Problem) -> "Origin":
@@ -81,7 +85,13 @@ class Origin:
         times = np.where(np.asarray(problem.dynamics.variance) > 0, scales.variance / scales.margins**2, 0)
         margins = None if needs_pilot(problem.model) or problem.model.upper is not None else scales.margins
         slopes = np.eye(problem.model.dim) if controls and problem.is_identity else controls and problem.slopes
-        return cls(scales.starts, times, margins, controls, controls and jax.device_get(problem.inverse), slopes)
+        model = problem.model
+        fitted = polynomial_of(model) and (
+            root_polynomial(model.covariance, model.factor, _ROOM) or polynomial_of(model)
+        )
+        return cls(
+            scales.starts, times, margins, controls, controls and jax.device_get(problem.inverse), slopes, fitted
+        )
 
     @functools.cached_property
     def _digest(self) -> str:

@@ -53,7 +53,9 @@ def disagreement(job: SomeJob, derivatives: Derivatives) -> str:
     def values_at(point: Parameters) -> Columns:
         """The mean of each group of paths. An event is not smoothed."""
         params, f = chain.params(point), sampler.inputs.observable
-        inputs = Differentiable(chain.dynamics(params), None if f.params is None else params).into(sampler.inputs)
+        inputs = Differentiable(chain.dynamics(params, derivatives.fitted), None if f.params is None else params).into(
+            sampler.inputs
+        )
         if f.width is not None:
             inputs = inputs._replace(observable=dataclasses.replace(inputs.observable, width=1e-6 * f.width))
         drawn = draws_of(dataclasses.replace(sampler, inputs=inputs, cotangents=None), schedule, _STREAM, firsts)

@@ -50,9 +50,7 @@ def _largest_off_diagonal(matrix: Matrix, rows: np.ndarray, columns: np.ndarray)
     if isinstance(matrix, Sparse):
         scaled = np.asarray(matrix.values, float) / rows[matrix.rows] / columns[matrix.columns]
         scaled[matrix.rows == matrix.columns] = 0
-        for n in np.argsort(scaled)[-1:]:
-            best = (scaled[n], matrix.rows[n], matrix.columns[n])
-        return best
+        return (scaled.max(), matrix.rows[scaled.argmax()], matrix.columns[scaled.argmax()]) if len(scaled) else best
     if isinstance(matrix, LowRank):
         left, right = (np.asarray(side, float) for side in matrix.sides)
         left, right = left / rows[:, None], right / columns[:, None]
@@ -112,7 +110,7 @@ def _sparse_weakest(covariance: Sparse, scale: np.ndarray) -> tuple[float, int]:
         margin = (2 * matrix.diagonal() - abs(matrix).sum(axis=1)) / scale**2
         if margin.min() < -_ROUND_OFF:
             raise InputError(
-                f"the sparse covariance has no sparse factor: its Cholesky factor fills in, and row "
+                f"the sparse covariance is nearly singular or indefinite, its Cholesky factor fills in, and row "
                 f"{margin.argmin()} is not diagonally dominant. Pass factor= instead, or a dense covariance."
             )
         return 0.0, 0
@@ -126,7 +124,7 @@ def _sparse_weakest(covariance: Sparse, scale: np.ndarray) -> tuple[float, int]:
     return 0.0, 0
 
 
-def check_covariance(covariance: Matrix) -> None:
+def check_covariance(covariance: Matrix, is_definite: bool = False) -> None:
     """Refuse a matrix that is not symmetric positive semidefinite, up to round-off."""
     variance = structure(covariance).host_diag()
     if variance.min() < -1e-12 * np.abs(variance).max():
@@ -137,6 +135,8 @@ def check_covariance(covariance: Matrix) -> None:
         )
     scale = np.sqrt(np.where(variance > 0, variance, variance.max() if variance.max() > 0 else 1))
     _check_symmetric(covariance, scale)
+    if is_definite:  # as its spectrum has shown, if it is symmetric
+        return
     if isinstance(covariance, LowRank):
         weakest, station = _low_rank_weakest(covariance)
     elif isinstance(covariance, Sparse):

@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxrbm.model.matrices import LowRank, Matrix, Sparse, Stacked, structure
+from jaxrbm.model.polynomial_root import Polynomial, polynomial_root
 from jaxrbm.model.sparse_factor import sparse_factor
 from jaxrbm.model.structure import matmul, safe_sqrt
 
@@ -79,9 +80,11 @@ def dense_covariance(covariance: Matrix | None, factor: Matrix | None) -> Array:
 
 
 def noise_factor(
-    covariance: Matrix | None, factor: Matrix | None, differentiable: bool = False
+    covariance: Matrix | None, factor: Matrix | None, differentiable: bool = False, fitted: Polynomial | None = None
 ) -> tuple[Matrix, Array]:
-    """The factor that the kernels use, and the stations' variances."""
+    """The factor that the kernels use, and the stations' variances. A polynomial is `fitted` on the host."""
+    if fitted is not None:
+        return polynomial_root(covariance, factor, fitted)
     given = factor if covariance is None else covariance
     assert given is not None
     d, k = given.shape

@@ -16,6 +16,7 @@ from jaxrbm.shapes import Columns
 
 Solver = Callable[[Columns], Columns]
 
+_FACTORED_FIRST = 20_000  # rows
 _BAND_ENTRIES = 100  # per row, up to which a direct sparse solve stays linear in d
 
 
@@ -23,16 +24,17 @@ def multiply(matrix: Matrix, x: np.ndarray) -> np.ndarray:
     return structure(matrix).on_host()(x)
 
 
-def solver(matrix: Matrix) -> Solver:
+def solver(matrix: Matrix, error: float = 1e-12) -> Solver:
     """A function from b, of shape (d, batch), to the solution of `matrix @ x = b`.
 
     The matrix has a positive diagonal. A singular one gives numbers that are huge or not finite.
+    `error` is the relative residual at which an iteration may end.
     """
     d = matrix.shape[0]
     if isinstance(matrix, LowRank) and d > SMALL:
         return _low_rank_solver(matrix)
     if isinstance(matrix, Sparse):
-        return _sparse_solver(matrix.to_scipy())
+        return _sparse_solver(matrix.to_scipy(), error)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", scipy.linalg.LinAlgWarning)
         factors, pivots = scipy.linalg.lu_factor(dense(matrix), check_finite=False)
@@ -40,9 +42,9 @@ def solver(matrix: Matrix) -> Solver:
     return lambda b: scipy.linalg.lapack.dgetrs(factors, pivots.copy(), b)[0]
 
 
-def unit_solver(matrix: Matrix) -> Solver:
+def unit_solver(matrix: Matrix, error: float = 1e-12) -> Solver:
     """A solver for the matrix with its columns scaled to a unit diagonal."""
-    pivots, solve = structure(matrix).host_diag(), solver(matrix)
+    pivots, solve = structure(matrix).host_diag(), solver(matrix, error)
     return lambda b: pivots[:, None] * solve(b)
 
 
@@ -70,31 +72,34 @@ def _direct(matrix: scipy.sparse.sparray, **options: str | float) -> Solver:
     return solve
 
 
-def _sparse_solver(matrix: scipy.sparse.csr_array) -> Solver:
-    """Factor a matrix that is narrow, iterate on one that would fill in."""
-    order = scipy.sparse.csgraph.reverse_cuthill_mckee(matrix)
-    place = np.argsort(order)
-    entries = matrix.tocoo()
-    if np.abs(place[entries.row] - place[entries.col]).max(initial=0) <= _BAND_ENTRIES:
-        return _direct(matrix)
-    pivots = matrix.diagonal()[:, None]
-    fallback = functools.cache(lambda: _direct(matrix))
+def _sparse_solver(matrix: scipy.sparse.csr_array, error: float) -> Solver:
+    """Factor a matrix that is narrow, and iterate on one that would fill in. On a large one, try that first."""
+    pivots, direct = matrix.diagonal()[:, None], functools.cache(lambda: _direct(matrix))
+
+    @functools.cache
+    def is_narrow() -> bool:
+        place, entries = np.argsort(scipy.sparse.csgraph.reverse_cuthill_mckee(matrix)), matrix.tocoo()
+        return bool(np.abs(place[entries.row] - place[entries.col]).max(initial=0) <= _BAND_ENTRIES)
 
     def solve(b: np.ndarray) -> np.ndarray:
+        if direct.cache_info().currsize or (len(b) <= _FACTORED_FIRST and is_narrow()):
+            return direct()(b)
         x: np.ndarray = b / pivots
         size = np.abs(b).max(axis=0)
         for _ in range(60):
             residual = b - matrix @ x
-            if np.all(np.abs(residual) <= 1e-12 * size):
+            if np.all(np.abs(residual) <= error * size):
                 return x
-            x = x + residual / pivots
+            x += residual / pivots
+        if is_narrow():
+            return direct()(b)
         for column in np.flatnonzero(size):
             with np.errstate(all="ignore"):
                 x[:, column], failed = scipy.sparse.linalg.gmres(
-                    matrix, b[:, column], x[:, column], rtol=1e-10, restart=40, maxiter=15
+                    matrix, b[:, column], x[:, column], rtol=max(error, 1e-10), restart=40, maxiter=15
                 )
             if failed:
-                return fallback()(b)
+                return direct()(b)
         return x
 
     return solve

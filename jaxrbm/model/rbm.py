@@ -18,6 +18,7 @@ from jaxrbm.model import blas, checks, labels, linear, reflections, scales
 from jaxrbm.model.arrays import MatrixLike, Numbers, as_array, as_matrix, cast, common_dtype, is_traced
 from jaxrbm.model.factors import dense_covariance
 from jaxrbm.model.matrices import Dense, Matrix, is_structured, structure
+from jaxrbm.model.polynomial_root import Polynomial, root_polynomial
 from jaxrbm.shapes import Document, PerStation, PyTree, Stored
 
 MOST_TESTED = 2000  # stations, up to which a matrix of both signs is made dense to be tested
@@ -167,8 +168,12 @@ class RBM(Frozen):
                 checks.check_finite(name, getattr(self, name))
         with blas.one_thread(self.dim):
             if self.covariance is not None:
-                checks.check_covariance(self.covariance)
+                checks.check_covariance(self.covariance, is_definite=self._polynomial is not None)
             return self._check_pushes()
+
+    @functools.cached_property
+    def _polynomial(self) -> Polynomial | None:
+        return root_polynomial(self.covariance, self.factor)
 
     def _check_pushes(self) -> Stability:
         eps, drift, kind = float(np.finfo(self.dtype).eps), np.asarray(self.drift, float), None
@@ -194,7 +199,7 @@ class RBM(Frozen):
     def _scales(self) -> scales.Scales:
         margins, solve, _ = self._stability
         with blas.one_thread(self.dim):
-            return scales.measure(self.covariance, self.factor, margins, solve, not is_structured(self.reflection))
+            return scales.measure(self.covariance, self.factor, self._polynomial, self.reflection, margins, solve)
 
     def __repr__(self) -> str:
         def brief(value: PyTree) -> str:
@@ -256,6 +261,11 @@ def _check_shape(name: str, shape: tuple[int, ...], d: int) -> None:
 def stability_of(model: RBM) -> Stability:
     """Check a model's numbers, once."""
     return model._stability
+
+
+def polynomial_of(model: RBM) -> Polynomial | None:
+    """The polynomial that drives a sparse model, unless its noise is traced or nearly singular."""
+    return None if is_traced((model.covariance, model.factor)) else model._polynomial
 
 
 def needs_pilot(model: RBM) -> bool:

@@ -10,11 +10,13 @@ from jaxtyping import Float
 
 from jaxrbm.model import linear
 from jaxrbm.model.factors import SMALL, noise_factor
-from jaxrbm.model.matrices import Matrix, is_structured
+from jaxrbm.model.matrices import Matrix, Sparse, is_structured, structure
+from jaxrbm.model.polynomial_root import Polynomial
 from jaxrbm.shapes import PerStation
 
 _HIGH_START = 3  # typical sizes, which a station exceeds a twentieth of the time
-_PROBES = 32  # at a time; twice over
+_PROBES = 64
+_MANY, _ROUGH = 5000, 0.01  # stations, beyond which the probes are taken a few at a time, and solved to this error
 _noise_factor = jax.jit(noise_factor)
 
 
@@ -83,25 +85,34 @@ class Scales:
 
 
 def measure(
-    covariance: Matrix | None, factor: Matrix | None, margins: np.ndarray, solve: linear.Solver, dense: bool
+    covariance: Matrix | None,
+    factor: Matrix | None,
+    fitted: Polynomial | None,
+    reflection: Matrix,
+    margins: np.ndarray,
+    solve: linear.Solver,
 ) -> Scales:
-    """The scales of a checked model: exact if it is small or `dense`, else from seeded probes."""
+    """The scales of a checked model: exact if it is small or dense, else from seeded probes."""
     d = len(margins)
     given = factor if covariance is None else covariance
     assert given is not None
-    if d <= SMALL or (dense and not is_structured(given)):
+    if d <= SMALL or not (is_structured(reflection) or is_structured(given)):
         full = linear.dense(given)
         full = full @ full.T if covariance is None else full
         net = solve(solve(full).T).diagonal()
         return Scales(margins, np.maximum(full.diagonal(), 0), np.maximum(net, 0), solve)
-    with jax.ensure_compile_time_eval():
-        root, variance = jax.device_get(_noise_factor(covariance, factor))
-    generator = np.random.default_rng(0)
-    own, net = np.zeros(d), np.zeros(d)
-    for _ in range(2):
-        noise = linear.multiply(root, generator.choice([-1.0, 1.0], (root.shape[1], _PROBES)))
-        own += np.mean(noise**2, axis=1) / 2
-        net += np.mean(solve(noise) ** 2, axis=1) / 2
+    if isinstance(factor, Sparse):  # any root will do, and this one is at hand
+        root, variance = factor, np.bincount(factor.rows, np.asarray(factor.values, float) ** 2, d)
+    else:
+        with jax.ensure_compile_time_eval():
+            root, variance = jax.device_get(_noise_factor(covariance, factor, fitted=fitted))
+    generator, shocks = np.random.default_rng(0), structure(root).on_host()
+    roughly = linear.unit_solver(reflection, _ROUGH) if d > _MANY else solve
+    own, net, at_once = np.zeros(d), np.zeros(d), _PROBES // (8 if d > _MANY else 2)
+    for _ in range(_PROBES // at_once):
+        noise = shocks(generator.choice([-1.0, 1.0], (root.shape[1], at_once)))
+        own += np.sum(noise**2, axis=1) / _PROBES
+        net += np.sum(roughly(noise) ** 2, axis=1) / _PROBES
     # The probes' error in the known variance is largely their error in the net variance too.
     correction = np.where(own > 0, variance / np.where(own > 0, own, 1), 1)
     return Scales(margins, np.maximum(np.asarray(variance, float), 0), net * correction, solve)

@@ -116,6 +116,15 @@ class Sparse(Structure):
     def transposed(self) -> Sparse:
         return Sparse(self.values, Pattern(self.columns, self.rows, self.shape[::-1]))
 
+    def symmetrised(self) -> Sparse:
+        """Each entry averaged with its mirror image, where that is stored."""
+        d, wide = self.shape[0], self.rows.astype(np.int64)
+        places, images = wide * d + self.columns, self.columns.astype(np.int64) * d + wide
+        order = np.argsort(places)
+        mirror = order[np.minimum(np.searchsorted(places[order], images), len(order) - 1)]
+        mirror = np.where(places[mirror] == images, mirror, np.arange(len(order)))
+        return self.with_values((self.values + self.values[mirror]) / 2)
+
     def diag(self) -> Array:
         return self.row_sums(jnp.where(self.rows == self.columns, self.values, 0))
 

@@ -2,6 +2,7 @@
 
 import functools
 import heapq
+import math
 from typing import NamedTuple
 
 import jax
@@ -28,7 +29,7 @@ class Elimination(NamedTuple):
     updates: np.ndarray
 
 
-def _minimum_degree(pattern: Pattern) -> list[tuple[int, list[int]]] | None:
+def _minimum_degree(pattern: Pattern, most_entries: float = math.inf) -> list[tuple[int, list[int]]] | None:
     """Each pivot in order with the rows of its column, or None where the fill is too large."""
     d = pattern.shape[0]
     linked: list[set[int]] = [set() for _ in range(d)]
@@ -44,7 +45,8 @@ def _minimum_degree(pattern: Pattern) -> list[tuple[int, list[int]]] | None:
         if pivot in columns or degree != len(linked[pivot]):
             continue
         allowance -= degree * (degree + 1) // 2
-        if allowance < 0:
+        most_entries -= degree + 1
+        if allowance < 0 or most_entries < 0:
             return None
         columns[pivot] = sorted(linked[pivot])
         for i in columns[pivot]:
@@ -52,6 +54,11 @@ def _minimum_degree(pattern: Pattern) -> list[tuple[int, list[int]]] | None:
             linked[i] -= {i, pivot}
             heapq.heappush(heap, (len(linked[i]), i))
     return list(columns.items())
+
+
+def is_thin(pattern: Pattern, most_entries: int) -> bool:
+    """Whether the Cholesky factor has no more entries than this."""
+    return _minimum_degree(pattern, most_entries) is not None
 
 
 @functools.lru_cache(maxsize=8)
@@ -107,9 +114,10 @@ def _by_edges(covariance: Sparse) -> Sparse:
     shared = jnp.zeros(len(first), covariance.values.dtype).at[edge.ravel()].add(covariance.values[off] / 2)
     weight = safe_sqrt(jnp.abs(shared))
     own = 2 * structure(covariance).diag() - covariance.row_sums(jnp.abs(covariance.values))
+    own_root = jnp.where(own < -1e-4 * structure(covariance).diag(), jnp.nan, safe_sqrt(own))  # only if it is traced
     stations, edges = np.arange(d), d + np.arange(len(first))
     pattern = Pattern(np.r_[stations, first, second], np.r_[stations, edges, edges], (d, d + len(first)))
-    return Sparse(jnp.concatenate([safe_sqrt(own), weight, jnp.sign(shared) * weight]), pattern)
+    return Sparse(jnp.concatenate([own_root, weight, jnp.sign(shared) * weight]), pattern)
 
 
 def sparse_factor(covariance: Sparse) -> Sparse:

@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float
 from jaxrbm.functions.observable import Observable
 from jaxrbm.model.factors import SMALL, noise_factor
 from jaxrbm.model.matrices import LowRank, Matrix, Pattern, Sparse, structure
+from jaxrbm.model.polynomial_root import Polynomial
 from jaxrbm.model.rbm import RBM
 from jaxrbm.model.structure import matmul
 from jaxrbm.paths.order import FEW_FACES
@@ -93,9 +94,9 @@ def spill_matrix(reflection: Matrix) -> Matrix:
     return jnp.where(jnp.eye(len(pivots), dtype=bool), 0, -jnp.asarray(reflection) / pivots[None])
 
 
-def dynamics_of(model: RBM, differentiable: bool = False) -> Dynamics:
+def dynamics_of(model: RBM, differentiable: bool = False, fitted: Polynomial | None = None) -> Dynamics:
     """The dynamics of a model. With `differentiable`, a change to one side of a covariance counts as symmetric."""
-    factor, variance = noise_factor(model.covariance, model.factor, differentiable)
+    factor, variance = noise_factor(model.covariance, model.factor, differentiable, fitted)
     pushes, upper = model.reflection, None
     if model.upper is not None and model.upper_reflection is not None:
         pushes = _on_faces(model.reflection, model.upper_reflection)
@@ -124,9 +125,9 @@ def _pivots(pushes: Matrix) -> Float[Array, " faces"]:
 
 
 @functools.partial(jax.jit, static_argnames="differentiable")
-def prepare(model: RBM, differentiable: bool = False) -> Dynamics:
+def prepare(model: RBM, differentiable: bool = False, fitted: Polynomial | None = None) -> Dynamics:
     """`dynamics_of`, compiled."""
-    return dynamics_of(model, differentiable)
+    return dynamics_of(model, differentiable, fitted)
 
 
 def inverse_reflection(spill: Matrix, most_dense: int = SMALL) -> Matrix | None:

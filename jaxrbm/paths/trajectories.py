@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxtyping import Float, UInt32
 
 from jaxrbm.functions.observable import trace
+from jaxrbm.model.polynomial_root import Polynomial
 from jaxrbm.model.rbm import RBM
 from jaxrbm.paths import noise
 from jaxrbm.paths.dynamics import dynamics_of
@@ -58,13 +59,14 @@ def trajectories(
     step: Scalar,
     iterations: Count,
     order: Order | None,
+    fitted: Polynomial | None,
     layout: Layout,
 ) -> Paths:
     """Paths from `start` on the noise that `words` names. Pure."""
     dtype = model.dtype
     model, start, words = varying_with((model, start, words), (model, start, words))
     first = jnp.broadcast_to(jnp.asarray(start, dtype), (layout.paths, model.dim)).T
-    dynamics = dynamics_of(model, differentiable=True)
+    dynamics = dynamics_of(model, differentiable=True, fitted=fitted)
     inputs = Inputs(dynamics, trace(None, model.dim, dtype), first.T[:1], order)
     walker = Walker.of(inputs, noise.sample_keys(words, 0, jnp.arange(layout.paths, dtype=jnp.uint32)), layout.loops)
 

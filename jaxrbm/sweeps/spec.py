@@ -77,13 +77,13 @@ class Spec:
         self._identity = Identity(digest(self.words, rounded_text(settings)))
         self._fingerprint = digest(self.words, repr(settings))
 
-    def earlier_form(self) -> "Spec":
-        """The sweep of the models as checkpoints of version 1 knew them."""
+    def earlier_form(self, version: int) -> "Spec":
+        """The sweep of the models as checkpoints of that version knew them."""
 
         @functools.wraps(self.build)
         def build(**point: object) -> Model:
             model: Model = self.build(**point)
-            return model.earlier_form() if hasattr(model, "earlier_form") else model
+            return model.earlier_form(version) if hasattr(model, "earlier_form") else model
 
         return dataclasses.replace(self, build=build)
 

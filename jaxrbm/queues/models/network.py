@@ -95,7 +95,7 @@ class Network(Routed, Queues):
             raise InputError(f"the network is in {self.time_unit}s, and replace does not convert it to another unit")
         base = Described(self.names, self.time_unit, {f: self._numbers(f) for f in STATION_DEFAULTS}, self.routing)
         copy = object.__new__(type(self))
-        vars(copy).update(notes=self.notes, fast_load=self.fast_load)
+        vars(copy).update(notes=self.notes, fast_load=self.fast_load, most_searched=self.most_searched)
         copy._take(describe(changes, names, unit, base))
         if changes.keys() <= {"mean_service_time"} and not is_traced(self):
             vars(copy)["_throughput"] = self.throughput  # which a search over service times would solve for anew
@@ -135,10 +135,10 @@ class Network(Routed, Queues):
     def _build(self) -> RBM:
         return RBM(**brownian.arguments(self)) if self.buffer is None else buffers.box(self)
 
-    def earlier_form(self) -> Network:
-        """The network as checkpoints of version 1 knew it, with no station treated as fast."""
+    def earlier_form(self, version: int) -> Network:
+        """The network as checkpoints of that version knew it. In the first, no station was treated as fast."""
         copy = self.replace()
-        vars(copy)["fast_load"] = 1e-30
+        vars(copy).update(most_searched=np.inf, fast_load=1e-30 if version == 1 else FAST_LOAD)
         return copy
 
     def variance_along(self, x: Dense) -> Dense:

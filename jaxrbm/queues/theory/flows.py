@@ -1,5 +1,6 @@
 """The arithmetic of flows through a network. It works on NumPy arrays in float64, and on traced ones."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ import scipy.sparse.csgraph
 import scipy.special
 from jaxtyping import Bool, Float, Int
 
+from jaxrbm.execution.devices import device_strategy
 from jaxrbm.model import linear
 from jaxrbm.model.arrays import is_traced
 from jaxrbm.model.matrices import Dense, Sparse, structure
@@ -24,7 +26,7 @@ Routing = Dense | Sparse
 DENSE = 64  # up to this many stations, dense matrices are the faster form
 ROUND_OFF = 1e-6  # in a route; float32 and six printed digits both stay within it
 _SOLVED_WHOLE = 256  # traced equations up to which a dense solve is used, which has no loop of unknown length
-_MOST_TERMS = 10**7
+_MOST_TERMS, _TRACED_TERMS = 10**7, 1024
 
 
 def numpy_for(*values: object) -> PyTree:
@@ -91,8 +93,11 @@ class _Series(NamedTuple):
     terms: jax.Array
 
 
-def _neumann(matvec: Callable[[jax.Array], jax.Array], b: jax.Array) -> jax.Array:
-    """Solve matvec(x) = b by the series b + (I - matvec) b + ..., until its terms are lost in round-off."""
+def _neumann(terms: int | None, matvec: Callable[[jax.Array], jax.Array], b: jax.Array) -> jax.Array:
+    """Solve matvec(x) = b by the series b + (I - matvec) b + ..., until its terms are lost in round-off.
+
+    Given a number of `terms` it takes so many, which a GPU can do without the host, and gives NaN if they were too few.
+    """
 
     def more(series: _Series) -> _Series:
         term = series.term - matvec(series.term)
@@ -102,7 +107,23 @@ def _neumann(matvec: Callable[[jax.Array], jax.Array], b: jax.Array) -> jax.Arra
         lost = 0.01 * np.finfo(b.dtype).eps * jnp.abs(series.total).max()
         return jnp.any(jnp.abs(series.term) > lost) & (series.terms < _MOST_TERMS)
 
-    return jax.lax.while_loop(matters, more, _Series(b, b, jnp.zeros((), jnp.int32))).total
+    first = _Series(b, b, jnp.zeros((), jnp.int32))
+    if terms is None:
+        return jax.lax.while_loop(matters, more, first).total
+    series = jax.lax.scan(lambda series, _: (more(series), None), first, length=terms)[0]
+    return jnp.where(matters(series), jnp.nan, series.total)
+
+
+def _terms_needed(routing: Sparse) -> int:
+    """The visits after which all but a round-off of the jobs have left. Traced routes are taken to keep 98% of them."""
+    if is_traced(routing):
+        links = scipy.sparse.csr_array((np.ones(len(routing.rows)), (routing.rows, routing.columns)), routing.shape)
+        steps = scipy.sparse.csgraph.dijkstra(links, directed=False, indices=0, unweighted=True)
+        return _TRACED_TERMS + 2 * int(steps[np.isfinite(steps)].max())  # a line passes them all on, to its end
+    routes, left, terms = routing.to_scipy(), np.ones(routing.shape[0]), 0
+    while left.max() > 1e-20 ** (1 / 2 if jnp.zeros(()).dtype == np.float32 else 1) / len(left) and terms < _MOST_TERMS:
+        left, terms = routes @ left, terms + 1
+    return terms + 1
 
 
 def accumulated(routing: Routing, each: Float[Dense, "d columns"]) -> Float[Dense, "d columns"]:
@@ -118,7 +139,8 @@ def accumulated(routing: Routing, each: Float[Dense, "d columns"]) -> Float[Dens
     def matvec(x: jax.Array) -> jax.Array:
         return x - sum_by(routing.rows, values * x[routing.columns], d)
 
-    return jnp.asarray(jax.lax.custom_linear_solve(matvec, each, _neumann, _neumann))
+    solve = functools.partial(_neumann, _terms_needed(routing) if device_strategy().side_by_side else None)
+    return jnp.asarray(jax.lax.custom_linear_solve(matvec, each, solve, solve))
 
 
 def propagated(source: Vector, routing: Routing) -> Vector:

@@ -5,11 +5,11 @@ from __future__ import annotations
 import functools
 
 import numpy as np
-import scipy.sparse
+import scipy.sparse.csgraph
 
 from jaxrbm.model.matrices import Dense, Pattern, Sparse
 from jaxrbm.model.rbm import Arguments
-from jaxrbm.model.sparse_factor import elimination
+from jaxrbm.model.sparse_factor import is_thin
 from jaxrbm.queues.theory.flows import numpy_for, root, sum_by
 from jaxrbm.queues.theory.traffic import Routed
 
@@ -40,7 +40,7 @@ def _splits(pattern: Pattern) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 @functools.lru_cache(maxsize=8)
-def _siblings(pattern: Pattern) -> tuple[np.ndarray, np.ndarray] | None:
+def _siblings(pattern: Pattern, most_searched: float) -> tuple[np.ndarray, np.ndarray] | None:
     """Each ordered pair of routes from one station, or None if Sigma would have no thin Cholesky factor."""
     d, count = pattern.shape[0], len(pattern.rows)
     most = _THIN * (d + count)
@@ -51,17 +51,20 @@ def _siblings(pattern: Pattern) -> tuple[np.ndarray, np.ndarray] | None:
     first, second = first[first != second], second[first != second]
     rows = np.r_[np.arange(d), pattern.rows, pattern.columns, pattern.columns[first]]
     columns = np.r_[np.arange(d), pattern.columns, pattern.rows, pattern.columns[second]]
-    steps = elimination(_assemble([(rows, columns, np.ones(len(rows)))], (d, d)).pattern)
-    return (first, second) if steps is not None and len(steps.pattern.rows) <= most else None
+    links = _assemble([(rows, columns, np.ones(len(rows)))], (d, d))
+    if d <= most_searched:
+        return (first, second) if is_thin(links.pattern, most) else None
+    place = np.argsort(scipy.sparse.csgraph.reverse_cuthill_mckee(links.to_scipy(), symmetric_mode=True))
+    return (first, second) if d * (1 + np.abs(place[rows] - place[columns]).max()) <= most else None
 
 
 def sparse_noise(net: Routed) -> Arguments:
     """The covariance of the RBM or its factor, as an argument.
 
-    Sigma itself is best, as its square factor needs fewer normals and couples the levels more tightly.
-    Where that would fill in, a wide factor takes its place.
+    Either becomes a polynomial root, unless it is nearly singular. Then Sigma is the better where its Cholesky
+    factor is thin, and elsewhere a wide factor takes its place.
     """
-    pairs = _siblings(_routes(net).pattern)
+    pairs = _siblings(_routes(net).pattern, net.most_searched)
     return {"factor": _wide_factor(net)} if pairs is None else {"covariance": _sparse_covariance(net, *pairs)}
 
 

@@ -135,6 +135,7 @@ class Routed(Stations):
     arrival_scv: Vector
     service_scv: Vector
     fast_load = FAST_LOAD
+    most_searched: float = 20_000  # stations. A larger network counts as having a thin factor only if it is banded
 
     @property
     def throughput(self) -> Vector:
