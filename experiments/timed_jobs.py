@@ -1,5 +1,9 @@
-"""Times one group of jobs and prints JSON. It uses only public names, so that another checkout can run it too."""
+"""Times one group of jobs and prints JSON. Another checkout of the library can run it too."""
 
+import os
+import time
+import jax
+from jaxrbm.execution import launch, runner
 import json
 import resource
 import sys
@@ -33,6 +37,30 @@ def gradients(rtol=0.02, seeds=2):
             job(rtol=0.5)
             rows[-1][kind] = np.mean([job(rtol=float(rtol), seed=seed).seconds for seed in range(int(seeds))])
     return rows
+
+
+def host_work(side=16):
+    """The host's processor seconds in a sweep under the GPU strategy, less those inside the compiled kernels."""
+    os.environ["JAXRBM_PLAN"] = "gpu"
+    spent = []
+
+    def counted(function, sign):
+        def call(*arguments):
+            began = time.thread_time()
+            result = function(*arguments) if sign > 0 else jax.block_until_ready(function(*arguments))
+            spent.append(sign * (time.thread_time() - began))
+            return result
+
+        return call
+
+    launch._Gate.__call__ = counted(launch._Gate.__call__, -1)
+    runner.Runner._outcomes = counted(runner.Runner._outcomes, 1)
+    grid = {"beta": np.linspace(0.6, 0.9, int(side)), "rho": np.linspace(-0.05, 0.05, int(side))}
+    jaxrbm.sweep(lambda beta, rho: jaxrbm.families.symmetric(10, beta, rho), {"beta": [0.7], "rho": [0.0]})
+    spent.clear()
+    began = time.thread_time()
+    jaxrbm.sweep(lambda beta, rho: jaxrbm.families.symmetric(10, beta, rho), grid)
+    return {"deciding": time.thread_time() - began, "launching": sum(spent)}
 
 
 def large(routes, d):

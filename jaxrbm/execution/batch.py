@@ -46,6 +46,7 @@ class Sampler:
         group: the paths that must stay together: those of one gradient, or of one ensemble.
         controlled: whether any phase adds up control variates.
         cotangents: asks for the gradients of these combinations of the outputs.
+        still: the fields of the dynamics by which no gradient is needed.
         on_device: copies that are kept on the devices, so that they are sent once.
     """
 
@@ -55,6 +56,7 @@ class Sampler:
     group: int = 1
     controlled: bool = False
     cotangents: Float[np.ndarray, "cotangents outputs"] | None = None
+    still: tuple[str, ...] = ()
     on_device: dict[Hashable, PyTree] = dataclasses.field(default_factory=dict, init=False)
 
     @property
@@ -70,7 +72,7 @@ class Sampler:
     def shape(self) -> Hashable:
         """Samplers of equal shape share compiled kernels."""
         leaves, structure = jax.tree.flatten((self.inputs, self.cotangents))
-        return structure, tuple((np.shape(x), str(x.dtype)) for x in leaves), self.width, self.controlled
+        return structure, tuple((np.shape(x), str(x.dtype)) for x in leaves), self.width, self.controlled, self.still
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -28,6 +28,7 @@ State = tuple[Paths, Totals]
 _CALL_WORK = 2**23  # station-steps in one call on a CPU, about a tenth of a second
 _CPU_STRETCHES = 64  # the most in one call
 _GPU_STRETCHES = 2  # in every call; more would waste steps on filling the first call
+_BUILT_AHEAD = 256  # stretches, on either side
 _GPU_QUEUE = 64  # calls that the host may be ahead of the device, which bounds memory and the wait for Ctrl-C
 _STORED_BYTES = 2**26  # of the paths that a reverse pass keeps at each depth
 
@@ -77,6 +78,12 @@ def _gate(kernel: Kernel, backwards: bool, strategy: Strategy, shared: bool, dev
 _GATES = threading.Lock()  # so that two threads get the same one
 
 
+@functools.partial(jax.jit, static_argnums=1)
+def _in_lanes(tree: Tree, lanes: int) -> Tree:
+    repeated: Tree = jax.tree.map(lambda x: jax.numpy.broadcast_to(x, (lanes, *x.shape)), tree)
+    return repeated
+
+
 class Launch:
     """The paths `columns` of some batches of one shape, padded to `lanes` batches.
 
@@ -101,19 +108,25 @@ class Launch:
         self.dtype = self.sampler.inputs.starts.dtype
         # Shorter schedules start later, so that all end together.
         self.stretches = max(batch.schedule.stretches for batch in batches)
+        self._built = range(0)  # the stretches whose settings are at hand
         self._queue: collections.deque[jax.Array] = collections.deque()
         if self.shared:
             self.inputs = self._kept("inputs", lambda: self.sampler.inputs)
         else:
             self.inputs = jax.device_put(self._each(lambda batch: batch.sampler.inputs), device)
-        self.keys = jax.device_put(self._each(self._keys), device)
+        self.keys = jax.device_put(self._keys(), device)
 
     def _each(self, make: Callable[[Batch], Tree]) -> Tree:
         """What `make` gives for each batch, as the kernels take it. Spare lanes repeat the last."""
         if not self.strategy.side_by_side:
             return make(self.batches[0])
         lanes = np.minimum(np.arange(self.lanes), len(self.batches) - 1)
-        stacked: Tree = jax.tree.map(lambda *leaves: np.stack(leaves)[lanes], *map(make, self.batches))
+        # The batches of one job or level share what is made, which is then read once.
+        made = [make(batch) for batch in self.batches]
+        distinct = {id(tree): tree for tree in made}
+        places = {key: place for place, key in enumerate(distinct)}
+        lanes = np.array([places[id(tree)] for tree in made])[lanes]
+        stacked: Tree = jax.tree.map(lambda *leaves: np.array(leaves)[lanes], *distinct.values())
         return stacked
 
     def _kept(self, name: Hashable, make: Callable[[], Tree]) -> Tree:
@@ -124,30 +137,36 @@ class Launch:
         return kept
 
     def _zeros(self, name: str, make: Callable[[], Tree]) -> Tree:
-        """A tree of zeros in every lane. Those of one lane are small enough to keep."""
-        if not self.strategy.side_by_side:
-            return self._kept((name, len(self.columns)), make)
-        zeros: Tree = jax.device_put(
-            jax.tree.map(lambda x: np.zeros((self.lanes, *x.shape), x.dtype), make()), self.device
-        )
+        """A tree of zeros in every lane. Those of one lane are small enough to keep, and the device makes the rest."""
+        own = self._kept((name, len(self.columns)), make)
+        zeros: Tree = _in_lanes(own, self.lanes) if self.strategy.side_by_side else own
         return zeros
 
-    def _keys(self, batch: Batch) -> np.ndarray:
-        indices = batch.first + np.arange(self.columns.start, self.columns.stop, dtype=np.uint32)
-        return noise.sample_keys(batch.sampler.seed, batch.stream, indices)
+    def _keys(self) -> np.ndarray:
+        """Of all lanes at once, as `noise.sample_keys` gives them."""
+        columns = np.arange(self.columns.start, self.columns.stop, dtype=np.uint32)
+        names = self._each(lambda batch: np.array([*batch.sampler.seed, batch.first, batch.stream], np.uint32))
+        *seed, first, stream = names.T[..., None]
+        return np.stack(noise.threefry(np.array(seed), first + columns, stream), axis=-2)
 
-    def _settings(self, stretches: np.ndarray) -> Setting:
-        by_schedule = functools.cache(lambda s: s.settings(stretches - (self.stretches - s.stretches), self.dtype))
-        settings: Setting = self._each(lambda batch: by_schedule(batch.schedule))
-        return settings
+    def _settings(self, first: int, count: int) -> Setting:
+        """Those of some stretches. They are built for many at once, since that costs little more than for one."""
+        if first not in self._built or first + count - 1 not in self._built:
+            self._built = range(first - _BUILT_AHEAD, first + count + _BUILT_AHEAD)
+            if self.stretches <= _BUILT_AHEAD:
+                self._built = range(-_GPU_STRETCHES, self.stretches + count)
+            numbers = np.array(self._built) - self.stretches
+            by_schedule = functools.cache(lambda schedule: schedule.settings(numbers + schedule.stretches, self.dtype))
+            self._table = self._each(lambda batch: by_schedule(batch.schedule))
+        rows = (*[slice(None)] * self.strategy.side_by_side, slice(first - self._built.start, first - self._built.start + count))
+        return Setting(*(column[rows] for column in self._table))  # type: ignore[index,arg-type]
 
     def _setting(self, stretch: int) -> Setting:
-        axis = int(self.strategy.side_by_side)
-        setting: Setting = jax.tree.map(lambda column: column.squeeze(axis), self._settings(np.array([stretch])))
-        return setting
+        return Setting(*(column.squeeze(int(self.strategy.side_by_side)) for column in self._settings(stretch, 1)))  # type: ignore[union-attr]
 
     def _kernel(self, backwards: bool, settings: Setting) -> _Gate:
-        kernel = Kernel.of(self.batches[0].schedule, self.strategy.loops(int(settings.iterations.max())))
+        loops = self.strategy.loops(int(settings.iterations.max()))
+        kernel = Kernel.of(self.batches[0].schedule, loops, self.sampler.still if backwards else ())
         shape = (self.sampler.shape, self.lanes, len(self.columns), settings.first.shape)
         with _GATES:
             return _gate(kernel, backwards, self.strategy, self.shared, self.device, shape)
@@ -165,7 +184,7 @@ class Launch:
     def _advance(self, first: int, count: int, state: State) -> State:
         """Run `count` stretches in one call."""
         length = count if self.strategy.side_by_side else _CPU_STRETCHES
-        advanced: State = self._call(False, self._settings(np.arange(first, first + length)), np.int32(count), state)
+        advanced: State = self._call(False, self._settings(first, length), np.int32(count), state)
         return advanced
 
     def run(self) -> list[Draws]:
@@ -180,7 +199,8 @@ class Launch:
         paths, totals = state
         draws = Draws(totals.values, totals.size, totals.missing, totals.kept, paths.fine, totals.martingales)  # type: ignore[arg-type]
         fetched = self._fetch(draws)._replace(gradient=gradient)
-        return [jax.tree.map(lambda x, lane=lane: x[lane], fetched) for lane in range(len(self.batches))]
+        leaves, structure = jax.tree.flatten(fetched)
+        return [jax.tree.unflatten(structure, own) for own in zip(*leaves)]
 
     def _fetch(self, tree: Tree) -> Tree:
         """Float64 copies with the lanes first, less the spare ones."""

@@ -63,6 +63,8 @@ class Runner:
         self._cancel, self._open = threading.Event(), contextlib.ExitStack()
         # The batches of many small models are short, and spare threads have the next one ready for a core.
         threads = self.workers + (0 if shared or len(devices) > 1 else self.workers // 2)
+        if devices[0].platform != "cpu":  # one thread prepares or adds up a launch while the other's runs
+            threads = 2 * self.workers
         self._pool = concurrent.futures.ThreadPoolExecutor(threads)
         self._idle: queue.SimpleQueue[Device] = queue.SimpleQueue()
         for thread in range(threads):

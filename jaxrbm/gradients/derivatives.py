@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+import functools
 from jaxrbm.errors import InputError, first_fault
 from jaxrbm.estimators.outputs import Outputs, Sampled, Tolerance, means
 from jaxrbm.estimators.problem import Problem
@@ -83,7 +84,21 @@ class Derivatives:
         return np.concatenate([np.broadcast_to(values, self.values), derivatives.ravel()])
 
     def _equip(self, sampler: Sampler) -> Sampler:
-        return dataclasses.replace(sampler, group=GROUP, cotangents=self.cotangents)
+        return dataclasses.replace(sampler, group=GROUP, cotangents=self.cotangents, still=self._still)
+
+    @functools.cached_property
+    def _still(self) -> tuple[str, ...]:
+        """The costly fields of the dynamics from which a seeded cotangent brings nothing back to the parameters."""
+        like = Differentiable(self.problem.dynamics, self.problem.observable.params)
+        count, generator = 2 * len(self.cotangents) * self.problem.width // GROUP, np.random.default_rng(0)
+        nothing = jax.tree.map(lambda x: np.zeros((count, *np.shape(x)), x.dtype), like)  # as many rows as a batch has
+
+        def moves(name: str) -> bool:
+            own = jax.tree.map(lambda x: generator.uniform(1, 2, x.shape).astype(x.dtype), getattr(nothing.dynamics, name))
+            rows = nothing._replace(dynamics=nothing.dynamics._replace(**{name: own}))
+            return bool(self.chain.pullback(self.params, self.fitted, rows).any())
+
+        return tuple(name for name in ("factor", "variance", "spill") if not moves(name))
 
     def _samples(self, draws: Draws) -> Sampled:
         values, size = (x.reshape(*x.shape[:-1], -1, GROUP).mean(axis=-1) for x in self._means.samples(draws))

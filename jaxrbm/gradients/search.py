@@ -13,6 +13,7 @@ from jaxrbm.report.table import Table
 from jaxrbm.shapes import Document, Parameters, Seed, Stored
 
 _RUNAWAY = 3.0  # the factor on the paths' spread in one step, at which a model is planned for before it is trusted
+_RECOVERY = 1.1
 _LUCK = 6  # times the usual change between steps, by which an objective must be worse to count as worse
 _LOST = 0.02  # of the objective, beyond that, by which the last point may be worse than the best
 
@@ -25,7 +26,7 @@ class Search:
         path: the start, and the point after each step.
         objectives: the noisy objective at each point, or infinity where it overshot.
         planned: the step at which the present plan was made.
-        caution: the share of each move that is taken. An overshoot halves it.
+        caution: the share of each move that is taken. An overshoot halves it, and it then grows back.
     """
 
     descent: Descent
@@ -60,6 +61,7 @@ class Search:
             return
         slope, binds = self.constraints.reduce(x, slope)
         move = self.caution * self.stepper.move(x, value, slope, evaluate)
+        self.caution = min(1.0, _RECOVERY * self.caution)
         target = self.constraints.project(x + move, spend_all=binds)
         share = safe_share(self.descent.chain, x, target)
         self._record(target if share == 1 else x + share * (target - x), value, share)
@@ -103,9 +105,9 @@ class Search:
             )
         if done and np.mean(Table(self.history[-10:])["share"] < 1) > 0.5:
             notes.append("The last steps were shortened to keep the model valid and stable, so this may be no minimum.")
-        if self.caution < 1:
+        if np.inf in self.objectives:
             notes.append(
                 f"The search overshot to an unstable or barely stable model {self.objectives.count(np.inf)} times. "
-                "Each time it went back to its best point, and halved its moves."
+                "Each time it went back to its best point, and took shorter moves for a while."
             )
         return tuple(notes)

@@ -79,14 +79,18 @@ def beginning(inputs: Inputs, samples: int, controlled: bool) -> tuple[Paths, To
 
 @dataclasses.dataclass(frozen=True)
 class Kernel:
-    """What is fixed when a kernel is compiled: how it loops, and for the paper's scheme the steps in a block."""
+    """What is fixed when a kernel is compiled: how it loops, and for the paper's scheme the steps in a block.
+
+    `still` names the fields of the dynamics that no parameter moves. A reverse pass leaves their gradients at 0.
+    """
 
     loops: Loops
     grid_ratio: int | None = None
+    still: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, schedule: Schedule, loops: Loops) -> "Kernel":
-        return cls(loops, schedule.ratio if schedule.grid else None)
+    def of(cls, schedule: Schedule, loops: Loops, still: tuple[str, ...] = ()) -> "Kernel":
+        return cls(loops, schedule.ratio if schedule.grid else None, still)
 
     def stretch(
         self, walker: Walker, setting: Setting, paths: Paths, martingales: Martingales | None = None
@@ -143,6 +147,8 @@ class Kernel:
 
         def one_group(keys: Keys, paths: Paths, later: Paths) -> tuple[Differentiable, Paths]:
             def run(theta: Differentiable, paths: Paths) -> tuple[Paths, Array]:
+                fixed = {name: getattr(inputs.dynamics, name) for name in self.still}
+                theta = theta._replace(dynamics=theta.dynamics._replace(**fixed))
                 paths, sums = self.stretch(Walker.of(theta.into(inputs), keys, self.loops), setting, paths)
                 return paths, jnp.sum(_weighted(weights[:, None], sums.value))
 
