@@ -73,12 +73,14 @@ def ring_network(d, seed=0):
     return Network(1.0, loads / 2, 0.25 * sum(ahead)), loads / (1 - loads)
 
 
-def sparse_network(d, seed=0):
-    """A Jackson network in which each station sends a quarter of its jobs to each of two random others."""
+def sparse_network(d, seed=0, leaving=0.5, hubs=0):
+    """A Jackson network in which each station sends its jobs to two random others. A tenth also send to a hub."""
     generator = np.random.default_rng(seed)
     origins = np.repeat(np.arange(d), 2)
     targets = (origins + generator.integers(1, d, 2 * d)) % d
-    routing = scipy.sparse.csr_array((np.full(2 * d, 0.25), (origins, targets)), (d, d))
+    if hubs:
+        targets[2 * hubs :: 20] = generator.integers(0, hubs, len(targets[2 * hubs :: 20]))
+    routing = scipy.sparse.csr_array((np.full(2 * d, (1 - leaving) / 2), (origins, targets)), (d, d))
     loads = generator.uniform(0.75, 0.85, d)
-    flow = Network(1.0, 1e-3, routing).throughput
+    flow = Network(1.0, 1e-6, routing).throughput
     return Network(1.0, loads / flow, routing), loads / (1 - loads)

@@ -1,16 +1,30 @@
-"""Time and memory against d on two sparse Jackson networks: every mean to 2%, in a new process with no cache."""
+"""Time and memory against d on sparse Jackson networks, each in a new process with no cache, set-up included."""
+
+import numpy as np
 
 from experiments.common import Experiment, panels
 from experiments.processes import measured
 
 run = Experiment("scaling", __doc__)
-dims, rows = [10, 40] if run.quick else [100, 1000, 10_000], []
-figure, ax = panels()
-for routes in ("ring", "random"):
+rows, (figure, ax) = [], panels()
+CURVES = {
+    ("ring", "all", 0.02): [1000, 10_000],
+    ("random", "all", 0.02): [1000, 10_000],
+    ("random", "all", 0.05): [1000, 10_000, 100_000],
+    ("ring", "average", 0.01): [10_000, 1_000_000],
+    ("random", "average", 0.01): [10_000, 1_000_000],
+}
+for (routes, what, rtol), dims in CURVES.items():
+    dims = [100, 200] if run.quick else dims
     for d in dims:
-        rows.append({"routes": routes, "dim": d} | measured("large", routes, d))
+        rows.append(
+            {"routes": routes, "means": what, "rtol": rtol, "dim": d} | measured("large", routes, d, what, rtol)
+        )
         print(rows[-1], flush=True)
-    ax.loglog(dims, [row["seconds"] for row in rows[-len(dims) :]], "o-", label=routes)
-ax.set(xlabel="stations", ylabel="seconds for every mean to 2%")
-ax.legend()
-run.save(rows, figure, random_over_ring=rows[-1]["seconds"] / rows[len(dims) - 1]["seconds"])
+    seconds = [row["seconds"] for row in rows[-len(dims) :]]
+    label = f"{routes} routes, {'every mean' if what == 'all' else 'the average'} to {rtol:.0%}"
+    ax.loglog(dims, seconds, "o-" if routes == "random" else "s--", label=label)
+    rows[-1]["slope"] = np.polyfit(np.log(dims), np.log(seconds), 1)[0]
+ax.set(xlabel="stations", ylabel="seconds on two cores")
+ax.legend(fontsize=8)
+run.save(rows, figure)

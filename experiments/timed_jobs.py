@@ -1,18 +1,18 @@
 """Times one group of jobs and prints JSON. Another checkout of the library can run it too."""
 
-import os
-import time
-import jax
-from jaxrbm.execution import launch, runner
 import json
+import os
 import resource
 import sys
+import time
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jaxrbm
 from experiments import exact_models
+from jaxrbm.execution import launch, runner
 
 
 def gradients(rtol=0.02, seeds=2):
@@ -63,11 +63,13 @@ def host_work(side=16):
     return {"deciding": time.thread_time() - began, "launching": sum(spent)}
 
 
-def large(routes, d):
-    """Every mean to 2%, compiling included."""
+def large(routes, d, what="all", rtol=0.02, max_seconds=1200):
+    """Every mean or their average, with the set-up and the compiling."""
+    began = time.monotonic()
     model, truth = {"ring": exact_models.ring_network, "random": exact_models.sparse_network}[routes](int(d))
-    result = jaxrbm.estimate(model, rtol=0.02)
-    row = {"seconds": result.seconds, "megabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10}
+    f, truth = (None, truth) if what == "all" else (jnp.mean, truth.mean())
+    result = jaxrbm.estimate(model, f, rtol=float(rtol), max_seconds=float(max_seconds))
+    row = {"seconds": time.monotonic() - began, "megabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10}
     return row | {"converged": result.converged, "coverage": np.mean((result.low <= truth) & (truth <= result.high))}
 
 

@@ -27,7 +27,7 @@ def begin(job: Run) -> Run:
     accuracy = job.tolerance.rtol.min() + job.tolerance.atol.min() / largest
     job.state.accuracy = float(np.clip(accuracy, *job.tuning.accuracies))
     levels.begin_again(job, levels.first_ladder(job))
-    if job.problem.strategy.side_by_side:
+    if job.problem.strategy.side_by_side or job.ladder.narrow:
         levels.add_needed_levels(job)
     elif job.remaining() < job.tuning.small_work:
         levels.add_needed_levels(job, most=3)

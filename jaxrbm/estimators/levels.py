@@ -13,6 +13,7 @@ from typing import TypeAlias
 import numpy as np
 
 from jaxrbm.estimators import controls, iterations
+from jaxrbm.estimators.allocation import ratio
 from jaxrbm.estimators.job import Job, Kind
 from jaxrbm.estimators.ladder import MOST_LEVELS, AdaptiveMLMC, Ladder
 from jaxrbm.estimators.outputs import Outputs
@@ -40,7 +41,7 @@ def first_ladder(job: Run) -> Ladder:
     warm = is_plain and method.iterations is None
     # A station that is too slow for a level has a bias there of about one over these steps.
     settle_steps = int(np.clip(2 ** np.round(np.log2(10 / job.state.accuracy)), *tuning.settle_steps))
-    return Ladder(
+    ladder = Ladder(
         step=method.step or step,
         burn_in=method.burn_in or burn_in,
         horizon=method.horizon,
@@ -48,9 +49,27 @@ def first_ladder(job: Run) -> Ladder:
         settle_steps=settle_steps // 2 if settle_steps > tuning.halved_settle_steps else settle_steps,
         ordered=problem.needs_order or (method.iterations is None and _order_pays(job, step, warm)),
         warm=warm,
-        narrow=not problem.differentiated
-        and problem.stations_averaged >= (tuning.narrow_noise / job.state.accuracy) ** 2,
-        late=tuning.derivatives_window if problem.differentiated and job.state.accuracy <= tuning.loose else 1.0,
+    )
+    is_narrow = (
+        not problem.differentiated and problem.stations_averaged >= (tuning.narrow_noise / job.state.accuracy) ** 2
+    )
+    return _narrowed(job, ladder) if is_narrow else ladder
+
+
+def _narrowed(job: Run, ladder: Ladder) -> Ladder:
+    """For an average over very many stations: short windows, and no last level for the sake of a few fast stations.
+
+    Those hold twice the accuracy's share of f at most, and still get four steps in their time scale.
+    """
+    scales, slopes = job.problem.scales, job.problem.slopes
+    assert slopes is not None
+    weights, order = np.abs(slopes * scales.sizes), np.argsort(scales.times)
+    shares = ratio(np.cumsum(weights[:, order], axis=1), weights.sum(axis=1, keepdims=True)).max(axis=0)
+    few = int(np.searchsorted(shares, 2 * job.state.accuracy))
+    fastest = min(float(np.sort(scales.own_times)[min(few, len(scales.own_times) - 1)]), RATIO * ladder.fastest)
+    horizon = ladder.horizon or ladder.burn_in / 2
+    return dataclasses.replace(
+        ladder, narrow=True, horizon=horizon, late=0.5, fastest=fastest, settle_steps=job.tuning.settle_steps[0]
     )
 
 

@@ -19,7 +19,7 @@ from jaxrbm.model.arrays import Numbers, as_array
 from jaxrbm.paths.schedule import NONE, Phase, Resolution, Schedule
 from jaxrbm.shapes import Document, PerOutput
 
-_WIDEST = 64  # paths in a batch on a CPU: the top level has only a few dozen
+_WIDTH, _MOST_FOR_WIDTH = 64, 512  # paths in a CPU's batch, up to so many stations. The top level has a few dozen
 _GRID_BIAS = 2 * 0.5826  # a barrier watched on a grid lowers a mean by this times sqrt(step / time scale)
 
 
@@ -163,7 +163,7 @@ def _equip(job: Run) -> tuple[Outputs, Sampler]:
     problem = job.problem
     sampler = job.asked.equip(problem.sampler(np.stack([job.method.start] * 2), ordered=problem.needs_order))
     if not problem.strategy.side_by_side:
-        sampler.width = min(max(problem.width, 32), _WIDEST)
+        sampler.width = _WIDTH if problem.model.dim <= _MOST_FOR_WIDTH else _WIDTH // 2
     return job.asked, sampler
 
 

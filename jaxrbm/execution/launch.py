@@ -158,8 +158,11 @@ class Launch:
             numbers = np.array(self._built) - self.stretches
             by_schedule = functools.cache(lambda schedule: schedule.settings(numbers + schedule.stretches, self.dtype))
             self._table = self._each(lambda batch: by_schedule(batch.schedule))
-        rows = (*[slice(None)] * self.strategy.side_by_side, slice(first - self._built.start, first - self._built.start + count))
-        return Setting(*(column[rows] for column in self._table))  # type: ignore[index,arg-type]
+        rows = (
+            *[slice(None)] * self.strategy.side_by_side,
+            slice(first - self._built.start, first - self._built.start + count),
+        )
+        return Setting(*(column[rows] for column in self._table))
 
     def _setting(self, stretch: int) -> Setting:
         return Setting(*(column.squeeze(int(self.strategy.side_by_side)) for column in self._settings(stretch, 1)))  # type: ignore[union-attr]

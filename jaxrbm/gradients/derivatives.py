@@ -1,12 +1,12 @@
 """A gradient as more outputs of an estimate, so that the same controller bounds all its errors."""
 
 import dataclasses
+import functools
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
-import functools
 from jaxrbm.errors import InputError, first_fault
 from jaxrbm.estimators.outputs import Outputs, Sampled, Tolerance, means
 from jaxrbm.estimators.problem import Problem
@@ -94,7 +94,9 @@ class Derivatives:
         nothing = jax.tree.map(lambda x: np.zeros((count, *np.shape(x)), x.dtype), like)  # as many rows as a batch has
 
         def moves(name: str) -> bool:
-            own = jax.tree.map(lambda x: generator.uniform(1, 2, x.shape).astype(x.dtype), getattr(nothing.dynamics, name))
+            own = jax.tree.map(
+                lambda x: generator.uniform(1, 2, x.shape).astype(x.dtype), getattr(nothing.dynamics, name)
+            )
             rows = nothing._replace(dynamics=nothing.dynamics._replace(**{name: own}))
             return bool(self.chain.pullback(self.params, self.fitted, rows).any())
 

@@ -106,14 +106,19 @@ def normal(bits: Array, dtype: np.dtype) -> Array:
     return jnp.where(bits & np.uint32(1) == 1, size, -size)
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3, 4))  # traced once, however often a kernel is transformed
+@functools.partial(jax.jit, static_argnums=(2, 3, 4, 5))  # traced once, however often a kernel is transformed
 def draw(
-    keys: Keys, steps: Int[Array, " steps"], normals: int, exponentials: int, dtype: np.dtype
+    keys: Keys, steps: Int[Array, " steps"], normals: int, exponentials: int, dtype: np.dtype, stored: bool = False
 ) -> tuple[Float[Array, "normals steps samples"], Float[Array, "exponentials steps samples"]]:
-    """So many normals and Exp(1) variables for each of these time steps."""
+    """So many normals and Exp(1) variables for each of these time steps.
+
+    With `stored`, the normals' bits are written out. A CPU's compiler would otherwise run the generator again in
+    each of the pieces that it cuts a normal into, and a GPU would take one more launch.
+    """
 
     def bits(rows: int) -> tuple[Array, Array]:
         coordinates = jnp.arange(rows, dtype=jnp.uint32)[:, None, None]
         return threefry(keys[:, None, None], coordinates, steps.astype(jnp.uint32)[None, :, None])
 
-    return normal(bits(normals)[0], dtype), jnp.abs(jnp.log(uniform(bits(exponentials)[1], dtype)))
+    for_normals = jax.lax.optimization_barrier(bits(normals)[0]) if stored else bits(normals)[0]
+    return normal(for_normals, dtype), jnp.abs(jnp.log(uniform(bits(exponentials)[1], dtype)))

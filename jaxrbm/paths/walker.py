@@ -18,7 +18,7 @@ from jaxrbm.paths import noise
 from jaxrbm.paths.dynamics import Dynamics
 from jaxrbm.paths.iteration import Iteration, iteration_of
 from jaxrbm.paths.lcp import Reflection, Step, reflect
-from jaxrbm.paths.loops import Loops
+from jaxrbm.paths.loops import Loops, TracedLoops
 from jaxrbm.paths.martingales import Controls, times
 from jaxrbm.paths.order import Order
 from jaxrbm.shapes import Block, Count, Faces, Keys, Scalar, States, Values
@@ -73,7 +73,8 @@ class Walker:
         """The noise of these steps, of length h. One product with C serves them all."""
         dynamics = self.inputs.dynamics
         d, k = dynamics.factor.shape
-        normals, exponentials = noise.draw(self.keys, steps, max(d, k), len(dynamics.pivots), dynamics.drift.dtype)
+        counts, on_cpu = (max(d, k), len(dynamics.pivots)), isinstance(self.loops, TracedLoops)
+        normals, exponentials = noise.draw(self.keys, steps, *counts, dynamics.drift.dtype, on_cpu)
         if isinstance(dynamics.factor, Sparse):
             # This divides by 1. XLA would make a normal again for each entry that reads it, but keeps a quotient.
             normals = normals / jnp.where(jnp.isnan(normals), 2, 1).astype(normals.dtype)

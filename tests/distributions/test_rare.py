@@ -72,3 +72,10 @@ def test_a_score_that_misleads_is_not_trusted(monkeypatch):
 def test_the_gradient_of_a_rare_probability_is_refused():
     with pytest.raises(InputError, match="too rare"):
         jaxrbm.gradient(QUEUE, lambda y: y[0] > 20)
+
+
+def test_a_quick_stations_tail_does_not_pay_for_the_bottleneck():
+    line = jaxrbm.Network([1, 0], [0.5, 0.98], [[0, 1], [0, 0]])
+    found = jaxrbm.tail_probability(line.to_rbm(), 10.0, station=0, rtol=0.2)
+    assert_accurate(found, np.exp(-10), 0.2)
+    assert found.gaussians < 3e8
