@@ -24,7 +24,7 @@ def seeds(count):
 
 
 def constant_service(d):
-    """Half of the stations are M/D/1 queues, each of which feeds an idle one. Their means are Pollaczek and Khinchine's."""
+    """Half of the stations are M/D/1 queues, whose means are known. Each feeds another station."""
     loads = np.random.default_rng(0).uniform(0.6, 0.85, d // 2)
     routing = scipy.sparse.eye_array(d, k=d // 2) / 2
     net = jaxrbm.Network(np.arange(d) < d // 2, np.r_[loads, loads], routing, service_scv=0)

@@ -48,6 +48,12 @@ def _queues(parser: argparse.ArgumentParser, rtol: float, measure: bool = True) 
         parser.add_argument("--measure", choices=("brownian", "predicted"), default="brownian", help=about)
 
 
+def _simulating(parser: argparse.ArgumentParser) -> None:
+    choice = parser.add_mutually_exclusive_group()
+    choice.add_argument("--simulate", type=float, metavar="EVENTS", help="the simulation's budget (default 3e7)")
+    choice.add_argument("--no-simulate", dest="simulate", action="store_const", const=False, help="use no simulation")
+
+
 def _estimate(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", nargs="?", type=Path, help="a model file")
     family = parser.add_argument_group("or a built-in family")
@@ -106,6 +112,7 @@ def parser() -> argparse.ArgumentParser:
     analyze.add_argument("--percentile", type=float, metavar="P", help="also give the wait that P percent stay within")
     analyze.add_argument("--diagram", type=Path, metavar="FILE", help="draw the network (.png, .pdf or .svg)")
     _queues(analyze, 0.01, measure=False)
+    _simulating(analyze)
     _resumable(analyze)
     _queues(command("sensitivity", "rank what 1 percent on each rate, variability or route does", network), 0.05)
     optimize = command("optimize", "share a budget of capacity so that jobs pass fastest", network)
@@ -124,6 +131,8 @@ def parser() -> argparse.ArgumentParser:
     optimize.add_argument("--steps", type=int, default=60)
     optimize.add_argument("--save", type=Path, metavar="FILE", help="write the improved network")
     _queues(optimize, 0.01)
+    _simulating(optimize)
+    _resumable(optimize)
     _estimate(command("estimate", "steady-state expectations of an RBM"))
     sweep = command("sweep", "run a grid of models and replications", "a sweep in TOML or JSON")
     sweep.add_argument("--shard", metavar="I/N", help="run the I-th of N parts, counted from 0")

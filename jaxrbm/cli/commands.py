@@ -25,7 +25,7 @@ _PAPER = ("epsilon", "gamma", "T", "L", "N", "y0", "k1")
 
 def _given(
     options: argparse.Namespace,
-    names: tuple[str, ...] = ("rtol", "atol", "seed", "max_seconds", "checkpoint"),
+    names: tuple[str, ...] = ("rtol", "atol", "seed", "max_seconds", "checkpoint", "simulate"),
 ) -> dict[str, PyTree]:
     return {name: getattr(options, name) for name in names if getattr(options, name, None) is not None}
 

@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from jaxrbm.distributions.quantity import Quantity, Stages, Station, numbers
 from jaxrbm.estimators.estimate import check_tolerance
-from jaxrbm.estimators.result import Result
+from jaxrbm.estimators.result import Result, derived
 from jaxrbm.functions.events import Score, exceeds
 from jaxrbm.model.arrays import Numbers
 from jaxrbm.model.rbm import Model
@@ -152,4 +152,6 @@ def quantiles(
         allowed = np.where(is_atom, np.inf, atol / law.scale)
         state = quantiles_of(stages, quantity.function, np.where(is_atom, 0.5, law.state_chance(wanted)), rtol, allowed)
         result = state.mapped(lambda y: law.quantile(wanted, y))
+        if law.doubts is not None:
+            result = derived(result, low=law.quantile(wanted, state.low, -1), high=law.quantile(wanted, state.high, 1))
     return quantity.labelled(result.mapped(lambda x: x.reshape(q.shape)), "probability", q)

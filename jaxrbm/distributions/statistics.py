@@ -7,17 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrbm.distributions.laws import Law
 from jaxrbm.distributions.quantiles import quantiles_of
 from jaxrbm.distributions.quantity import Quantity, Stages, Station, numbers, station_index
 from jaxrbm.errors import InputError, whole
 from jaxrbm.estimators.estimate import check_tolerance, estimate, state_notes
 from jaxrbm.estimators.problem import Problem, push_scale
-from jaxrbm.estimators.result import Result
+from jaxrbm.estimators.result import Result, derived
 from jaxrbm.functions.events import exceeds
 from jaxrbm.functions.observable import Pushes
 from jaxrbm.model.arrays import Numbers, as_array
 from jaxrbm.model.rbm import Model, as_rbm
-from jaxrbm.shapes import PyTree, UserFunction
+from jaxrbm.shapes import PyTree, Stored, UserFunction
 
 _MOST_PAIRS = 250_000
 _NEGLIGIBLE_PUSH = 0.01  # of the largest rate: the default below which a face's rate does not set the cost
@@ -40,6 +41,21 @@ def moments(
         return jnp.stack([quantity.function(y) ** k for k in powers]).reshape(orders.shape)
 
     return quantity.labelled(estimate(as_rbm(model), f, **options), "order", orders)
+
+
+def _for(law: Law | None, options: Stored) -> Stored:
+    """Nothing need be known of the state if the law does not read it."""
+    return options if law is None or law.chance else {**options, "atol": np.inf}
+
+
+def _doubted(result: Result, doubt: np.ndarray, options: Stored) -> Result:
+    """The result with room for the error of a law that was simulated."""
+    if not doubt.any():
+        return result
+    is_close = np.all(doubt <= options.get("atol", 0.0) + options.get("rtol", 0.01) * result.value)
+    reason = result.reason or ("" if is_close else "the simulation's budget and the unknown laws leave a wider range")
+    low, high = np.maximum(result.low - doubt, 0)[()], np.minimum(result.high + doubt, 1)[()]
+    return derived(result, low=low, high=high, bias=result.bias + doubt, converged=not reason, reason=reason)
 
 
 def tail_probability(
@@ -66,9 +82,10 @@ def tail_probability(
     quantity = Quantity.of(model, station, of, measure, options.get("seed", 0))
     law = quantity.law
     beyond = threshold if law is None else law.state_beyond(threshold)
-    result = estimate(as_rbm(model), lambda y, t: exceeds(quantity.function(y), t), params=beyond, **options)
+    result = estimate(as_rbm(model), lambda y, t: exceeds(quantity.function(y), t), params=beyond, **_for(law, options))
     if law is not None:
         result = result.mapped(lambda p: law.atoms_beyond(threshold) + law.chance * p)
+        result = _doubted(result, law.doubt_at(threshold), options)
     return quantity.labelled(result, "threshold", threshold)
 
 
@@ -77,6 +94,8 @@ def _default_edges(
 ) -> np.ndarray:
     """Equal bins up to about the 99% quantile, and one beyond. The time that this takes comes off `options`."""
     stages, law, q = Stages(model, options | {"checkpoint": None}), quantity.law, np.array([0.01, 0.99][not signed :])
+    if law is not None and not law.chance:
+        return np.append(np.ceil((law.quantile(q, q)[0] + 1) / count) * np.arange(count), np.inf)
     ends = quantiles_of(stages, quantity.function, q, 0.2, 0.0, share=0.3, signed=signed).value
     options["max_seconds"] = stages.seconds_left
     bottom, top = ends[0] * signed, ends[-1] if law is None else law.offset + law.scale * ends[-1]
@@ -108,9 +127,11 @@ def histogram(
     options.setdefault("atol", np.min(options.get("rtol", 0.01)) / (len(edges) - 1))
     law, x = quantity.law, quantity.function
     cuts = edges if law is None else law.state_beyond(edges, closed=True)
-    result = estimate(as_rbm(model), lambda y: (x(y) >= cuts[:-1]) & (x(y) < cuts[1:]), **options)
+    result = estimate(as_rbm(model), lambda y: (x(y) >= cuts[:-1]) & (x(y) < cuts[1:]), **_for(law, options))
     if law is not None:
         result = result.mapped(lambda p: law.chance * p - np.diff(law.atoms_beyond(edges, closed=True)))
+        doubts = law.doubt_at(edges, closed=True)
+        result = _doubted(result, doubts[:-1] + doubts[1:], options)
     result = quantity.labelled(result, "bin from", edges[:-1])
     return dataclasses.replace(result, settings=result.settings | {"edges": edges.tolist()})
 

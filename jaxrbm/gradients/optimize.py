@@ -32,6 +32,7 @@ from jaxrbm.identity import Identity, digest
 from jaxrbm.model.rbm import Build, Model
 from jaxrbm.paths import noise
 from jaxrbm.report import plots
+from jaxrbm.report.ranges import Range
 from jaxrbm.report.table import Report, Table
 from jaxrbm.shapes import Accuracy, Document, Parameters, PyTree, UserFunction
 
@@ -57,6 +58,7 @@ class OptimizeResult(Report):
         trajectory: a tree like the parameters, with the start and each step on a first axis.
         notes: what else the reader should know.
         changes: each parameter at the start and at the end.
+        simulated: for a network, the time through it by a simulation of the real queues, with a 90% range.
     """
 
     params: PyTree
@@ -67,6 +69,7 @@ class OptimizeResult(Report):
     trajectory: PyTree
     notes: tuple[str, ...]
     changes: Table
+    simulated: Range | None = None
 
     def table(self) -> Table:
         """Each parameter at the start and at the end."""
@@ -88,6 +91,7 @@ class OptimizeResult(Report):
     def to_dict(self) -> Document:
         parts = {
             "parameters": self.changes.rows,
+            "simulated": self.simulated and vars(self.simulated),
             "final": self.final.to_dict(),
             "history": self.history.rows,
         }
@@ -145,6 +149,7 @@ def optimize(
     seed: noise.SeedLike = 0,
     method: Method | None = None,
     max_seconds: float | None = None,
+    simulate: bool | float = True,
     checkpoint: FilePath | None = None,
     progress: bool | None = None,
 ) -> OptimizeResult:
@@ -161,6 +166,7 @@ def optimize(
         chains: paths in a step's gradient. More make it less noisy.
         rtol: with `atol`, the tolerance of the final estimate. The search is planned for three times as much.
         max_seconds: ends the search early, as Ctrl-C does; the final estimate is then made at the last point.
+        simulate: whether to simulate the design found, if it is a `Network` or a `Shop`; or the budget of events.
 
     The other arguments are those of `gradient`. A step that would make the model invalid, or halve a
     stability margin, is shortened. One that is found to have overshot is taken back. A `checkpoint` keeps the
@@ -223,6 +229,12 @@ def optimize(
             notes += (f"The search ended at a worse point than it had before step {last}, so this is that one.",)
     if takes_params(f):  # then f is the user's own measure of the model
         final = dataclasses.replace(final, notes=tuple(n for n in final.notes if n not in state_notes(model)))
+    simulated = model.simulated_time(simulate, seed) if hasattr(model, "simulated_time") else None
+    if simulated is not None:
+        unit = f" {model.time_unit}s" if getattr(model, "time_unit", None) else ""  # type: ignore[union-attr]
+        notes += (
+            f"Simulated, the time through this design is {simulated.value:.4g}{unit} (90% range {simulated.span()}).",
+        )
     names = [chain.name(index) for index in range(len(start))]
     return OptimizeResult(
         params=chain.split.joined(chain.params(search.path[last])),
@@ -232,5 +244,6 @@ def optimize(
         history=Table(search.history),
         trajectory=chain.tree(np.array(search.path)),
         notes=notes,
+        simulated=simulated,
         changes=Table.of_columns({"parameter": names, "start": start.tolist(), "end": search.path[last].tolist()}),
     )

@@ -1,1 +1,1 @@
-"""Queueing networks, in layers that import downward: questions, models, building, theory and records."""
+"""Queueing networks, in layers that import downward: questions, models, building, simulation, theory, records."""

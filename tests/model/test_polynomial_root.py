@@ -48,14 +48,17 @@ def test_a_nearly_singular_covariance_keeps_its_factor():
     assert polynomial_of(RBM(-np.ones(200), line + line.T, line)) is None
 
 
-def test_the_means_and_a_gradient_of_a_random_network():
+def test_means_and_a_gradient_through_the_root():
     net, truth = sparse_network(300)
-    found, model = jaxrbm.estimate(net, rtol=0.05), net.to_rbm()
+    found = jaxrbm.estimate(net, rtol=0.05)
     assert found.converged and np.mean((found.low <= truth) & (truth <= found.high)) > 0.93
     assert np.mean(found.value / truth) == pytest.approx(1, abs=0.004)
 
+    ring, truth = ring_network(70)
+    model = ring.to_rbm()
+
     def noisier(x):
-        return model.replace(factor=model.factor.with_values(x * model.factor.values))
+        return model.replace(covariance=model.covariance.with_values(x**2 * model.covariance.values))
 
     g = jaxrbm.gradient(noisier, 1.0, jnp.mean, rtol=0.03)
     assert g.converged

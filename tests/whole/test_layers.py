@@ -21,6 +21,7 @@ LAYERS = [
     "distributions",
     "queues.records",
     "queues.theory",
+    "queues.simulation",
     "queues.building",
     "queues.models",
     "queues.questions",

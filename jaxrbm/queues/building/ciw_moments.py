@@ -5,6 +5,8 @@ samples. A distribution that samples in its own way is refused.
 """
 
 import math
+import random
+import sys
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -12,6 +14,8 @@ import numpy as np
 import scipy.special
 
 from jaxrbm.shapes import PyTree
+
+_DRAWS = 2**15
 
 
 class Unknown(Exception):
@@ -153,3 +157,17 @@ def moments(law: PyTree) -> Moments:
         return _RULES[name](law)
     except (ArithmeticError, ValueError, TypeError, AttributeError) as error:
         raise Unknown(f"{name}, whose moments could not be worked out: {error}") from None
+
+
+def draws(law: PyTree, scv: float) -> np.ndarray:
+    """Seeded samples by Ciw's own code, moved to a mean of 1 and this scv. Its generators are put back as they were."""
+    ciw = sys.modules["ciw"]
+    before = random.getstate(), ciw.rng
+    try:
+        ciw.seed(0)
+        found = np.array([law.sample() for _ in range(_DRAWS)], float)
+    finally:
+        random.setstate(before[0])
+        ciw.rng = before[1]  # type: ignore[attr-defined]
+    moved = np.maximum(1 + (found - found.mean()) * math.sqrt(scv) / (found.std() or 1), 0)
+    return np.asarray(moved / moved.mean())

@@ -1,5 +1,6 @@
 """Reads a Ciw network. Ciw itself is not imported."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -8,8 +9,10 @@ import numpy as np
 from jaxrbm.errors import InputError, first_fault
 from jaxrbm.queues.building import ciw_moments, inputs
 from jaxrbm.queues.building.ciw_moments import stock_name
+from jaxrbm.queues.records.times import EXPONENTIAL, GAMMA, LOGNORMAL, TABLE, KnownLaw, KnownLaws
 from jaxrbm.shapes import Document, PyTree
 
+_FAMILIES = {"Exponential": EXPONENTIAL, "Gamma": GAMMA, "Erlang": GAMMA, "Lognormal": LOGNORMAL}
 _ROUTING_METHODS = ("next_node", "initialise", "initialise_individual")
 
 
@@ -110,8 +113,8 @@ def _service(network: PyTree, visit: _Visit) -> Document:
     return dict(zip(("mean_service_time", "service_scv"), _mean_and_scv(law, "service", visit.node)))
 
 
-def _product(network: PyTree, entry: _Visit, names: tuple[str, ...]) -> list[Document]:
-    """The steps of the customers that enter as this class at this node."""
+def _product(network: PyTree, entry: _Visit, names: tuple[str, ...]) -> tuple[list[Document], list[_Visit]]:
+    """The steps of the customers that enter as this class at this node, and the visit that each is."""
 
     def label(visit: _Visit) -> str:
         return names[visit.node - 1] if visit.kind == entry.kind else f"{names[visit.node - 1]} as {visit.kind}"
@@ -124,11 +127,24 @@ def _product(network: PyTree, entry: _Visit, names: tuple[str, ...]) -> list[Doc
         steps.append(
             {"name": label(visit), "station": names[visit.node - 1], "routes": routes} | _service(network, visit)
         )
-    return steps
+    return steps, visits
 
 
-def ciw_arguments(network: PyTree, names: PyTree = None) -> Document:
-    """The arguments of the equivalent `Network`, or with several classes of the equivalent `Shop`."""
+def _laws(network: PyTree, served: list[_Visit], entering: dict[int, _Visit]) -> KnownLaws:
+    laws = {}
+    for side, visits in (("service", dict(enumerate(served))), ("arrival", entering)):
+        for number, (kind, node) in visits.items():
+            law = getattr(network.customer_classes[kind], f"{side}_distributions")[node - 1]
+            if law is not None and (scv := _mean_and_scv(law, side, node)[1]) > 0:
+                family = _FAMILIES.get(stock_name(law, "sample") or "", TABLE)
+                laws[side, number] = KnownLaw(
+                    scv, family, functools.cache(functools.partial(ciw_moments.draws, law, scv))
+                )
+    return laws
+
+
+def ciw_arguments(network: PyTree, names: object = None) -> tuple[Document, KnownLaws]:
+    """The arguments of the equivalent `Network`, or with several classes of the equivalent `Shop`, and its laws."""
     if not hasattr(network, "service_centres"):
         raise InputError(f"expected what ciw.create_network returns, not {type(network).__name__}")
     if network.number_of_priority_classes > 1:
@@ -148,14 +164,19 @@ def ciw_arguments(network: PyTree, names: PyTree = None) -> Document:
     if network.number_of_classes == 1:
         rows = [_arrivals(network, visit) | _service(network, visit) for visit in visits]
         routing = {names[v.node - 1]: {names[to - 1]: p for to, p in _routes(network, v).items()} for v in visits}
-        stations = {"routing": routing, "servers": servers, "buffer": buffers, "names": names}
-        return {field: [row[field] for row in rows] for field in rows[0]} | stations
+        stations: Document = {"routing": routing, "servers": servers, "buffer": buffers, "names": names}
+        return stations | {field: [row[field] for row in rows] for field in rows[0]}, _laws(
+            network, visits, dict(enumerate(visits))
+        )
     if (limited := first_fault(np.isfinite(buffers))) is not None:
         raise _refuse("several classes and a finite buffer (queue_capacities)", limited + 1)
     entries = [visit for visit in visits if _arrivals(network, visit)["arrival_rate"]]
-    products = []
+    products, served, entering = [], list[_Visit](), {}
     for entry in entries:
         is_alone = sum(other.kind == entry.kind for other in entries) == 1
         name = entry.kind if is_alone else f"{entry.kind} from {names[entry.node - 1]}"
-        products.append({"name": name, "steps": _product(network, entry, names)} | _arrivals(network, entry))
-    return {"stations": [{"name": name, "servers": count} for name, count in zip(names, servers)], "products": products}
+        entering[len(served)], (steps, own) = entry, _product(network, entry, names)
+        served += own
+        products.append({"name": name, "steps": steps} | _arrivals(network, entry))
+    listed = [{"name": name, "servers": count} for name, count in zip(names, servers)]
+    return {"stations": listed, "products": products}, _laws(network, served, entering)

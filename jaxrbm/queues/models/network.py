@@ -95,7 +95,8 @@ class Network(Routed, Queues):
             raise InputError(f"the network is in {self.time_unit}s, and replace does not convert it to another unit")
         base = Described(self.names, self.time_unit, {f: self._numbers(f) for f in STATION_DEFAULTS}, self.routing)
         copy = object.__new__(type(self))
-        vars(copy).update(notes=self.notes, fast_load=self.fast_load, most_searched=self.most_searched)
+        vars(copy).update(notes=self.notes, laws=self.laws if names == self.names else None)
+        vars(copy).update(fast_load=self.fast_load, most_searched=self.most_searched)
         copy._take(describe(changes, names, unit, base))
         if changes.keys() <= {"mean_service_time"} and not is_traced(self):
             vars(copy)["_throughput"] = self.throughput  # which a search over service times would solve for anew
@@ -110,7 +111,7 @@ class Network(Routed, Queues):
 
     def _check_layout(self) -> Marked | bool:
         inputs.check_routes(self.routing, self.names)
-        return self.buffer is not None and buffers.check_layout(self)
+        return self.buffer is not None and buffers.limited(self)
 
     @classmethod
     def from_dataframe(cls, stations: object, routing: object = None) -> Queues:

@@ -17,12 +17,15 @@ from jaxrbm.model.rbm import RBM, Frozen
 from jaxrbm.paths.noise import SeedLike
 from jaxrbm.queues.building.from_ciw import ciw_arguments
 from jaxrbm.queues.records.steps import Lever
+from jaxrbm.queues.simulation.occupancy import occupancy_law
+from jaxrbm.queues.simulation.replications import budget_of, simulated
 from jaxrbm.queues.theory.flows import Marked, Vector
 from jaxrbm.queues.theory.laws import law_of
 from jaxrbm.queues.theory.prediction import predicted_waits
 from jaxrbm.queues.theory.traffic import Stations
 from jaxrbm.reading.layouts import grid_of_frame, model_arguments
 from jaxrbm.reading.records import STATION_DEFAULTS
+from jaxrbm.report.ranges import Range
 from jaxrbm.shapes import Stored
 
 MOST_LOAD = 1 - 1e-6
@@ -48,7 +51,10 @@ class Queues(Stations, Frozen):
     @classmethod
     def from_ciw(cls, network: object, names: object = None) -> Queues:
         """The `Network` that `ciw.create_network` made, or with several classes the `Shop`."""
-        return cls.from_arguments(ciw_arguments(network, names))
+        arguments, laws = ciw_arguments(network, names)
+        model = cls.from_arguments(arguments)
+        vars(model)["laws"] = laws
+        return model
 
     @classmethod
     def _from_table(cls, frame: object, routing: object = None) -> Queues:
@@ -118,7 +124,14 @@ class Queues(Stations, Frozen):
 
     def law(self, measure: str, station: int, seed: SeedLike) -> Law:
         """How a real measure of one station follows from the RBM's state there."""
+        if math.isinf(self.servers[station]) and measure == "number_in_system":
+            return occupancy_law(self, station, seed)
         return law_of(self, measure, station, seed)
+
+    def simulated_time(self, simulate: bool | float, seed: SeedLike) -> Range | None:
+        """The time through the real queues by their simulation, if that settles within the budget."""
+        found = simulated(self, budget_of(simulate), 0.01, seed) if simulate else None
+        return found.sojourn_time() if found and found.settled.all() else None
 
     def _check_breakdowns(self) -> None:
         if self.mtbf is None or self.mttr is None:

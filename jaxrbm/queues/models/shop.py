@@ -89,7 +89,7 @@ class Shop(Stepped, Queues):
         if quantities.common_unit([column for group in columns for column in group], self.time_unit) != self.time_unit:
             raise InputError("the shop's times have no unit, so the new ones cannot have one")
         copy = object.__new__(type(self))
-        vars(copy).update({name: getattr(self, name) for name in self._static})
+        vars(copy).update({name: getattr(self, name) for name in (*self._static, "laws")})
         copy._take(columns, [{field: self._numbers(field) for field in group} for group in _DEFAULTS])
         return copy
 

@@ -1,27 +1,28 @@
 """Waits, queue lengths and the bottleneck of a network or a shop."""
 
+import warnings
+
 import numpy as np
 
-from jaxrbm.errors import InputError, real
-from jaxrbm.estimators.estimate import estimate, in_either_form
-from jaxrbm.estimators.result import Result, derived
+from jaxrbm.errors import AccuracyWarning, InputError, InputWarning, first_fault, real
 from jaxrbm.paths.noise import SeedLike
 from jaxrbm.queues.building import inputs
 from jaxrbm.queues.models.network import Network
 from jaxrbm.queues.models.queues import Queues
 from jaxrbm.queues.models.shop import Shop
-from jaxrbm.queues.questions import service_levels
-from jaxrbm.queues.records.findings import CAVEAT, Analysis
+from jaxrbm.queues.questions.brownian_results import NEGLIGIBLE_WAIT, brownian_results, no_model, service_level_results
+from jaxrbm.queues.questions.predicting import predict
+from jaxrbm.queues.records.findings import Analysis
+from jaxrbm.queues.simulation.replications import Simulation, budget_of, simulated
 from jaxrbm.queues.theory import flows, prediction
-from jaxrbm.queues.theory.blocking import blocking
+from jaxrbm.queues.theory.laws import is_jackson
 from jaxrbm.reading import quantities, units
 from jaxrbm.reading.words import Header
 from jaxrbm.report.diagram import Route
-from jaxrbm.report.table import Table
-from jaxrbm.shapes import Accuracy, PerStation, PyTree, Stored
+from jaxrbm.shapes import Accuracy, PerStation, PyTree
 
 _LIGHT_LOAD, _HIGH_SCV, _LOW_SCV = 0.7, 3.0, 0.1
-_NEGLIGIBLE_WAIT = 1e-3  # of the service time
+_ROUGH = 0.05
 _MOST_DRAWN_ROUTES = 2000
 
 
@@ -57,28 +58,6 @@ def _per_station(net: Queues, setting: str, value: object, default: PerStation |
     return np.asarray(quantities.resolve([column], {"arrival_scv": default + np.zeros(net.dim)}, None)["arrival_scv"])
 
 
-def _measured(net: Queues, means: Result) -> dict[str, Result]:
-    """The results that follow from the RBM's means."""
-    per_state = np.asarray(net.wait_per_state)
-    waits = means.mapped(lambda y: np.where(per_state > 0, per_state * y, 0), labels=net.names)
-    results = {
-        "waiting_time": waits,
-        "number_in_system": waits.mapped(net.jobs_at, levels=Table([])),
-        "sojourn_time": waits.mapped(net.time_through, levels=Table([]), labels=None),
-    }
-    if isinstance(net, Shop):
-        for name, measure in (("flow_time", net.time_of), ("work_in_process", net.jobs_of)):
-            results[name] = waits.mapped(measure, levels=Table([]), labels=net.product_names, axis="product")
-    return results
-
-
-def _unlimited(net: Queues, rtol: PerStation, atol: PerStation, options: Stored) -> dict[str, Result]:
-    """The results of a network without finite buffers. The tolerances are those of the waits."""
-    per_state = np.asarray(net.wait_per_state)
-    in_state = np.minimum(np.where(per_state > 0, atol / np.maximum(per_state, 1e-200), 1e200), 1e30)
-    return _measured(net, estimate(net.to_rbm(), rtol=rtol if np.ptp(rtol) else rtol[0], atol=in_state, **options))
-
-
 def _routes(net: Queues) -> list[Route]:
     """The flows between stations, and from outside, for a drawing. A huge network has none."""
     merged = net.merged()
@@ -98,6 +77,41 @@ def _time(net: Queues, time: float | str) -> float:
     return real("within", value * (1 if unit is None else units.scale(unit, net.time_unit or "")), at_least=0)
 
 
+def _percent(percentile: float) -> float:
+    percent = real("percentile", percentile)
+    if not 0 < percent < 100:
+        raise InputError(f"percentile must be between 0 and 100, not {percentile}")
+    if percent < 1:
+        message = f"the percentile is taken as {percent:g}%. If {100 * percent:g}% is meant, write {100 * percent:g}."
+        warnings.warn(message, InputWarning, stacklevel=3)
+    return percent
+
+
+def _refuse_small_buffers(net: Queues) -> None:
+    if net.buffer is not None and (i := first_fault(net.buffer + 1 < np.array(net.servers))) is not None:
+        raise InputError(f'the Brownian model does not describe a pool with so few waiting places as "{net.names[i]}"')
+
+
+def _about(net: Queues, simulation: Simulation | None, events: int) -> tuple[list[str], str]:
+    """Notes on the simulation, and its shortfall if queues grew in it."""
+
+    def listed(stations: np.ndarray) -> str:
+        return ", ".join(f'"{net.names[i]}"' for i in np.flatnonzero(stations)[:6]) + (
+            ", ..." if stations.sum() > 6 else ""
+        )
+
+    too_small = f"The budget of {events:,} events is too small"
+    if simulation is None:
+        return [f"{too_small} for this network to settle, so it was not simulated. Raise simulate= or --simulate."], ""
+    if simulation.growing.any():
+        return (
+            [],
+            f"the jobs at {listed(simulation.growing)} still grew in the simulation, as in an overloaded network",
+        )
+    rough = (~simulation.settled | (simulation.error > _ROUGH)) & ~prediction.exact_stations(net)
+    return [f"{too_small} to simulate the wait at {listed(rough)} to {_ROUGH:.0%}."] * bool(rough.any()), ""
+
+
 def analyze(
     net: object,
     *,
@@ -106,6 +120,7 @@ def analyze(
     seed: SeedLike = 0,
     within: float | str | None = None,
     percentile: float | None = None,
+    simulate: bool | float = True,
     **options: PyTree,
 ) -> Analysis:
     """Estimate the waits, the numbers in system and the time through a network, and predict the real queues'.
@@ -119,6 +134,8 @@ def analyze(
             almost 0 does not set the cost.
         within: also give the share of each station's visits that wait no longer than this.
         percentile: also give the wait that this percentage of each station's visits stay within.
+        simulate: whether to simulate the queues themselves wherever the Brownian model is not exact. A number is
+            the budget of events, by default 30 million.
 
     Examples:
         >>> queue = analyze(Network(arrival_rate=0.5, mean_service_time=1.0))
@@ -127,32 +144,51 @@ def analyze(
     """
     net = as_queues(net)
     relative = _per_station(net, "rtol", rtol, 0.01)
-    allowed = _per_station(net, "atol", {} if atol is None else atol, _NEGLIGIBLE_WAIT * relative * net.service_time)
+    allowed = _per_station(net, "atol", {} if atol is None else atol, NEGLIGIBLE_WAIT * relative * net.service_time)
     time, options = None if within is None else _time(net, within), options | {"seed": seed}
-    if isinstance(net, Network) and net.buffer is not None:
-        in_jobs = np.where(np.isinf(net.capacity), np.inf, allowed * np.where(np.isinf(net.capacity), 1, net.capacity))
-        results = blocking(net, relative, in_jobs + relative * _NEGLIGIBLE_WAIT, options)._asdict()
-        utilization = results["throughput"].value * net.service_time / np.array(net.servers, float)
+    percent, events = None if percentile is None else _percent(percentile), budget_of(simulate)
+
+    watched: dict[str, float] = ({} if time is None else {"within": time}) | (
+        {} if percent is None else {"waits": True}
+    )
+    is_needed = events > 0 and not (is_jackson(net) if watched else prediction.exact_stations(net)).all()
+    simulation = simulated(net, events, relative.min(), seed, **watched) if is_needed else None
+    notes, shortfall = _about(net, simulation, events) if is_needed else ([], "")
+    try:
+        if simulation is not None:
+            _refuse_small_buffers(net)
+        net.to_rbm()
+    except InputError as error:
+        if simulation is None or simulation.growing.any():
+            raise InputError(f"{shortfall}. {error}" if shortfall else str(error)) from None
+        results, notes = {}, [*notes, f"All figures are from the simulation, since {str(error).split('. ')[0]}."]
     else:
-        results = in_either_form(lambda form: _unlimited(form, relative, allowed, options), net)
-        utilization = net.utilization
-    notes = (CAVEAT, *net.notes, *results["waiting_time"].notes)
-    settings = results["waiting_time"].settings | ({"time_unit": net.time_unit} if net.time_unit else {})
-    results = {name: derived(result, notes=notes, settings=settings) for name, result in results.items()}
-    factors = prediction.factors(net, results["waiting_time"].value)
-    further = {name: value for name, value in options.items() if name != "checkpoint"} | {"rtol": relative.max()}
+        results = brownian_results(net, relative, allowed, options)
+        if net.buffer is None or simulation is None:
+            results |= service_level_results(
+                net, results["waiting_time"], time, percent, options | {"rtol": relative.max()}
+            )
+
+    predicted = predict(net, results, simulation, time, percent)
+    if predicted.no_range:
+        name, why = next(iter(predicted.no_range.items()))
+        message = f'no range is known for {len(predicted.no_range)} of the stations. At "{name}", {why}'
+        warnings.warn(message, AccuracyWarning, stacklevel=2)
+    assert predicted.throughput is not None
     return Analysis(
         names=net.names,
-        utilization=np.asarray(utilization),
+        utilization=np.asarray(predicted.throughput.value * net.service_time / np.array(net.servers, float)),
         flags=flags(net),
-        predicted=prediction.predict(net, results),
+        predicted=predicted,
         time_unit=net.time_unit,
         product_names=net.product_names if isinstance(net, Shop) else None,
-        served_within=None if time is None else service_levels.served_within(net, factors, time, further),
-        wait_percentile=None
-        if percentile is None
-        else service_levels.wait_percentile(net, factors, percentile, further),
         service_time=np.asarray(net.service_time),
         routes=_routes(net),
-        **results,
+        delays=tuple(name for name, servers in zip(net.names, net.servers) if np.isinf(servers)),
+        within=time,
+        percentile=percent,
+        events=simulation.events if simulation else 0,
+        notes=(*notes, *(() if results else net.notes)),
+        shortfall=shortfall,
+        **results or no_model(net),
     )

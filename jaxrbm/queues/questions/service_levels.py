@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxrbm.distributions.quantiles import quantiles_of
 from jaxrbm.distributions.quantity import Stages
-from jaxrbm.errors import InputError, real
+from jaxrbm.errors import real
 from jaxrbm.estimators.estimate import estimate
 from jaxrbm.estimators.result import Result, derived
 from jaxrbm.queues.models.queues import Queues
@@ -28,8 +28,6 @@ def served_within(net: Queues, factors: PerStation, time: float, options: Stored
 def wait_percentile(net: Queues, factors: PerStation, percent: float, options: Stored) -> Result:
     """The wait at each station that this percentage of its visits stay within."""
     refuse_buffers(net)
-    if not 0 < real("percentile", percent) < 100:
-        raise InputError(f"percentile must be between 0 and 100, not {percent}")
     chance, scale = waiting(net, factors)
     q = 1 - flows.quotient(1 - percent / 100, chance, np.inf)
     waits = (q > 0) & (scale > 0)

@@ -4,78 +4,37 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxrbm.errors import suggestion
 from jaxrbm.estimators.result import Result
+from jaxrbm.queues.records.predictions import Prediction as Prediction
 from jaxrbm.reading.units import plural
 from jaxrbm.report import diagram, plots
+from jaxrbm.report.ranges import Range as Range
 from jaxrbm.report.table import ByColumn, Report, Table
-from jaxrbm.shapes import Document, PerStation, PyTree, Stored
+from jaxrbm.shapes import Document, PerStation, Stored
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-ANALYSIS_VERSION = 1
+ANALYSIS_VERSION = 2  # from 2, a prediction has more figures, and each has a source
 CAVEAT = "The 95% intervals are for the Brownian model, a heavy-traffic approximation of the real queues."
 _BY_STATION = ("waiting_time", "number_in_system", "throughput", "loss", "blocked", "served_within", "wait_percentile")
 _RESULTS = (*_BY_STATION, "sojourn_time", "flow_time", "work_in_process")
 
 
-@dataclasses.dataclass(frozen=True)
-class Range:
-    """A prediction for the real queues, with a 90% range. Where no range is known, `low` and `high` are NaN.
-
-    `range["weld"]` is that of one station or product.
-    """
-
-    value: PyTree
-    low: PyTree
-    high: PyTree
-    labels: tuple[str, ...] | None = dataclasses.field(default=None, repr=False)
-
-    def __getitem__(self, label: str) -> Range:
-        if label not in (self.labels or ()):
-            raise KeyError(f"there is no {label!r}. {suggestion(label, self.labels or ())}")
-        return self.at((self.labels or ()).index(label))
-
-    def at(self, index: int) -> Range:
-        return Range(self.value[index], self.low[index], self.high[index])
-
-    def mapped(self, rising: Callable[[PyTree], PyTree], labels: tuple[str, ...]) -> Range:
-        """The range of a function that rises with this measure."""
-        return Range(rising(self.value), rising(self.low), rising(self.high), labels)
-
-    def span(self) -> str:
-        return "not known" if np.isnan(self.low) else f"{self.low:.3g} to {self.high:.3g}"
-
-
-class Prediction(NamedTuple):
-    """The real queues' measures. `no_range` says, by station, why its range is not known."""
-
-    waiting_time: Range
-    number_in_system: Range
-    sojourn_time: Range
-    flow_time: Range | None
-    work_in_process: Range | None
-    no_range: dict[str, str]
-
-    def to_dict(self) -> Document:
-        return {name: dataclasses.asdict(x) if isinstance(x, Range) else x for name, x in self._asdict().items()}
-
-    @classmethod
-    def from_dict(cls, stored: Stored) -> Prediction:
-        def loaded(item: Stored | None) -> Range | None:
-            numbers = item and (np.array(item[name], float)[()] for name in ("value", "low", "high"))
-            return item and Range(*numbers, item["labels"] and tuple(item["labels"]))  # type: ignore[call-arg,return-value,misc]
-
-        return cls(*(loaded(stored[name]) for name in cls._fields[:-1]), stored["no_range"])  # type: ignore[arg-type,call-arg]
-
-
 def _columns(name: str, found: Result | Range) -> ByColumn:
-    return {name: found.value.tolist(), f"{name}_low": found.low.tolist(), f"{name}_high": found.high.tolist()}
+    columns = {name: found.value, f"{name}_low": found.low, f"{name}_high": found.high}
+    if isinstance(found, Range) and found.source is not None:
+        columns[f"{name}_source"] = found.source
+    return {title: column.tolist() for title, column in columns.items()}
+
+
+def _short(number: np.ndarray, digits: int = 3) -> float:
+    return float(f"{number:.{digits}g}")
 
 
 def _plus_minus(result: Result, index: int) -> str:
@@ -87,20 +46,20 @@ def _plus_minus(result: Result, index: int) -> str:
 class Analysis(Report):
     """What `analyze` found. `analysis["weld"]` is the row of one station.
 
-    `predicted` is for the real queues. Each `Result` is for the Brownian model, with a 95% interval.
+    `predicted` is for the real queues. Each `Result` is for the Brownian model, with a 95% interval, and is NaN
+    where there is no such model.
 
     Attributes:
         names: of the stations.
         utilization: of each station.
-        predicted: `waiting_time`, `number_in_system`, `sojourn_time` and, for a shop, `flow_time` and
-            `work_in_process`. Each has a `value`, and a 90% range from `low` to `high`.
+        predicted: a `Prediction`, each of whose figures has a `value`, and a 90% range from `low` to `high`.
         waiting_time: the wait before service, for one visit to each station.
         number_in_system: the jobs waiting or in service at each station.
         sojourn_time: the time through the whole network.
         flags: by station, why the Brownian model may be a poor picture of its queue.
         time_unit: of the times, if the model has one.
         product_names: of a shop.
-        flow_time: each product's time in the shop.
+        flow_time: the time in the shop of each product's finished units.
         work_in_process: each product's jobs in the shop.
         throughput: with finite buffers, the jobs that each station serves in a unit of time.
         loss: with finite buffers, the outside arrivals that each station turns away in a unit of time.
@@ -109,6 +68,11 @@ class Analysis(Report):
         wait_percentile: if asked for, a percentile of each station's wait.
         service_time: of a visit to each station, repairs included.
         routes: the flows between stations, by their indices.
+        delays: the stations at which no job waits.
+        within, percentile: what the service levels were asked for.
+        events: those that the simulation took, or 0.
+        notes: what the reader should know of the simulation.
+        shortfall: why some predictions cannot be trusted, or the empty string.
     """
 
     names: tuple[str, ...]
@@ -129,11 +93,23 @@ class Analysis(Report):
     wait_percentile: Result | None = None
     service_time: PerStation | None = None
     routes: list[diagram.Route] = dataclasses.field(default_factory=list)
+    delays: tuple[str, ...] = ()
+    within: float | None = None
+    percentile: float | None = None
+    events: int = 0
+    notes: tuple[str, ...] = ()
+    shortfall: str = ""
 
     @property
-    def bottleneck(self) -> str:
-        """The name of the station with the highest utilisation."""
-        return self.names[int(np.argmax(self.utilization))]
+    def bottleneck(self) -> str | None:
+        """The name of the station with the highest utilisation. A delay is none."""
+        loads = np.where(np.isin(self.names, self.delays), -1, self.utilization)
+        return self.names[int(np.argmax(loads))] if loads.max() >= 0 else None
+
+    @property
+    def _shows_brownian(self) -> bool:
+        """Not where there is none, nor beside the simulation of finite buffers, whose Brownian model is rough."""
+        return not (self.events and (self.loss or np.isnan(self.waiting_time.value).all()))
 
     @property
     def converged(self) -> bool:
@@ -143,7 +119,8 @@ class Analysis(Report):
     def reason(self) -> str:
         """Why the accuracy was not reached, or the empty string."""
         results = (self.waiting_time, self.served_within, self.wait_percentile)
-        return "; ".join(dict.fromkeys(result.reason for result in results if result and result.reason))
+        reasons = [result.reason for result in results if result and self._shows_brownian]
+        return "; ".join(dict.fromkeys(filter(None, [self.shortfall, *reasons])))
 
     def __getitem__(self, name: str) -> Document:
         if name not in self.names:
@@ -153,12 +130,12 @@ class Analysis(Report):
     def table(self) -> Table:
         """A row for each station."""
         columns: ByColumn = {"station": self.names, "utilization": self.utilization.tolist()}
-        for name in _BY_STATION[:2] if self.predicted else ():
-            columns |= _columns(f"predicted_{name}", getattr(self.predicted, name))
+        for name in _BY_STATION:
+            columns |= _columns(f"predicted_{name}", found) if (found := getattr(self.predicted, name, None)) else {}
         for name in _BY_STATION:
             columns |= _columns(name, getattr(self, name)) if getattr(self, name) else {}
         columns["flag"] = [self.flags.get(name, "") for name in self.names]
-        return Table.of_columns(columns | ({"time_unit": [self.time_unit] * len(self.names)} if self.time_unit else {}))
+        return Table.of_columns(columns | self._unit_column(len(self.names)))
 
     def product_table(self) -> Table:
         """A row for each product of a shop."""
@@ -166,76 +143,85 @@ class Analysis(Report):
         for prefix, source in (("predicted_", self.predicted), ("", self)) if self.product_names else ():
             for name in ("flow_time", "work_in_process"):
                 columns |= _columns(prefix + name, getattr(source, name))
-        return Table.of_columns(columns)
+        return Table.of_columns(columns | self._unit_column(len(self.product_names or ())))
+
+    def _unit_column(self, rows: int) -> ByColumn:
+        return {"time_unit": [self.time_unit] * rows} if self.time_unit else {}
 
     def sheets(self) -> dict[str, Table]:
         return {"Stations": self.table()} | ({"Products": self.product_table()} if self.product_names else {})
 
     def _station_row(self, i: int) -> Document:
-        unit = f" ({self.time_unit}s)" if self.time_unit else ""
+        unit, per = (f" ({self.time_unit}s)", f" (per {self.time_unit})") if self.time_unit else ("", "")
         row: Document = {"station": self.names[i], "utilization": round(float(self.utilization[i]), 3)}
-        if self.predicted:
-            wait, jobs = self.predicted.waiting_time.at(i), self.predicted.number_in_system.at(i)
-            row |= {
-                f"wait{unit}": float(f"{wait.value:.3g}"),
-                "90% range": wait.span(),
-                "jobs": float(f"{jobs.value:.3g}"),
+        if self.predicted is None:
+            row |= {"Brownian wait": _plus_minus(self.waiting_time, i)}
+            return row | {
+                "Brownian jobs": _plus_minus(self.number_in_system, i),
+                "flag": self.flags.get(self.names[i], ""),
             }
-        row["Brownian wait"] = _plus_minus(self.waiting_time, i)
-        if not self.predicted:
-            row |= {"Brownian jobs": _plus_minus(self.number_in_system, i), "flag": self.flags.get(self.names[i], "")}
-        if self.throughput and self.loss and self.blocked:
-            row |= {"throughput": float(f"{self.throughput.value[i]:.4g}"), "loss": float(f"{self.loss.value[i]:.3g}")}
-            row["blocked"] = f"{self.blocked.value[i]:.1%}"
-        if self.served_within:
-            row[f"within {self.served_within.settings['within']:.4g}"] = f"{self.served_within.value[i]:.1%}"
-        if self.wait_percentile:
-            label = f"{self.wait_percentile.settings['percentile']:g}% wait at most"
-            row[label] = float(f"{self.wait_percentile.value[i]:.3g}")
-        return row
+        wait, jobs = self.predicted.waiting_time.at(i), self.predicted.number_in_system.at(i)
+        row |= {f"wait{unit}": _short(wait.value), "90% range": wait.span(), "jobs": _short(jobs.value)}
+        # A result that was stored before these were predicted has only the Brownian ones.
+        throughput, loss, blocked, on_time, percentile = (
+            getattr(self.predicted, name) or getattr(self, name) for name in _BY_STATION[2:]
+        )
+        if loss and np.any(np.fmax(loss.high, loss.value) + np.fmax(blocked.high, blocked.value) > 0):
+            row |= {f"throughput{per}": _short(throughput.value[i], 4), f"loss{per}": _short(loss.value[i])}
+            row["blocked"] = f"{blocked.value[i]:.1%}"
+        if on_time:
+            within = on_time.settings["within"] if self.within is None else self.within
+            row[f"within {within:.4g}{plural(self.time_unit)}"] = f"{on_time.value[i]:.1%}"
+        if percentile:
+            row[f"{self.percentile or percentile.settings['percentile']:g}% wait at most{unit}"] = _short(
+                percentile.value[i]
+            )
+        row |= {} if wait.source is None else {"from": str(wait.source)}
+        return row | ({"Brownian wait": _plus_minus(self.waiting_time, i)} if self._shows_brownian else {})
 
-    def _product_rows(self) -> list[Document]:
-        if not (self.predicted and self.predicted.flow_time and self.predicted.work_in_process and self.flow_time):
-            return []
-        return [
-            {
-                "product": name,
-                f"flow time{f' ({self.time_unit}s)' if self.time_unit else ''}": float(
-                    f"{self.predicted.flow_time.value[p]:.3g}"
-                ),
-                "90% range": self.predicted.flow_time.at(p).span(),
-                "jobs": float(f"{self.predicted.work_in_process.value[p]:.3g}"),
-                "Brownian flow time": _plus_minus(self.flow_time, p),
-            }
-            for p, name in enumerate(self.product_names or ())
-        ]
+    def _product_row(self, p: int) -> Document:
+        assert self.product_names and self.flow_time and self.predicted
+        assert self.predicted.flow_time and self.predicted.work_in_process
+        time, unit = self.predicted.flow_time.at(p), f" ({self.time_unit}s)" if self.time_unit else ""
+        row: Document = {
+            "product": self.product_names[p],
+            f"flow time{unit}": _short(time.value),
+            "90% range": time.span(),
+        }
+        row |= {"jobs": _short(self.predicted.work_in_process.value[p])} | (
+            {"from": str(time.source)} if time.source else {}
+        )
+        return row | ({"Brownian flow time": _plus_minus(self.flow_time, p)} if self._shows_brownian else {})
 
     def remarks(self) -> list[str]:
         best, brownian = self.predicted or self, self.sojourn_time
         fullest = self.names[int(np.argmax(best.number_in_system.value))]
-        through = f"{brownian.value:.4g} ({brownian.low:.4g} to {brownian.high:.4g})"
-        lines = [f"Time through the network: {through}."]
+        lines = [f"Time through the network: {brownian.value:.4g} ({brownian.low:.4g} to {brownian.high:.4g})."]
         if self.predicted:
             total = self.predicted.sojourn_time
             lines = [f"Time through the network: {total.value:.3g}{plural(self.time_unit)} (90% range {total.span()})."]
-        lines.append(
-            f'Bottleneck: "{self.bottleneck}", at {self.utilization.max():.1%} utilisation.'
-            + (f' Most jobs are at "{fullest}".' if fullest != self.bottleneck else "")
-        )
-        if self.predicted:
+        if self.bottleneck is not None:
             lines.append(
-                "Waits, jobs and ranges are predicted for the real queues. +- is a 95% interval for the Brownian model."
+                f'Bottleneck: "{self.bottleneck}", at {self.utilization.max():.1%} utilisation.'
+                + (f' Most jobs are at "{fullest}".' if fullest != self.bottleneck else "")
             )
+        if self.predicted:
+            brownian_too = " +- is a 95% interval for the Brownian model." * self._shows_brownian
+            lines.append(f"Waits, jobs and ranges are predicted for the real queues.{brownian_too}")
             for why in dict.fromkeys(self.predicted.no_range.values()):
                 names = [f'"{name}"' for name, own in self.predicted.no_range.items() if own == why]
                 lines.append(f"No range is known for {', '.join(names[:6])}{', ...' if len(names) > 6 else ''}: {why}.")
-        levels = [result for result in (self.served_within, self.wait_percentile) if result and result.notes]
-        lines += ["The service levels are approximate, except at the stations of a Jackson network."] * bool(levels)
+        levels = [getattr(self.predicted, name, None) or getattr(self, name) for name in _BY_STATION[-2:]]
+        if any(np.isnan(level.low).any() if isinstance(level, Range) else level and level.notes for level in levels):
+            lines.append("The service levels are approximate, except at the stations of a Jackson network.")
         lines += [f"NOT CONVERGED: {self.reason}."] * (not self.converged)
-        return [*lines, *self.waiting_time.notes[bool(self.predicted) :]]
+        return [*lines, *self.notes, *self.waiting_time.notes[bool(self.predicted) :] * self._shows_brownian]
 
     def sections(self) -> list[Table | str]:
-        tables = [Table([self._station_row(i) for i in range(len(self.names))]), Table(self._product_rows())]
+        tables = [
+            Table([self._station_row(i) for i in range(len(self.names))]),
+            Table(map(self._product_row, range(len(self.predicted and self.product_names or ())))),
+        ]
         return [*(table for table in tables if len(table)), *self.remarks()]
 
     def plot(self, axes: plots.Panels | None = None) -> plots.Panels:
@@ -285,5 +271,13 @@ class Analysis(Report):
             "service_time": np.array,
         }
         loaders |= {"predicted": Prediction.from_dict, "flags": dict, "time_unit": str, "routes": list}
+        loaders |= {
+            "delays": tuple,
+            "within": float,
+            "percentile": float,
+            "events": int,
+            "notes": tuple,
+            "shortfall": str,
+        }
         loaders |= dict.fromkeys(_RESULTS, Result.from_dict)
         return cls(**{name: load(stored[name]) for name, load in loaders.items() if stored.get(name) is not None})  # type: ignore[arg-type]

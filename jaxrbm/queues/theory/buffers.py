@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse.csgraph
 
 from jaxrbm.errors import InputError, first_fault
+from jaxrbm.model.arrays import is_traced
 from jaxrbm.model.matrices import Dense
 from jaxrbm.model.rbm import RBM
 from jaxrbm.model.reflections import NoRBM
@@ -30,14 +31,21 @@ class Traffic(NamedTuple):
     served: Vector
 
 
-def check_layout(net: Routed) -> Marked:
-    """Refuse a layout for which blocking has no sound model. Returns the stations whose load a finite buffer limits."""
+def limited(net: Routed) -> Marked:
+    """The stations whose load a finite buffer limits."""
+    assert net.buffer is not None
+    finite = np.isfinite(net.buffer)
+    if (j := first_fault(finite & np.isinf(net.capacity))) is not None:
+        raise InputError(f'station "{net.names[j]}" has a buffer, but no job ever waits at a delay or for a time of 0')
+    return flows.downstream(flows.to_scipy(net.routing), finite)
+
+
+def _check_layout(net: Routed) -> None:
+    """Refuse a layout for which blocking has no sound Brownian model."""
     if net.dim > MOST_STATIONS:
-        raise InputError(f"a network with finite buffers has at most {MOST_STATIONS} stations, not {net.dim}")
+        raise InputError(f"the Brownian model of finite buffers has at most {MOST_STATIONS} stations, not {net.dim}")
     routes, finite, is_instant = flows.to_scipy(net.routing), np.isfinite(net.buffer), np.isinf(net.capacity)  # type: ignore[arg-type]
     loops = scipy.sparse.csgraph.connected_components(routes, connection="strong")[1]
-    if (j := first_fault(finite & is_instant)) is not None:
-        raise InputError(f'station "{net.names[j]}" has a buffer, but no job ever waits at a delay or for a time of 0')
     links = routes.tocoo()
     for i, j, chance in zip(links.row, links.col, links.data):
         before, after = f'"{net.names[i]}"', f'"{net.names[j]}"'
@@ -47,8 +55,7 @@ def check_layout(net: Routed) -> Marked:
             f"a delay or a time of 0 at {before}, straight before {after}": is_instant[i],
         }
         if finite[j] and (fault := next(filter(faults.get, faults), None)):
-            raise InputError(f"finite buffers are modelled in lines and merging lines, and this network has {fault}")
-    return flows.downstream(routes, finite)
+            raise InputError(f"the Brownian model of finite buffers is for lines and merging lines; here is {fault}")
 
 
 def fluid_traffic(net: Routed) -> Traffic:
@@ -67,6 +74,8 @@ def blocked_shares(net: Routed, traffic: Traffic) -> Dense:
 
 def box(net: Routed, traffic: Traffic | None = None) -> RBM:
     """The Brownian model at this traffic, by default the fluid one. A pool counts as one server as fast as all."""
+    if not is_traced(net):
+        _check_layout(net)
     traffic, xp = traffic or fluid_traffic(net), flows.numpy_for(net)
     assert net.buffer is not None
     finite = xp.isfinite(net.buffer)

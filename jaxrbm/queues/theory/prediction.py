@@ -1,39 +1,41 @@
-"""Predictions for the real queues, with ranges that are exact, fitted, or not known."""
+"""Predictions by formula, with ranges that are exact, fitted, or not known."""
 
 from __future__ import annotations
-
-import dataclasses
-from collections.abc import Mapping
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxrbm.estimators.result import Result
-from jaxrbm.queues.records.findings import Prediction, Range
 from jaxrbm.queues.theory import flows
 from jaxrbm.queues.theory.correction import corrected
 from jaxrbm.queues.theory.flows import Marked, Vector
 from jaxrbm.queues.theory.traffic import Stations, Stepped
+from jaxrbm.report.ranges import EXACT, FORMULA, SIMULATION, Range
 from jaxrbm.shapes import PerStation
 
 # The ground that the simulations behind the ranges covered.
 _MOST_LOAD, _MOST_SCV, _MOST_SERVERS = 0.98, 8.0, 100
+_SMALL_POOL, _SMOOTH, _LEAST_CHANCE = 4, 0.1, 0.01
 SLACK = 0.02  # of the time between services at capacity. It is added to a wait, so that one near 0 has a range too
 CORRELATION = 0.15  # between the errors at two stations, with which the range of a sum holds as often as a station's
 
 
-def exact_stations(net: Stations) -> Marked:
-    """The stations whose Brownian wait is the real one: those of a Jackson network, and M/G/1 queues.
+def spoiled_stations(net: Stations) -> Marked:
+    """Those whose arrivals are not as in a Jackson network.
 
     Irregular service spoils the stations after it, unless it is at a delay, whose output is as Poisson as its input.
     """
+    routes, (arrivals, service) = flows.to_scipy(net.merged().routing), net.irregular()
+    service = service & np.isfinite(net.capacity) & (net.throughput > 0)
+    return flows.downstream(routes, arrivals | (routes.T @ (1.0 * service) > 0))
+
+
+def exact_stations(net: Stations) -> Marked:
+    """The stations whose Brownian wait is the real one: those of a Jackson network, and M/G/1 queues."""
     if net.buffer is not None:
         return np.zeros(net.dim, bool)
-    routes, (arrivals, service) = flows.to_scipy(net.merged().routing), net.irregular()
     never_waits = np.isinf(net.capacity) | (net.throughput == 0)
-    service = service & ~never_waits
-    spoiled = flows.downstream(routes, arrivals | (routes.T @ (1.0 * service) > 0))
-    return np.asarray(never_waits | ~(spoiled | (service & (np.array(net.servers) > 1))))
+    return np.asarray(never_waits | ~(spoiled_stations(net) | (net.irregular()[1] & (np.array(net.servers) > 1))))
 
 
 def predicted_waits(net: Stations, waits: Vector) -> Vector:
@@ -55,20 +57,28 @@ def _unknown_ranges(net: Stations) -> dict[str, Marked]:
     is_erratic = (scv > 1.001 * _MOST_SCV) & (net.throughput > 0)
     servers = np.array(net.servers, float)
     is_crowded = np.asarray((servers > _MOST_SERVERS) & (net.wait_per_state > SLACK * net.service_time / servers))
-    return {
-        f"a load over {_MOST_LOAD:.0%} is beyond what was simulated": np.asarray(net.utilization > _MOST_LOAD),
-        f"an scv over {_MOST_SCV:g}, there or upstream, is beyond what was simulated": flows.downstream(
-            flows.to_scipy(merged.routing), is_erratic
+    routes, is_pool = flows.to_scipy(merged.routing), (servers > _SMALL_POOL) & np.isfinite(servers)
+    is_smooth = is_pool & ((merged.effective_scv < _SMOOTH) | isinstance(net, Stepped))
+    long_repairs = np.zeros(net.dim, bool) if net.mttr is None else np.asarray(net.mttr > net.work_time)
+    is_quiet = net.utilization * flows.several_servers(servers, net.utilization) < _LEAST_CHANCE
+    beyond = {
+        f"a load over {_MOST_LOAD:.0%}": np.asarray(net.utilization > _MOST_LOAD),
+        f"an scv over {_MOST_SCV:g}, there or upstream,": flows.downstream(routes, is_erratic),
+        f"a busy pool of over {_MOST_SERVERS} servers": is_crowded,
+        "a repair that outlasts a job, there or upstream,": flows.downstream(routes, long_repairs),
+        "a large pool upstream that is smooth, or in a shop,": flows.downstream(
+            routes, routes.T @ (1.0 * is_smooth) > 0
         ),
-        f"a busy pool of over {_MOST_SERVERS} servers is beyond what was simulated": is_crowded,
+        "a queue at which hardly a job waits": np.asarray(is_quiet),
     }
+    return {f"{case} is beyond what the formula was fitted on": stations for case, stations in beyond.items()}
 
 
-def _waits(net: Stations, brownian: Result) -> tuple[Range, dict[str, str]]:
+def waits_by_formula(net: Stations, brownian: Result) -> tuple[Range, dict[str, str]]:
     found, exact = corrected(net.merged(), brownian.value, isinstance(net, Stepped)), exact_stations(net)
     slack = SLACK * net.service_time / np.array(net.servers) + 1e-300
-    sampling = np.log1p((brownian.high - brownian.low) / 2 / (brownian.value + slack))
-    with np.errstate(over="ignore"):
+    with np.errstate(over="ignore", invalid="ignore"):
+        sampling = np.log1p((brownian.high - brownian.low) / 2 / (brownian.value + slack))
         stretch = np.exp(np.hypot(found.doubt, sampling))
         bounds = np.array(
             [np.maximum((found.wait + slack) / stretch - slack, 0), (found.wait + slack) * stretch - slack]
@@ -78,39 +88,22 @@ def _waits(net: Stations, brownian: Result) -> tuple[Range, dict[str, str]]:
         bounds[:, stations] = np.nan
         no_range |= {net.names[i]: reason for i in np.flatnonzero(stations & ~exact)}
     low, high = np.where(exact, [brownian.low, brownian.high], bounds)
-    return Range(np.where(exact, brownian.value, found.wait), low, high, net.names), no_range
+    return Range.from_source(
+        np.where(exact, EXACT, FORMULA), np.where(exact, brownian.value, found.wait), low, high
+    ), no_range
 
 
-def _summed(waits: Range, exact: Marked, visits: Float[np.ndarray, "sums d"], fixed: np.ndarray) -> Range:
+def summed(waits: Range, visits: Float[np.ndarray, "sums d"], fixed: np.ndarray) -> Range:
     """`fixed + visits @ waits`. The stations' errors partly cancel; the exact ones' intervals add in full."""
+    exact, matter = waits.source == EXACT, visits > 0
 
     def reach(bound: PerStation) -> np.ndarray:
         with np.errstate(invalid="ignore"):
-            parts = np.where(visits > 0, visits * np.abs(bound - waits.value), 0)
+            parts = np.where(matter, visits * np.abs(bound - waits.value), 0)
         fitted = parts[:, ~exact]
         spread = np.sqrt((1 - CORRELATION) * (fitted**2).sum(axis=1) + CORRELATION * fitted.sum(axis=1) ** 2)
         return np.asarray(np.hypot(spread, parts[:, exact].sum(axis=1)))
 
-    value = fixed + visits @ waits.value
-    return Range(value, value - reach(waits.low), value + reach(waits.high))
-
-
-def predict(net: Stations, brownian: Mapping[str, Result]) -> Prediction:
-    """The prediction from the Brownian model's results, by the names that `Analysis` gives them."""
-    if net.buffer is not None:
-        results = (brownian[name] for name in Prediction._fields[:3])
-        waits, jobs, total = (Range(r.value, r.value * np.nan, r.value * np.nan, r.labels) for r in results)  # type: ignore[arg-type]
-        reason = "finite buffers were not among the simulations behind the ranges, and the values are the Brownian ones"
-        return Prediction(waits, jobs, total, None, None, dict.fromkeys(net.names, reason))
-    (waits, no_range), exact, nothing = _waits(net, brownian["waiting_time"]), exact_stations(net), np.zeros(net.dim)
-    with np.errstate(invalid="ignore"):
-        jobs = waits.mapped(net.jobs_at, net.names)
-    visits = np.asarray(net.throughput / net.arrival_rate.sum())
-    total = _summed(waits, exact, visits[None], np.asarray(net.time_through(nothing))).at(0)
-    if not isinstance(net, Stepped):
-        return Prediction(waits, jobs, total, None, None, no_range)
-    names, rates = net.product_names, net.arrival_rate
-    times = _summed(waits, exact, *map(np.asarray, net.product_visits()))
-    with np.errstate(invalid="ignore"):
-        in_process = times.mapped(lambda time: rates * time, names)
-    return Prediction(waits, jobs, total, dataclasses.replace(times, labels=names), in_process, no_range)
+    value = fixed + np.where(matter, visits * waits.value, 0).sum(axis=1)
+    source = np.where(matter @ (waits.source == FORMULA), FORMULA, np.where(matter @ ~exact, SIMULATION, EXACT))
+    return Range.from_source(source, value, value - reach(waits.low), value + reach(waits.high))

@@ -12,6 +12,7 @@ from jaxrbm.model.arrays import is_traced
 from jaxrbm.model.matrices import Dense, Pattern, Sparse
 from jaxrbm.model.rbm import RBM
 from jaxrbm.queues.records.steps import Step
+from jaxrbm.queues.records.times import KnownLaws
 from jaxrbm.queues.theory import flows
 from jaxrbm.queues.theory.flows import Marked, Routing, Vector, quotient, sum_by
 
@@ -42,6 +43,7 @@ class Stations:
         time_unit: of all times and rates, if the model was given with units.
         mtbf, mttr: each station's mean time between failures and to repair, or None if none fails.
         buffer: each station's waiting places, or None if all are without limit.
+        laws: of the times that are known by more than two moments.
     """
 
     names: tuple[str, ...]
@@ -51,6 +53,7 @@ class Stations:
     mtbf: Vector | None = None
     mttr: Vector | None = None
     buffer: Vector | None = None
+    laws: KnownLaws | None = None
 
     @property
     def dim(self) -> int:
@@ -242,21 +245,29 @@ class Stepped(Stations):
         return sum_by(self.step_products, stays, len(self.product_names))
 
     def time_of(self, waits: Vector) -> PerProduct:
-        """Each product's mean time in the shop. One that is not made now has the time that a single job would take."""
-        stay = (waits[self.step_stations] + self.step_service[0])[:, None]
-        return flows.accumulated(self.step_routing, stay)[self.first_steps, 0]
+        """The mean time of each product's finished units. One that is not made now has that of a single job."""
+        return self._over_finished((waits[self.step_stations] + self.step_service[0])[:, None])[:, 0]
+
+    def _over_finished(self, each: Float[Dense, "steps columns"]) -> Float[Dense, "products columns"]:
+        """The mean sum of `each` over the steps of a unit that is finished. If none ever is, over those of any unit."""
+        xp, routing = flows.numpy_for(self, each), self.step_routing
+        ending = xp.maximum(1 - self.scrap - sum_by(routing.rows, routing.values, len(self.steps)), 0)
+        chance = flows.accumulated(routing, ending[:, None])
+        chance = xp.where(chance[self.first_steps][self.step_products] > flows.ROUND_OFF, chance, 1)
+        return quotient(flows.accumulated(routing, each * chance), chance)[self.first_steps]
 
     def product_visits(self) -> tuple[Float[Dense, "products d"], PerProduct]:
-        """How often a job of each product visits each station, and its time in service over all those visits."""
-        at_station = 1.0 * (self.step_stations[:, None] == np.arange(self.dim))
-        return flows.accumulated(self.step_routing, at_station)[self.first_steps], self.time_of(np.zeros(self.dim))
+        """How often a finished unit of each product has visited each station, and its time in service there."""
+        return self._over_finished(1.0 * (self.step_stations[:, None] == np.arange(self.dim))), self.time_of(
+            np.zeros(self.dim)
+        )
 
     def work_in_process(self, y: Vector) -> PerProduct:
         """Each product's jobs in the shop, given the RBM's means."""
         return self.jobs_of(self.waiting_time(y))
 
     def flow_time(self, y: Vector) -> PerProduct:
-        """Each product's time from release until it is finished or scrapped, given the RBM's means."""
+        """The time of each product's finished units from their release, given the RBM's means."""
         return self.time_of(self.waiting_time(y))
 
     def irregular(self) -> tuple[Marked, Marked]:

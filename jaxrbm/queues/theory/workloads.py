@@ -26,7 +26,7 @@ from jaxrbm.queues.theory.traffic import FAST_LOAD, Stepped
 
 _SINGULAR = 1e7  # the condition number beyond which float32 keeps no digit of R
 _WAY_OUT = (
-    "The real shop may itself be unstable under first come, first served, so simulate it. For a rough answer, "
+    "The real shop may itself be unstable under first come, first served, which analyze simulates. Or else "
     "merge the products into one class: analyze(shop.merged()), or --merge on the command line."
 )
 

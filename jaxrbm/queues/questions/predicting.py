@@ -1,0 +1,111 @@
+"""Takes each predicted figure from the simulation or from the formula, whichever is surer."""
+
+import dataclasses
+from collections.abc import Mapping
+
+import numpy as np
+
+from jaxrbm.estimators.result import Result
+from jaxrbm.queues.records.predictions import Prediction
+from jaxrbm.queues.simulation.replications import Simulation
+from jaxrbm.queues.theory import prediction
+from jaxrbm.queues.theory.laws import is_jackson
+from jaxrbm.queues.theory.traffic import Stations, Stepped
+from jaxrbm.report.ranges import EXACT, FORMULA, SIMULATION, Range
+
+_NO_FORMULA = "finite buffers are beyond what the formula was fitted on"
+_NO_MODEL = "it has no Brownian model"
+
+
+def surer(formula: Range, simulated: Range | None, settled: np.ndarray | bool) -> Range:
+    """The narrower of the two at each entry. Where they disagree beyond their ranges, the simulation's.
+
+    A simulation that has not `settled` gives only a value, and only where the formula has none.
+    """
+    if simulated is None:
+        return formula
+    with np.errstate(invalid="ignore"):
+        agree = (formula.low <= simulated.high) & (simulated.low <= formula.high)
+        is_exact = (formula.source == EXACT) & np.isfinite(formula.high)
+        keeps = is_exact | (agree & (formula.high - formula.low < simulated.high - simulated.low))
+    takes = np.where(settled & np.isfinite(simulated.value), ~keeps, np.isnan(formula.value))
+    low, high = (np.where(settled, bound, np.nan) for bound in (simulated.low, simulated.high))
+    ours, theirs = (
+        (simulated.source, simulated.value, low, high),
+        (formula.source, formula.value, formula.low, formula.high),
+    )
+    return Range.from_source(*(np.where(takes, a, b) for a, b in zip(ours, theirs)))  # type: ignore[arg-type]
+
+
+def _brownian(found: Result | None, shape: tuple[int, ...], exact: np.ndarray | bool = False) -> Range:
+    """The Brownian value as it is, with a range only where it is exact."""
+    value, low, high = np.full((3, *shape), np.nan) if found is None else (found.value, found.low, found.high)
+    return Range.from_source(np.where(exact, EXACT, FORMULA), value, *np.where(exact, [low, high], np.nan))
+
+
+def predict(
+    net: Stations,
+    brownian: Mapping[str, Result],
+    simulation: Simulation | None,
+    within: float | None,
+    percent: float | None,
+) -> Prediction:
+    """`brownian` has that model's results by the names that `Analysis` gives them, or none if there is no model."""
+    d, settled = (net.dim,), np.zeros(net.dim, bool) if simulation is None else simulation.settled
+
+    def chosen(name: str, formula: Range, *arguments: float) -> Range:
+        is_by_station = np.shape(formula.value) == d and name not in ("flow_time", "work_in_process")
+        simulated = None if simulation is None else getattr(simulation, name)(*arguments)
+        return surer(formula, simulated, settled if is_by_station else bool(settled.all()))
+
+    if net.buffer is None and brownian:
+        waits, no_range = prediction.waits_by_formula(net, brownian["waiting_time"])
+    else:
+        waits, no_range = (
+            _brownian(brownian.get("waiting_time"), d),
+            dict.fromkeys(net.names, _NO_FORMULA if brownian else _NO_MODEL),
+        )
+    figures = {"waiting_time": (waits := chosen("waiting_time", waits))}
+    if net.buffer is None:
+        nothing, visits = np.zeros(net.dim), np.asarray(net.throughput / net.arrival_rate.sum())
+        total = prediction.summed(waits, visits[None], np.asarray(net.time_through(nothing))).at(0)
+        figures |= {
+            "number_in_system": waits.mapped(net.jobs_at, net.names),
+            "sojourn_time": _whole(total, simulation, "sojourn_time"),
+        }
+        for name, value in (("throughput", np.asarray(net.throughput)), ("loss", nothing), ("blocked", nothing)):
+            figures[name] = Range.from_source(EXACT, value, value, value)
+    else:
+        for name in ("number_in_system", "throughput", "loss", "blocked", "sojourn_time"):
+            figures[name] = chosen(name, _brownian(brownian.get(name), () if name == "sojourn_time" else d))
+    if within is not None:
+        figures["served_within"] = chosen("served_within", _brownian(brownian.get("served_within"), d, is_jackson(net)))
+    if percent is not None:
+        figures["wait_percentile"] = chosen(
+            "wait_percentile", _brownian(brownian.get("wait_percentile"), d, is_jackson(net)), percent
+        )
+    figures = {
+        name: dataclasses.replace(x, labels=net.names if np.ndim(x.value) else None) for name, x in figures.items()
+    }
+    if isinstance(net, Stepped):
+        visits, serving = map(np.asarray, net.product_visits())
+        busy = np.asarray(net.jobs_of(np.zeros(net.dim)))
+        flows = np.zeros((len(busy), net.dim))
+        np.add.at(flows, (net.step_products, net.step_stations), net.step_throughput)
+        for name, sums in (("flow_time", (visits, serving)), ("work_in_process", (flows, busy))):
+            whole = _whole(prediction.summed(waits, *sums), simulation, name)
+            figures[name] = dataclasses.replace(whole, labels=net.product_names)
+    unknown = [name for name, low in zip(net.names, waits.low) if np.isnan(low)]
+    because = "" if simulation is None else ", and the simulation did not settle there"
+    return Prediction.of(
+        figures, {name: no_range.get(name, "its Brownian wait is not bounded") + because for name in unknown}
+    )
+
+
+def _whole(summed: Range, simulation: Simulation | None, name: str) -> Range:
+    """A figure of the whole network. The simulation measures it directly, with the stations' errors as they are."""
+    if simulation is None or not simulation.settled.all():
+        return summed
+    direct: Range = getattr(simulation, name)()
+    is_replaced = (summed.source == SIMULATION) & np.isfinite(direct.value)
+    return surer(dataclasses.replace(summed, low=np.where(is_replaced, np.nan, summed.low)), direct, True)
