@@ -39,7 +39,7 @@ with tempfile.TemporaryDirectory() as folder:
     program = compile_c("queues", folder)
     for name, arguments in list(cases.items())[: 1 if run.quick else None]:
         real = event_simulation.simulate(program, arguments, 1e5 if run.quick else 1e7, family=event_simulation.GAMMA)
-        found = jaxrbm.analyze(jaxrbm.Network(**arguments), rtol=0.02)
+        found = jaxrbm.analyze(jaxrbm.Network(**arguments), rtol=0.02, simulate=False)
         row = {"case": name, "throughput": found.throughput.value[-1], "simulated": real.throughput.mean(axis=0)[-1]}
         errors = found.number_in_system.value / real.jobs.mean(axis=0) - 1
         row |= {"throughput_error": row["throughput"] / row["simulated"] - 1, "worst_jobs_error": max(errors, key=abs)}

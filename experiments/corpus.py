@@ -14,8 +14,6 @@ PARTS = {
     "fitting networks": (random_queues.fitting_network, range(500), 2e6),
     "fitting wide networks": (random_queues.wide_network, range(500, 620), 1e6),
     "fitting shops": (random_queues.shop, range(1000, 1040), 2e6),
-    "unseen networks": (random_queues.unseen_network, range(120), 3e6),
-    "unseen shops": (random_queues.shop, range(40), 3e6),
 }
 BROWNIAN_RTOL = 0.02
 
@@ -56,7 +54,9 @@ def brownian(part, count=None):
 
     def solve(seed):
         try:
-            waits = jaxrbm.analyze(model_of(generate(seed)), rtol=BROWNIAN_RTOL, seed=seed, max_seconds=60).waiting_time
+            waits = jaxrbm.analyze(
+                model_of(generate(seed)), rtol=BROWNIAN_RTOL, seed=seed, max_seconds=60, simulate=False
+            ).waiting_time
         except jaxrbm.InputError:
             return None
         return np.array([waits.value, waits.low, waits.high])

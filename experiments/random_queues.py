@@ -1,10 +1,12 @@
 """Seeded random networks and shops, as the arguments of `Network` and of `Shop`.
 
-The correction of the waits is fitted on `fitting_network`, `wide_network` and shops from seed 1000 up. It is
-judged on `unseen_network`, which builds other layouts from other laws, and on the shops from seed 0 up.
+The correction of the waits is fitted on `fitting_network`, `wide_network` and shops from seed 1000 up. What
+`analyze` predicts is judged on `mixed_model`, on which nothing is fitted or tuned.
 """
 
 import numpy as np
+
+import jaxrbm
 
 
 def _network(arrivals, routing, loads, servers, arrival_scv, service_scv, delays):
@@ -51,33 +53,6 @@ def wide_network(seed):
     return fitting_network(seed, least_load=0.02, most_servers=100)
 
 
-def unseen_network(seed):
-    """Stages of one to three parallel stations, some with a delay before them or rework after. Values are round."""
-    random = np.random.default_rng([2, seed])
-    d, stages, is_delay = int(random.choice([5, 7, 9, 12])), [], []
-    while len(is_delay) < d:
-        left = d - len(is_delay)
-        delay = bool(left > 1 and not (is_delay and is_delay[-1]) and random.random() < 0.18)
-        size = 1 if delay else min(left, int(random.choice([1, 2, 3], p=[0.65, 0.25, 0.1])))
-        stages.append(np.arange(len(is_delay), len(is_delay) + size))
-        is_delay += [delay] * size
-    shares = [random.dirichlet(np.full(len(stage), 4)) for stage in stages]
-    routing, arrivals = np.zeros((d, d)), np.zeros(d)
-    arrivals[stages[0]] = shares[0]
-    for number, stage in enumerate(stages):
-        rework = random.choice([0, 0.05, 0.1, 0.2, 0.3], p=[0.7, 0.07, 0.1, 0.08, 0.05])
-        again = max(0, number - random.integers(0, 3))
-        routing[np.ix_(stage, stages[again])] += rework * shares[again]
-        if number + 1 < len(stages):
-            routing[np.ix_(stage, stages[number + 1])] += (1 - rework) * shares[number + 1]
-    levels, chances = [0, 0.1, 0.25, 0.5, 1, 1.5, 2, 4, 8], [0.1, 0.08, 0.14, 0.16, 0.22, 0.08, 0.1, 0.08, 0.04]
-    arrival_scv, service_scv = random.choice(levels, (2, d), p=chances)
-    servers = random.choice([1, 2, 3, 4, 6, 10], d, p=[0.6, 0.14, 0.1, 0.07, 0.05, 0.04])
-    loads = 0.4 + 0.57 * random.beta(1.5, 1.2, d)
-    delays = is_delay * random.choice([1, 3, 10, 30], d)
-    return _network(arrivals, routing, loads, servers, arrival_scv, service_scv, delays)
-
-
 def shop(seed, stations=None, products=None, steps=None):
     """Products that visit random stations, often again, with times that differ up to tenfold at one station."""
     random = np.random.default_rng([3, seed])
@@ -109,3 +84,39 @@ def shop(seed, stations=None, products=None, steps=None):
         "stations": [{"name": f"station {i + 1}", "servers": int(n)} for i, n in enumerate(servers)],
         "products": made,
     }
+
+
+def mixed_model(seed):
+    """Pools to 100, buffers from 0, rare long breakdowns, appointments and delays in one network, or else a shop."""
+    random = np.random.default_rng([4, seed])
+    d = int(random.choice([3, 6]))
+    loads = random.uniform(0.3, 0.97, d)
+    servers = np.where(random.random(d) < 0.4, np.round(2 * 50 ** random.random(d)), 1)
+    if seed % 5 == 0:
+        made = shop(10_000 + seed, stations=d, products=3, steps=4)
+        before = jaxrbm.Shop(**made)
+        scale = dict(zip(before.names, loads * servers / before.servers / before.utilization))
+        for station, count in zip(made["stations"], servers):
+            station["servers"] = int(count)
+        for step in (step for product in made["products"] for step in product["steps"]):
+            step["mean_service_time"] *= scale[step["station"]]
+        return made
+    has_buffers = seed % 5 in (1, 2)
+    routing = np.triu(random.random((d, d)) < 0.2, 2) * random.uniform(0.2, 1, (d, d)) + np.eye(d, k=1)
+    routing *= random.uniform(0.7, 1, (d, 1)) / np.maximum(routing.sum(axis=1, keepdims=True), 1)
+    if not has_buffers and random.random() < 0.5:  # with buffers, a loop may end in a deadlock
+        routing[-1, random.integers(d)] = random.uniform(0.05, 0.4)
+    arrivals = np.append(1, random.uniform(0.1, 1, d - 1) * (random.random(d - 1) < 0.25))
+    arrival_scv = random.choice([0, 0.3, 1, 3], d, p=[0.2, 0.15, 0.5, 0.15])
+    service_scv = random.choice([0, 0.2, 0.6, 1, 2, 4], d, p=[0.1, 0.2, 0.25, 0.2, 0.15, 0.1])
+    delays = (random.random(d) < 0.1) * 10 ** random.uniform(0, 1.5, d) * (np.arange(d) < d - 1)
+    made = _network(arrivals, routing, loads, servers, arrival_scv, service_scv, delays)
+    down = np.where((random.random(d) < 0.2) & (delays == 0), random.uniform(0.02, 0.15, d), 0)
+    made["mean_service_time"] /= 1 + down
+    repair = made["mean_service_time"] * 10 ** random.uniform(0, 1.7, d)
+    made |= {"mttr": repair * (down > 0), "mtbf": np.where(down > 0, repair / np.maximum(down, 1e-9), 0)}
+    if has_buffers:
+        places = np.where((random.random(d) < 0.6) & (delays == 0), random.choice([0, 1, 2, 5, 10, 30], d), np.inf)
+        places[arrivals > 0] = np.where(delays > 0, np.inf, np.minimum(places, 30))[arrivals > 0]
+        made["buffer"] = places
+    return made
