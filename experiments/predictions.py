@@ -22,7 +22,7 @@ def features(model):
         "all": everyone,
         "pools": (servers > 1) & np.isfinite(servers),
         "buffers": everyone & (model.buffer is not None),
-        "breakdowns": np.asarray(net.mttr) > 0,
+        "breakdowns": ~everyone if net.mttr is None else net.mttr > 0,
         "appointments": (net.arrival_rate > 0) & (net.arrival_scv == 0),
         "products": everyone & isinstance(model, jaxrbm.Shop),
         "load under 0.6": model.utilization < 0.6,
