@@ -24,7 +24,7 @@ _MOST_PATHS = 2**31
 def begin(job: Run) -> Run:
     """Ask for the first round."""
     largest = max(job.problem.scales.sizes.max(), 1e-300)
-    accuracy = job.tolerance.rtol.min() + job.tolerance.atol.min() / largest
+    accuracy = job.tolerance.rtol.min() + min(job.tolerance.atol.min(), largest) / largest
     job.state.accuracy = float(np.clip(accuracy, *job.tuning.accuracies))
     levels.begin_again(job, levels.first_ladder(job))
     if job.problem.strategy.side_by_side or job.ladder.narrow:

@@ -8,6 +8,7 @@ import dataclasses
 from collections.abc import Callable
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxrbm.execution.batch import Sampler
 from jaxrbm.execution.runner import draws_of
@@ -90,7 +91,7 @@ class Pilot:
         relaxation = max(horizon / 6, slowest / 2)
         return Scales(variance / (2 * spread), variance, variance, self.solve, starts, relaxation, float(longest))
 
-    def _changes(self, starts: Columns, distance: PerStation) -> Columns:
+    def _changes(self, starts: Columns, distance: PerStation) -> Float[np.ndarray, "d pairs"]:
         """How much the drift differs between seeded pairs of states that are this far apart."""
         random = np.random.default_rng(0)
         here = starts[0, :, None] + (starts[1] - starts[0])[:, None] * random.random((len(distance), 65))

@@ -23,6 +23,8 @@ from jaxrbm.paths.martingales import Controls, times
 from jaxrbm.paths.order import Order
 from jaxrbm.shapes import Block, Count, Faces, Keys, Scalar, States, Values
 
+Move = Float[Array, "d #samples"]  # one column if it is the same for all
+
 
 class Inputs(NamedTuple):
     """All that a kernel knows of a problem.
@@ -90,7 +92,7 @@ class Walker:
             move, variance = jnp.concatenate([move, -move]), jnp.concatenate([variance, variance])
         return Step(distance, move, None if exponential is None else variance, exponential)
 
-    def _drifted(self, y: States, h: Scalar) -> States:
+    def _drifted(self, y: States, h: Scalar) -> Move:
         """A drift may be unbounded at a face. So a step takes it no further than from the low start to the high one."""
         dynamics, starts = self.inputs.dynamics, self.inputs.starts
         if dynamics.steering is None:
