@@ -5,9 +5,10 @@ from jaxrbm import InputError, Network, analyze
 
 
 @pytest.mark.parametrize("load", [0.9, 1.2])
+@pytest.mark.filterwarnings("ignore:no range is known")
 def test_one_station_is_close_to_the_finite_markov_queue(load):
     chances = load ** np.arange(22) / np.sum(load ** np.arange(22))
-    found = analyze(Network(load, 1.0, buffer=20), rtol=0.02)
+    found = analyze(Network(load, 1.0, buffer=20), rtol=0.02, simulate=False)
     assert found.throughput.value[0] == pytest.approx(load * (1 - chances[-1]), rel=0.01)
     assert found.loss.value[0] == pytest.approx(load * chances[-1], rel=0.15)
     assert found.number_in_system.value[0] == pytest.approx(chances @ np.arange(22), rel=0.05)
@@ -35,4 +36,4 @@ def test_dai_and_harrisons_line():
 )
 def test_a_layout_without_a_sound_model_is_refused(routing, buffer, message):
     with pytest.raises(InputError, match=message):
-        Network([0.4, 0], 1.0, routing, buffer=buffer)
+        Network([0.4, 0], 1.0, routing, buffer=buffer).to_rbm()

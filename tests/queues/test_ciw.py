@@ -84,7 +84,6 @@ def test_several_classes_become_a_shop():
         (CLASSES | {"priority_classes": {"A": 0, "B": 1}}, "priorities"),
         ({"batching_distributions": [D.Deterministic(2)] * 2}, "batch"),
         ({"system_capacity": 5}, "system capacity"),
-        ({"queue_capacities": [3, 3]}, "a loop"),
         ({"service_distributions": [D.Sequential([0.1, 0.2])] * 2}, "Sequential"),
         ({"arrival_distributions": [Peak(0.4), None]}, "Peak"),
         ({"routing": Shortest([ciw.routing.Leave()] * 2)}, "custom routing"),

@@ -38,7 +38,7 @@ def test_the_formula_leaves_a_jackson_network_alone(seed):
 
 
 def test_the_formula_is_the_same_traced_and_has_finite_derivatives():
-    net = Network(**random_queues.unseen_network(0))
+    net = Network(**random_queues.fitting_network(0))
     means = np.full(net.dim, 2.0)
     value, slopes = jax.jit(jax.value_and_grad(lambda net: net.predicted_sojourn_time(means)))(net)
     assert value == pytest.approx(net.predicted_sojourn_time(means), rel=1e-4)
@@ -46,7 +46,8 @@ def test_the_formula_is_the_same_traced_and_has_finite_derivatives():
 
 
 def test_no_range_is_claimed_beyond_the_corpus():
-    found = analyze(Network([1, 0], 0.8, [[0, 1], [0, 0]], service_scv=[20, 1]), rtol=0.05)
+    with pytest.warns(jaxrbm.AccuracyWarning, match="no range is known"):
+        found = analyze(Network([1, 0], 0.8, [[0, 1], [0, 0]], service_scv=[20, 1]), rtol=0.05, simulate=False)
     waits = found.predicted.waiting_time
     assert np.isfinite(waits.low).tolist() == [True, False] and np.isnan(found.predicted.sojourn_time.high)
     assert list(found.predicted.no_range) == ["2"] and 'No range is known for "2": an scv over 8' in repr(found)

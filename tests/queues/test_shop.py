@@ -75,7 +75,8 @@ def test_dai_and_wangs_networks_are_refused_and_can_be_merged(third, cause):
     steps = [{"station": station, "mean_service_time": time} for station, time in zip("11221", times)]
     shop = Shop(products=[{"name": "job", "arrival_rate": 0.9, "steps": steps}])
     with pytest.raises(InputError, match=f"no Brownian model.*{cause}.*merge"):
-        jaxrbm.analyze(shop)
+        jaxrbm.analyze(shop, simulate=False)
+    assert np.isfinite(jaxrbm.analyze(shop).predicted.flow_time.high).all()
     assert "merged into one class" in repr(jaxrbm.analyze(shop.merged(), rtol=0.1))
 
 
