@@ -142,12 +142,15 @@ def parser() -> argparse.ArgumentParser:
     merge.add_argument("parts", nargs="+", type=Path, help="the JSON files that the shards wrote")
     merge.add_argument("--partial", action="store_true", help="allow jobs to be missing")
     _common(merge, plot=False)
+    check = command("check", "print a model as it was understood, and what was left unused", network)
+    check.add_argument("--encoding", help="of a text file, if it is not UTF-8 or Windows-1252")
+    check.add_argument("--sheet", help="the one sheet of a workbook to read")
     template = command("template", "write a filled-in model to start from")
     template.add_argument("new", type=Path, metavar="FILE", help="a new .xlsx, .csv or .toml file")
     template.add_argument("--shop", action="store_true", help="with products and their steps, in place of stations")
     benchmark = command("benchmark", "measure this device's throughput, and a GPU's beside the CPU's")
     benchmark.add_argument("--dim", type=int, default=200)
     benchmark.add_argument("--seconds", type=float, default=1.0, help="for each line")
-    for sub in (benchmark, command("info", "versions, devices and the compilation cache")):
+    for sub in (check, benchmark, command("info", "versions, devices and the compilation cache")):
         sub.add_argument("--json", action="store_true", help="print JSON")
     return top

@@ -14,6 +14,7 @@ import numpy as np
 from jaxrbm.cli import arguments, benchmark, cluster, commands, machine
 from jaxrbm.errors import InputError, InputWarning
 from jaxrbm.execution import termination
+from jaxrbm.files.check import check
 from jaxrbm.files.models import save
 from jaxrbm.files.templates import write_template
 from jaxrbm.report.table import printable
@@ -92,6 +93,10 @@ def _run(options: argparse.Namespace) -> int:
         write_template(options.new, options.shop)
         name = printable(str(options.new))
         print(f"Wrote {name}. Change it to your own model, and run: jaxrbm analyze {name}")
+        return 0
+    if options.command == "check":
+        found = check(options.file, options.encoding, options.sheet)
+        print(found.to_json() if options.json else found.text(None) + "\n", end="")
         return 0
     machine.use_cache()
     if getattr(options, "float64", False):

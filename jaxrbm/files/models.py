@@ -23,8 +23,9 @@ from jaxrbm.queues.models.queues import Queues
 from jaxrbm.queues.models.shop import Shop
 from jaxrbm.queues.records.findings import ANALYSIS_VERSION, Analysis
 from jaxrbm.reading import records, words
-from jaxrbm.reading.layouts import model_arguments
+from jaxrbm.reading.layouts import read_model
 from jaxrbm.reading.numbers import number
+from jaxrbm.reading.sheets import Reading
 from jaxrbm.reading.tables import is_note
 from jaxrbm.reading.units import amount
 from jaxrbm.report.table import guard_cell, plain, printable
@@ -61,6 +62,16 @@ def read_document(path: Path, encoding: str | None = None) -> Document:
     return parse(read_text(path, encoding), "JSON" if path.suffix.lower() == ".json" else "TOML")
 
 
+def read_tables(path: Path, encoding: str | None, sheet: str | None) -> Reading | None:
+    """What a workbook or a CSV file holds. None for a file of another kind."""
+    suffix = _suffix(path)
+    if suffix in (".xlsx", ".xlsm"):
+        return read_model(read_workbook(path, sheet))
+    if sheet is not None:
+        raise InputError("only a workbook has sheets")
+    return None if suffix in (".toml", ".json", ".npz") else read_model([read_grid(read_text(path, encoding))])
+
+
 def load(path: str | os.PathLike[str], *, encoding: str | None = None, sheet: str | None = None) -> PyTree:
     """Read a `Network`, a `Shop`, an `RBM` or a stored result. The suffix picks the format.
 
@@ -71,15 +82,10 @@ def load(path: str | os.PathLike[str], *, encoding: str | None = None, sheet: st
     """
     path = Path(path)
     with about(path):
-        suffix = _suffix(path)
-        if suffix in (".xlsx", ".xlsm"):
-            return Queues.from_arguments(model_arguments(read_workbook(path, sheet)))
-        if sheet is not None:
-            raise InputError("only a workbook has sheets")
-        if suffix == ".npz":
+        if (reading := read_tables(path, encoding, sheet)) is not None:
+            return Queues.from_arguments(reading.arguments)
+        if _suffix(path) == ".npz":
             return model_of(matrices.archive_document(matrices.read_archive(path)), path.parent)
-        if suffix not in (".toml", ".json"):
-            return Queues.from_arguments(model_arguments([read_grid(read_text(path, encoding))]))
         document = read_document(path, encoding)
         return _stored(document) if str(document.get("format")) in _STORED else model_of(document, path.parent)
 

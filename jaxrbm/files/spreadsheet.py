@@ -6,8 +6,9 @@ import itertools
 from collections.abc import Iterator
 
 from jaxrbm.errors import InputError
+from jaxrbm.reading.grids import Grid, Row
 from jaxrbm.reading.records import MOST_STATIONS
-from jaxrbm.reading.tables import HEADER_SEARCH, Grid, Row, fields_in
+from jaxrbm.reading.tables import HEADER_SEARCH, fields_in
 
 _DECIMAL_MARKS = {",": ".", ";": ","}  # that go with a delimiter
 

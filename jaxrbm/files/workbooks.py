@@ -1,5 +1,7 @@
 """Reads the sheets of an Excel workbook as grids of cells, within stated limits."""
 
+import bisect
+import datetime
 import decimal
 import io
 import re
@@ -9,15 +11,22 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from jaxrbm.errors import InputError, suggestion
+from jaxrbm.files.sheet_marks import Marks, Package
 from jaxrbm.files.text import read_bytes
-from jaxrbm.reading.tables import Grid, Row
+from jaxrbm.reading.clocks import clock_of
+from jaxrbm.reading.grids import Grid, Row, Unreadable, letters, listed, note
 from jaxrbm.reading.units import parse_unit
 from jaxrbm.shapes import PyTree
 
 MOST_UNPACKED = 64 * 2**20
 MOST_CELLS = 20_000_000  # the blank ones before a row's last included
 MOST_ROWS = 1_048_576  # Excel's own limit
+MOST_COLUMNS = 16_384
 MOST_PARTS = 2000
+_UNCALCULATED = Unreadable(
+    "is a formula with no stored value. Open the workbook in a spreadsheet program, calculate it and save it, "
+    "or paste the values."
+)
 
 
 def _check_archive(content: bytes) -> None:
@@ -32,8 +41,12 @@ def _check_archive(content: bytes) -> None:
 def _value(cell: PyTree) -> object:
     """A cell as it is shown: a format can make a number a percentage, or give it a unit."""
     value = cell.value
+    if cell.data_type == "e":
+        return Unreadable(f"holds the error value {value}. Mend its formula, or type the value.")
     if isinstance(value, str):
         return value.strip()
+    if isinstance(value, datetime.time | datetime.timedelta):
+        return clock_of(value, cell.number_format)
     if isinstance(value, int | float) and not isinstance(value, bool) and (shown := cell.number_format) != "General":
         literal = "".join(map("".join, re.findall(r'"([^"]*)"|\\(.)', shown.split(";")[0])))
         if "%" in shown and "%" not in literal:
@@ -55,48 +68,90 @@ def _cells(sheet: PyTree, budget: list[int]) -> Iterator[tuple[int, PyTree]]:
         yield number, cells
 
 
-def _grids(content: bytes, only: str | None) -> list[Grid]:
-    import openpyxl
+def _spread_merges(rows: dict[int, Row], merges: list[str], budget: list[int]) -> None:
+    """Give a merge's value to all its cells. A row with no value of its own only repeats the one above, and is left."""
+    from openpyxl.utils.cell import range_boundaries
+
+    numbers = list(rows)
+    for merge in merges:
+        left, top, right, bottom = (
+            edge or default for edge, default in zip(range_boundaries(merge), (1, 1, MOST_COLUMNS, MOST_ROWS))
+        )
+        budget[0] -= abs(right - left + 1) * abs(bottom - top + 1)
+        if budget[0] < 0:
+            raise InputError(f"with the merged cells {merge}, the workbook is over the limit of {MOST_CELLS:,} cells")
+        if top not in rows or (value := rows[top].at(left - 1)) == "":
+            continue
+        origin = (top, left - 1)
+        for number in numbers[bisect.bisect_left(numbers, top) : bisect.bisect_right(numbers, bottom)]:
+            row = rows[number]
+            cells, merged = [*row.cells, *[""] * (right - len(row.cells))], dict(row.merged)
+            for column in range(left - 1 + (number == top), right):
+                if cells[column] not in ("", value):
+                    note(f"{row.address(column)} is covered by the merged cells {merge}, and was skipped")
+                cells[column], merged[column] = value, origin
+            budget[0] -= len(cells)
+            rows[number] = row._replace(cells=cells, merged=merged)
+
+
+def _note_hidden(sheet: str, rows: dict[int, Row], marks: Marks) -> None:
+    filled = sorted(
+        {n for row in rows.values() for n, cell in enumerate(row.cells, 1) if cell != ""}
+        if marks.hidden_columns
+        else ()
+    )
+    columns = (
+        filled[bisect.bisect_left(filled, s.start) : bisect.bisect_left(filled, s.stop)]
+        for s in marks.hidden_columns[:MOST_COLUMNS]
+    )
+    hidden = {
+        "row": map(str, sorted(marks.hidden_rows & rows.keys())),
+        "column": (letters(n - 1) for own in columns for n in own),
+    }
+    for noun, names in hidden.items():
+        if text := listed(names):
+            note(f"{sheet}: what is hidden was read too: {noun} {text}")
+
+
+def _grid(sheet: PyTree, marks: Marks, budget: list[int]) -> Grid:
     from openpyxl.cell.read_only import EMPTY_CELL
 
+    title, rows, stale = f'sheet "{sheet.title}"', {}, {number for number, _ in marks.uncalculated}
+    for number, cells in _cells(sheet, budget):
+        values = ["" if cell is EMPTY_CELL else _value(cell) for cell in cells]
+        if number in stale:
+            values = [_UNCALCULATED if (number, n) in marks.uncalculated else x for n, x in enumerate(values, 1)]
+        if values.count("") < len(values):
+            rows[number] = Row(f"row {number}", values, title, number)
+    _note_hidden(title, rows, marks)
+    _spread_merges(rows, marks.merges, budget)
+    width = max((len(row.cells) for row in list(rows.values())[:30]), default=0)
+    if width * len(rows) > MOST_CELLS:
+        raise InputError(f"the workbook is over the limit of {MOST_CELLS:,} cells")
+    return Grid(
+        [row._replace(cells=[*row.cells, *[""] * (width - len(row.cells))]) for row in rows.values()], title=title
+    )
+
+
+def _grids(content: bytes, only: str | None) -> list[Grid]:
+    import openpyxl
+
+    package = Package(zipfile.ZipFile(io.BytesIO(content)))
+    if package.is_strict:
+        raise InputError('this workbook is in the format "Strict Open XML". Save it as an "Excel Workbook (.xlsx)".')
     book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True, keep_links=False)
     titles = [sheet.title for sheet in book.worksheets]
     if only is not None and only not in titles:
         raise InputError(f"there is no sheet {only!r}. {suggestion(only, titles)}")
-    grids, budget, empty = [], [MOST_CELLS], set()
+    grids, budget = [], [MOST_CELLS]
     for title in titles if only is None else [only]:
-        rows = []
-        for number, cells in _cells(book[title], budget):
-            stored = [cell for cell in cells if cell is not EMPTY_CELL]
-            # A formula whose stored value is the empty text has the type "str".
-            empty |= {(title, cell.coordinate) for cell in stored if cell.value is None and cell.data_type != "str"}
-            values = (
-                ["" if cell is EMPTY_CELL else _value(cell) for cell in cells]
-                if any(c.value is not None for c in stored)
-                else []
-            )
-            if any(value != "" for value in values):
-                rows.append(Row(f"row {number}", values))
-        width = max((len(row.cells) for row in rows[:30]), default=0)
-        if width * len(rows) > MOST_CELLS:
-            raise InputError(f"the workbook is over the limit of {MOST_CELLS:,} cells")
-        padded = [row._replace(cells=[*row.cells, *[""] * (width - len(row.cells))]) for row in rows]
-        grids += [Grid(padded, title=f'sheet "{title}"')] * bool(rows)
-    if empty:
-        _check_formulas(openpyxl.load_workbook(io.BytesIO(content), read_only=True, keep_links=False), empty)
+        if book[title].sheet_state == "veryHidden" and only is None:
+            note(f'sheet "{title}" is very hidden, as an add-in\'s sheets are, and was skipped')
+        elif (grid := _grid(book[title], Marks(package, title), budget)).rows:
+            grids.append(grid)
+            if book[title].sheet_state != "visible":
+                note(f"{grid.title} is hidden, and was read too")
     return grids
-
-
-def _check_formulas(book: PyTree, empty: set[tuple[str, str]]) -> None:
-    """Refuse a formula among the cells that have no stored value."""
-    for title in dict.fromkeys(sorted(title for title, _ in empty)):
-        for _, cells in _cells(book[title], [MOST_CELLS]):
-            for cell in cells:
-                if cell.data_type == "f" and (title, cell.coordinate) in empty:
-                    raise InputError(
-                        f'sheet "{title}", cell {cell.coordinate} is a formula with no stored value. '
-                        "Open the workbook in a spreadsheet program and save it, or paste the values."
-                    )
 
 
 def read_workbook(path: Path, sheet: str | None = None) -> list[Grid]:
@@ -105,7 +160,9 @@ def read_workbook(path: Path, sheet: str | None = None) -> list[Grid]:
     try:
         _check_archive(content)
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of styles and extensions that openpyxl would not write back
+            warnings.filterwarnings(
+                "ignore", module="openpyxl"
+            )  # of styles and extensions that openpyxl would not write back
             grids = _grids(content, sheet)
     except (InputError, MemoryError):
         raise

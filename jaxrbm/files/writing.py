@@ -69,13 +69,12 @@ def _step_rows(shop: Shop) -> list[Document]:
     stations = {station["name"]: station for station in document["station"]}
     for name in stations.keys() - {shop.names[step.station] for step in shop.steps}:
         raise InputError(f'no step is done at "{name}", which a routing sheet cannot hold; save as TOML or JSON')
+    has_branches = any("routes" in step for product in document["product"] for step in product["steps"])
     for product in document["product"]:
         for step in product["steps"]:
-            if "routes" in step:
-                raise InputError(
-                    f'product "{product["name"]}" branches, which a routing sheet cannot hold; save as TOML or JSON'
-                )
             own = {"product": product["name"], "step": step["name"]} | step | {"rework_to": step.get("rework_to", "")}
+            if has_branches:
+                own["routes"] = (_routes_cell(step["routes"]) or "{}") if "routes" in step else ""
             shared = stations[step["station"]] | {key: product[key] for key in ("arrival_rate", "arrival_scv")}
             rows.append({key: value for key, value in (own | shared).items() if key != "name"})
     return rows

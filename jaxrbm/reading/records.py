@@ -8,7 +8,7 @@ from jaxrbm.errors import InputError, about
 from jaxrbm.reading import quantities, routes, units, words
 from jaxrbm.reading.numbers import decimal_mark
 from jaxrbm.reading.quantities import Column
-from jaxrbm.reading.tables import Grid, Record, Row, Target, is_blank, is_total, note
+from jaxrbm.reading.tables import Record, Target
 from jaxrbm.reading.words import Header
 from jaxrbm.shapes import Document
 
@@ -105,52 +105,3 @@ def network_arguments(records: Sequence[Record], mark: str | None = ".", time_un
     unit = quantities.common_unit(columns, None if time_unit is None else units.time_unit(time_unit))
     defaults = {field: np.full(len(names), default) for field, default in STATION_DEFAULTS.items()}
     return quantities.resolve(columns, defaults, unit) | {"routing": routing, "names": names, "time_unit": unit}
-
-
-def matrix_header(grid: Grid, stations: routes.Names) -> int | None:
-    """The row that heads a routing matrix: it names a station or the exit, and so does the first cell below it."""
-    for number, (head, below) in enumerate(zip(grid.rows[:30], grid.rows[1:])):
-        first = _first_filled(below)
-        if stations.find(below.at(first)) and any(
-            stations.find(c) or routes.is_exit(c) for c in head.cells[first + 1 :]
-        ):
-            return number
-    return None
-
-
-def _first_filled(row: Row) -> int:
-    return next(column for column, cell in enumerate(row.cells) if cell != "")
-
-
-def add_matrix(records: Sequence[Record], grid: Grid) -> None:
-    """Give the stations' records their routes from a matrix, whose rows are origins and whose columns are targets."""
-    names = [name_in(record, "name", "a station") for record in records]
-    stations, by_name = routes.Names(names), dict(zip(names, records))
-    start = matrix_header(grid, stations)
-    assert start is not None
-    head, first, seen = grid.rows[start], _first_filled(grid.rows[start + 1]), set()
-    if words.words_of(str(head.at(first)))[:2] == ("to", "from"):
-        raise InputError(f"{head.place}: the rows must be where jobs come from, and the columns where they go to")
-    targets = {
-        column: routes.clean_name(cell) for column, cell in enumerate(head.cells) if column > first and cell != ""
-    }
-    for column in [column for column, name in targets.items() if is_total(name) and not stations.find(name)]:
-        note(f"the column {targets[column]!r} of the routing matrix was skipped")
-        targets[column] = ""
-    if len(set(targets.values()) - {""}) < len(list(filter(None, targets.values()))):
-        raise InputError(f"{head.place}: a station heads two columns")
-    for row in grid.rows[start + 1 :]:
-        origin = stations.find(row.at(first))
-        if origin is None and (routes.is_exit(row.at(first)) or is_total(row.at(first))):
-            entering = [row.at(c) for c, name in targets.items() if stations.find(name) and not is_blank(row.at(c))]
-            if is_total(row.at(first)) or not any(entering):
-                continue
-            raise InputError(f"{row.place}: jobs from outside belong in the stations' arrival rates")
-        if origin is None or origin in seen:
-            raise InputError(f"{row.place}: {row.at(first)!r} is {'a second row for a' if origin else 'no'} station")
-        seen.add(origin)
-        for column, cell in enumerate(row.cells[first + 1 :], first + 1):
-            if column not in targets and cell != "":
-                raise InputError(f"{row.place}: {cell!r} is in column {column + 1}, which has no header")
-            if targets.get(column) and not is_blank(cell):
-                by_name[origin].cells[Target(targets[column])] = cell

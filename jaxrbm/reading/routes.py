@@ -30,10 +30,18 @@ class Names:
     """Finds a station by its exact name, or else by its name in another case or spacing if only one fits."""
 
     def __init__(self, names: Iterable[str]):
-        self._exact = set(names)
+        self._exact: set[str] = set()
         self._loose: dict[str, str | None] = {}
-        for name in self._exact:
-            self._loose[_loose(name)] = None if _loose(name) in self._loose else name
+        for name in set(names):
+            self._add(name)
+
+    def _add(self, name: str) -> str:
+        self._exact.add(name)
+        self._loose[_loose(name)] = None if _loose(name) in self._loose else name
+        return name
+
+    def find_or_add(self, name: str) -> str:
+        return self.find(name) or self._add(name)
 
     def find(self, name: object) -> str | None:
         name = clean_name(name)

@@ -2,12 +2,13 @@
 
 import itertools
 import re
-import warnings
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-from jaxrbm.errors import InputError, InputWarning, about
+from jaxrbm.errors import InputError, about
 from jaxrbm.reading import units, words
+from jaxrbm.reading.clocks import Clock
+from jaxrbm.reading.grids import Grid, Row, letters, listed, note, note_skipped
 from jaxrbm.reading.routes import Names, clean_name, is_exit
 from jaxrbm.reading.words import Header
 from jaxrbm.report.table import unguard_cell
@@ -20,24 +21,6 @@ _ROUTE_COLUMN = re.compile(r"(?:(?:route|p)[\s_-]*)?(?:to[\s_:-]+|->|\u2192)\s*(
 _NOTHING = {"", "-", "\u2013", "\u2014", "n/a", "na", "none"}
 
 
-class Row(NamedTuple):
-    """`place` says where it is, as in "line 3". A blank cell is "". In CSV a row may end early."""
-
-    place: str
-    cells: Sequence[object]
-
-    def at(self, column: int) -> object:
-        return self.cells[column] if column < len(self.cells) else ""
-
-
-class Grid(NamedTuple):
-    """The rows that are not empty. `mark` is the decimal mark to assume if no number shows it."""
-
-    rows: Sequence[Row]
-    mark: str | None = "."
-    title: str = ""
-
-
 class Target(NamedTuple):
     """The header of a column of routes to one station."""
 
@@ -46,17 +29,18 @@ class Target(NamedTuple):
 
 
 class Record(NamedTuple):
-    """The cells of one row, or the keys of one table, that are not blank."""
+    """The cells of one row, or the keys of one table, that are not blank. A row's has the column of each cell."""
 
     place: str
     cells: dict[Header | Target, object]
+    row: Row | None = None
+    columns: Mapping[Header | Target, int] | None = None
+
+    def address(self, key: Header | Target) -> str:
+        return self.row.address(self.columns[key]) if self.row and self.columns else self.place
 
     def get(self, field: str) -> object:
         return next((cell for key, cell in self.cells.items() if isinstance(key, Header) and key.field == field), None)
-
-
-def note(text: str) -> None:
-    warnings.warn(text, InputWarning, stacklevel=2)
 
 
 def is_blank(cell: object) -> bool:
@@ -85,7 +69,13 @@ def header_row(grid: Grid) -> int:
     """The row that names the most fields. Rows above it are titles."""
     scores = [len(fields_in(row.cells)) for row in grid.rows[:HEADER_SEARCH]]
     if not any(scores):
-        raise InputError(f"no header row was found. It names the columns: {', '.join(words.STATION_FIELDS[:7])}")
+        seen = listed(
+            repr(cell[:40]) for row in grid.rows[:3] for cell in row.cells[:12] if isinstance(cell, str) and cell
+        )
+        raise InputError(
+            f"no header row was found. The first rows have {seen or 'no words'}. "
+            f"The known headings include {words.USUAL_HEADINGS}."
+        )
     return scores.index(max(scores))
 
 
@@ -95,41 +85,43 @@ def _counts_rows(cells: list[str]) -> bool:
     return all(cell.isdecimal() for cell in filled) and len(set(filled)) == len(filled)
 
 
-def _name_column(head: Row) -> int:
+def _name_column(head: Row, body: Sequence[Row]) -> int:
     """The column of the stations' names: the one so headed, or a first one that is headed like an index."""
-    for column, cell in enumerate(head.cells):
-        if fields_in([cell]) == {"name"}:
-            return column
-    return 0
+    headed = [column for column, cell in enumerate(head.cells) if fields_in([cell]) == {"name"}]
+    is_indexed = bool(head.cells) and _INDEX.fullmatch(clean_name(head.cells[0]).casefold())
+    index = Names(clean_name(row.at(0)) for row in (body if is_indexed else ()))  # a station may be called "ward"
+    return next((column for column in headed if not index.find(head.cells[column])), 0)
 
 
-def _meanings(head: Row, body: Sequence[Row], fields: Collection[str]) -> list[Header | Target | None]:
-    """What each column holds, or None if it is skipped or has no header."""
-    named = _name_column(head)
+def _counts_servers(known: Header, body: Sequence[Row], column: int) -> bool:
+    """Whether a column such as "Beds" is no column of routes, although a station has that name."""
+    cells = [clean_name(row.at(column)) for row in body if row.at(column) != ""]
+    return known.form == "servers" and bool(cells) and all(re.fullmatch(r"[1-9]\d*", cell) for cell in cells)
+
+
+def _meanings(head: Row, body: Sequence[Row], fields: Collection[str], named: int) -> list[Header | Target | None]:
+    """What each column holds, or None if it has no header."""
     stations = Names(clean_name(_text(row.at(named))) for row in body)
+    has_names = {"name", "product"} & fields_in(cell for cell in head.cells if not stations.find(cell))
     meanings: list[Header | Target | None] = []
     for column, cell in enumerate(map(clean_name, head.cells)):
         known, route = words.understood(cell), _ROUTE_COLUMN.fullmatch(cell)
         bare = re.sub(r"\s*\(%\)$", "", route[1] if route else cell)
         target = stations.find(unguard_cell(cell)) or stations.find(bare) or (route and bare)
         # A station may be called "c" or "out". Its column is the second so headed, or the only one of the matrix.
-        is_ambiguous = known is not None and target and cell != known.form and known.field != "name"
-        if "routes" in fields and target and cell and (known is None or is_ambiguous):
+        is_ambiguous = (
+            known and target and cell != known.form and column != named and not _counts_servers(known, body, column)
+        )
+        if "exit" in fields and target and cell and (known is None or is_ambiguous):
             meanings.append(Target(target, cell.endswith("(%)")))
-        elif (
-            _INDEX.fullmatch(cell.casefold())
-            and column == named
-            and "name" not in fields_in(head.cells)
-            and "product" not in fields_in(head.cells)
-        ):
+        elif _INDEX.fullmatch(cell.casefold()) and column == named and not has_names:
             meanings.append(Header(cell or "name", "name"))
         elif _label(cell) in _NOTES | _TOTALS or (
             _INDEX.fullmatch(cell.casefold())
             and column < 2
             and _counts_rows([clean_name(row.at(column)) for row in body])
         ):
-            if any(row.at(column) != "" for row in body):
-                note(f"the {f'column {cell!r}' if cell else 'index column'} was skipped")
+            note_skipped(f"the {f'column {cell!r}' if cell else 'index column'}", body, [column])
             meanings.append(Header(cell, "skipped"))
         else:
             meanings.append(words.header(cell, fields, "column") if cell else None)
@@ -176,16 +168,19 @@ def _with_units(meanings: list[Header | Target | None], row: Row) -> list[Header
             if meaning.unit not in (None, unit):
                 raise InputError(f"{row.place}: the unit {cell!r} is not the one in the header {meaning.text!r}")
             merged[column], found = meaning._replace(unit=unit), found or unit != units.COUNT
+    if found:
+        texts = (n for n, cell in enumerate(row.cells) if not is_blank(cell) and not units.parse_unit(str(cell)))
+        note_skipped("what is no unit in the row of units", [row], texts)
     return merged if found else None
 
 
-def _record(meanings: list[Header | Target | None], row: Row) -> Record:
+def _cells(meanings: list[Header | Target | None], row: Row) -> dict[Header | Target, object]:
     cells: dict[Header | Target, object] = {}
     for column, (meaning, cell) in enumerate(itertools.zip_longest(meanings, row.cells)):
-        if meaning is None and cell not in (None, ""):
+        if meaning is None and cell not in (None, "") and column not in row.merged:
             raise InputError(
-                f"{cell!r} is in column {column + 1}, which has no header. A decimal comma or a list of routes "
-                "needs quotes if it holds the delimiter."
+                f"{cell!r} is in column {letters(column) if row.sheet else column + 1}, which has no header. "
+                "A decimal comma or a list of routes needs quotes if it holds the delimiter."
             )
         if meaning is None or (isinstance(meaning, Header) and meaning.form == "skipped"):
             continue
@@ -193,8 +188,19 @@ def _record(meanings: list[Header | Target | None], row: Row) -> Record:
             raise InputError(f"the row ends early: its cell for {meaning[0]!r} is missing")
         is_name = isinstance(meaning, Header) and meaning.field in ("name", "product", "step")
         if cell != "" if is_name else not is_blank(cell):
-            cells[meaning] = _text(cell)
-    return Record(row.place, cells)
+            cells[meaning] = _text(row.value(column))
+            if row.sheet and isinstance(cell, Clock) and isinstance(meaning, Header):
+                _check_clock(cell, meaning, row, column)
+    return cells
+
+
+def _check_clock(clock: Clock, header: Header, row: Row, column: int) -> None:
+    with about(f"cell {row.cell_name(column)}"):
+        if words.FORMS[header.form].power != 1:
+            raise InputError(f"{clock!r} is stored as a time, which {header.text!r} is not. Format the cell as text.")
+        units.amount(clock, unit=header.unit)
+    if header.unit is None and clock.parts == "hm":
+        note(f"{row.address(column)}: {clock!r} was read as hours and minutes")
 
 
 class Understood(NamedTuple):
@@ -207,30 +213,42 @@ class Understood(NamedTuple):
 def understand(grid: Grid, fields: Collection[str]) -> Understood:
     """The records of a table whose columns are among `fields`. Rows of totals and of the exit are left out."""
     first = header_row(grid)
-    head, body = grid.rows[first], grid.rows[first + 1 :]
+    head, body = grid.rows[first].as_header(), list(grid.rows[first + 1 :])
+    note_skipped("the text above the header", grid.rows[:first])
+    for below in body[:1]:  # a heading may be merged down over the row of units
+        body[0] = below._replace(cells=["" if n in below.merged else cell for n, cell in enumerate(below.cells)])
     if body and all(isinstance(cell, str) and is_blank(cell.strip("-=")) for cell in body[0].cells):
         body = body[1:]  # a rule under the header, or a row of units that names none
+    named = _name_column(head, body)
     with about(head.place):
-        meanings = _meanings(head, body, fields)
+        meanings = _meanings(head, body, fields, named)
     if body and (with_units := _with_units(meanings, body[0])):
         meanings, body = with_units, body[1:]
-    records = list(_records(meanings, body, _name_column(head)))
+    records = list(_records(meanings, body, named))
     return Understood(records, {m.field for m in meanings if isinstance(m, Header) and m.form != "skipped"})
 
 
 def _records(meanings: list[Header | Target | None], body: Sequence[Row], named: int) -> Iterator[Record]:
-    mentioned = None
+    mentioned, columns = None, {meaning: column for column, meaning in enumerate(meanings) if meaning}
+    has_times = any(isinstance(key, Header) and key.form in ("mean_service_time", "service_rate") for key in columns)
     for number, row in enumerate(body):
         name = clean_name(_text(row.at(named)))
         label = name or next((clean_name(cell) for cell in row.cells if cell != ""), "")
         if 0 < number >= len(body) - 2 and is_total(label):
             mentioned = mentioned or _mentioned(meanings, body)
             if not re.search(rf"(?<!\w){re.escape(label.casefold())}(?!\w)", mentioned):
-                note(f'{row.place}: the row of totals "{label}" was skipped')
+                note_skipped(f'the row of totals "{label}"', [row])
                 continue
         with about(row.place + (f', station "{name}"' if name else "")):
-            record = _record(meanings, row)
-        if not (is_exit(name) and record.get("mean_service_time") is None and _is_zero(record.get("arrival_rate"))):
+            record = Record(row.where, _cells(meanings, row), row, columns)
+        if (
+            has_times
+            and is_exit(name)
+            and record.get("mean_service_time") is None
+            and is_zero(record.get("arrival_rate"))
+        ):
+            note_skipped(f'the row of the exit "{name}"', [row])
+        else:
             yield record
 
 
@@ -241,7 +259,7 @@ def _mentioned(meanings: list[Header | Target | None], body: Sequence[Row]) -> s
     return "\n".join(cells + [meaning.name for meaning in meanings if isinstance(meaning, Target)]).casefold()
 
 
-def _is_zero(cell: object) -> bool:
+def is_zero(cell: object) -> bool:
     return cell is None or not re.search("[1-9]", str(cell))
 
 
@@ -251,6 +269,6 @@ def require_cells(table: Understood, optional: Collection[str]) -> None:
         filled = {key.field for key in record.cells if isinstance(key, Header)}
         for field in sorted(table.fields - filled - set(optional)):
             mean = {"arrival_scv": "arrival_rate", "service_scv": "mean_service_time"}.get(field)
-            if mean is None or not _is_zero(record.get(mean)):
+            if mean is None or not is_zero(record.get(mean)):
                 station = f', station "{record.get("name")}"' if record.get("name") is not None else ""
                 raise InputError(f"{record.place}{station}: the cell for {field} is empty: its value is missing")

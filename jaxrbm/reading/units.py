@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrbm.errors import InputError
+from jaxrbm.reading import clocks
 from jaxrbm.reading.numbers import number
 
 SECONDS = {
@@ -36,9 +37,15 @@ _SHORT = {
 }
 _SPELLINGS = {word: name for name, short in _SHORT.items() for word in (name, f"{name}s", *short.split())}
 _ADVERBS = {"hourly": "hour", "daily": "day", "weekly": "week", "monthly": "month", "yearly": "year"}
+_PARTS_OF_AN_HOUR = {
+    r"^half[ -]?hourly$": "per 30 min",
+    r"(?:half(?: an)?|(?<=per )1/2)[ -]?(?:hour|hr)\b": "30 min",
+    r"quarter(?: of an)?[ -]?(?:hour|hr)\b": "15 min",
+}
 _TIME = "|".join(sorted(_SPELLINGS, key=len, reverse=True))
 _JOB = (
-    r"(?:job|part|piece|pc|unit|item|order|customer|cust|patient|call|request|req|visit|arrival|person|server)s?|people"
+    r"(?:job|part|piece|pc|unit|item|order|customer|cust|patient|call|request|req|visit|arrival|person|server"
+    r"|contact|admission|agent)s?|people"
 )
 _PER = r"(?: ?/ ?| per | an? )"
 _DURATION = re.compile(rf"(?P<time>{_TIME})(?P<square> ?\^? ?2| squared)?(?:{_PER}(?:{_JOB})| each)?")
@@ -93,6 +100,8 @@ def _plain(text: str) -> str:
 def parse_unit(text: str) -> Unit | None:
     """The unit that `text` names, or None."""
     text = _plain(text[:_LONGEST]).strip("()[] ").rstrip(".").removeprefix("in ")
+    for pattern, words in _PARTS_OF_AN_HOUR.items():
+        text = re.sub(pattern, words, text)
     if text in _OTHERS:
         return _OTHERS[text]
     if text in _ADVERBS:
@@ -122,20 +131,29 @@ def amount(cell: object, mark: str | None = ".", unit: Unit | None = None) -> Am
     """A cell as a number and a unit. `mark` is the table's decimal mark, and `unit` that of the cell's column."""
     if isinstance(cell, Amount):
         return cell
-    if isinstance(cell, datetime.time):
-        cell = datetime.timedelta(0, cell.second, cell.microsecond, minutes=cell.minute, hours=cell.hour)
-    if isinstance(cell, datetime.timedelta):
-        return _duration(cell.total_seconds())
+    if isinstance(cell, datetime.time | datetime.timedelta):
+        cell = clocks.clock_of(cell)
+    if isinstance(cell, clocks.Clock):
+        return _of_clock(cell, unit)
     if isinstance(cell, np.timedelta64):
         return _duration(float(cell / np.timedelta64(1, "s")))
-    if not isinstance(cell, str) or len(cell) > _LONGEST:
-        return Amount(number(cell, mark), unit)
     try:
-        return Amount(number(cell, mark), COUNT if cell.rstrip().endswith("%") and unit == PERCENT else unit)
+        value = number(cell, mark)
     except InputError:
-        if found := _with_unit(_plain(cell), mark, unit):
+        if isinstance(cell, str) and len(cell) <= _LONGEST and (found := _with_unit(_plain(cell), mark, unit)):
             return found
         raise
+    if unit and unit.clock and 0 < value < 1:
+        raise InputError(
+            f"{value:g} is ambiguous under a clock's heading: it may be {value:g} {unit.time}s, or that part of a day, "
+            f"which is {1440 * value:g} minutes. Write it with its unit, or as h:mm:ss."
+        )
+    return Amount(value, COUNT if unit == PERCENT and isinstance(cell, str) and cell.rstrip().endswith("%") else unit)
+
+
+def _of_clock(clock: clocks.Clock, heading: Unit | None) -> Amount:
+    clocks.check(clock, heading.time if heading else "", bool(heading and heading.clock))
+    return _duration(clock.seconds)
 
 
 def _with_unit(text: str, mark: str | None, unit: Unit | None) -> Amount | None:
@@ -143,7 +161,8 @@ def _with_unit(text: str, mark: str | None, unit: Unit | None) -> Amount | None:
         return Amount(math.inf)
     if found := _CLOCK.fullmatch(text):
         days, hours, minutes, seconds = (float(part.replace(",", ".")) for part in found.groups("0"))
-        return _duration(((days * 24 + hours) * 60 + minutes) * 60 + seconds)
+        clock = clocks.Clock(((days * 24 + hours) * 60 + minutes) * 60 + seconds)
+        return _duration(clock.seconds) if days else _of_clock(clock, unit)
     if found := _TWO_PARTS.fullmatch(text):
         if unit is None or not unit.clock:
             raise InputError(

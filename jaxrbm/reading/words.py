@@ -40,17 +40,25 @@ def _variability(side: str, words: str, symbol: str) -> dict[str, Form]:
 
 FORMS = {
     "name": Form(
-        "name", None, "station,station name,station id,node,node name,workstation,work center,resource,machine"
+        "name",
+        None,
+        "station,station name,station id,node,node name,workstation,work center,resource,machine,"
+        "queue,queue name,skill,skill group,ward,ward name,department,clinic",
     ),
     "arrival_rate": Form(
-        "arrival_rate", -1, "arrivals,lambda,\u03bb,demand,demand rate,input rate,volume,release rate"
+        "arrival_rate",
+        -1,
+        "arrivals,lambda,\u03bb,demand,demand rate,input rate,volume,release rate,"
+        "calls,calls offered,call volume,call rate,contacts,admissions,admission rate,referrals",
     ),
     "interarrival_time": Form("arrival_rate", 1, "interarrival,iat,time between arrivals,arrival interval"),
-    "mean_service_time": Form("mean_service_time", 1, "service duration,e s,run time"),
+    "mean_service_time": Form(
+        "mean_service_time", 1, "service duration,e s,run time,aht,handle time,handling time,length of stay,los,alos"
+    ),
     "service_rate": Form("mean_service_time", -1, "mu,\u03bc,service rate per server"),
-    "servers": Form("servers", 0, "c,machines,server count,machine count,channels,staff,parallel servers"),
+    "servers": Form("servers", 0, "c,machines,server count,machine count,channels,staff,parallel servers,agents,beds"),
     **_variability("arrival", "arrival,interarrival,interarrival time,time between arrivals", "a"),
-    **_variability("service", "service,service time", "s"),
+    **_variability("service", "service,service time,aht,handle time,length of stay,los", "s"),
     "routes": Form("routes", None, "route,routing,next,next station,goes to,destination,destinations"),
     "exit": Form("exit", 0, "sink,out,outside,leave,leaves,exits,exit probability,to exit,to sink"),
     "mtbf": Form("mtbf", 1, "time between failures,mttf,time to failure"),
@@ -65,7 +73,11 @@ FORMS = {
 }
 _COMMON = ("mean_service_time", "service_scv", "arrival_rate", "arrival_scv")
 STATION_FIELDS = ("name", *_COMMON, "servers", "routes", "exit", "mtbf", "mttr", "buffer")
-STEP_FIELDS = ("product", "step", "name", *_COMMON, "servers", "scrap", "rework", "rework_to", "mtbf", "mttr")
+STEP_FIELDS = ("product", "step", "name", *_COMMON, "servers", "scrap", "rework", "rework_to", "routes", "mtbf", "mttr")
+USUAL_HEADINGS = (
+    "Station (or Queue, Ward), Arrivals (or Calls, Admissions, Demand), Service time (or AHT, Length of stay), "
+    "Servers (or Agents, Beds, Machines), Routes and Product"
+)
 
 # What the models lack, by a word that gives it away.
 _UNSUPPORTED = {

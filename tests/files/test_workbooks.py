@@ -1,11 +1,13 @@
 import datetime
+import re
 import zipfile
 
 import numpy as np
 import openpyxl
 import pytest
 
-from jaxrbm import InputError, InputWarning, Network, load, save
+from jaxrbm import InputError, InputWarning, Network, Shop, load, save
+from jaxrbm.cli.main import main
 from jaxrbm.files import workbooks
 
 STATIONS = [
@@ -47,8 +49,8 @@ def test_a_cell_that_is_a_time(tmp_path):
     [
         ({"S": [*STATIONS, ["pack", None, "=2*3"]]}, "cell C6 is a formula"),
         ({"S": STATIONS, "Other": [["x", 1.5]]}, '"Other" has numbers'),
-        ({"S": STATIONS, "Copy": STATIONS}, "Name the one sheet"),
-        ({"S": [*STATIONS, ["pack", None, "#DIV/0!"]]}, "row 6.*not a number"),
+        ({"S": STATIONS, "Copy": [*STATIONS[:-1], ["paint", None, 12]]}, 'sheet "Copy", cell C5 has 12'),
+        ({"S": [*STATIONS, ["pack", None, "#DIV/0!"]]}, "cell C6 holds the error value"),
     ],
 )
 def test_doubtful_workbooks_are_refused(tmp_path, sheets, message):
@@ -78,3 +80,114 @@ def test_a_product_and_a_station_in_another_case_are_the_same(tmp_path):
     steps = [["Product", "Station", "Service time"], ["gate", "saw", 1], ["GATE", "Saw", 2]]
     shop = load(book(tmp_path, Steps=steps, Products=[["Product", "Arrival rate"], ["Gate", 0.1]]))
     np.testing.assert_allclose(shop.utilization, [0.3])
+
+
+def edited(folder, change, **sheets):
+    path = book(folder, **sheets or {"Stations": STATIONS[2:]})
+    made = openpyxl.load_workbook(path)
+    change(made)
+    made.save(path)
+    return path
+
+
+def test_two_values_for_one_field_are_refused_with_both_cells(tmp_path):
+    first, second = [["Station", "Servers"], ["cut", 2]], [["Machines", "Station"], [1, "paint"], [3, "Cut"]]
+    with pytest.raises(InputError, match='sheet "One", cell B2 has 2 and sheet "Two", cell A3 has 3'):
+        load(book(tmp_path, Stations=STATIONS[2:], One=first, Two=second))
+
+
+def test_what_is_hidden_is_read_with_a_note_and_a_very_hidden_sheet_is_not(tmp_path):
+    def hide(made):
+        made["Stations"].row_dimensions[3].hidden = made["Stations"].column_dimensions["B"].hidden = True
+        made["More"].sheet_state, made["Lists"].sheet_state = "hidden", "veryHidden"
+
+    path = edited(
+        tmp_path,
+        hide,
+        Stations=[*STATIONS[2:4], ["paint", None, 8]],
+        More=[["Station", "Next"], ["cut", "paint"]],
+        Lists=[[1]],
+    )
+    with pytest.warns(InputWarning) as notes:
+        np.testing.assert_allclose(load(path).throughput, [0.1, 0.1])
+    text = " ".join(str(note.message) for note in notes)
+    assert all(part in text for part in ("row 3", "column B", '"More" is hidden', '"Lists" is very hidden'))
+
+
+@pytest.mark.parametrize(
+    ("value", "shown", "message"),
+    [
+        ("#DIV/0!", "General", "cell C2 holds the error value #DIV/0!"),
+        (datetime.time(4, 30), "h:mm", "cell C2: 4:30 .* 270 minutes.* 4.5 minutes"),
+        (datetime.time(4, 30), "mm:ss", "hides the hours"),
+        (datetime.timedelta(hours=25, minutes=30), "[h]:mm:ss", "25.5 minutes"),
+    ],
+)
+def test_a_cell_without_one_reading_is_refused(tmp_path, value, shown, message):
+    def change(made):
+        made.active["C2"], made.active["C2"].number_format = value, shown
+
+    with pytest.raises(InputError, match=message):
+        load(edited(tmp_path, change))
+
+
+def rewritten(path, old, new):
+    with zipfile.ZipFile(path) as archive:
+        parts = {name: archive.read(name).replace(old, new) for name in archive.namelist()}
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, content in parts.items():
+            archive.writestr(name, content)
+    return path
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        (b"<v>6</v>", b"<f>2*3</f><v>0</v>", "cell B2 is a formula with no stored value"),
+        (b"</sheetData>", b'</sheetData><mergeCells><mergeCell ref="A1:XFD1048576"/></mergeCells>', "merged cells"),
+        (b"schemas.openxmlformats.org/officeDocument/2006", b"purl.oclc.org/ooxml/officeDocument", "Strict Open XML"),
+    ],
+)
+def test_what_other_writers_leave_is_refused_with_its_cause(tmp_path, old, new, message):
+    with pytest.raises(InputError, match=message):
+        load(rewritten(book(tmp_path, Stations=STATIONS[2:]), old, new))
+
+
+def test_a_heading_may_be_merged_over_its_units_and_over_two_columns(tmp_path):
+    rows = [
+        ["Ward", None, "Admissions per day", "Length of stay", "Beds"],
+        [None, None, None, "days"],
+        ["beds", None, 8, 3, 40],
+    ]
+
+    def merge(made):
+        for block in ("A1:B2", "C1:C2", "E1:E2", "A3:B3"):
+            made.active.merge_cells(block)
+
+    assert load(edited(tmp_path, merge, Wards=rows)).utilization == pytest.approx([0.6])
+
+
+def test_a_shop_that_branches_survives_a_table_and_check_says_where_it_is_from(tmp_path, capsys):
+    steps = [{"station": name, "mean_service_time": 0.5} for name in ("triage", "resus", "exam")]
+    steps[0]["routes"], steps[1]["routes"] = {"2": 0.2, "3": 0.8}, {}
+    save(Shop(products=[{"name": "patient", "arrival_rate": 1, "steps": steps}]), path := tmp_path / "shop.xlsx")
+    np.testing.assert_allclose(load(path).utilization, [0.5, 0.1, 0.4], rtol=1e-6)
+    assert main(["check", str(path)]) == 0
+    assert re.search(r'resus +1 +0.1 +sheet "Steps", row 3', capsys.readouterr().out)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("Queue,Calls per half hour,AHT (s),Agents\nsales,100,180,14", 5 / 7),
+        ("Station,Arrivals per hour,Service time (mm:ss)\nphones,10,0.003125", "4.5 minutes"),
+        ("Desk,Folk\na,1", "'Desk', 'Folk'.*known headings include Station"),
+    ],
+)
+def test_the_words_of_a_call_centre(tmp_path, text, expected):
+    (path := tmp_path / "net.csv").write_text(text)
+    if isinstance(expected, str):
+        with pytest.raises(InputError, match=expected):
+            load(path)
+    else:
+        assert load(path).utilization == pytest.approx([expected])

@@ -1,0 +1,134 @@
+"""A shop from its routing sheets, which have a row for each step, and from lists of its stations and products."""
+
+import math
+from collections.abc import Sequence
+
+from jaxrbm.errors import InputError, about
+from jaxrbm.reading import joins, records, routes, sheets, tables, units, words
+from jaxrbm.reading.grids import Grid, listed, note
+from jaxrbm.reading.routes import Names, clean_name
+from jaxrbm.reading.sheets import Reading
+from jaxrbm.reading.tables import Record
+from jaxrbm.reading.words import Header
+from jaxrbm.shapes import Document
+
+# What belongs to a station or a product is stated in any of its rows.
+_OWNED = {"name": ("servers", "mtbf", "mttr"), "product": ("arrival_rate", "arrival_scv")}
+_OF_A_STEP = ("step", "mean_service_time", "service_scv", "scrap", "rework", "rework_to", "routes")
+_NOUNS = {"name": "station", "product": "product"}
+
+Grouped = dict[str, list[Record]]
+
+
+def _only(record: Record, fields: Sequence[str]) -> Record:
+    return record._replace(cells={k: c for k, c in record.cells.items() if isinstance(k, Header) and k.field in fields})
+
+
+def _lists(grids: Sequence[Grid]) -> dict[str, Grouped]:
+    """The rows of the sheets that list stations or products, by name."""
+    found: dict[str, Grouped] = {"name": {}, "product": {}}
+    for grid in grids:
+        fields = sheets.fields_of(grid)
+        owner = "product" if "product" in fields else "name"
+        if len(fields) < 2 or owner not in fields:
+            sheets.skip(grid)
+            continue
+        earlier = Names(found[owner])
+        for record in sheets.understood(grid, (owner, *_OWNED[owner])).records:
+            name = records.name_in(record, owner, "a row")
+            found[owner].setdefault(earlier.find(name) or name, []).append(record)
+    for owner, groups in found.items():
+        for name, rows in groups.items():
+            joins.check_repeats(f'{_NOUNS[owner]} "{name}"', rows)
+    return found
+
+
+def _steps(product: str, rows: Sequence[Record], mark: str | None) -> list[Record]:
+    """Rows with one label are one step. Steps that are all numbered run in that order, and others as listed."""
+    is_split = len({row.row.sheet for row in rows if row.row}) > 1
+    groups: dict[str | int, list[Record]] = {}
+    for number, row in enumerate(rows):
+        if row.get("step") is None and is_split:
+            raise InputError(
+                f'{row.place}: "{product}" has steps on several sheets, so each needs a label to join them by'
+            )
+        label = number if row.get("step") is None else clean_name(row.get("step"))
+        groups.setdefault(label, []).append(_only(row, ("name", *_OF_A_STEP)))
+    steps = []
+    for label, own in groups.items():
+        joins.check_repeats(subject := f'product "{product}", step {label}', own)
+        steps.append(joins.joined(subject, own, mark))
+    numbers = [
+        int(n) if isinstance(n, str) and n.isascii() and n.isdecimal() and len(n) < 10 else math.nan for n in groups
+    ]
+    if any(map(math.isnan, numbers)):
+        return steps
+    return [steps[n] for n in sorted(range(len(steps)), key=numbers.__getitem__)]
+
+
+def _stated(record: Record, fields: Sequence[str], mark: str | None, labels: Names | None = None) -> Document:
+    """These fields of a record as a dict, with each number read in the table's own way."""
+    stated: Document = {}
+    for header, cell in _only(record, fields).cells.items():
+        assert isinstance(header, Header)
+        with about(f"{record.place}: {header.text}"):
+            if header.form == "routes" and labels:
+                stated[header.text] = routes.chances(routes.pairs_of(cell), labels, mark)
+            else:
+                is_text = words.FORMS[header.form].power is None
+                stated[header.text] = cell if is_text else units.amount(cell, mark, header.unit)
+    return stated
+
+
+def _check_listed(owner: str, on_lists: Grouped, in_steps: Grouped) -> None:
+    """A list may leave some out. If it also has one that no step has, a name is likely misspelt."""
+    missing = [name for name in in_steps if name not in on_lists] if on_lists else []
+    if missing and on_lists.keys() - in_steps.keys():
+        raise InputError(f'{in_steps[missing[0]][0].place}: "{missing[0]}" is not on the sheet that lists them')
+    if missing:
+        note(f"no list of {_NOUNS[owner]}s has {listed(map(repr, missing))}, so only the steps describe them")
+
+
+def read_shop(grids: Sequence[Grid]) -> Reading:
+    def has_steps(grid: Grid) -> bool:
+        return "mean_service_time" in (fields := sheets.fields_of(grid)) or {"product", "step"} <= fields
+
+    routings = [
+        sheets.understood(grid, words.STEP_FIELDS, ["product"]) for grid in grids if has_steps(grid) or len(grids) == 1
+    ]
+    sheets.require_columns({field for table in routings for field in table.fields}, ("name", "mean_service_time"))
+    lists = _lists([grid for grid in grids if not has_steps(grid) and len(grids) > 1])
+    finders = {owner: Names(groups) for owner, groups in lists.items()}
+    used: dict[str, Grouped] = {"name": {}, "product": {}}
+    for table in routings:
+        tables.require_cells(table, (*sheets.OPTIONAL, "product", "servers", "arrival_scv"))
+        product = None
+        for record in table.records:
+            if product is None or record.get("product") is not None:  # a blank continues the one above
+                product = records.name_in(record, "product", "a product")
+            used["product"].setdefault(finders["product"].find(product) or product, []).append(record)
+            if "name" in table.fields or _only(record, _OWNED["name"]).cells:
+                station = records.name_in(record, "name", "a station")
+                used["name"].setdefault(finders["name"].find_or_add(station), []).append(record)
+    everything = (row for groups in (*lists.values(), used["product"]) for rows in groups.values() for row in rows)
+    mark = records.mark_of(list(everything), grids[0].mark)
+
+    owners: dict[str, dict[str, Document]] = {"name": {}, "product": {}}
+    sources: dict[str, list[str]] = {"station": [], "product": [], "step": []}
+    for owner, noun in _NOUNS.items():
+        _check_listed(owner, lists[owner], used[owner])
+        for name in lists[owner] | used[owner]:
+            rows = [_only(row, _OWNED[owner]) for row in lists[owner].get(name, []) + used[owner].get(name, [])]
+            facts = joins.joined(f'{noun} "{name}"', [row for row in rows if row.cells] or rows[:1], mark)
+            owners[owner][name] = _stated(facts, _OWNED[owner], mark) | {"name": name}
+            sources[noun].append(facts.place)
+    for name, document in owners["product"].items():
+        steps = _steps(name, used["product"].get(name, []), mark)
+        labels = Names(clean_name(step.get("step")) for step in steps)
+        stations = [records.name_in(step, "name", "a station") for step in steps]
+        document["steps"] = [
+            _stated(step, _OF_A_STEP, mark, labels) | {"station": finders["name"].find_or_add(station)}
+            for step, station in zip(steps, stations)
+        ]
+        sources["step"] += [step.place for step in steps]
+    return Reading({f"{noun}s": list(owners[owner].values()) for owner, noun in _NOUNS.items()}, sources)
