@@ -1,7 +1,9 @@
 """Models with exact means, chosen to break an estimator in different ways."""
 
 import numpy as np
+import scipy.integrate
 import scipy.sparse
+import scipy.special
 
 from jaxrbm import RBM, Network, families
 
@@ -84,3 +86,38 @@ def sparse_network(d, seed=0, leaving=0.5, hubs=0):
     loads = generator.uniform(0.75, 0.85, d)
     flow = Network(1.0, 1e-6, routing).throughput
     return Network(1.0, loads / flow, routing), loads / (1 - loads)
+
+
+def transient_tail(level, time, start, drift, variance):
+    """P(Y(time) > level) in one dimension (Harrison, Brownian Motion and Stochastic Flow Systems, 1985)."""
+    deviation, below = np.sqrt(variance * time), scipy.special.log_ndtr
+    reflected = 2 * drift * level / variance + below((-level - start - drift * time) / deviation)
+    return np.exp(below((start + drift * time - level) / deviation)) + np.exp(reflected)
+
+
+def transient_mean(time, start, drift, variance):
+    """E Y(time), as the integral of that tail."""
+    middle, reach = max(start + drift * time, 0), 12 * np.sqrt(variance * time)
+    edges = np.unique([0, max(middle - reach, 0), middle, middle + reach / 100, middle + reach / 10, middle + reach])
+    parts = (
+        scipy.integrate.quad(transient_tail, a, b, (time, start, drift, variance), epsabs=1e-13, epsrel=1e-12)
+        for a, b in zip(edges, edges[1:])
+    )
+    return sum(value for value, _ in parts)
+
+
+def transient_slopes(time, point):
+    """Its derivatives by the start, the drift and the variance, which are `point`."""
+    moves = 1e-4 * np.eye(3) * [np.sqrt(time) * (point[0] > 0), 1, 1]  # from 0, the slope by the start is 0
+    changes = [transient_mean(time, *(point + move)) - transient_mean(time, *(point - move)) for move in moves]
+    return np.array(changes) / 2e-4 / [np.sqrt(time), 1, 1]
+
+
+def harrison_sum_tail(levels):
+    """P(Y1 + Y2 > level) in Harrison's tandem, whose density is proportional to cos(a/2) exp(-r - y1) / sqrt(r)."""
+    nodes, weights = np.polynomial.legendre.leggauss(64)
+    angles = (nodes + 1) * np.pi / 4
+    rates = 1 + np.cos(angles)
+    weights = weights * np.cos(angles / 2) / rates**1.5
+    radii = np.asarray(levels)[..., None] / (np.cos(angles) + np.sin(angles))
+    return scipy.special.gammaincc(1.5, rates * radii) @ weights / weights.sum()

@@ -2,6 +2,7 @@
 
 from jaxrbm import families
 from jaxrbm.distributions.quantiles import quantiles
+from jaxrbm.distributions.sample import sample
 from jaxrbm.distributions.statistics import covariance, histogram, moments, push_rates, tail_probability
 from jaxrbm.errors import AccuracyWarning, InputError, InputWarning
 from jaxrbm.estimators.estimate import estimate
@@ -54,6 +55,7 @@ __all__ = [
     "plan",
     "push_rates",
     "quantiles",
+    "sample",
     "save",
     "sensitivity",
     "simulate",

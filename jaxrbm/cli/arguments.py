@@ -54,7 +54,7 @@ def _simulating(parser: argparse.ArgumentParser) -> None:
     choice.add_argument("--no-simulate", dest="simulate", action="store_const", const=False, help="use no simulation")
 
 
-def _estimate(parser: argparse.ArgumentParser) -> None:
+def _model(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", nargs="?", type=Path, help="a model file")
     family = parser.add_argument_group("or a built-in family")
     family.add_argument("--family", metavar="NAME", help=", ".join(FAMILIES))
@@ -66,6 +66,10 @@ def _estimate(parser: argparse.ArgumentParser) -> None:
         ("variance", "one-dimensional"),
     ):
         family.add_argument(f"--{name}", type=float, help=f"({owner})")
+
+
+def _estimate(parser: argparse.ArgumentParser) -> None:
+    _model(parser)
     what = parser.add_argument_group("what to estimate (default: every station's mean)")
     choice = what.add_mutually_exclusive_group()
     choice.add_argument("--station", help="one station, by name or by index from 0")
@@ -134,6 +138,11 @@ def parser() -> argparse.ArgumentParser:
     _simulating(optimize)
     _resumable(optimize)
     _estimate(command("estimate", "steady-state expectations of an RBM"))
+    _model(sample := command("sample", "independent draws from the stationary law"))
+    sample.add_argument("-n", "--n", type=int, default=1000, help="how many (default 1000)")
+    sample.add_argument("--rtol", type=float, help="the relative bias allowed in each marginal (default 0.02)")
+    sample.add_argument("--seed", type=int, help="default 0")
+    _common(sample)
     sweep = command("sweep", "run a grid of models and replications", "a sweep in TOML or JSON")
     sweep.add_argument("--shard", metavar="I/N", help="run the I-th of N parts, counted from 0")
     _common(sweep, plot=False)

@@ -10,6 +10,7 @@ import jaxrbm
 from jaxrbm.distributions.quantity import Quantity
 from jaxrbm.errors import InputError, about
 from jaxrbm.files.sweep_file import family_builder, read_sweep
+from jaxrbm.model.rbm import as_rbm
 from jaxrbm.queues.building import inputs
 from jaxrbm.queues.models.queues import Queues
 from jaxrbm.queues.questions import design
@@ -49,17 +50,25 @@ def _exact_means(family: str, parameters: Stored, model: jaxrbm.RBM) -> np.ndarr
     return jaxrbm.families.product_form_mean(model)
 
 
-def estimate(options: argparse.Namespace) -> Report:
+def _model(options: argparse.Namespace) -> jaxrbm.RBM | Queues:
     if (options.file is None) == (options.family is None):
-        raise InputError("give a model file or --family, as in: jaxrbm estimate --family symmetric --dim 50")
-    parameters, settings = _given(options, _FAMILY), _given(options)
-    if options.file:
-        _refuse(options, _FAMILY, "applies only to --family")
-        model = jaxrbm.load(options.file, encoding=options.encoding, sheet=options.sheet)
-        if not isinstance(model, jaxrbm.RBM | Queues):
-            raise InputError(f"{options.file}: this is a stored result, not a model")
-    else:
-        model = family_builder(options.family, list(parameters))(**parameters)
+        raise InputError(f"give a model file or --family, as in: jaxrbm {options.command} --family symmetric --dim 50")
+    if options.family:
+        parameters = _given(options, _FAMILY)
+        return as_rbm(family_builder(options.family, list(parameters))(**parameters))
+    _refuse(options, _FAMILY, "applies only to --family")
+    model = jaxrbm.load(options.file, encoding=options.encoding, sheet=options.sheet)
+    if not isinstance(model, jaxrbm.RBM | Queues):
+        raise InputError(f"{options.file}: this is a stored result, not a model")
+    return model
+
+
+def sample(options: argparse.Namespace) -> Report:
+    return jaxrbm.sample(_model(options), options.n, **_given(options))
+
+
+def estimate(options: argparse.Namespace) -> Report:
+    model, parameters, settings = _model(options), _given(options, _FAMILY), _given(options)
     if options.method == "paper":
         _refuse(
             options,
@@ -87,7 +96,7 @@ def estimate(options: argparse.Namespace) -> Report:
         result = dataclasses.replace(result, notes=tuple(dict.fromkeys((*quantity.notes, *result.notes))))
     if options.family is None:
         return result
-    exact = _exact_means(options.family, parameters, model)
+    exact = _exact_means(options.family, parameters, as_rbm(model))
     shown = np.ravel(exact if f is None else f(jnp.asarray(exact)))
     shown = shown[:1] if np.ptp(shown) == 0 else shown
     note = f"Exact value: {', '.join(f'{mean:.5g}' for mean in shown[:8])}{', ...' if len(shown) > 8 else ''}"

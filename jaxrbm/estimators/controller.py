@@ -34,20 +34,24 @@ def begin(job: Run) -> Run:
     return job
 
 
-def decide(job: Run) -> Stop | None:
-    # Check. Samples that fail would say nothing sound about the other errors.
+def check(job: Run) -> Stop | bool:
+    """Whether the samples are sound, or why the job ends. Those that are not say nothing of the other errors."""
     if levels.diverges(job):
-        return None if levels.shorten_steps(job) else give_up(job, stopping.DIVERGED)
+        return False if levels.shorten_steps(job) else give_up(job, stopping.DIVERGED)
     if levels.iterate_more(job):
-        return None
+        return False
     problem = job.problem
     if not problem.scales.settled or remembers_start(problem, job.state.samples[0].tally):
         if problem.scales.settled and levels.burn_longer(job):
-            return None
+            return False
         if not problem.is_monotone and job.method.burn_in is None:
             return give_up(job, stopping.UNSETTLED)
-    if levels.add_needed_levels(job):
-        return None
+    return not levels.add_needed_levels(job)
+
+
+def decide(job: Run) -> Stop | None:
+    if (is_sound := check(job)) is not True:
+        return is_sound or None
 
     # Measure.
     bars = measure(job)

@@ -109,7 +109,7 @@ class ErrorBars:
         self.exposure = np.zeros((len(self.counts), len(self.value)))
         self.exposure[1:] = 2**2 * weights**2 * variances  # a half-width is about two standard errors
         self.step = self._step_term(ladder, variances)
-        self.settle, self.settle_parts = self._settle_term(ladder, levels)
+        self.settle, self.settle_parts = self._settle_term(ladder, levels, settles=problem.when is None)
         self.start = self._start_term(ladder, start, levels[0])
         self.lcp = lcp_error * self.size
         # A mean moves with the covariance, a square twice as much, and a tail by its depth.
@@ -117,7 +117,7 @@ class ErrorBars:
         precision = _ROUND_OFF_ULPS * float(np.finfo(problem.model.dtype).eps) + noise_gain * problem.noise_error
         self.round_off = precision * self.size
         # The rule of three, with one independent look for each burn-in's worth of time.
-        looks = levels[0].paths * max(1.0, ladder.window / ladder.burn_in)
+        looks = levels[0].paths * (1.0 if problem.when else max(1.0, ladder.window / ladder.burn_in))
         self.unseen = np.where(self.never_varied, 3 / looks * outputs.unseen_jump(self.value), 0)
 
         self.remembers_start = remembers_start(problem, start)
@@ -147,10 +147,10 @@ class ErrorBars:
         noise = np.sqrt((parts / self.counts[-2:, None]).sum(axis=0))
         return Term(np.abs(last) / 3 + np.abs(last - before / 3), noise, self.counts[-2:].min())
 
-    def _settle_term(self, ladder: Ladder, levels: list[Tally]) -> tuple[Term, list[Term]]:
-        """The bias of all levels from ending too soon, and each one's part."""
+    def _settle_term(self, ladder: Ladder, levels: list[Tally], settles: bool) -> tuple[Term, list[Term]]:
+        """The bias of all levels from ending too soon, and each one's part. At finite times there is none."""
         total, variance, parts = np.zeros_like(self.value), np.zeros_like(self.value), []
-        for number, level in enumerate(levels[1:], 1):
+        for number, level in enumerate(levels[1:] if settles else (), 1):
             weight = _MISSED_GAIN if ladder.is_cut(number + 1) else _LATER_GAIN
             gain = weight * level.late / level.count
             spread = weight**2 * level.variance_of(level.late, level.late_squares)

@@ -12,7 +12,8 @@ import jax
 import numpy as np
 
 from jaxrbm.errors import InputError, first_fault, real
-from jaxrbm.estimators import controller, migration
+from jaxrbm.estimators import controller, migration, transient
+from jaxrbm.estimators.horizon import Start, When
 from jaxrbm.estimators.job import Job
 from jaxrbm.estimators.ladder import AdaptiveMLMC
 from jaxrbm.estimators.levels import Run
@@ -26,7 +27,7 @@ from jaxrbm.execution.hosts import SharedCheckpoint
 from jaxrbm.functions.observable import Observable, takes_params, with_params
 from jaxrbm.identity import Identity
 from jaxrbm.model import blas
-from jaxrbm.model.arrays import as_array
+from jaxrbm.model.arrays import Numbers, as_array
 from jaxrbm.model.controlled import ControlledRBM
 from jaxrbm.model.labels import are_positions, is_pandas
 from jaxrbm.model.rbm import Model, as_rbm
@@ -80,10 +81,12 @@ def make_job(
 ) -> EitherJob:
     """The job of either method, by default for the means of f."""
     method, outputs = check_method(method), outputs or means(problem)
+    if problem.when:
+        transient.check_method(method)
     with blas.one_thread(problem.model.dim):
         if isinstance(method, RandomizedMLMC):
             return paper_job(problem, outputs, method, stratified=problem.differentiated)
-        estimator = TAILS if is_one_tail(problem) else controller.ADAPTIVE
+        estimator = transient.TRANSIENT if problem.when else TAILS if is_one_tail(problem) else controller.ADAPTIVE
         job = Job(problem, outputs, estimator, method, tolerance_for(problem.observable, rtol, atol))
         job.state.stage = "plain" if estimator is TAILS else "kept"
         return controller.begin(job)
@@ -94,6 +97,8 @@ def estimate(
     f: UserFunction | None = None,
     *,
     params: PyTree = None,
+    at: Numbers | None = None,
+    y0: Start | None = None,
     rtol: Accuracy = 0.01,
     atol: Accuracy = 0.0,
     seed: SeedLike = 0,
@@ -102,7 +107,7 @@ def estimate(
     checkpoint: FilePath | None = None,
     progress: bool | None = None,
 ) -> Result:
-    """Estimate E f(Y) in steady state, with a 95% interval.
+    """Estimate E f(Y) in steady state or at finite times, with a 95% interval.
 
     Args:
         model: an RBM, or a queueing network. A network's Y is the state of its Brownian model, and
@@ -110,6 +115,8 @@ def estimate(
         f: a JAX function of the state that returns an array or any pytree of arrays. Left out, it
             is the identity. A list or tuple of arrays of one shape counts as one array.
         params: the second argument of an `f(y, params)`. New floats in it compile nothing, as a new float in f does.
+        at: a time, or an array of times, which adds a first axis to the result. The model then need not be stable.
+        y0: the start for `at`, by default 0: a state, or states to draw from, such as a `sample`.
         rtol: the run ends when every half-width is at most `atol + rtol * |value|`. The paper's
             method has `epsilon` instead.
         atol: see `rtol`. Each is a number, or is shaped like f's result.
@@ -135,11 +142,14 @@ def estimate(
         rtol, atol = _by_name("rtol", rtol, names, 0.01), _by_name("atol", atol, names, 0.0)
 
     def run(form: Model) -> Result:
-        job = make_job(Problem(as_rbm(form), own_params(form, f), seed), method, rtol, atol)
+        rbm = as_rbm(form)
+        job = make_job(Problem(rbm, own_params(form, f), seed, when=When.of(form, rbm, at, y0)), method, rtol, atol)
         return _refinable(job, solve(job, (rtol, atol), max_seconds, checkpoint, progress), began)
 
     result = in_either_form(run, model)
     notes = (*result.notes, *state_notes(model))
+    if names and isinstance(result.settings.get("at"), list):
+        return dataclasses.replace(result, settings=result.settings | {"curves": list(names)}, notes=notes)
     return dataclasses.replace(result, labels=names or result.labels, notes=notes)
 
 

@@ -190,6 +190,13 @@ class Ladder:
         # Resampling would part the two paths, however well they had met.
         return Schedule(tuple(dataclasses.replace(phase, resampling=Resampling()) for phase in phases))
 
+    def draw_schedule(self) -> Schedule:
+        """One path, which burns in and then settles at each level's step in turn. Its last state is a draw."""
+        phases = self._burn(2 * self.burn_in, start=0)
+        for level in range(1, self.levels):
+            phases.append(self._phase(level, 1.5 * self.settles[level], phases[-1]))
+        return Schedule(tuple(phases))
+
     def schedule(self, level: int, controlled: bool = False) -> Schedule:
         # What a finer level's two paths keep of their common start all but cancels in their difference.
         phases = self._burn(self.burn_in / (2 if level else 1) + self.climb, start=0)

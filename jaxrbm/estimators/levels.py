@@ -37,7 +37,9 @@ def first_ladder(job: Run) -> Ladder:
     if not scales.settled:  # the job will give up after its first round, however long that is
         burn_in = min(burn_in, tuning.unsettled_steps * step)
     # A derivative's iterations start from nothing, and the residual must speak for them too.
-    is_plain = not (problem.differentiated or needs_pilot(problem.model)) and problem.model.upper is None
+    is_plain = (
+        not (problem.differentiated or problem.when or needs_pilot(problem.model)) and problem.model.upper is None
+    )
     warm = is_plain and method.iterations is None
     # A station that is too slow for a level has a bias there of about one over these steps.
     settle_steps = int(np.clip(2 ** np.round(np.log2(10 / job.state.accuracy)), *tuning.settle_steps))
@@ -97,7 +99,7 @@ def begin_again(job: Run, ladder: Ladder) -> None:
 
 def equip(job: Run, outputs: Outputs) -> tuple[Outputs, Sampler]:
     problem, ladder = job.problem, job.ladder
-    controlled = job.method.control_variates and ladder.ensemble is None and not ladder.narrow
+    controlled = job.method.control_variates and ladder.ensemble is None and not (ladder.narrow or problem.when)
     controlled = controlled and (problem.is_identity or problem.slopes is not None)
     if problem.differentiated:
         controlled = controlled and problem.observable.size <= job.tuning.most_controlled_outputs
@@ -124,7 +126,7 @@ def _fitted_controls(job: Run, sampler: Sampler) -> Controls:
 
 def kind(job: Run, number: int) -> Kind:
     if number == 0:
-        return Kind(job.ladder.start_schedule(), functools.partial(_tally_of_starts, job))
+        return Kind(job.ladder.start_schedule(), functools.partial(tally_of_starts, job))
     controlled = number == 1 and job.sampler.controlled
     on_host = controlled and job.sampler.inputs.controls is None
     tally = functools.partial(_tally_with_controls, job) if on_host else job.tally
@@ -137,7 +139,7 @@ def _tally_with_controls(job: Run, draws: Draws) -> Tally:
         return job.tally(draws)._replace(gram=controls.gram(job.problem, slopes, draws))
 
 
-def _tally_of_starts(job: Run, draws: Draws) -> Tally:
+def tally_of_starts(job: Run, draws: Draws) -> Tally:
     low, high = np.nan_to_num(draws.kept, nan=0, posinf=0, neginf=0)
     gap = np.abs(high - low)
     sums = {"gap": gap.sum(axis=1), "gap_squares": (gap**2).sum(axis=1), "height": np.abs(high).sum(axis=1)}
@@ -147,6 +149,8 @@ def _tally_of_starts(job: Run, draws: Draws) -> Tally:
 def least_paths(job: Run, level: int | None = None) -> int:
     """The fewest paths of a level, or of any kind."""
     least = max(job.outputs.least_samples * job.outputs.group, job.sampler.width)
+    if job.problem.when:  # a path is one look, where in steady state it is an average
+        least = max(least, job.tuning.least_looks)
     if level != 0 or job.ladder.narrow:
         return least
     return max(least, job.tuning.least_for_controls) * (3 if job.state.stage == "ensemble" else 1)

@@ -1,7 +1,6 @@
 """What a job tracks: how paths become samples of some outputs, and the accuracy that each of those needs."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -89,14 +88,21 @@ def means(problem: Problem) -> Outputs:
         size=lambda value, mean_size: np.maximum(np.abs(value), mean_size),
         allowed=lambda tolerance, value, size: flat(tolerance.atol) + flat(tolerance.rtol) * np.abs(value),
         allowed_at_zero=lambda tolerance, zero, size: np.where(zero, flat(tolerance.rtol) * size / 2, 0),
-        unseen_jump=functools.partial(_unseen_jump, problem),
+        unseen_jump=lambda value: _unseen_jump(problem, value) * may_vary(problem),
         name=name,
     )
 
 
+def may_vary(problem: Problem) -> WhichOutputs:
+    """All outputs but those at the time 0 from a single start."""
+    when, f = problem.when, problem.observable
+    return np.ones(f.size, bool) if when is None or len(when.states) > 1 else when.times[when.slots(f)] > 0
+
+
 def _unseen_jump(problem: Problem, value: PerOutput) -> PerOutput:
     if problem.is_identity:
-        return np.where(problem.pinned, 0, problem.scales.sizes)
+        is_still = problem.pinned & (problem.when is None)  # from a start above 0, such a station moves
+        return np.resize(np.where(is_still, 0, problem.scales.sizes), len(value))
     if not problem.observable.faces:
         return np.asarray(np.maximum(np.abs(value), 1))
     rates = np.outer(np.ones(problem.observable.faces), [0, push_scale(problem.scales)])

@@ -17,6 +17,7 @@ from jaxrbm.paths.schedule import RATIO, STRETCH, Phase, Resolution, Schedule
 from jaxrbm.shapes import Columns, PerStation
 
 Drift = Callable[[Columns], Columns]
+MakeSampler = Callable[[Columns], Sampler]  # of the states, from two starts
 
 _STEPS = (64, 2**15)  # the fewest and the most in a pilot run
 _RUNS = 14  # each twice as long as the last, or more
@@ -31,39 +32,15 @@ _SPREADS = 3  # from the mean to either start
 
 
 @dataclasses.dataclass(frozen=True)
-class Pilot:
-    """`sampler` makes the sampler of the states for two starts, and `drift` gives the drift at some states."""
+class Survey:
+    """What the host can tell of a model from its drift at some states."""
 
-    sampler: Callable[[Columns], Sampler]
     drift: Drift
     variance: PerStation
     upper: PerStation
     solve: Callable[[Columns], Columns]
 
-    def scales(self) -> Scales:
-        spread = self._first_spread()
-        mean = np.minimum(spread, self.upper / 2)
-        horizon, settled = 0.0, False
-        for _ in range(_RUNS):
-            scales = self._scales(mean, spread, horizon)
-            horizon = max(2 * horizon, 2 * scales.slowest)
-            step = min(scales.longest_step, max(scales.fastest, horizon / 1024) / 4)
-            if horizon / step > _STEPS[1]:
-                break
-            low, high = self._run(scales, max(horizon, _STEPS[0] * step), step)
-            if not np.isfinite([low, high]).all():
-                break
-            both = np.hstack([low, high])
-            earlier = spread
-            mean, spread = both.mean(axis=1), np.maximum(low.std(axis=1), high.std(axis=1))
-            spread = np.maximum(spread, 1e-6 * np.maximum(earlier, np.abs(mean)))
-            # The starts must have been far enough apart for their meeting to show anything.
-            if np.all((np.abs(high - low).mean(axis=1) <= _MET * spread) & (spread <= 2 * earlier)):
-                settled = True
-                break
-        return dataclasses.replace(self._scales(mean, spread, horizon), settled=settled)
-
-    def _first_spread(self) -> PerStation:
+    def first_spread(self) -> PerStation:
         """The distance at which a coordinate's drift overtakes its noise, within its box."""
         deviation = np.sqrt(np.where(self.variance > 0, self.variance, self.variance.max() or 1))
         trials = np.minimum(deviation[:, None] * np.geomspace(1e-8, 1e8, 65), self.upper[:, None])
@@ -78,7 +55,7 @@ class Pilot:
         found = overtaken.any(axis=1)
         return np.asarray(deviation * np.where(found, roots, roots[found].max() if found.any() else 1.0))
 
-    def _scales(self, mean: PerStation, spread: PerStation, horizon: float) -> Scales:
+    def scales_of(self, mean: PerStation, spread: PerStation, horizon: float) -> Scales:
         """The scales of stations that have this spread, as if each were exponential."""
         noisy = self.variance > 0
         slowest = float(np.max(4 * spread[noisy] ** 2 / self.variance[noisy], initial=0)) or max(horizon / 4, 1.0)
@@ -117,9 +94,34 @@ class Pilot:
             longest = step = step / 2
         return longest
 
-    def _run(self, scales: Scales, horizon: float, step: float) -> tuple[Columns, Columns]:
-        """The states after this time from the low start and from the high one."""
-        blocks, resolution = STRETCH * int(np.ceil(horizon / step / RATIO / STRETCH)), Resolution(step, _ITERATIONS)
-        schedule = Schedule((Phase(0, blocks, resolution, start=0), Phase(0, blocks, resolution, start=1, keep=0)))
-        (draws,) = draws_of(self.sampler(scales.starts), schedule, 0, [0])
-        return draws.kept[0], draws.last
+
+def pilot_scales(survey: Survey, sampler: MakeSampler) -> Scales:
+    spread = survey.first_spread()
+    mean = np.minimum(spread, survey.upper / 2)
+    horizon, settled = 0.0, False
+    for _ in range(_RUNS):
+        scales = survey.scales_of(mean, spread, horizon)
+        horizon = max(2 * horizon, 2 * scales.slowest)
+        step = min(scales.longest_step, max(scales.fastest, horizon / 1024) / 4)
+        if horizon / step > _STEPS[1]:
+            break
+        low, high = _run(sampler, scales, max(horizon, _STEPS[0] * step), step)
+        if not np.isfinite([low, high]).all():
+            break
+        both = np.hstack([low, high])
+        earlier = spread
+        mean, spread = both.mean(axis=1), np.maximum(low.std(axis=1), high.std(axis=1))
+        spread = np.maximum(spread, 1e-6 * np.maximum(earlier, np.abs(mean)))
+        # The starts must have been far enough apart for their meeting to show anything.
+        if np.all((np.abs(high - low).mean(axis=1) <= _MET * spread) & (spread <= 2 * earlier)):
+            settled = True
+            break
+    return dataclasses.replace(survey.scales_of(mean, spread, horizon), settled=settled)
+
+
+def _run(sampler: MakeSampler, scales: Scales, horizon: float, step: float) -> tuple[Columns, Columns]:
+    """The states after this time from the low start and from the high one."""
+    blocks, resolution = STRETCH * int(np.ceil(horizon / step / RATIO / STRETCH)), Resolution(step, _ITERATIONS)
+    schedule = Schedule((Phase(0, blocks, resolution, start=0), Phase(0, blocks, resolution, start=1, keep=0)))
+    (draws,) = draws_of(sampler(scales.starts), schedule, 0, [0])
+    return draws.kept[0], draws.last

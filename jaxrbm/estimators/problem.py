@@ -11,8 +11,9 @@ from jaxtyping import Float
 
 from jaxrbm.errors import InputError
 from jaxrbm.estimators.allocation import ratio
+from jaxrbm.estimators.horizon import Times, When, scales_until
 from jaxrbm.estimators.iterations import Convergence, damped
-from jaxrbm.estimators.pilot import Pilot
+from jaxrbm.estimators.pilot import Survey, pilot_scales
 from jaxrbm.estimators.smoothing import smoothing_width
 from jaxrbm.execution.batch import GROUP, Sampler
 from jaxrbm.execution.devices import device_strategy, quick_jit
@@ -22,7 +23,7 @@ from jaxrbm.functions.probes import identity_of
 from jaxrbm.identity import Identity, digest
 from jaxrbm.model.factors import SMALL
 from jaxrbm.model.matrices import LowRank, Matrix, Sparse
-from jaxrbm.model.rbm import RBM, faces_of, needs_pilot, polynomial_of, scales_of, stability_of
+from jaxrbm.model.rbm import RBM, faces_of, needs_pilot, polynomial_of, require_steady_state, scales_of, stability_of
 from jaxrbm.model.scales import Scales
 from jaxrbm.paths import dynamics, noise
 from jaxrbm.paths.martingales import Controls
@@ -45,6 +46,7 @@ class Problem:
     Args:
         differentiated: whether derivatives will be taken along the paths. An event is then smoothed.
         prepared: the model as the kernels read it, if the caller has that already.
+        when: the times and the starts, unless the steady state is asked for.
 
     Attributes:
         controls: the control variates that its samplers apply on the device, once some are fitted.
@@ -59,13 +61,18 @@ class Problem:
         *,
         differentiated: bool = False,
         prepared: dynamics.Dynamics | None = None,
+        when: When | None = None,
     ):
-        self.differentiated, self._prepared = differentiated, prepared
+        self.differentiated, self._prepared, self.when = differentiated, prepared, when
         self.model, self.stability = model, stability_of(model)
         self.seed = noise.host_seed(seed)
         self.strategy = device_strategy()
         self.f, self.is_identity = f, f is None
         self.observable = observable.trace(f, model.dim, model.dtype, params, faces=faces_of(model))
+        if when is None:
+            require_steady_state(model)
+        else:
+            self.observable = when.observing(self.observable)
         self.is_event = self.observable.dtype == bool or self.observable.has_margin
         if f is not None:
             # Only at 0, where every path starts, can f be tried without leaving the model's range.
@@ -97,17 +104,22 @@ class Problem:
 
     @functools.cached_property
     def scales(self) -> Scales:
-        if not needs_pilot(self.model):
+        if self.when is None and not needs_pilot(self.model):
             return scales_of(self.model)
-        host, states = jax.device_get(self.dynamics), Problem(self.model, None, noise.fold(self.seed, 0))
-
-        def drift(y: Columns) -> Columns:
-            return host.drift[:, None] + 0 * y if host.steering is None else self.evaluate(y, host.steering)
-
-        check_values(drift(np.zeros((self.model.dim, 1))), "at y = 0", name="drift")
+        variance = np.asarray(self.dynamics.variance, float)
+        check_values(self.drift(np.zeros((self.model.dim, 1))), "at y = 0", name="drift")
+        if self.when is not None:
+            return scales_until(self.when, self.model, variance, self.drift)
+        states = Problem(self.model, None, noise.fold(self.seed, 0))
         upper = np.full(self.model.dim, np.inf) if self.model.upper is None else np.asarray(self.model.upper, float)
         sampler = functools.partial(states.sampler, ordered=states.wants_order, controlled=True)
-        return Pilot(sampler, drift, np.asarray(host.variance, float), upper, self.stability.solve).scales()
+        return pilot_scales(Survey(self.drift, variance, upper, self.stability.solve), sampler)
+
+    def drift(self, y: Columns, times: Times | None = None, steering: Observable | None = None) -> Columns:
+        """The model's drift at these states, or that of another steering."""
+        if (steering := steering or self.dynamics.steering) is None:
+            return np.asarray(np.asarray(self.dynamics.drift)[:, None] + 0 * y)
+        return self.evaluate(y, steering, times[None] if times is not None and steering.faces else None)
 
     @property
     def is_monotone(self) -> bool:
@@ -163,7 +175,7 @@ class Problem:
     @functools.cached_property
     def stations_averaged(self) -> float:
         """Over how many stations f spreads its weight, in the output that spreads it least."""
-        if self.is_identity or self.observable.faces or self.model.dim < _MANY or self.slopes is None:
+        if self.is_identity or self.when or self.observable.faces or self.model.dim < _MANY or self.slopes is None:
             return 1.0
         weights = self.slopes * self.scales.sizes
         # Noise that a few factors drive does not average out, nor does an f that is far from linear.
@@ -196,6 +208,7 @@ class Problem:
             (self.scales.margins if warm else np.zeros(faces_of(self.model))).astype(dtype),  # type: ignore[arg-type]
             self.inverse if controlled or self.controls else None,
             controls=self.controls,
+            transient=self.when.for_kernels(self.observable) if self.when else None,
         )
         return Sampler(inputs, self.seed, self.width, controlled=controlled)
 
@@ -259,6 +272,8 @@ class Problem:
         """The job's identity under these settings. See `identity_of` for `probed`."""
         model = self.model
         parts = [_rounded(part) if isinstance(part, np.ndarray) else part for part in model_parts(model)]
+        if self.when is not None:
+            parts += [repr(self.when.jumps), self.when.at, _rounded(np.asarray(self.when.states))]
         identity = Identity(digest(self.seed, rounded_text(settings), *parts))
         for function in (model.steering, None if self.is_identity else self.observable):
             own = Identity("") if function is None else identity_of(function, model.dim, model.dtype, probed)

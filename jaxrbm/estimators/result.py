@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jaxrbm.errors import InputError, suggestion
 from jaxrbm.estimators.job import SomeJob
-from jaxrbm.functions.outputs import flattened
+from jaxrbm.functions.outputs import TreeLayout, flattened
 from jaxrbm.report import plots
-from jaxrbm.report.table import Report, Table
+from jaxrbm.report.table import ByColumn, Report, Table
 from jaxrbm.shapes import Accuracy, Document, PyTree, Stored
 
 if TYPE_CHECKING:
@@ -27,7 +28,7 @@ _SEQUENCE = "__sequence__"  # marks a list of branches in a stored tree, where a
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Result(Report):
-    """An estimate of steady-state expectations. The first five attributes are shaped like f's result.
+    """An estimate of expectations. The first five attributes are shaped like f's result.
 
     `result["weld"]` is the result for the one output with that label, such as a network's station.
 
@@ -115,8 +116,29 @@ class Result(Report):
 
     __iter__ = None  # else Python would iterate by `__getitem__`
 
+    @property
+    def _has_curves(self) -> bool:
+        """Whether each array of the value has the times as its first axis."""
+        at = self.settings.get("at")
+        return isinstance(at, list) and all(np.shape(x)[:1] == (len(at),) for x in jax.tree.leaves(self.value))
+
+    def _curves(self) -> tuple[np.ndarray, list[str], Float[np.ndarray, "numbers times outputs"]]:
+        times = np.array(self.settings["at"], float)
+        curves = np.array(
+            [
+                np.hstack([np.reshape(x, (len(times), -1)) for x in jax.tree.leaves(getattr(self, name))])
+                for name in NUMBERS
+            ]
+        )
+        names = TreeLayout.of(jax.tree.map(lambda x: x[0], self.value)).names
+        return times, list(self.settings.get("curves") or names), curves  # type: ignore[call-overload]
+
     def table(self) -> Table:
-        """A row for each output."""
+        """A row for each output, and at several times for each time."""
+        if self._has_curves and self.axis != "time":
+            times, names, curves = self._curves()
+            head: ByColumn = {"time": np.repeat(times, len(names)).tolist(), self.axis: names * len(times)}
+            return Table.of_columns(head | {name: curve.ravel().tolist() for name, curve in zip(NUMBERS, curves)})
         columns = {name: flattened(getattr(self, name)).tolist() for name in NUMBERS}
         if self.labels is None and not np.shape(self.value):
             return Table.of_columns(columns)
@@ -132,7 +154,10 @@ class Result(Report):
         return [*super().sections(), *([self.levels] if len(self.levels) else [])]
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        """Plot the values with their intervals, a histogram's density, or a tail with its band. Returns the axes."""
+        """Plot the values with their intervals, a histogram's density, or a tail or curves with their bands."""
+        if self._has_curves:
+            times, names, curves = self._curves()
+            return plots.curves(ax, times, {name: plots.Interval(*curves[:3, :, n]) for n, name in enumerate(names)})
         interval = plots.Interval(*map(flattened, (self.value, self.low, self.high)))
         if "edges" in self.settings:
             return plots.histogram(ax, np.array(self.settings["edges"], float), interval)
@@ -199,6 +224,8 @@ def result_of(job: SomeJob, cut: str | None, seconds: float) -> Result:
         row._asdict() | {name: getattr(row, name)[: f.size].reshape(f.shape)[()] for name in ("mean", "variance")}
         for row in summary.levels
     ]
+    is_one_curve = f.copies and f.layout is None and len(f.shape) == 1
+    times = tuple(problem.when.at.tolist()) if problem.when and is_one_curve else None
     return Result(
         value=value,
         low=low,
@@ -212,6 +239,6 @@ def result_of(job: SomeJob, cut: str | None, seconds: float) -> Result:
         gaussians=int(job.state.gaussians),
         seconds=seconds,
         settings=job.estimator.settings(job),
-        axis="station" if problem.is_identity else "output",
-        labels=f.layout.names if f.layout else None,
+        axis="time" if times else "station" if problem.is_identity else "output",
+        labels=times or (f.layout.names if f.layout else None),
     )

@@ -4,14 +4,13 @@ import math
 import warnings
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxrbm.errors import AccuracyWarning, InputError, real, suggestion, whole
+from jaxrbm.estimators.horizon import Start, check_states
 from jaxrbm.estimators.iterations import Convergence, damped, for_paths
-from jaxrbm.estimators.paper import check_start
 from jaxrbm.execution.devices import device_strategy
-from jaxrbm.model.arrays import Numbers, is_traced
+from jaxrbm.model.arrays import is_traced
 from jaxrbm.model.matrices import LowRank
 from jaxrbm.model.rbm import Model, as_rbm, faces_of, polynomial_of, scales_of, stability_of
 from jaxrbm.paths.dynamics import prepare
@@ -28,9 +27,9 @@ def simulate(
     *,
     horizon: float,
     step: float,
-    paths: int = 1,
+    paths: int | None = None,
     seed: SeedLike = 0,
-    y0: Numbers = 0.0,
+    y0: Start = 0.0,
     scheme: str = "bridge",
     iterations: int | None = None,
     every: int = 1,
@@ -40,8 +39,8 @@ def simulate(
     Args:
         horizon: the time to cover, rounded up to a whole number of stored points.
         step: the time step.
-        paths: how many. A path's noise depends on the seed and its index alone.
-        y0: the start, a number or one for each station.
+        paths: how many; by default one for each start. A path's noise depends on the seed and its index alone.
+        y0: the start: a number, a state, or a state for each path, such as a `sample`.
         scheme: "bridge" also reflects the dip within each step, and has far less bias. "grid" is the
             paper's step, for which Y is 0 wherever L grows.
         iterations: LCP iterations in a step. By default they are chosen from the model and doubled
@@ -60,8 +59,10 @@ def simulate(
     steps = every * max(1, math.ceil(real("horizon", horizon, above=0) / (step * every) * (1 - 1e-6)))
     if steps >= 2**31:
         raise InputError(f"horizon / step is {steps:.3g}, and a path can have at most 2^31 steps")
-    start = jnp.asarray(y0) if is_traced(y0) else check_start("y0", y0, rbm.dim).astype(rbm.dtype)
-    words, paths = seed_words(seed), whole("paths", paths)
+    start, words = check_states(y0, rbm, getattr(model, "names", None), in_box=False), seed_words(seed)
+    paths = len(start) if paths is None else whole("paths", paths)
+    if len(start) not in (1, paths):
+        raise InputError(f"y0 has {len(start)} states, and there are {paths} paths: give one state, or one for each")
 
     fitted = polynomial_of(rbm)
     is_known = not is_traced((rbm, start, words)) and not is_traced(dynamics := prepare(rbm, fitted=fitted))

@@ -20,6 +20,7 @@ class Tuning:
     rung_steps: int = 32  # at each coarser step before a short level. Two steps' worth of the last settle a station
     unsettled_steps: int = 256  # in the burn-in of a model that a pilot run never saw settle
     least_for_controls: int = 64  # paths of level 0: a fold's nine coefficients are fitted on three quarters of them
+    least_looks: int = 128  # paths of each level at finite times
     most_controlled_outputs: int = 16  # of a differentiated f. On the device, each costs a pass over the stations
     narrow_paths: int = 4  # of each level, for an average over very many stations, which is normal however few they are
     narrow_noise: float = 0.8  # the half-width that they give, times the root of the number of stations

@@ -16,7 +16,7 @@ from jaxrbm.files import matrices, writing
 from jaxrbm.files.spreadsheet import read_grid
 from jaxrbm.files.text import fields, known_key, parse, read_text
 from jaxrbm.files.workbooks import read_workbook
-from jaxrbm.model.rbm import RBM, arguments_of
+from jaxrbm.model.rbm import RBM, arguments_of, stability_of
 from jaxrbm.queues.building.products import station_records
 from jaxrbm.queues.models.network import Network
 from jaxrbm.queues.models.queues import Queues
@@ -46,6 +46,7 @@ _STORED: dict[str, tuple[type[Result | Analysis | SweepResult] | None, int]] = {
     "jaxrbm.gradient": (None, 1),  # these come back as dicts
     "jaxrbm.sensitivity": (None, 1),
     "jaxrbm.optimization": (None, 1),
+    "jaxrbm.sample": (None, 1),
 }
 
 
@@ -174,7 +175,8 @@ def _document_bytes(model: RBM | Queues, suffix: str) -> bytes:
     if isinstance(model, Shop) and suffix == ".npz":
         raise InputError("an .npz file cannot hold a shop; save it as .toml, .json, .csv or .xlsx")
     if isinstance(model, RBM) or suffix == ".npz":
-        document |= {name: matrices.write_numbers(x) for name, x in arguments_of(model).items() if x is not None}
+        given = {name: x for name, x in arguments_of(model).items() if x is not None and name != "steady"}
+        document |= {name: matrices.write_numbers(x) for name, x in given.items()}
     else:
         document |= writing.document_of(model)
     if suffix == ".npz":
@@ -193,6 +195,8 @@ def save(model: RBM | Queues, path: str | os.PathLike[str]) -> None:
             raise InputError(
                 f"save takes an RBM, a Network or a Shop, not {type(model).__name__}; results have to_json"
             )
+        if isinstance(model, RBM) and not model.steady and stability_of(model).fault:
+            raise InputError("a file holds only a model that has a steady state, and this one is unstable")
         if suffix == ".xlsm":
             raise InputError("workbooks are written as .xlsx")
         write_atomically(

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxrbm.errors import InputError
 from jaxrbm.functions import events, traces
@@ -33,7 +33,7 @@ class Pushes(NamedTuple):
 @functools.partial(
     jax.tree_util.register_dataclass,
     data_fields=["constants", "params", "width"],
-    meta_fields=["program", "layout", "faces", "weighs_pushes"],
+    meta_fields=["program", "layout", "faces", "weighs_pushes", "copies"],
 )
 @dataclasses.dataclass(frozen=True)
 class Observable:
@@ -45,6 +45,7 @@ class Observable:
         layout: if f returns a tree, where its leaves lie in the flat array that the program returns.
         faces: if f reads the rates of pushing, how many faces there are; else 0.
         weighs_pushes: False if what a push adds to f is known not to depend on the state, which is cheaper.
+        copies: if not 0, each array of f's result is repeated so often on a new first axis, once for each time.
     """
 
     program: Program
@@ -54,6 +55,24 @@ class Observable:
     layout: TreeLayout | None = None
     faces: int = 0
     weighs_pushes: bool = True
+    copies: int = 0
+
+    def repeated(self, copies: int) -> Observable:
+        layout = self.layout and dataclasses.replace(
+            self.layout, shapes=tuple((copies, *s) for s in self.layout.shapes)
+        )
+        return dataclasses.replace(self, copies=copies, layout=layout) if copies else self
+
+    @property
+    def _array_sizes(self) -> list[int]:
+        """Of the arrays in one copy of f's result."""
+        shapes = [self.shape] if self.layout is None else self.layout.shapes
+        return [math.prod(shape) // max(self.copies, 1) for shape in shapes]
+
+    @property
+    def copy_numbers(self) -> Int[np.ndarray, " outputs"]:
+        """The copy that each output belongs to."""
+        return np.concatenate([np.arange(max(self.copies, 1)).repeat(size) for size in self._array_sizes])
 
     def shaped(self, flat: np.ndarray) -> PyTree:
         """An array or a tree like f's result, from a number for each output."""
@@ -61,7 +80,10 @@ class Observable:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return tuple(self.program.output[0].shape)
+        own = tuple(self.program.output[0].shape)
+        if not self.copies:
+            return own
+        return (self.copies, *own) if self.layout is None else (self.copies * own[0],)
 
     @property
     def size(self) -> int:
@@ -84,6 +106,9 @@ class Observable:
 
     def _run(self, y: States, part: int) -> Values:
         values = jax.vmap(lambda state: jnp.ravel(self.program(self.constants, state, self.params)[part]), 1, 1)(y)
+        if self.copies:
+            arrays = jnp.split(values, np.cumsum(self._array_sizes)[:-1])
+            values = jnp.concatenate([jnp.tile(array, (self.copies, 1)) for array in arrays])
         return values.astype(y.dtype)
 
     def margins(self, y: States) -> Values:
@@ -101,7 +126,7 @@ class Observable:
         return self._run(y, 0)
 
 
-def _parameters(f: UserFunction | None) -> list[inspect.Parameter]:
+def parameters_of(f: UserFunction | None) -> list[inspect.Parameter]:
     try:
         return list(inspect.signature(f).parameters.values())  # type: ignore[arg-type]
     except (TypeError, ValueError):
@@ -141,13 +166,13 @@ def closed_over(f: UserFunction | None, params: PyTree) -> UserFunction | None:
 
 def reads_pushes(f: UserFunction | None) -> bool:
     f = f.f if isinstance(f, Bound) else f
-    return any(p.name == "pushes" and p.kind == p.KEYWORD_ONLY for p in _parameters(f))
+    return any(p.name == "pushes" and p.kind == p.KEYWORD_ONLY for p in parameters_of(f))
 
 
 def takes_params(f: UserFunction | None) -> bool:
     """Whether `f` needs a second positional argument."""
     positional = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
-    return sum(p.kind in positional and p.default is p.empty for p in _parameters(f)) >= 2
+    return sum(p.kind in positional and p.default is p.empty for p in parameters_of(f)) >= 2
 
 
 @functools.lru_cache(64)

@@ -14,13 +14,14 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Bool, Float
 
 from jaxrbm.errors import InputError
+from jaxrbm.estimators.horizon import check_states
 from jaxrbm.execution.devices import quick_jit
 from jaxrbm.functions.observable import reads_pushes, takes_params, trace
 from jaxrbm.functions.parameters import Split
 from jaxrbm.functions.program import Program
 from jaxrbm.identity import Identity, digest
 from jaxrbm.model.arrays import as_array, cast, common_dtype, is_traced
-from jaxrbm.model.matrices import Sparse, is_structured, structure
+from jaxrbm.model.matrices import Dense, Sparse, is_structured, structure
 from jaxrbm.model.polynomial_root import Polynomial
 from jaxrbm.model.rbm import RBM, Build, Model, as_rbm, faces_of, polynomial_of, stability_of
 from jaxrbm.paths.dynamics import Dynamics, dynamics_of
@@ -57,6 +58,7 @@ class Chain:
     Attributes:
         start: the parameters that were given, flat.
         split: their numbers from the rest. Wherever a method takes or gives `params`, it is the numbers alone.
+        y0: at finite times, the start as a function of the parameters, if it is one.
     """
 
     def __init__(self, build: Build | None, params: PyTree, whole_numbers: bool = True):
@@ -65,6 +67,7 @@ class Chain:
         if is_traced(params):
             raise InputError("this runs on the host; under jit, vmap or grad use jaxrbm.expectation")
         self._build = build
+        self.y0: UserFunction | None = None
         params = jax.tree.map(lambda x: Sparse.from_scipy(x) if scipy.sparse.issparse(x) else x, params)
         self.split = Split(params, whole_numbers)
         params = self.split.numbers
@@ -148,7 +151,13 @@ class Chain:
         return True
 
     def _dynamics(self, params: object, fitted: Polynomial | None) -> Dynamics:
-        return dynamics_of(as_rbm(self.build(params)), differentiable=True, fitted=fitted)
+        model = as_rbm(self.build(params))
+        dynamics = dynamics_of(model, differentiable=True, fitted=fitted)
+        return dynamics if self.y0 is None else dynamics._replace(start=jnp.asarray(self.states(params, model)))
+
+    def states(self, params: object, model: RBM) -> Dense:
+        assert self.y0 is not None
+        return check_states(self.y0(self.split.joined(params)), model)
 
     def dynamics(self, params: object, fitted: Polynomial | None) -> Dynamics:
         """The kernels' inputs, by the function that `pullback` differentiates."""

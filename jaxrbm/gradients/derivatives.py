@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxrbm.errors import InputError, first_fault
-from jaxrbm.estimators.outputs import Outputs, Sampled, Tolerance, means
+from jaxrbm.estimators.horizon import When
+from jaxrbm.estimators.outputs import Outputs, Sampled, Tolerance, may_vary, means
 from jaxrbm.estimators.problem import Problem
 from jaxrbm.execution.batch import GROUP, Draws, Sampler
 from jaxrbm.gradients.chain import Chain
@@ -38,13 +39,14 @@ class Derivatives:
         f: UserFunction | None,
         seed: SeedLike,
         cotangents: Float[np.ndarray, "cotangents outputs"] | None = None,
+        when: When | None = None,
     ):
         self.chain, self.point = chain, point
         self.params, model = chain.at(point)
         self.fitted = polynomial_of(model)
         # What a drift captures is traced differently inside `build`, and the chain rule needs it as there.
-        prepared = None if model.steering is None else chain.dynamics(self.params, self.fitted)
-        self.problem = Problem(model, f, seed, self.params, differentiated=True, prepared=prepared)
+        prepared = None if model.steering is None and chain.y0 is None else chain.dynamics(self.params, self.fitted)
+        self.problem = Problem(model, f, seed, self.params, differentiated=True, prepared=prepared, when=when)
         self._means = means(self.problem)
         self.values = self._means.count
         rows = self.values if cotangents is None else len(cotangents)
@@ -64,7 +66,7 @@ class Derivatives:
             size=self._size,
             allowed=self._allowed,
             allowed_at_zero=self._allowed_at_zero,
-            unseen_jump=lambda value: self._join(self._means.unseen_jump(value[: self.values]), 0),
+            unseen_jump=self._unseen_jump,
             name=self._name,
             equip=self._equip,
             group=GROUP,
@@ -127,6 +129,15 @@ class Derivatives:
     def _size(self, value: PerOutput, mean_size: PerOutput) -> PerOutput:
         largest = np.abs(self.rows(value)).max(axis=1, keepdims=True, where=~self.one_sided, initial=0)
         return self._join(self._means.size(value, mean_size)[: self.values], largest)
+
+    def _unseen_jump(self, value: PerOutput) -> PerOutput:
+        """At finite times all paths may have one derivative, until one of them meets a face, or fails to."""
+        of_values = self._means.unseen_jump(value[: self.values])
+        if self.problem.when is None:
+            return self._join(of_values, 0)
+        largest = np.abs(self.rows(value)).max(axis=1)
+        slope = np.where(largest > 0, largest, of_values / (np.abs(self.point).max() or 1))
+        return self._join(of_values, (slope * may_vary(self.problem))[:, None])
 
     def _allowed(self, tolerance: Tolerance, value: PerOutput, size: PerOutput) -> PerOutput:
         unbounded = self._join(0, np.where(self.one_sided, np.inf, 0))

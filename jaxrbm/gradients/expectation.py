@@ -15,15 +15,16 @@ from jaxtyping import Float, UInt32
 
 from jaxrbm.errors import AccuracyWarning, InputError
 from jaxrbm.estimators.estimate import own_params
+from jaxrbm.estimators.horizon import Start, When, check_times
 from jaxrbm.estimators.problem import mean_jacobian, states_between
 from jaxrbm.execution.devices import Strategy, device_strategy
 from jaxrbm.functions.observable import Observable, trace
 from jaxrbm.gradients import jumps
 from jaxrbm.gradients.plan import Origin, Plan, PlannedLevel, Recipe, TimeScales
-from jaxrbm.model.arrays import cast, is_traced
+from jaxrbm.model.arrays import Numbers, cast, is_traced
 from jaxrbm.model.matrices import LowRank, Sparse
 from jaxrbm.model.polynomial_root import PolynomialRoot
-from jaxrbm.model.rbm import RBM, Model, as_rbm, faces_of, needs_pilot, scales_of
+from jaxrbm.model.rbm import RBM, Model, as_rbm, faces_of, needs_pilot, require_steady_state, scales_of
 from jaxrbm.paths import noise
 from jaxrbm.paths.dynamics import Dynamics, dynamics_of, inverse_reflection
 from jaxrbm.paths.guards import once_differentiable
@@ -31,12 +32,13 @@ from jaxrbm.paths.kernels import Kernel
 from jaxrbm.paths.loops import varying_with
 from jaxrbm.paths.martingales import margins_near
 from jaxrbm.paths.order import order_of
-from jaxrbm.paths.walker import Inputs
+from jaxrbm.paths.walker import Inputs, Transient
 from jaxrbm.shapes import Flag, PyTree, UserFunction
 
 _STORED_NUMBERS = 2**26  # that reverse mode may keep for all batches of a level at once
 _FAR = 2.0  # the factor on a time scale beyond which a plan's burn-in or last step cannot be trusted
 _FAR_BY_SPREAD = 3.0  # the same where the scales come from the spread of paths, which is noisy
+_BIAS_ERRORS = 4.0  # standard errors, beyond which the last level at finite times shows a step that is too long
 _ROOT_DEFECT = 5e-3
 _MARGIN_TURNS = 64
 
@@ -56,12 +58,20 @@ class Expectation(NamedTuple):
 
 
 def expectation(
-    model: Model, f: UserFunction | None, plan: Plan, key: noise.SeedLike, *, full_output: bool = False
+    model: Model,
+    f: UserFunction | None,
+    plan: Plan,
+    key: noise.SeedLike,
+    *,
+    at: Numbers | None = None,
+    y0: Start | None = None,
+    full_output: bool = False,
 ) -> PyTree:
     """E f(Y) by a fixed plan. Pure: use it under jit, vmap, shard_map, grad and jvp.
 
     `f` may close over traced values. With `full_output` the result is an `Expectation`: plan again once its
     `in_reach` is false. A concrete model that is far from the plan's also gives an `AccuracyWarning`.
+    `at` and `y0` are by default the plan's. `at` must be, and `y0` may be another start, traced or not.
     Second derivatives are refused. So is the derivative of a jump, which is NaN if only the run can show the jump.
 
     Examples:
@@ -75,32 +85,50 @@ def expectation(
         raise InputError(f"plan must come from jaxrbm.plan, not be {type(plan).__name__}")
     rbm, recipe = as_rbm(model), plan._recipe
     observable = trace(own_params(model, f), rbm.dim, rbm.dtype, faces=faces_of(rbm))
+    when = _when(model, rbm, recipe.origin, at, y0)
+    observable = when.observing(observable) if when else observable
     if (rbm.dim, observable.shape) != (len(recipe.start), recipe.shape):
         raise InputError(
             f"the plan is for d = {len(recipe.start)} and an f of shape {recipe.shape}, "
             f"not d = {rbm.dim} and shape {observable.shape}"
         )
-    is_known = not is_traced(rbm) and not needs_pilot(rbm)
+    is_known = when is None and not is_traced(rbm) and not needs_pilot(rbm)
     if is_known and (factor := recipe.scales.distance(TimeScales.of(scales_of(rbm)))) > _FAR:
         message = f"this model's time scales are {factor:.3g} times off its plan's, so the result may be far off"
         warnings.warn(f"{message}. Make a plan for this model.", AccuracyWarning, stacklevel=2)
     if observable.has_margin and recipe.smoothing is not None:
         observable = dataclasses.replace(observable, width=np.array(recipe.smoothing, rbm.dtype))
-    rbm, observable = once_differentiable((rbm, observable))
+    transient = when.for_kernels(observable) if when else None
+    rbm, observable, transient = once_differentiable((rbm, observable, transient))
     value, stderr, in_reach = _expectation(
-        rbm, observable, noise.seed_words(key), recipe, device_strategy(), full_output
+        rbm, observable, transient, noise.seed_words(key), recipe, device_strategy(), full_output
     )
     suspects = [g for g in (observable, rbm.steering) if g is not None and (jumps.is_stepped(g) or jumps.may_jump(g))]
     if suspects:
         # Through this 0, a NaN reaches even the numbers that f reads only in its jump.
         floats = [
-            x for x in jax.tree.leaves((rbm, observable)) if is_traced(x) and jnp.issubdtype(x.dtype, jnp.floating)
+            x
+            for x in jax.tree.leaves((rbm, observable, transient))
+            if is_traced(x) and jnp.issubdtype(x.dtype, jnp.floating)
         ]
         value = _unless_it_jumps(
             recipe, value + sum(0 * jnp.tanh(x).sum().astype(value.dtype) for x in floats), suspects
         )
     value, stderr = (x if observable.layout is None else observable.layout.unflatten(x) for x in (value, stderr))
     return Expectation(value, stderr, in_reach) if full_output else value
+
+
+def _when(model: Model, rbm: RBM, origin: Origin | None, at: Numbers | None, y0: Start | None) -> When | None:
+    planned = None if origin is None else origin.at
+    if at is not None:
+        times = check_times(at)
+        if planned is None or times.shape != planned.shape or not np.allclose(times, planned, rtol=1e-6, atol=0):
+            purpose = "the steady state" if planned is None else f"at={planned.tolist()}"
+            raise InputError(f"the plan is for {purpose}: make one for these times, with plan(..., at=)")
+    if origin is None or planned is None:
+        require_steady_state(rbm)
+        return When.of(model, rbm, None, y0)
+    return When.of(model, rbm, planned, origin.y0 if y0 is None else y0)
 
 
 def _starts(recipe: Recipe) -> Float[np.ndarray, "2 d"]:
@@ -138,17 +166,23 @@ class _Sums(NamedTuple):
     states: Float[Array, "2 d"]
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4, 5))
+@functools.partial(jax.jit, static_argnums=(4, 5, 6))
 def _expectation(
-    model: RBM, f: Observable, words: UInt32[Array, "2"], recipe: Recipe, strategy: Strategy, judged: bool
+    model: RBM,
+    f: Observable,
+    transient: Transient | None,
+    words: UInt32[Array, "2"],
+    recipe: Recipe,
+    strategy: Strategy,
+    judged: bool,
 ) -> tuple[Array, Array, Flag]:
-    model, f, words = varying_with((model, f, words), (model, f, words))
+    model, f, transient, words = varying_with(given := (model, f, transient, words), given)
     is_sparse = any(isinstance(x, Sparse) for x in (model.covariance, model.factor))
     fitted = cast(recipe.origin.fitted, model.dtype) if recipe.origin and is_sparse else None
     dynamics, order = dynamics_of(model, True, fitted), None
     if recipe.tour is not None and not isinstance(dynamics.spill, LowRank):
         order = order_of(dynamics.spill, recipe.tour, values_known=False)
-    inputs = Inputs(dynamics, f, jnp.asarray(_starts(recipe).astype(model.dtype)), order)
+    inputs = Inputs(dynamics, f, jnp.asarray(_starts(recipe).astype(model.dtype)), order, transient=transient)
     if recipe.origin is not None:
         inputs = _with_controls(inputs, recipe.origin, words)
     levels = [(level, _level_means(level, inputs, words, n, strategy)) for n, level in enumerate(recipe.levels)]
@@ -157,7 +191,10 @@ def _expectation(
     if fitted is not None and isinstance(dynamics.factor, PolynomialRoot):  # no value is better than another model's
         value *= jnp.where(lax.stop_gradient(dynamics.factor).defect(fitted) <= _ROOT_DEFECT, 1, jnp.nan)
     stderr = jnp.sqrt(lax.stop_gradient(variance))
-    in_reach = judged and _in_reach(*lax.stop_gradient((dynamics, _variance(levels[0][1].states))), recipe.origin)
+    if transient is None:
+        in_reach = judged and _in_reach(*lax.stop_gradient((dynamics, _variance(levels[0][1].states))), recipe.origin)
+    else:  # the last level shows the step's bias, which should be lost in the noise
+        in_reach = jnp.all(jnp.abs(levels[-1][1].values[0]) <= _BIAS_ERRORS * stderr + 1e-5 * jnp.abs(value))
     return jnp.reshape(value, f.shape), stderr.reshape(f.shape), in_reach & jnp.isfinite(value).all()
 
 

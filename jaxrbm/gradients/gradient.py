@@ -1,4 +1,4 @@
-"""The gradient of a steady-state expectation, with an interval for each component."""
+"""The gradient of an expectation, with an interval for each component."""
 
 from __future__ import annotations
 
@@ -13,6 +13,8 @@ from jaxtyping import Float
 
 from jaxrbm.errors import InputError, first_fault
 from jaxrbm.estimators.estimate import FilePath, Method, check_seconds, estimate, make_job, solve, state_notes
+from jaxrbm.estimators.horizon import Start, When
+from jaxrbm.estimators.outputs import may_vary
 from jaxrbm.estimators.problem import Problem
 from jaxrbm.estimators.result import Result, result_of
 from jaxrbm.functions.observable import reads_pushes, takes_params, with_params
@@ -20,9 +22,10 @@ from jaxrbm.functions.outputs import flattened
 from jaxrbm.functions.parameters import Split
 from jaxrbm.gradients.chain import Chain
 from jaxrbm.gradients.derivatives import Derivatives
-from jaxrbm.gradients.jumps import JUMP_MESSAGE, has_jump
+from jaxrbm.gradients.jumps import JUMP_MESSAGE, has_jump, refuse_moving_jumps
 from jaxrbm.gradients.plan import Plan, recipe_of
 from jaxrbm.gradients.self_check import disagreement
+from jaxrbm.model.arrays import Numbers
 from jaxrbm.model.controlled import ControlledRBM
 from jaxrbm.model.rbm import Build, Frozen, Model
 from jaxrbm.paths.noise import SeedLike
@@ -111,6 +114,17 @@ def arguments(
     return chain, chain.with_numbers(f)
 
 
+def _when(chain: Chain, at: Numbers | None, y0: Start | UserFunction | None) -> When | None:
+    """A start that is a function of the parameters becomes part of the chain."""
+    if at is None and y0 is None:
+        return None
+    params, model = chain.at(chain.start)
+    if callable(y0):
+        chain.y0 = y0
+        y0 = chain.states(params, model)
+    return When.of(chain.build(params), model, at, y0)
+
+
 def _refuse_rare(problem: Problem, f: UserFunction | None, max_seconds: float | None) -> None:
     """Refuse the gradient of a probability that plain paths would take too long to see."""
     hits = (problem.margins(problem.typical_states(_TRIED_STATES)) > 0).sum(axis=1)
@@ -131,6 +145,8 @@ def gradient(
     params: PyTree = None,
     f: UserFunction | None = None,
     *,
+    at: Numbers | None = None,
+    y0: Start | UserFunction | None = None,
     rtol: Accuracy = 0.02,
     atol: Accuracy = 0.0,
     seed: SeedLike = 0,
@@ -146,6 +162,7 @@ def gradient(
             entries, call `gradient(model, f)`.
         params: any pytree. What is no number is static, and has None for its gradient.
         f: `f(y)` or `f(y, params)`. It is continuous, or it is a comparison such as `y.sum() > 5`.
+        y0: the start for `at`. To differentiate by it, give it as a function of `params`.
         rtol: each half-width must be at most `atol` plus `rtol` times the largest component.
         atol: see `rtol`. Each is a number, or is shaped like f's result.
 
@@ -159,12 +176,15 @@ def gradient(
     """
     began = time.monotonic()
     chain, f = arguments(build, params, f)
-    derivatives = Derivatives(chain, chain.start, f, seed)
+    derivatives = Derivatives(chain, chain.start, f, seed, when=_when(chain, at, y0))
     problem, point = derivatives.problem, derivatives.params
     if has_jump(problem):
         raise InputError(JUMP_MESSAGE)
+    if problem.when and problem.scales.jumps:
+        moves = np.random.default_rng(0).uniform(0.005, 0.01, len(chain.start)) * np.where(chain.start, chain.start, 1)
+        refuse_moving_jumps(problem, chain.dynamics(chain.params(chain.start + moves), derivatives.fitted).steering)
     job = make_job(problem, method, rtol, atol, derivatives.outputs())
-    if problem.observable.width is not None and not np.any(flattened(atol)):
+    if problem.observable.width is not None and not problem.when and not np.any(flattened(atol)):
         _refuse_rare(problem, with_params(f, point), check_seconds(max_seconds))
     derivatives.one_sided = chain.one_sided(point, problem.model, problem.dynamics)
     cut = solve(job, (rtol, atol), max_seconds, checkpoint, progress, ("gradient", derivatives.identity))
@@ -173,6 +193,7 @@ def gradient(
     result, summary = result_of(job, cut, time.monotonic() - began), job.summary()
     value, low, high, stderr = (derivatives.rows(x) for x in (summary.value, *summary.bounds, summary.stderr))
     unseen = problem.is_event & (summary.stderr[: derivatives.values, None] == 0) & ~value.any(axis=1, keepdims=True)
+    unseen &= may_vary(problem)[:, None]
     unbounded = derivatives.one_sided | unseen
     columns = np.array([value, np.where(unbounded, -np.inf, low), np.where(unbounded, np.inf, high), stderr])
     reasons = [result.reason] if result.reason else ["the event was never seen"] if unseen.any() else []

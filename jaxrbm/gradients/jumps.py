@@ -1,9 +1,13 @@
 """Finds jumps in f. A path's derivative cannot see one, so its gradient would be silently wrong."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrbm.errors import InputError
+from jaxrbm.estimators.horizon import course_of
 from jaxrbm.estimators.problem import Problem
 from jaxrbm.execution.devices import quick_jit
 from jaxrbm.functions.observable import Observable
@@ -100,3 +104,16 @@ def has_jump(problem: Problem) -> bool:
             if is_stepped(f) or _jumps_on(f, walk):
                 return True
     return False
+
+
+def refuse_moving_jumps(problem: Problem, moved: Observable | None) -> None:
+    """`moved` is the drift at other parameters. A path's derivative cannot see a jump move in time."""
+    assert problem.when is not None
+    scales, horizon = problem.scales, problem.when.horizon
+    others = np.array(course_of(functools.partial(problem.drift, steering=moved), scales.starts[1], horizon).jumps)
+    for jump in others:
+        if scales.jumps and np.abs(np.array(scales.jumps) - jump).min() > 1e-5 * horizon:
+            raise InputError(
+                f"the drift has a jump near the time {jump:.3g} that moves with the parameters, which the derivative "
+                "of a path misses. Make it continuous, for example with jax.nn.sigmoid."
+            )

@@ -13,11 +13,13 @@ from jaxtyping import Float
 from jaxrbm.errors import AccuracyWarning
 from jaxrbm.estimators.errorbars import level_weights
 from jaxrbm.estimators.estimate import Method, check_seconds, make_job, own_params
+from jaxrbm.estimators.horizon import Start, When
 from jaxrbm.estimators.job import SomeJob
 from jaxrbm.estimators.problem import Problem
 from jaxrbm.execution.batch import GROUP
 from jaxrbm.execution.driver import drive
 from jaxrbm.identity import digest
+from jaxrbm.model.arrays import Numbers
 from jaxrbm.model.matrices import Matrix, is_structured
 from jaxrbm.model.polynomial_root import Polynomial, root_polynomial
 from jaxrbm.model.rbm import Model, as_rbm, needs_pilot, polynomial_of
@@ -69,6 +71,7 @@ class Origin:
         controls, inverse: the control variates.
         slopes: of the f that they were fitted to, at 8 states between the starts.
         fitted: the root of a sparse covariance, with room for its correlations to move.
+        at, y0: the times and the starts, unless the plan is for the steady state.
     """
 
     starts: Float[np.ndarray, "2 d"]
@@ -78,6 +81,8 @@ class Origin:
     inverse: Matrix | None
     slopes: Float[np.ndarray, "outputs d"] | None
     fitted: Polynomial | None
+    at: Float[np.ndarray, "*times"] | None = None
+    y0: Float[np.ndarray, "states d"] | None = None
 
     @classmethod
     def of(cls, problem: Problem) -> "Origin":
@@ -89,9 +94,9 @@ class Origin:
         fitted = polynomial_of(model) and (
             root_polynomial(model.covariance, model.factor, _ROOM) or polynomial_of(model)
         )
-        return cls(
-            scales.starts, times, margins, controls, controls and jax.device_get(problem.inverse), slopes, fitted
-        )
+        inverse, when = controls and jax.device_get(problem.inverse), problem.when
+        finite = () if when is None else (when.at, np.asarray(when.states))
+        return cls(scales.starts, times, margins, controls, inverse, slopes, fitted, *finite)
 
     @functools.cached_property
     def _digest(self) -> str:
@@ -185,6 +190,8 @@ def plan(
     model: Model,
     f: UserFunction | None = None,
     *,
+    at: Numbers | None = None,
+    y0: Start | None = None,
     rtol: Accuracy = 0.02,
     atol: Accuracy = 0.0,
     seed: noise.SeedLike = 0,
@@ -197,7 +204,9 @@ def plan(
     It runs on the host, costs about one estimate, and takes the arguments of `estimate`. The tolerance
     is for the value: for a plan sized to a gradient's accuracy, take `gradient(...).plan`.
     """
-    job = make_job(Problem(as_rbm(model), own_params(model, f), seed, differentiated=True), method, rtol, atol)
+    rbm = as_rbm(model)
+    problem = Problem(rbm, own_params(model, f), seed, differentiated=True, when=When.of(model, rbm, at, y0))
+    job = make_job(problem, method, rtol, atol)
     cut = drive(job, check_seconds(max_seconds), progress)
     reason = job.reason if job.done else str(cut)
     if reason:

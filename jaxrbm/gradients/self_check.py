@@ -11,7 +11,7 @@ from jaxrbm.execution.batch import GROUP, Sampler
 from jaxrbm.execution.runner import draws_of
 from jaxrbm.gradients.derivatives import Derivatives, Rows
 from jaxrbm.paths.kernels import Differentiable
-from jaxrbm.paths.schedule import STRETCH, Resolution, Schedule
+from jaxrbm.paths.schedule import STRETCH, Phase, Resolution, Schedule
 from jaxrbm.shapes import Columns, Parameters, PerOutput
 
 _STREAM = 2**31 + 1  # of noise that no level uses
@@ -35,6 +35,13 @@ def _direction(derivatives: Derivatives, slopes: Rows, size: PerOutput, sampler:
 def _short_schedule(job: SomeJob) -> Schedule:
     """The first level with a third of its window, the smoothing of the last level, and iterations for a new route."""
     schedule, last = job.kind(job.estimator.first_level).schedule, job.kind(len(job.state.samples) - 1).schedule
+    if job.problem.when:  # every phase is observed, and the last level has as many
+
+        def sharpened(phase: Phase, finest: Phase) -> Phase:
+            fine = Resolution(phase.fine.step, max(phase.fine.iterations, 3), finest.fine.softness)
+            return dataclasses.replace(phase, fine=fine)
+
+        return Schedule(tuple(map(sharpened, schedule.phases, last.phases)))
     *before, window = schedule.phases
     count = window.count if schedule.grid else STRETCH * math.ceil(window.count / STRETCH / 3)
     fine = Resolution(window.fine.step, max(window.fine.iterations, 3), last.phases[-1].fine.softness)

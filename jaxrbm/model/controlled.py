@@ -10,13 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxrbm.errors import InputError
-from jaxrbm.functions.observable import Observable, trace
+from jaxrbm.errors import InputError, real
+from jaxrbm.functions.observable import Observable, Pushes, parameters_of, trace
 from jaxrbm.functions.parameters import Split
 from jaxrbm.model.arrays import MatrixLike, Numbers, as_matrix, cast, common_dtype, is_traced
 from jaxrbm.model.matrices import Matrix
 from jaxrbm.model.rbm import RBM, Frozen, arguments_of, unchecked
 from jaxrbm.shapes import PyTree, UserFunction
+
+
+def _reads_time(drift: UserFunction) -> bool:
+    """A `t` with a default is the user's own constant, as in `lambda y, params, t=threshold: ...`."""
+    return any(p.name == "t" and p.default is p.empty for p in parameters_of(drift)[2:])
 
 
 class ControlledRBM(Frozen):
@@ -27,7 +32,9 @@ class ControlledRBM(Frozen):
 
     Args:
         drift: a JAX function from the state, of shape (d,), and `params` to an array of shape (d,).
+            As `drift(y, params, *, t)` it depends on time too, and the model has answers only at finite times.
         params: any pytree, such as an Equinox module. What is no number is static.
+        jumps: the times at which such a drift jumps. No step crosses one.
 
     The other arguments are those of `RBM`.
 
@@ -38,7 +45,7 @@ class ControlledRBM(Frozen):
     """
 
     _fields = ("params", "covariance", "reflection", "factor", "upper", "upper_reflection")
-    _static = ("drift",)
+    _static = ("drift", "jumps")
     drift: Callable[..., ArrayLike]
     params: PyTree
     covariance: Matrix | None
@@ -46,6 +53,7 @@ class ControlledRBM(Frozen):
     factor: Matrix | None
     upper: jax.Array | None
     upper_reflection: Matrix | None
+    jumps: tuple[float, ...] = ()
 
     def __init__(
         self,
@@ -57,6 +65,7 @@ class ControlledRBM(Frozen):
         factor: MatrixLike | None = None,
         upper: Numbers | None = None,
         upper_reflection: MatrixLike | None = None,
+        jumps: Numbers = (),
     ):
         if not callable(drift):
             raise InputError(f"drift must be a function drift(y, params), not {drift!r}. For a constant, use RBM.")
@@ -66,6 +75,11 @@ class ControlledRBM(Frozen):
         still = np.zeros(as_matrix("covariance", noise).shape[:1], common_dtype(covariance, reflection, factor, params))
         matrices = unchecked(still, covariance, reflection, factor, upper, upper_reflection)
         vars(self).update({name: matrices[name] for name in self._fields[1:]}, drift=drift, params=params)
+        vars(self)["jumps"] = tuple(
+            real("each of jumps", time, at_least=0) for time in np.ravel(np.asarray(jumps)).tolist()
+        )
+        if self.jumps and not _reads_time(drift):
+            raise InputError("jumps= is given, but the drift does not depend on time: write drift(y, params, *, t)")
         if not is_traced(self):
             self.to_rbm()
 
@@ -93,21 +107,25 @@ class ControlledRBM(Frozen):
         steering = dataclasses.replace(
             steering, **cast({"constants": steering.constants, "params": steering.params}, dtype)
         )
-        matrices = {name: value for name, value in arguments_of(self).items() if name not in ("drift", "params")}
+        matrices = {name: value for name, value in arguments_of(self).items() if name not in (*self._static, "params")}
         return RBM(np.zeros(d, dtype), **matrices, steering=steering)
 
     def _with_params(self, params: object) -> ControlledRBM:
         """`replace` without its checks, which `to_rbm` makes again."""
-        return self._unflatten((self.drift,), [params, *(getattr(self, name) for name in self._fields[1:])])
+        return self._unflatten((self.drift, self.jumps), [params, *(getattr(self, name) for name in self._fields[1:])])
 
     def _steering(self, split: Split) -> Observable:
-        def full(y: jax.Array, numbers: tuple[object]) -> jax.Array:
-            drift = jnp.asarray(self.drift(y, split.joined(numbers[0])))
+        def full(y: jax.Array, numbers: tuple[object], **time: jax.Array) -> jax.Array:
+            drift = jnp.asarray(self.drift(y, split.joined(numbers[0]), **time))
             if drift.shape not in ((), y.shape):
                 raise InputError(f"it must return shape {y.shape}, not {drift.shape}")
             return jnp.broadcast_to(drift, y.shape)
 
-        return trace(full, self.dim, self.dtype, (split.numbers,), name="drift")
+        def timed(y: jax.Array, numbers: tuple[object], *, pushes: Pushes) -> jax.Array:
+            return full(y, numbers, t=pushes.lower[0])
+
+        function: UserFunction = timed if _reads_time(self.drift) else full
+        return trace(function, self.dim, self.dtype, (split.numbers,), faces=1, name="drift")
 
     def __repr__(self) -> str:
         return (

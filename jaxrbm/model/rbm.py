@@ -31,11 +31,13 @@ class Stability(NamedTuple):
         margins: -R^-1 mu. They are 1 where they say nothing: in a box, or if the drift depends on the state.
         solve: applies the inverse of R scaled to a unit diagonal.
         kind: None for an M-matrix, and else what `reflections.classify` found.
+        fault: why a model that need not have a steady state has none. Its margins are then 1.
     """
 
     margins: PerStation
     solve: linear.Solver
     kind: str | None = None
+    fault: str = ""
 
 
 class Frozen:
@@ -95,7 +97,9 @@ class RBM(Frozen):
         upper_reflection: U, by default -I, which loses what arrives at a full station. Column j is
             the direction of the push at Y_j = b_j.
         names: of the coordinates, by default the labels of any Series or DataFrame.
-        steering: a drift that depends on the state, as `ControlledRBM` supplies it.
+        steering: a drift that depends on the state, as `ControlledRBM` supplies it. If it depends on time
+            too, it reads that as the rate of one further face.
+        steady: False allows an unstable model, for use at finite times.
 
     Examples:
         >>> tandem = RBM(drift=[-1, 0], covariance=[[1, 0], [0, 1]], reflection=[[1, 0], [-1, 1]])
@@ -104,7 +108,7 @@ class RBM(Frozen):
     """
 
     _fields = ("drift", "covariance", "reflection", "factor", "upper", "upper_reflection", "steering")
-    _static = ("names",)
+    _static = ("names", "steady")
     drift: Float[Array, " d"]
     covariance: Matrix | None
     reflection: Matrix
@@ -113,6 +117,7 @@ class RBM(Frozen):
     upper_reflection: Matrix | None = None
     steering: Observable | None = None
     names: tuple[str, ...] | None = None
+    steady: bool = True
 
     def __init__(
         self,
@@ -125,10 +130,11 @@ class RBM(Frozen):
         upper_reflection: MatrixLike | None = None,
         names: Sequence[str] | None = None,
         steering: Observable | None = None,
+        steady: bool = True,
     ):
         parts = dict(zip(self._fields, (drift, covariance, reflection, factor, upper, upper_reflection)))
         given, labelled = labels.aligned(parts, free_columns="factor", names=names)
-        vars(self).update(unchecked(**given), steering=steering, names=labelled)
+        vars(self).update(unchecked(**given), steering=steering, names=labelled, steady=bool(steady))
         if labelled is not None and len(labelled) != self.dim:
             raise InputError(f"there are {len(labelled)} names for {self.dim} coordinates")
         if not is_traced(self):
@@ -150,6 +156,7 @@ class RBM(Frozen):
 
     def assumptions(self) -> scales.Assumptions:
         """Stability margins, the constants of the paper's A1 to A3, xi_1 and a relaxation time."""
+        require_steady_state(self)
         if needs_pilot(self):
             raise InputError("the paper's assumptions are about a model in the orthant with a constant drift")
         return scales.assumptions(self._scales, monotone=self._stability.kind is None)
@@ -188,16 +195,25 @@ class RBM(Frozen):
         bounded = np.zeros(self.dim, bool)
         if self.upper is not None and self.upper_reflection is not None:
             bounded = checks.check_box(np.asarray(self.upper, float), self.upper_reflection)
-            if self.steering is None and 0 < bounded.sum() < self.dim <= MOST_TESTED:
-                pushes = linear.dense(self.reflection), linear.dense(self.upper_reflection)[:, bounded]
-                reflections.check_can_balance(drift, *pushes, units)
+        try:
+            return Stability(self._margins(drift, solve, bounded, units), solve, kind)
+        except InputError as error:
+            if self.steady:
+                raise type(error)(f"{error} For finite times, give RBM(..., steady=False) and use at=.") from None
+            return Stability(np.ones(self.dim), solve, kind, str(error))
+
+    def _margins(self, drift: PerStation, solve: linear.Solver, bounded: np.ndarray, units: PerStation) -> PerStation:
+        """Refuses a model that is known to be unstable."""
+        if self.steering is None and self.upper_reflection is not None and 0 < bounded.sum() < self.dim <= MOST_TESTED:
+            pushes = linear.dense(self.reflection), linear.dense(self.upper_reflection)[:, bounded]
+            reflections.check_can_balance(drift, *pushes, units)
         if self.steering is not None or bounded.any():
-            return Stability(np.ones(self.dim), solve, kind)
-        return Stability(checks.check_stable(drift, solve, eps), solve, kind)
+            return np.ones(self.dim)
+        return checks.check_stable(drift, solve, float(np.finfo(self.dtype).eps))
 
     @functools.cached_property
     def _scales(self) -> scales.Scales:
-        margins, solve, _ = self._stability
+        margins, solve, *_ = self._stability
         with blas.one_thread(self.dim):
             return scales.measure(self.covariance, self.factor, self._polynomial, self.reflection, margins, solve)
 
@@ -261,6 +277,18 @@ def _check_shape(name: str, shape: tuple[int, ...], d: int) -> None:
 def stability_of(model: RBM) -> Stability:
     """Check a model's numbers, once."""
     return model._stability
+
+
+def depends_on_time(model: RBM) -> bool:
+    return model.steering is not None and model.steering.faces > 0
+
+
+def require_steady_state(model: RBM) -> None:
+    pointer = "Ask for finite times, as in estimate(model, f, at=times, y0=start)."
+    if depends_on_time(model):
+        raise InputError(f"the drift depends on time, so the model has no steady state. {pointer}")
+    if not is_traced(model) and (fault := stability_of(model).fault):
+        raise InputError(f"{fault} {pointer}")
 
 
 def polynomial_of(model: RBM) -> Polynomial | None:

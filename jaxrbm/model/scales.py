@@ -32,6 +32,7 @@ class Scales:
         seen_starts, seen_relaxation: from a pilot run, a low and a high state, and the relaxation time.
         longest_step: beyond which a step would not resolve a box, or a drift that depends on the state.
         settled: False if a pilot run never saw the model forget its start.
+        jumps: the times at which a drift was seen to jump.
     """
 
     margins: PerStation
@@ -42,6 +43,7 @@ class Scales:
     seen_relaxation: float | None = None
     longest_step: float = math.inf
     settled: bool = True
+    jumps: tuple[float, ...] = ()
 
     @property
     def starts(self) -> Float[np.ndarray, "2 d"]:

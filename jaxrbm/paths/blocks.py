@@ -23,7 +23,7 @@ from jaxrbm.paths.martingales import Martingales, martingales_of, sum_rows
 from jaxrbm.paths.order import FEW_FACES
 from jaxrbm.paths.schedule import RATIO, Setting
 from jaxrbm.paths.walker import Noise, Walker
-from jaxrbm.shapes import Block, Count, Faces, States, Values
+from jaxrbm.shapes import Block, Count, Faces, Scalar, States, Values
 
 
 class Paths(NamedTuple):
@@ -57,10 +57,12 @@ def bridge_block(walker: Walker, setting: Setting, index: Count, paths: Paths, s
     """Block `index` of the bridge scheme."""
     h, loops, reads_pushes = setting.step, walker.loops, bool(walker.inputs.observable.faces)
     drawn = walker.noise(_step_numbers(index, RATIO), h)
+    began = setting.time + RATIO * h * (index - setting.first).astype(h.dtype)
 
     def fine_step(last: Reflection, number: Count) -> tuple[Reflection, _Visit]:
         shock, _, exponential = (lax.dynamic_index_in_dim(part, number, 1, keepdims=False) for part in drawn)
-        done = walker.solve(walker.pose(walker.state(last.after), shock, h, exponential), h, setting.iterations[0])
+        step = walker.pose(walker.state(last.after), shock, h, exponential, began + h * number.astype(h.dtype))
+        done = walker.solve(step, h, setting.iterations[0])
         return done, _Visit(walker.state(done.after), done.push / h if reads_pushes else None)
 
     # Where a step is a launch or two, a loop's own launches would double that.
@@ -70,7 +72,9 @@ def bridge_block(walker: Walker, setting: Setting, index: Count, paths: Paths, s
     visited, rates = visits
     fine = walker.state(last.after)
     # One look a block is enough to judge the iterations by.
-    missing = last.missing(walker.pose(visited[-2], drawn.shock[:, -1], h, drawn.exponential[:, -1]))
+    missing = last.missing(
+        walker.pose(visited[-2], drawn.shock[:, -1], h, drawn.exponential[:, -1], began + (RATIO - 1) * h)
+    )
 
     befores = jnp.stack([paths.fine, *visited[:-1]], axis=1)
     inputs = walker.inputs
@@ -83,7 +87,7 @@ def bridge_block(walker: Walker, setting: Setting, index: Count, paths: Paths, s
         return fine, sum_rows(values) / RATIO + pushed, sum_rows(jnp.abs(values)) / RATIO + jnp.abs(pushed)
 
     def coupled() -> tuple[States, Values, Values]:
-        after, push = _coarse_step(walker, setting, paths.coarse, drawn)
+        after, push = _coarse_step(walker, setting, paths.coarse, drawn, began)
         coarse, rate = walker.state(after), push / (RATIO * h)
         gap = walker.observe(fine, setting.softness[0], None if rates is None else sum_rows(rates) / RATIO)
         gap -= walker.observe(coarse, setting.softness[1], None if rates is None else rate)
@@ -127,10 +131,10 @@ def _resampled(walker: Walker, setting: Setting, index: Count, paths: Paths) -> 
     return walker.loops.choose(is_due, resample, lambda: paths)
 
 
-def _coarse_step(walker: Walker, setting: Setting, y: States, drawn: Noise) -> Reflection:
+def _coarse_step(walker: Walker, setting: Setting, y: States, drawn: Noise, time: Scalar) -> Reflection:
     """One step over the whole block, whose bridges dip where the fine ones did."""
     length, iterations = RATIO * setting.step, setting.iterations[1]
-    step = walker.pose(y, sum_rows(drawn.shock, axis=1), length, jnp.ones_like(drawn.exponential[:, 0]))
+    step = walker.pose(y, sum_rows(drawn.shock, axis=1), length, jnp.ones_like(drawn.exponential[:, 0]), time)
     # The bridges should end where the step will, pushes from other faces included. A trial step with
     # E = 1 foresees those, and reveals nothing of E. It need not be exact, so it takes half the iterations.
     # E has the same law whatever the parameters, so it is noise and carries no derivative.

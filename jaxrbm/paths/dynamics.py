@@ -33,6 +33,7 @@ class Dynamics(NamedTuple):
         upper: the bounds of a box, with a huge number for none.
         steering: the drift as a function of the state, in place of `drift`.
         own: mixes the normals of a step into one for each station. None stands for the first d of them.
+        start: states to start from at finite times, if the parameters move them.
     """
 
     drift: Float[Array, " d"]
@@ -43,6 +44,7 @@ class Dynamics(NamedTuple):
     upper: Float[Array, " d"] | None = None
     steering: Observable | None = None
     own: Sparse | None = None
+    start: Float[Array, "states d"] | None = None
 
     @property
     def pinned(self) -> Bool[Array, " d"]:

@@ -96,7 +96,7 @@ class Kernel:
         self, walker: Walker, setting: Setting, paths: Paths, martingales: Martingales | None = None
     ) -> tuple[Paths, Sums]:
         """The blocks of one stretch: the paths after them, and their sums."""
-        start = walker.inputs.starts[jnp.maximum(setting.start, 0), :, None]
+        start = walker.start(jnp.maximum(setting.start, 0))
         paths = Paths(*(jnp.where(setting.start == NONE, y, start) for y in paths))
         samples, dtype = paths.fine.shape[1], paths.fine.dtype
         nothing = jnp.zeros((walker.inputs.observable.size, samples), dtype)
@@ -108,7 +108,8 @@ class Kernel:
         def block(state: tuple[Paths, Sums], index: Count) -> tuple[tuple[Paths, Sums], None]:
             return bridge_block(walker, setting, index, *state), None
 
-        return lax.scan(block, (paths, sums), setting.first + jnp.arange(STRETCH, dtype=jnp.int32))[0]
+        paths, sums = lax.scan(block, (paths, sums), setting.first + jnp.arange(STRETCH, dtype=jnp.int32))[0]
+        return paths, sums if walker.inputs.transient is None else _at_the_end(walker, setting, paths, sums)
 
     def advance(
         self, inputs: Inputs, keys: Keys, settings: Setting, count: Count, state: tuple[Paths, Totals]
@@ -191,6 +192,16 @@ class Kernel:
         state = varying_with(keys, (paths, totals.size))
         paths, values = lax.scan(jax.checkpoint(part, prevent_cse=False), state, parts)[0]
         return values, paths.fine
+
+
+def _at_the_end(walker: Walker, setting: Setting, paths: Paths, sums: Sums) -> Sums:
+    """In place of the sums of f, its value after the stretch, in the outputs whose time that is."""
+    assert walker.inputs.transient is not None
+    value = walker.observe(paths.fine, setting.softness[0])
+    if setting.coupled is not None:
+        value -= jnp.where(setting.coupled, walker.observe(paths.coarse, setting.softness[1]), 0)
+    value = jnp.where((walker.inputs.transient.slots == setting.slot)[:, None], value, 0)
+    return sums._replace(value=value, size=jnp.abs(lax.stop_gradient(value)))
 
 
 def _weighted(weight: Array, term: Array) -> Array:

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 
 RATIO = 4  # fine steps in a block of the bridge scheme, which is one coarse step
 STRETCH = 4  # blocks of that scheme which a kernel runs under one `Setting`
-NONE = -1  # for `Setting.start` and `Setting.keep`
+NONE = -1  # for `Setting.start`, `Setting.keep` and `Setting.slot`
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,6 +60,8 @@ class Phase:
         controlled: whether to add up the control variates.
         idle: fine steps at the start of the noise that the paper's scheme skips, to fill a block.
         resampling: for a kernel whose paths are one weighted ensemble.
+        time: at which the phase begins, for a drift that depends on it.
+        slot: at finite times, the number of the time that is observed at the phase's end, in place of a mean.
     """
 
     first: int
@@ -72,6 +74,8 @@ class Phase:
     controlled: bool = False
     idle: int = 0
     resampling: Resampling = Resampling()
+    time: float = 0.0
+    slot: int = NONE
 
     @property
     def end(self) -> int:
@@ -100,6 +104,8 @@ class Setting(NamedTuple):
     weights: Float[Array, "2"]
     size_share: Float[Array, ""]
     missing_share: Float[Array, ""]
+    time: Float[Array, ""]
+    slot: Int[Array, ""]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -140,7 +146,7 @@ class Schedule:
         """The fields of a `Setting` for the first stretch of a phase."""
         both = (phase.fine, phase.coarse or phase.fine)
         size_share = (phase is self.phases[-1]) / phase.count
-        return {
+        fields: dict[str, object] = {
             "first": phase.first,
             "step": float(phase.fine.step),
             "iterations": [resolution.iterations for resolution in both],
@@ -157,7 +163,19 @@ class Schedule:
             "size_share": size_share,
             # The paper's last phase is one block, too few to judge the LCP by.
             "missing_share": 1 / self.stretches if self.grid else size_share,
+            "time": float(phase.time),
+            "slot": phase.slot,
         }
+        if self.phases[-1].slot == NONE:
+            return fields
+        # A missing push counts by the noise of its step, so all phases are brought to the longest step.
+        scale = math.sqrt(self._longest_step / phase.fine.step) if phase.fine.step else 0.0
+        missing_share = scale / phase.count / len(self.phases)
+        return fields | {"weights": list(phase.weights), "size_share": 1.0, "missing_share": missing_share}
+
+    @functools.cached_property
+    def _longest_step(self) -> float:
+        return max(phase.fine.step for phase in self.phases)
 
     @functools.cached_property
     def _by_phase(self) -> dict[str, np.ndarray]:
@@ -173,6 +191,9 @@ class Schedule:
         into_phase = inside - np.append(0, self._ends)[phase]
         table = {name: (x.astype(dtype) if x.dtype == float else x)[phase] for name, x in self._by_phase.items()}
         table["first"] += (into_phase * self.stretch).astype(np.int32)
+        exact = {name: self._by_phase[name][phase] for name in ("time", "step")}
+        table["time"] = (exact["time"] + into_phase * self.stretch * self.ratio * exact["step"]).astype(dtype)
+        table["slot"][inside + 1 < self._ends[phase]] = NONE  # only a phase's last stretch observes
         for once in ("start", "keep"):  # only a phase's first stretch does these
             table[once][into_phase > 0] = NONE
         for share in ("weights", "size_share", "missing_share", "controlled"):  # outside, nothing is added to a sum

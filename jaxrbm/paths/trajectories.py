@@ -54,7 +54,7 @@ class _State(NamedTuple):
 @functools.partial(jax.jit, static_argnames="layout")
 def trajectories(
     model: RBM,
-    start: Float[Array, " d"],
+    start: Float[Array, "*paths d"],
     words: UInt32[Array, "2"],
     step: Scalar,
     iterations: Count,
@@ -72,7 +72,7 @@ def trajectories(
 
     def advance(state: _State, number: Count) -> tuple[_State, None]:
         shock, _, exponential = (part[:, 0] for part in walker.noise(number[None], step))
-        posed = walker.pose(state.y, shock, step, exponential if layout.bridge else None)
+        posed = walker.pose(state.y, shock, step, exponential if layout.bridge else None, step * number.astype(dtype))
         done = walker.solve(posed, step, iterations)
         residual = jnp.maximum(state.residual, done.missing(posed).max(axis=0))
         return _State(walker.state(done.after), state.pushed + done.push, residual), None

@@ -26,6 +26,18 @@ from jaxrbm.shapes import Block, Count, Faces, Keys, Scalar, States, Values
 Move = Float[Array, "d #samples"]  # one column if it is the same for all
 
 
+class Transient(NamedTuple):
+    """Makes a kernel run from given states, and observe f only at given times.
+
+    Attributes:
+        states: from which each path draws its start, unless the dynamics have their own.
+        slots: for each output, the number of the time at which it is observed.
+    """
+
+    states: Float[Array, "states d"]
+    slots: Int[Array, " outputs"]
+
+
 class Inputs(NamedTuple):
     """All that a kernel knows of a problem.
 
@@ -46,6 +58,7 @@ class Inputs(NamedTuple):
     inverse: Matrix | None = None
     score: Observable | None = None
     controls: Controls | None = None
+    transient: Transient | None = None
 
 
 class Noise(NamedTuple):
@@ -83,22 +96,31 @@ class Walker:
         own = normals[:d] if dynamics.own is None else times(lax.stop_gradient(dynamics.own), normals)
         return Noise(jnp.sqrt(h) * times(dynamics.factor, normals[:k]), own, exponentials)
 
-    def pose(self, y: States, shock: States, h: Scalar, exponential: Faces | None) -> Step:
-        """The LCP of a step of length h from `y`. Without `exponential` it is the grid scheme's."""
+    def pose(self, y: States, shock: States, h: Scalar, exponential: Faces | None, time: Scalar | float = 0.0) -> Step:
+        """The LCP of a step of length h from `y` at this time. Without `exponential` it is the grid scheme's."""
         dynamics = self.inputs.dynamics
-        distance, move, variance = y, shock + self._drifted(y, h), h * dynamics.variance[:, None]
+        distance, move, variance = y, shock + self._drifted(y, h, time), h * dynamics.variance[:, None]
         if dynamics.upper is not None:
             distance = jnp.concatenate([y, dynamics.upper[:, None] - y])
             move, variance = jnp.concatenate([move, -move]), jnp.concatenate([variance, variance])
         return Step(distance, move, None if exponential is None else variance, exponential)
 
-    def _drifted(self, y: States, h: Scalar) -> Move:
+    def _drifted(self, y: States, h: Scalar, time: Scalar | float) -> Move:
         """A drift may be unbounded at a face. So a step takes it no further than from the low start to the high one."""
         dynamics, starts = self.inputs.dynamics, self.inputs.starts
         if dynamics.steering is None:
             return h * dynamics.drift[:, None]
         farthest = jnp.where(starts[-1] > starts[0], starts[-1] - starts[0], jnp.inf)[:, None]
-        return jnp.clip(h * dynamics.steering(self.inside(y), 1.0), -farthest, farthest)
+        middle = jnp.full((1, y.shape[1]), time + h / 2, y.dtype) if dynamics.steering.faces else None
+        return jnp.clip(h * dynamics.steering(self.inside(y), 1.0, middle), -farthest, farthest)
+
+    def start(self, which: Count) -> Move:
+        """The low or the high start. At finite times each path draws its own, by its key."""
+        dynamics, transient = self.inputs.dynamics, self.inputs.transient
+        if transient is None:
+            return self.inputs.starts[which, :, None]
+        states = jnp.asarray(transient.states if dynamics.start is None else dynamics.start)
+        return (states if len(states) == 1 else states[self.keys[0] % len(states)]).T
 
     def state(self, distances: Faces) -> States:
         """The state is its distance from the lower faces."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ Labels = Sequence[str | float] | None
 Points = Float[np.ndarray, " points"]
 
 _MOST_TICKS = 60
+_MOST_IN_LEGEND = 12
 
 
 class Interval(NamedTuple):
@@ -62,6 +63,18 @@ def intervals(ax: Axes | None, interval: Interval, labels: Labels, title: str, k
     x = _positions(ax, count, labels)
     ax.errorbar(x, interval.value, interval.bars, fmt="o", markersize=3, capsize=2 * (count < _MOST_TICKS))
     ax.set_ylabel(f"{title}, with {kind}")
+    return ax
+
+
+def curves(ax: Axes | None, times: Points, named: Mapping[str, Interval]) -> Axes:
+    """Values against time, each with its interval as a band."""
+    ax, order = axes(ax), np.argsort(times)
+    for name, (value, low, high) in named.items():
+        (line,) = ax.plot(times[order], value[order], marker=".", label=printable(name))
+        ax.fill_between(times[order], low[order], high[order], color=line.get_color(), alpha=0.25, linewidth=0)
+    if 1 < len(named) <= _MOST_IN_LEGEND:
+        ax.legend()
+    ax.set(xlabel="time", ylabel="estimate, with 95% interval")
     return ax
 
 

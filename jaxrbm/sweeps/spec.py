@@ -11,12 +11,14 @@ import jax
 from jaxrbm.errors import InputError
 from jaxrbm.estimators import migration
 from jaxrbm.estimators.estimate import Method, check_method, make_job, own_params
+from jaxrbm.estimators.horizon import Start, When, check_times
 from jaxrbm.estimators.job import SomeJob
 from jaxrbm.estimators.paper import RandomizedMLMC
 from jaxrbm.estimators.problem import Problem, rounded_text
 from jaxrbm.estimators.result import NUMBERS
 from jaxrbm.functions.observable import closed_over
 from jaxrbm.identity import Identity, digest
+from jaxrbm.model.arrays import Numbers
 from jaxrbm.model.rbm import RBM, Build, Model, as_rbm
 from jaxrbm.paths import noise
 from jaxrbm.shapes import Accuracy, Document, PyTree, Seed, UserFunction
@@ -55,16 +57,20 @@ class Spec:
     method: Method | Callable[..., Method] | None
     common_random_numbers: bool
     max_gaussians: float
+    at: Numbers | None = None
+    y0: Start | None = None
 
     def __post_init__(self) -> None:
         if not callable(self.build):
             raise InputError(f"build must be a function from a point's parameters to a model, not {self.build!r}")
         if not callable(self.method):
             self.method = check_method(self.method)
+        if self.at is not None:
+            check_times(self.at)
         names = self.grid.names
         used = _named(self.build, names) + (_named(self.method, names) if callable(self.method) else [])
         for name in names:
-            if name in _COLUMNS:
+            if name in _COLUMNS or (name == "at" and self.at is not None):
                 raise InputError(f"a parameter cannot be called {name!r}, which is a column of the result")
             if name not in used:
                 raise InputError(
@@ -110,7 +116,7 @@ class Spec:
 
     def problem(self, point: int, seed: int) -> Problem:
         (built, rbm), f = self.model(point), self.f
-        return Problem(rbm, closed_over(own_params(built, f), built), seed)
+        return Problem(rbm, closed_over(own_params(built, f), built), seed, when=When.of(built, rbm, self.at, self.y0))
 
     def method_at(self, point: int) -> Method:
         return check_method(self._call(self.method, point) if callable(self.method) else self.method)

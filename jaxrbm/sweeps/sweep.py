@@ -10,6 +10,7 @@ import numpy as np
 from jaxrbm.errors import AccuracyWarning, InputError, real, whole
 from jaxrbm.estimators import migration
 from jaxrbm.estimators.estimate import FilePath, Method, check_tolerance, in_either_form, make_job
+from jaxrbm.estimators.horizon import Start
 from jaxrbm.estimators.job import SomeJob
 from jaxrbm.estimators.result import NUMBERS, result_of
 from jaxrbm.execution import driver
@@ -19,6 +20,7 @@ from jaxrbm.execution.progress import progress_bar
 from jaxrbm.execution.runner import Runner
 from jaxrbm.functions.outputs import flattened
 from jaxrbm.identity import Identity
+from jaxrbm.model.arrays import Numbers
 from jaxrbm.model.rbm import Build
 from jaxrbm.paths import noise
 from jaxrbm.report.table import plain
@@ -37,6 +39,8 @@ def sweep(
     grid: PyTree,
     f: UserFunction | None = None,
     *,
+    at: Numbers | None = None,
+    y0: Start | None = None,
     replications: int = 1,
     rtol: Accuracy = 0.01,
     atol: Accuracy = 0.0,
@@ -85,6 +89,8 @@ def sweep(
         method=method,
         common_random_numbers=bool(common_random_numbers),
         max_gaussians=np.inf if max_gaussians is None else real("max_gaussians", max_gaussians, above=0),
+        at=at,
+        y0=y0,
     )
     index, count = parse_shard(shard)
     return in_either_form(lambda form: _run(form, index, count, checkpoint, progress), spec)
@@ -192,13 +198,21 @@ class _Run:
         head = {"job": job, "point": point} | {name: cell(value) for name, value in self.spec.grid[point].items()}
         head |= {"replication": replication, "seed": self.spec.seed(job)}
         if isinstance(outcome, Exception):
-            rows = [{"output": None} | dict.fromkeys(NUMBERS, float("nan"))]
+            rows = [
+                ({} if self.spec.at is None else {"at": None}) | {"output": None} | dict.fromkeys(NUMBERS, float("nan"))
+            ]
             tail = {"converged": False, "reason": str(outcome), "gaussians": 0, "dtype": None}
         else:
             result = result_of(outcome, f"max_gaussians = {self.spec.max_gaussians:g} ran out", 0.0)
-            names = self.names[job] or result.labels or range(np.size(result.value))
+            f, when, size = outcome.problem.observable, outcome.problem.when, flattened(result.value).size
+            copies = max(f.copies, 1)
+            names = (
+                (self.names[job] or ()) * copies or (f.layout and f.layout.names) or [*range(size // copies)] * copies
+            )
             columns = zip(names, *(flattened(getattr(result, name)).tolist() for name in NUMBERS))
             rows = [dict(zip(("output", *NUMBERS), row)) for row in columns]
+            if when is not None:
+                rows = [{"at": time} | row for time, row in zip(when.times[when.slots(f)].tolist(), rows)]
             tail = {"converged": result.converged, "reason": result.reason, "gaussians": result.gaussians}
             tail["dtype"] = str(outcome.problem.model.dtype)
         self.records += [head | row | tail | {"run": self.run} for row in rows]
