@@ -7,7 +7,7 @@ from tests.helpers import EXAMPLES, finish, start
 pytestmark = pytest.mark.whole
 
 
-@pytest.mark.parametrize("name", ["first_estimate", "bottleneck", "gradients", "speed_up_policy"])
+@pytest.mark.parametrize("name", ["first_estimate", "bottleneck", "gradients", "speed_up_policy", "daily_rush"])
 def test_notebooks_run_and_plot(name, monkeypatch, tmp_path):
     import nbclient
     import nbformat
