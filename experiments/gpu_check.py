@@ -16,14 +16,16 @@ GRID = {"beta": np.linspace(0.6, 0.9, 16), "rho": np.linspace(-0.05, 0.05, 16)}
 
 # Each job with the most launches that it may take, if that is limited.
 JOBS = {
-    "factory": (lambda: jaxrbm.analyze(jaxrbm.load(EXAMPLES / "factory.toml")), 30_000),
-    "bursty": (lambda: jaxrbm.analyze(jaxrbm.load(EXAMPLES / "bursty_line.json"), rtol=0.02), 100_000),
+    "factory": (lambda: jaxrbm.analyze(jaxrbm.load(EXAMPLES / "factory.toml"), simulate=False), 30_000),
+    "bursty": (lambda: jaxrbm.analyze(jaxrbm.load(EXAMPLES / "bursty_line.json"), rtol=0.02, simulate=False), 100_000),
     "dense": (lambda: jaxrbm.estimate(families.symmetric(200).dense(), rtol=0, atol=0.016), 10_000),
     "gradient": (lambda: jaxrbm.gradient(families.harrison_tandem(), lambda y: y[1], rtol=0.1), 100_000),
     "sweep": (lambda: jaxrbm.sweep(lambda beta, rho: families.symmetric(10, beta, rho), GRID), 50_000),
     "box": (lambda: jaxrbm.push_rates(bounded_models.dai_harrison(2.0)[0], rtol=0.02), None),
     "controlled": (lambda: jaxrbm.gradient(bounded_models.abandonment()[0], lambda y: y[0], rtol=0.1), None),
     "tail": (lambda: jaxrbm.tail_probability(families.harrison_tandem(), 10, rtol=0.2), None),
+    "transient": (lambda: jaxrbm.estimate(families.harrison_tandem(), at=[1, 5, 20], y0=[5, 0]), None),
+    "sample": (lambda: jaxrbm.sample(families.harrison_tandem(), 10_000), None),
 }
 
 run = Experiment(

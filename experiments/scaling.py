@@ -12,7 +12,7 @@ CURVES = {
     ("random", "all", 0.02): [1000, 10_000],
     ("random", "all", 0.05): [1000, 10_000, 100_000],
     ("ring", "average", 0.01): [10_000, 1_000_000],
-    ("random", "average", 0.01): [10_000, 1_000_000],
+    ("random", "average", 0.01): [10_000, 100_000],
 }
 for (routes, what, rtol), dims in CURVES.items():
     dims = [100, 200] if run.quick else dims

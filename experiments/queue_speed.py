@@ -1,0 +1,57 @@
+"""The event simulation's speed beside queues.c, and its time to 2% beside the Brownian model's."""
+
+import tempfile
+
+import numpy as np
+import scipy.sparse
+
+import jaxrbm
+from experiments import event_simulation
+from experiments.common import HERE, Experiment, compile_c, timed
+from jaxrbm.execution.devices import cores
+from jaxrbm.queues.simulation.replications import simulated
+
+run = Experiment("queue_speed", __doc__)
+events = 3_000_000 if run.quick else 120_000_000
+loads, dims = ([0.7], [5]) if run.quick else ([0.7, 0.9, 0.97, 0.995], [5, 50, 500, 5000])
+
+
+def ring(d, load):
+    """Each station has one visit in a unit of time, and passes half of them on."""
+    onward = (scipy.sparse.eye_array(d, k=1) + scipy.sparse.eye_array(d, k=1 - d)) / 2
+    return {"arrival_rate": np.full(d, 0.5), "mean_service_time": np.full(d, load), "routing": onward}
+
+
+def simulation(d, load, events):
+    """Its seconds, its visits and itself."""
+    seconds, found = timed(simulated, jaxrbm.Network(**ring(d, load)), events, 0.0, 0)
+    return seconds, events / 1.5, found
+
+
+simulation(5, 0.5, 100_000)  # compiles
+rates = {}
+for d in dims:
+    seconds, visits, _ = simulation(d, 0.7, events // 4)
+    rates[d] = visits / seconds
+with tempfile.TemporaryDirectory() as folder:
+    arguments, visits = ring(5, 0.7), events / 6
+    arguments["routing"] = arguments["routing"].toarray()
+    c_rate = visits / timed(event_simulation.simulate, compile_c("queues", folder), arguments, visits)[0]
+
+rows = []
+for load in loads:
+    # The visits that a station needs are extrapolated from the error on five stations.
+    found = simulation(5, load, events)[2]
+    needed = found.events / 1.5 / 5 * np.mean((found.error / 0.02) ** 2)
+    for d in dims:
+        model = jaxrbm.Network(**ring(d, load)).to_rbm()
+        if load == loads[0]:
+            jaxrbm.estimate(model, rtol=0.1)  # compiles
+        brownian = timed(jaxrbm.estimate, model, rtol=0.02)[0]
+        rows.append({"load": load, "stations": d, "simulation": needed * d / rates[d], "brownian": brownian})
+        print(rows[-1], flush=True)
+
+factory = jaxrbm.load(HERE.parent / "examples" / "factory.toml")
+jaxrbm.analyze(factory, simulate=False)
+added = timed(jaxrbm.analyze, factory)[0] - timed(jaxrbm.analyze, factory, simulate=False)[0]
+run.save(rows, visits_a_core={d: rate / cores() for d, rate in rates.items()}, c_visits=c_rate, added_seconds=added)
