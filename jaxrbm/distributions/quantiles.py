@@ -7,6 +7,7 @@ from jaxtyping import Float
 
 from jaxrbm.distributions.quantity import Quantity, Stages, Station, numbers
 from jaxrbm.estimators.estimate import check_tolerance
+from jaxrbm.estimators.horizon import refuse_times
 from jaxrbm.estimators.result import Result, derived
 from jaxrbm.functions.events import Score, exceeds
 from jaxrbm.model.arrays import Numbers
@@ -141,6 +142,7 @@ def quantiles(
 
     The other arguments are those of `tail_probability`. A quantile far in the tail costs little more than a median.
     """
+    refuse_times("quantiles", options)
     q = numbers("q", q, lambda p: (p > 0) & (p < 1), "probabilities between 0 and 1")
     rtol, atol = check_tolerance(rtol, atol, q.shape)
     quantity, wanted = Quantity.of(model, station, of, measure, options.get("seed", 0)), q.ravel()

@@ -12,6 +12,7 @@ from jaxrbm.distributions.quantiles import quantiles_of
 from jaxrbm.distributions.quantity import Quantity, Stages, Station, numbers, station_index
 from jaxrbm.errors import InputError, whole
 from jaxrbm.estimators.estimate import check_tolerance, estimate, state_notes
+from jaxrbm.estimators.horizon import refuse_times
 from jaxrbm.estimators.problem import Problem, push_scale
 from jaxrbm.estimators.result import Result, derived
 from jaxrbm.functions.events import exceeds
@@ -33,6 +34,7 @@ def moments(
     **options: PyTree,
 ) -> Result:
     """E X^k for each k of `orders`. The other arguments are those of `tail_probability`."""
+    refuse_times("moments", options)
     orders = numbers("orders", orders, lambda k: np.isfinite(k) & (k > 0), "positive numbers")
     quantity = Quantity.of(model, station, of)
     powers = [int(k) if k == int(k) else float(k) for k in orders.ravel()]
@@ -78,6 +80,7 @@ def tail_probability(
         of: X is this scalar JAX function of the state.
         measure: for a network and a station, X is the real "waiting_time" or "number_in_system".
     """
+    refuse_times("tail_probability", options)
     threshold = numbers("threshold", threshold, np.isfinite, "one or more finite numbers")
     quantity = Quantity.of(model, station, of, measure, options.get("seed", 0))
     law = quantity.law
@@ -119,6 +122,7 @@ def histogram(
     which is then open above. Unless `atol` is given, it is `rtol` divided by the number of bins, so
     that a nearly empty bin does not set the cost. The other arguments are those of `tail_probability`.
     """
+    refuse_times("histogram", options)
     quantity = Quantity.of(model, station, of, measure, options.get("seed", 0))
     if as_array("bins", bins).ndim == 0:
         edges = _default_edges(model, quantity, whole("bins", bins), of is not None, options)
@@ -149,6 +153,7 @@ def covariance(
     Many covariances are 0, so unless `atol` is given it is `rtol` times the product of the two means.
     Other keywords are those of `estimate`.
     """
+    refuse_times("covariance", options)
     stages = Stages(model, options)
     chosen = range(model.dim) if stations is None else np.ravel(np.array(stations, object))
     index = np.array([station_index(model, station) for station in chosen])
@@ -189,6 +194,7 @@ def push_rates(model: Model, *, rtol: Numbers = 0.01, atol: Numbers | None = Non
         >>> bool(rates.low[1, 0] < 0.25 < rates.high[1, 0])
         True
     """
+    refuse_times("push_rates", options)
     rbm = as_rbm(model)
     bounded = np.zeros(rbm.dim, bool) if rbm.upper is None else np.isfinite(rbm.upper)
     has_face = np.array([np.ones(rbm.dim, bool), bounded])

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
@@ -48,7 +48,8 @@ def check_states(
             raise InputError(f"y0 must be labelled with the model's names, and differs in {set(labels) ^ set(names)}")
         y0 = y0[list(names)]  # type: ignore[index,call-overload]
     given, d = as_array("y0", y0 if is_pandas(y0) else getattr(y0, "Y", y0)), model.dim
-    if given.ndim > 2 or given.shape[-1:] not in ((), (d,)) or not given.size:
+    widths = ((), (d,), (1,)) if is_traced(given) else ((), (d,))
+    if given.ndim > 2 or given.shape[-1:] not in widths or not given.size:
         raise InputError(f"y0 must be a number or have shape ({d},) or (states, {d}), but has shape {given.shape}")
     shape = (len(given) if given.ndim == 2 else 1, d)
     if is_traced(given):
@@ -83,6 +84,12 @@ def check_times(at: Numbers) -> Float[np.ndarray, "*times"]:
     if (i := first_fault(~(np.isfinite(times) & (times >= 0)))) is not None:
         raise InputError(f"at holds the time {times.flat[i]:g}, and a time must be finite and at least 0")
     return times
+
+
+def refuse_times(name: str, options: Mapping[str, object]) -> None:
+    """For a function that passes its keywords on, and whose own formulas are the steady state's."""
+    if options.get("at") is not None:
+        raise InputError(f"{name} is about the steady state. For finite times, use estimate(model, f, at=times).")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -199,8 +206,8 @@ def scales_until(when: When, model: RBM, variance: PerStation, drift: TimedDrift
         def at_all_times(y: Columns) -> Columns:
             return drift(y, np.linspace(0, horizon, y.shape[1]))
 
-        pilot = Survey(at_all_times, variance, upper, stability.solve)
-        longest = min(longest, pilot.scales_of(visited.mean(axis=1), spread, horizon).longest_step)
+        survey = Survey(at_all_times, variance, upper, stability.solve)
+        longest = min(longest, survey.scales_for(visited.mean(axis=1), spread, horizon).longest_step)
     elif stability.fault:
         rise = np.asarray(model.drift, float)
         pull, high = np.abs(stability.solve(rise[:, None])[:, 0]), first + reach + horizon * np.maximum(rise, 0)

@@ -55,7 +55,7 @@ class Survey:
         found = overtaken.any(axis=1)
         return np.asarray(deviation * np.where(found, roots, roots[found].max() if found.any() else 1.0))
 
-    def scales_of(self, mean: PerStation, spread: PerStation, horizon: float) -> Scales:
+    def scales_for(self, mean: PerStation, spread: PerStation, horizon: float) -> Scales:
         """The scales of stations that have this spread, as if each were exponential."""
         noisy = self.variance > 0
         slowest = float(np.max(4 * spread[noisy] ** 2 / self.variance[noisy], initial=0)) or max(horizon / 4, 1.0)
@@ -100,7 +100,7 @@ def pilot_scales(survey: Survey, sampler: MakeSampler) -> Scales:
     mean = np.minimum(spread, survey.upper / 2)
     horizon, settled = 0.0, False
     for _ in range(_RUNS):
-        scales = survey.scales_of(mean, spread, horizon)
+        scales = survey.scales_for(mean, spread, horizon)
         horizon = max(2 * horizon, 2 * scales.slowest)
         step = min(scales.longest_step, max(scales.fastest, horizon / 1024) / 4)
         if horizon / step > _STEPS[1]:
@@ -116,7 +116,7 @@ def pilot_scales(survey: Survey, sampler: MakeSampler) -> Scales:
         if np.all((np.abs(high - low).mean(axis=1) <= _MET * spread) & (spread <= 2 * earlier)):
             settled = True
             break
-    return dataclasses.replace(survey.scales_of(mean, spread, horizon), settled=settled)
+    return dataclasses.replace(survey.scales_for(mean, spread, horizon), settled=settled)
 
 
 def _run(sampler: MakeSampler, scales: Scales, horizon: float, step: float) -> tuple[Columns, Columns]:

@@ -17,7 +17,7 @@ from jaxrbm.execution.devices import quick_jit
 from jaxrbm.functions.traces import as_array
 from jaxrbm.gradients.chain import Chain
 from jaxrbm.identity import Identity, digest
-from jaxrbm.model.rbm import stability_of
+from jaxrbm.model.rbm import require_steady_state, stability_of
 from jaxrbm.shapes import Document, Parameters, PerStation, PyTree, Stored
 
 if TYPE_CHECKING:
@@ -167,7 +167,8 @@ def _on_host(chain: Chain, evaluate: Evaluate) -> Callable[..., jax.Array]:
 def _margins(chain: Chain, x: Parameters) -> PerStation | None:
     """The stability margins, or None where the model is not valid."""
     try:
-        return stability_of(chain.at(x)[1]).margins
+        require_steady_state(model := chain.at(x)[1])
+        return stability_of(model).margins
     except InputError:
         return None
 

@@ -151,3 +151,9 @@ def test_a_steady_state_that_there_is_not_points_to_at(model):
     for ask in (estimate, jaxrbm.plan, jaxrbm.moments, lambda model: jaxrbm.sample(model, 10)):
         with pytest.raises(InputError, match="at=times"):
             ask(model)
+
+
+@pytest.mark.parametrize("ask", [jaxrbm.analyze, jaxrbm.sensitivity, jaxrbm.moments, jaxrbm.histogram])
+def test_what_rests_on_steady_formulas_refuses_times(ask):
+    with pytest.raises(InputError, match="is about the steady state"):
+        ask(jaxrbm.Network(0.5, 1.0), at=1.0)

@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 
 from jaxrbm.errors import AccuracyWarning, InputError, InputWarning, first_fault, real
+from jaxrbm.estimators.horizon import refuse_times
 from jaxrbm.paths.noise import SeedLike
 from jaxrbm.queues.building import inputs
 from jaxrbm.queues.models.network import Network
@@ -142,6 +143,7 @@ def analyze(
         >>> bool(queue.waiting_time.low[0] < 1 < queue.waiting_time.high[0])
         True
     """
+    refuse_times("analyze", options)
     net = as_queues(net)
     relative = _per_station(net, "rtol", rtol, 0.01)
     allowed = _per_station(net, "atol", {} if atol is None else atol, NEGLIGIBLE_WAIT * relative * net.service_time)

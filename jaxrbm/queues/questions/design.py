@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxrbm.errors import InputError, spelling_hint
 from jaxrbm.estimators.estimate import estimate
+from jaxrbm.estimators.horizon import refuse_times
 from jaxrbm.estimators.result import Result, derived
 from jaxrbm.gradients.gradient import gradient
 from jaxrbm.gradients.optimize import OptimizeResult, optimize
@@ -106,6 +107,7 @@ def sensitivity(net: object, *, rtol: float = 0.05, measure: str = "brownian", *
     that are 0, and routes that are certain, are left out. `measure` is "brownian" for the Brownian
     model's time, or "predicted" for the real queues'. Other keywords are those of `gradient`.
     """
+    refuse_times("sensitivity", options)
     net = as_queues(net)
     _check(net, measure)
     levers = net.levers()
