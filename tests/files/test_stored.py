@@ -86,3 +86,9 @@ def test_version_2(tmp_path):
     model = families.one_dimensional(-0.5, 1.0)
     tail = jaxrbm.tail_probability(model, 12.0, rtol=0.3, checkpoint=tmp_path / "tail.checkpoint")
     assert_accurate(tail, np.exp(-12), 0.3)
+
+
+def test_an_analysis_of_version_2_and_a_sample():
+    ward = jaxrbm.load(STORED.parent / "v2" / "analysis.json").predicted
+    assert ward.loss.value[0] == pytest.approx(0.5, rel=0.02) and ward.loss.source[0] == "simulation"
+    assert np.shape(jaxrbm.load(STORED / "sample.json")["Y"]) == (5, 2)
