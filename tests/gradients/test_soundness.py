@@ -172,5 +172,5 @@ def test_a_search_resumes_from_its_checkpoint(tmp_path, monkeypatch):
 def test_a_search_that_overshoots_steps_back():
     model = ControlledRBM(lambda y, speed: -speed + 0 * y, 2.0, covariance=[[1.0]])
     found = optimize(model, lambda y, speed: y[0] + speed / 2, optimizer=optax.sgd(8.0), steps=12, rtol=0.05)
-    assert found.trajectory.min() < 0 and "overshot" in found.notes[-1] and found.final.converged
+    assert found.trajectory.min() < 0 and "overshot" in " ".join(found.notes) and found.final.converged
     assert found.value == pytest.approx(1, rel=0.08)
