@@ -5,7 +5,9 @@ PYTEST := --numprocesses auto --maxprocesses 4 --dist worksteal -q
 QUICK := tests/reading tests/model tests/paths tests/estimators/test_estimate.py tests/estimators/test_outputs.py \
 	tests/files/test_spreadsheet.py tests/queues/test_network.py
 WITH_DEPENDENCIES := tests/functions tests/files/test_workbooks.py tests/files/test_stored.py tests/cli \
-	tests/queues/test_pandas.py tests/queues/test_ciw.py tests/gradients/test_plan.py
+	tests/queues/test_pandas.py tests/queues/test_ciw.py \
+	tests/estimators/test_transient.py::test_a_plan_is_differentiated_by_its_start \
+	tests/estimators/test_transient.py::test_a_probability_and_its_gradient
 
 .PHONY: demo quick test docs lint gpu-check oldest docker-check
 
