@@ -75,6 +75,7 @@ for name, model, truth, rival in cases:
             "rmse": rmse,
             "rival_seconds": rival,
             "sooner": rival / seconds,
+            "five_runs": np.sort([rival / t for t, _ in runs[:5]]).round().tolist(),
         }
     )
     print(rows[-1], flush=True)
