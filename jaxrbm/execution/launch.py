@@ -229,13 +229,17 @@ class Launch:
         self._compile_reverse(state[0], 0 * cotangents[0], untouched)
         stored, state = self._stored(range(self.stretches), state)
 
+        transient = self.sampler.inputs.transient
+        slots = None if transient is None else transient.slots
         adjoints = dict.fromkeys(np.ndindex(2, len(self.sampler.cotangents)), untouched)
         for stretch, paths in self._reversed(stored, state[1]):
             setting = self._setting(stretch)
             for (value, row), adjoint in adjoints.items():
-                weight = setting.weights[..., value, None]
-                if adjoint is not untouched or weight.any():  # else the pass has not come to this value's window
-                    adjoints[value, row] = self._call(True, setting, paths, weight * cotangents[..., row, :], adjoint)
+                weights = setting.weights[..., value, None] * cotangents[..., row, :]
+                if slots is not None:
+                    weights = weights * (slots == setting.slot[..., None])
+                if adjoint is not untouched or weights.any():  # else the pass has not come to its window, or its time
+                    adjoints[value, row] = self._call(True, setting, paths, weights, adjoint)
         return state, self._gradients(list(adjoints.values()))
 
     def _no_adjoint(self) -> Adjoint:
