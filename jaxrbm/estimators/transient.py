@@ -32,10 +32,8 @@ def _when(problem: Problem) -> When:
 def schedule_of(job: Run, level: int) -> Schedule:
     """A phase from each stop to the next, in steps that fit it exactly. Each level has 4 times those of the last."""
     when, ladder = _when(job.problem), job.ladder
-    stops, slots = (
-        stops_of(when, job.problem.scales.jumps).tolist(),
-        {time: n for n, time in enumerate(when.times.tolist())},
-    )
+    stops = stops_of(when, job.problem.scales.jumps).tolist()
+    slots = {time: n for n, time in enumerate(when.times.tolist())}
 
     def resolution(step: float, level: int) -> Resolution:
         own = Resolution.of(step, ladder.iterations[level], ladder.fastest)
@@ -64,16 +62,15 @@ def _kind(job: Run, number: int) -> Kind:
 
 def _settings(job: Run) -> Document:
     steady = controller.ADAPTIVE.settings(job)
-    return {name: x for name, x in steady.items() if name not in ("burn_in", "horizon")} | {
-        "at": _when(job.problem).at.tolist()
-    }
+    shared = {name: value for name, value in steady.items() if name not in ("burn_in", "horizon")}
+    return shared | {"at": _when(job.problem).at.tolist()}
 
 
 def _notes(job: Run) -> list[str]:
     count = len(_when(job.problem).states)
-    return [f"Each path starts from one of the {count:,} states in y0. The interval takes those as given."] * (
-        count > 1
-    )
+    if count == 1:
+        return []
+    return [f"Each path starts from one of the {count:,} states in y0. The interval takes those as given."]
 
 
 TRANSIENT = dataclasses.replace(controller.ADAPTIVE, kind=_kind, settings=_settings, notes=_notes)
