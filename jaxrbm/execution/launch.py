@@ -27,6 +27,9 @@ State = tuple[Paths, Totals]
 
 _CALL_WORK = 2**23  # station-steps in one call on a CPU, about a tenth of a second
 _CPU_STRETCHES = 64  # the most in one call
+# Each call of a large model gets fresh memory from the system, which costs as much as half a stretch. So it runs
+# so many stretches at least, as far as they take no more than this work.
+_LARGE_CALL_STRETCHES, _LARGE_CALL_WORK = 8, 2**27
 _GPU_STRETCHES = 2  # in every call; more would waste steps on filling the first call
 _BUILT_AHEAD = 256  # stretches, on either side
 _GPU_QUEUE = 64  # calls that the host may be ahead of the device, which bounds memory and the wait for Ctrl-C
@@ -218,7 +221,8 @@ class Launch:
             firsts = range(-(-self.stretches % _GPU_STRETCHES), self.stretches, _GPU_STRETCHES)
             return [(first, _GPU_STRETCHES) for first in firsts]
         work = len(self.columns) * self.sampler.dim * schedule.stretch * schedule.ratio
-        length = min(max(1, _CALL_WORK // work), _CPU_STRETCHES)
+        least = max(1, min(_LARGE_CALL_STRETCHES, _LARGE_CALL_WORK // work))
+        length = min(max(least, _CALL_WORK // work), _CPU_STRETCHES)
         return [(first, min(length, self.stretches - first)) for first in range(0, self.stretches, length)]
 
     def _differentiate(self, state: State) -> tuple[State, Differentiable]:

@@ -30,6 +30,7 @@ _ERRORS = {4: 1e-4, 8: 1e-7}  # of the covariance along any direction, by the by
 _MOST_DEGREE = {4: 24, 8: 48}
 _LANCZOS_STEPS = 100
 _MISSED = 0.004  # of the spectrum's width. Those steps come this near its ends (Kuczynski and Wozniakowski 1992)
+_CANCELLED_ULPS, _WORTH_PRUNING = 4, 0.8  # an entry that counts as 0, and the most of the entries that may be left
 _PAIRS = 12  # for each entry of a factor, up to which K is formed from it
 
 
@@ -74,9 +75,9 @@ def root_polynomial(covariance: Matrix | None, factor: Matrix | None, room: floa
     turned = scipy.sparse.diags_array(inverse) if covariance is not None else matrix.T.tocsr()
     low, high = _spectrum(lambda x: matrix @ (turned @ x) + still * x, d)
     low, high = low / room, high * math.sqrt(room)
-    points = np.linspace(low, high, 2001)
+    points = (high + low) / 2 + (high - low) / 2 * np.cos(np.linspace(0, np.pi, 1001))
     for degree in range(1, _MOST_DEGREE[dtype.itemsize] + 1) if low > 0 else ():
-        root = Chebyshev.interpolate(np.sqrt, degree, (low, high))
+        root = Chebyshev.fit(points, np.sqrt(points), degree, (low, high), w=points**-0.5)  # for the relative error
         if (error := np.abs(root(points) ** 2 / points - 1).max()) <= _ERRORS[dtype.itemsize]:
             return Polynomial(*(np.asarray(x, dtype) for x in (root.coef, (high + low) / 2, (high - low) / 2, error)))
     return None
@@ -100,18 +101,42 @@ class PolynomialRoot(Structure):
         return self.shift[:, None] * x + functools.reduce(lambda x, part: part.apply(x), reversed(self.parts), x)
 
     def polynomial(self, x: Array) -> Array:
-        """p(K) x, by Clenshaw's recurrence. In a loop, since XLA would fuse the products into each other's gathers."""
+        """p(K) x, by Clenshaw's recurrence.
 
-        def turn(pair: tuple[Array, Array], term: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
-            (now, before), (coefficient, share) = pair, term
-            return (coefficient * x + share * self._doubled(now) - before, now), None
+        Two turns make a round of the loop, since each then overwrites the older term and nothing is copied.
+        """
 
-        rest = jnp.flip(self.coefficients)[1:]
-        shares = jnp.ones_like(rest).at[-1].set(0.5)
-        return lax.scan(turn, (self.coefficients[-1] * x, 0 * x), (rest, shares))[0][0]
+        def turn(now: Array, before: Array, coefficient: Array, share: Array) -> Array:
+            # Without the barrier, XLA would work a product out again in each gather of the next.
+            term: Array = lax.optimization_barrier(coefficient * x + share * self._doubled(now) - before)
+            return term
+
+        def two_turns(pair: tuple[Array, Array], terms: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
+            (now, before), (coefficients, shares) = pair, terms
+            before = turn(now, before, coefficients[0], shares[0])
+            return (turn(before, now, coefficients[1], shares[1]), before), None
+
+        last, rest = self.coefficients[-1], jnp.flip(self.coefficients)[1:]
+        shares, pair = jnp.ones_like(rest).at[-1].set(0.5), (last * x, 0 * x)
+        if len(rest) % 2:
+            pair = turn(x, pair[1], rest[0], last * shares[0]), pair[0]
+            rest, shares = rest[1:], shares[1:]
+        return lax.scan(two_turns, pair, (rest.reshape(-1, 2), shares.reshape(-1, 2)))[0][0]
 
     def apply(self, x: Array) -> Array:
         return self.polynomial(x) * self.scale[:, None]
+
+    def pruned(self) -> PolynomialRoot:
+        """Without the entries of K that cancel to round-off, if they are many, as exponential service makes them.
+
+        It is for concrete numbers, and no derivative flows to those entries.
+        """
+        (matrix, *others), size = self.parts, np.abs(np.asarray(self.parts[0].values))
+        keep = size > _CANCELLED_ULPS * np.finfo(size.dtype).eps
+        if others or keep.sum() >= _WORTH_PRUNING * len(keep):
+            return self
+        pattern = Pattern(matrix.rows[keep], matrix.columns[keep], matrix.shape)
+        return dataclasses.replace(self, parts=(Sparse(np.asarray(matrix.values)[keep], pattern),))
 
     def defect(self, fitted: Polynomial) -> Float[Array, ""]:
         """The relative error of p(K)^2 on a probe, which is large if K's spectrum has left the interval."""

@@ -6,6 +6,7 @@ import dataclasses
 import functools
 import hashlib
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +14,31 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 from jax.typing import ArrayLike
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, UInt32
 
 from jaxrbm.model.structure import Dense, Structure
 from jaxrbm.shapes import Columns
 
 _MAX_GATHERS = 12  # in one product; XLA stops fusing them at about this many
+
+
+class Layout(NamedTuple):
+    """How a product reads the entries. Gathers are fast, but padding every row to the longest would make a hub
+    quadratic. So the excess of the long rows is summed apart, into an array that one more gather reads.
+
+    Attributes:
+        table: the numbers of each row's first entries, padded with one past the last.
+        excess: those of the other entries.
+        sums: for each row, its place among the long rows, counted from 1. The others have 0.
+    """
+
+    table: UInt32[np.ndarray, "gathers rows"]
+    excess: Int[np.ndarray, " excess"]
+    sums: UInt32[np.ndarray, " rows"]
+
+
+def _rows_of(x: Array, numbers: UInt32[np.ndarray, " rows"]) -> Array:
+    return jnp.asarray(x).at[numbers].get(mode="promise_in_bounds")
 
 
 class Pattern:
@@ -41,21 +61,17 @@ class Pattern:
         return f"Pattern({self.shape}, {len(self.rows)} entries, {self._digest[:16]})"
 
     @functools.cached_property
-    def layout(self) -> tuple[np.ndarray, np.ndarray]:
-        """Entry numbers as a (gathers, rows) table padded with one past the last, and those left over.
-
-        Gathers are fast, but padding every row to the longest would make a hub quadratic, so the
-        excess of long rows goes to a scatter.
-        """
+    def layout(self) -> Layout:
         count = np.bincount(self.rows, minlength=self.shape[0])
         order = np.argsort(self.rows, kind="stable")
         rank = np.empty(len(order), np.int64)
         rank[order] = np.arange(len(order)) - np.repeat(np.cumsum(count) - count, count)
         gathers = min(int(np.quantile(count, 0.9, method="higher")), _MAX_GATHERS)
-        table = np.full((gathers, self.shape[0]), len(order), np.int32)
+        table = np.full((gathers, self.shape[0]), len(order), np.uint32)
         fits = rank < gathers
         table[rank[fits], self.rows[fits]] = np.flatnonzero(fits)
-        return table, np.flatnonzero(~fits)
+        is_long = count > gathers
+        return Layout(table, order[~fits[order]], (np.cumsum(is_long) * is_long).astype(np.uint32))
 
 
 @functools.partial(jax.tree_util.register_dataclass, data_fields=["values"], meta_fields=["pattern"])
@@ -103,15 +119,20 @@ class Sparse(Structure):
         return jnp.zeros(self.shape[0], values.dtype).at[self.rows].add(values)
 
     def apply(self, x: Array) -> Array:
-        table, rest = self.pattern.layout
+        table, excess, sums = self.pattern.layout
         values = jnp.append(self.values, jnp.zeros(1, x.dtype))
-        columns = np.append(self.columns, np.int32(0))
-        result = jnp.zeros((self.shape[0], x.shape[1]), x.dtype)
-        for entries in table:
-            result += values[entries][:, None] * x.at[columns[entries]].get(mode="promise_in_bounds")
-        if len(rest):
-            result = result.at[self.rows[rest]].add(values[rest][:, None] * x[columns[rest]])
-        return result
+        columns = np.append(self.columns, 0).astype(np.uint32)
+
+        def term(entries: np.ndarray) -> Array:
+            return _rows_of(values, entries)[:, None] * _rows_of(x, columns[entries])
+
+        terms = [term(entries) for entries in table] or [jnp.zeros((self.shape[0], x.shape[1]), x.dtype)]
+        if len(excess):
+            summed = jax.ops.segment_sum(
+                term(excess), sums[self.rows[excess]], int(sums.max()) + 1, mode="promise_in_bounds"
+            )
+            terms.append(_rows_of(summed, sums))
+        return functools.reduce(jnp.add, terms)
 
     def transposed(self) -> Sparse:
         return Sparse(self.values, Pattern(self.columns, self.rows, self.shape[::-1]))

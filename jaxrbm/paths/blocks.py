@@ -76,11 +76,13 @@ def bridge_block(walker: Walker, setting: Setting, index: Count, paths: Paths, s
         walker.pose(visited[-2], drawn.shock[:, -1], h, drawn.exponential[:, -1], began + (RATIO - 1) * h)
     )
 
-    befores = jnp.stack([paths.fine, *visited[:-1]], axis=1)
+    def befores() -> Block:
+        return jnp.stack([paths.fine, *visited[:-1]], axis=1)
+
     inputs = walker.inputs
     pushed: Values | float = 0.0
     if rates is not None and inputs.observable.weighs_pushes:
-        pushed, rates = sum_rows(jax.vmap(walker.observe_pushes, (1, 0, 0))(befores, visited, rates)) / RATIO, None
+        pushed, rates = sum_rows(jax.vmap(walker.observe_pushes, (1, 0, 0))(befores(), visited, rates)) / RATIO, None
 
     def alone() -> tuple[States, Values, Values]:
         values = jax.vmap(walker.observe, (0, None, 0))(visited, setting.softness[0], rates)
@@ -96,7 +98,7 @@ def bridge_block(walker: Walker, setting: Setting, index: Count, paths: Paths, s
         return coarse, gap, jnp.abs(gap)
 
     def controlled() -> tuple[Values, Martingales | None]:
-        terms = martingales_of(inputs.dynamics, inputs.inverse, befores, drawn.shock, drawn.exponential, h)
+        terms = martingales_of(inputs.dynamics, inputs.inverse, befores(), drawn.shock, drawn.exponential, h)
         correction = (
             0 if inputs.controls is None else inputs.controls.correction(terms, paths.fine, fine, inputs.inverse)
         )

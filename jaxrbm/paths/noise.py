@@ -116,9 +116,15 @@ def draw(
     each of the pieces that it cuts a normal into, and a GPU would take one more launch.
     """
 
+    # The steps and the samples share one axis, which then fills a CPU's vectors even if the samples are few.
+    shape = len(steps), keys.shape[1]
+    keys, steps = jnp.tile(keys, (1, len(steps))), jnp.repeat(steps.astype(jnp.uint32), keys.shape[1])
+    if stored:
+        keys, steps = jax.lax.optimization_barrier((keys, steps))
+
     def bits(rows: int) -> tuple[Array, Array]:
-        coordinates = jnp.arange(rows, dtype=jnp.uint32)[:, None, None]
-        return threefry(keys[:, None, None], coordinates, steps.astype(jnp.uint32)[None, :, None])
+        return threefry(keys[:, None], jnp.arange(rows, dtype=jnp.uint32)[:, None], steps[None])
 
     for_normals = jax.lax.optimization_barrier(bits(normals)[0]) if stored else bits(normals)[0]
-    return normal(for_normals, dtype), jnp.abs(jnp.log(uniform(bits(exponentials)[1], dtype)))
+    drawn = normal(for_normals, dtype), jnp.abs(jnp.log(uniform(bits(exponentials)[1], dtype)))
+    return drawn[0].reshape(normals, *shape), drawn[1].reshape(exponentials, *shape)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxrbm.functions.observable import Observable
 from jaxrbm.model.factors import SMALL
@@ -77,12 +77,13 @@ class Walker:
     keys: Keys
     loops: Loops
     iteration: Iteration
+    pinned: Bool[Array, " d"]  # worked out once, since XLA would not lift it out of a branch
 
     @classmethod
     def of(cls, inputs: Inputs, keys: Keys, loops: Loops) -> Walker:
         if inputs.controls is not None:
             inputs = inputs._replace(controls=inputs.controls.following(inputs.dynamics, inputs.inverse))
-        return cls(inputs, keys, loops, iteration_of(inputs.dynamics.spill, inputs.order))
+        return cls(inputs, keys, loops, iteration_of(inputs.dynamics.spill, inputs.order), inputs.dynamics.pinned)
 
     def noise(self, steps: Int[Array, " steps"], h: Scalar) -> Noise:
         """The noise of these steps, of length h. One product with C serves them all."""
@@ -130,7 +131,7 @@ class Walker:
         """`y` as a user's function should see it. Unfinished iterations and round-off leave it a little off."""
         dynamics = self.inputs.dynamics
         y = y if dynamics.upper is None else jnp.where(y >= dynamics.upper[:, None], dynamics.upper[:, None], y)
-        return jnp.where(dynamics.pinned[:, None], 0, y)
+        return jnp.where(self.pinned[:, None], 0, y)
 
     def solve(self, step: Step, h: Scalar, iterations: Count) -> Reflection:
         rates = self.inputs.push_rates

@@ -68,7 +68,7 @@ def test_a_hub_row_is_applied_without_padding_the_others():
     matrix = scipy.sparse.eye_array(200).tolil()
     matrix[7] = np.arange(200)
     sparse, x = Sparse.from_scipy(matrix), GENERATOR.normal(size=(200, 3)).astype(np.float32)
-    assert sparse.pattern.layout[0].shape == (1, 200)
+    assert sparse.pattern.layout.table.shape == (1, 200)
     np.testing.assert_allclose(jax.jit(Sparse.apply)(sparse, x), matrix @ x, rtol=1e-4, atol=1e-3)
 
 
