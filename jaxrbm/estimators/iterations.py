@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxrbm.model import linear
 from jaxrbm.model.matrices import Matrix, Sparse, structure
@@ -15,6 +16,8 @@ from jaxrbm.paths.order import Order, Tour, damping_for
 from jaxrbm.paths.trajectories import Paths
 from jaxrbm.shapes import Columns, PerStation
 
+Shares = Float[np.ndarray, "outputs d"]  # of the stations in each of some averages
+
 MOST = 4096
 _PROBES = 4
 _PATH_ERROR = 1e-5  # of the largest move that a step typically makes
@@ -22,7 +25,9 @@ _LIFT_WEIGHT = 0.1  # so that the loosest limit of 2% allows a fifth of a statio
 _DENSE_FACES = 256  # up to here a dense triangular inverse is the fastest way to iterate on the host
 
 
-def relative_error(scales: Scales, missing: PerStation, step: float, iterations: int, warm: bool = False) -> float:
+def relative_error(
+    scales: Scales, missing: PerStation, step: float, iterations: int, warm: bool = False, shares: Shares | None = None
+) -> float:
     """The relative error in a station's mean, at worst, when pushes are off by `missing` a step.
 
     A push that is short acts like a barrier that is too low, by the shortfall over the chance of a
@@ -30,14 +35,17 @@ def relative_error(scales: Scales, missing: PerStation, step: float, iterations:
 
     From a `warm` start a push can also be too large, and lift a fast station by many times its size.
     The next level cancels that, but with noise, so it counts a little too.
+
+    With `shares`, it is the root mean square over the stations of an average, in place of the worst.
     """
     if not np.isfinite(missing).all():
         return math.inf
     effect = 1 / np.sqrt(np.maximum(1, scales.times / (4 * step)))
-    error = float((missing / scales.margins * effect).max()) / step
+    errors = missing / scales.margins * effect / step
     if warm:
         lift = np.divide(missing, scales.sizes, out=np.zeros_like(missing), where=scales.sizes > 0)
-        error = max(error, _LIFT_WEIGHT * float(lift.max()))
+        errors = np.maximum(errors, _LIFT_WEIGHT * lift)
+    error = float((errors if shares is None else np.sqrt(shares @ errors**2)).max())
     return error * (1 + iterations / max(1.0, -math.log(max(error, 1e-300))))
 
 
@@ -60,6 +68,7 @@ class Convergence:
     spill: Matrix
     order: Order | None
     warm: bool
+    shares: Shares | None = None
 
     def predict(self, step: float, error: float, most: int = MOST) -> int:
         """The count of iterations that should reach a relative error."""
@@ -79,7 +88,7 @@ class Convergence:
         for count in range(1, most):
             wrong = iteration(wrong)
             residual = np.abs(chance * self._spilled(wrong) - wrong).mean(axis=1).reshape(sides, -1).mean(axis=0)
-            if relative_error(scales, residual, step, count, self.warm) <= error:
+            if relative_error(scales, residual, step, count, self.warm, self.shares) <= error:
                 return count
         return most
 

@@ -12,8 +12,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from jaxrbm.estimators import controls, iterations
-from jaxrbm.estimators.allocation import ratio
+from jaxrbm.estimators import averages, controls, iterations
 from jaxrbm.estimators.job import Job, Kind
 from jaxrbm.estimators.ladder import MOST_LEVELS, AdaptiveMLMC, Ladder
 from jaxrbm.estimators.outputs import Outputs
@@ -52,27 +51,9 @@ def first_ladder(job: Run) -> Ladder:
         ordered=problem.needs_order or (method.iterations is None and _order_pays(job, step, warm)),
         warm=warm,
     )
-    is_narrow = (
-        not problem.differentiated and problem.stations_averaged >= (tuning.narrow_noise / job.state.accuracy) ** 2
-    )
-    return _narrowed(job, ladder) if is_narrow else ladder
-
-
-def _narrowed(job: Run, ladder: Ladder) -> Ladder:
-    """For an average over very many stations: short windows, and no last level for the sake of a few fast stations.
-
-    Those hold twice the accuracy's share of f at most, and still get four steps in their time scale.
-    """
-    scales, slopes = job.problem.scales, job.problem.slopes
-    assert slopes is not None
-    weights, order = np.abs(slopes * scales.sizes), np.argsort(scales.times)
-    shares = ratio(np.cumsum(weights[:, order], axis=1), weights.sum(axis=1, keepdims=True)).max(axis=0)
-    few = int(np.searchsorted(shares, 2 * job.state.accuracy))
-    fastest = min(float(np.sort(scales.own_times)[min(few, len(scales.own_times) - 1)]), RATIO * ladder.fastest)
-    horizon = ladder.horizon or ladder.burn_in / 2
-    return dataclasses.replace(
-        ladder, narrow=True, horizon=horizon, late=0.5, fastest=fastest, settle_steps=job.tuning.settle_steps[0]
-    )
+    if averages.is_average(problem, job.state.accuracy):
+        return averages.narrowed(problem, ladder, job.state.accuracy)
+    return ladder
 
 
 def _order_pays(job: Run, step: float, warm: bool) -> bool:
@@ -199,11 +180,15 @@ def shorten_steps(job: Run) -> bool:
 # The LCP.
 
 
+def _shares(job: Run) -> iterations.Shares | None:
+    return averages.shares(job.problem) if job.ladder.narrow else None
+
+
 def lcp_errors(job: Run) -> dict[int, float]:
     """The relative error that the iterations leave at each level that has samples."""
-    ladder, scales = job.ladder, job.problem.scales
+    ladder, scales, shares = job.ladder, job.problem.scales, _shares(job)
     return {
-        n: iterations.relative_error(scales, sums.missing / sums.count, ladder.step_of(n), count, ladder.warm)
+        n: iterations.relative_error(scales, sums.missing / sums.count, ladder.step_of(n), count, ladder.warm, shares)
         for n, count in enumerate(ladder.iterations)
         if (sums := job.state.samples[n + 1].sums)
     }
@@ -222,7 +207,7 @@ def _most_iterations(job: Run, at_first: bool = False) -> int:
 
 def _first_iterations(job: Run, level: int) -> int:
     problem, ladder, most = job.problem, job.ladder, _most_iterations(job, at_first=True)
-    model = problem.convergence(ladder.ordered, ladder.warm)
+    model = problem.convergence(ladder.ordered, ladder.warm, _shares(job))
     if problem.strategy.side_by_side and problem.dynamics.spill.shape[0] <= FEW_FACES:  # the iterations are fused
         if level:
             return max(ladder.iterations)

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from jaxrbm.errors import InputError
 from jaxrbm.estimators.allocation import ratio
 from jaxrbm.estimators.horizon import Times, When, scales_until
-from jaxrbm.estimators.iterations import Convergence, damped
+from jaxrbm.estimators.iterations import Convergence, Shares, damped
 from jaxrbm.estimators.pilot import Survey, pilot_scales
 from jaxrbm.estimators.smoothing import smoothing_width
 from jaxrbm.execution.batch import GROUP, Sampler
@@ -22,7 +22,8 @@ from jaxrbm.functions.observable import Observable
 from jaxrbm.functions.probes import identity_of
 from jaxrbm.identity import Identity, digest
 from jaxrbm.model.factors import SMALL
-from jaxrbm.model.matrices import LowRank, Matrix, Sparse
+from jaxrbm.model.matrices import LowRank, Matrix
+from jaxrbm.model.polynomial_root import PolynomialRoot
 from jaxrbm.model.rbm import RBM, faces_of, needs_pilot, polynomial_of, require_steady_state, scales_of, stability_of
 from jaxrbm.model.scales import Scales
 from jaxrbm.paths import dynamics, noise
@@ -32,7 +33,6 @@ from jaxrbm.paths.walker import Inputs
 from jaxrbm.shapes import Columns, PerStation, PyTree, States, UserFunction
 
 _NUDGES = 256
-_MANY = 2000  # stations, below which a first round of the usual size is quick anyway
 _DENSE_FOR_DERIVATIVES = 128  # stations, up to which a dense R^-1 saves a derivative more variance than it costs
 _MOST_SLOPES = 4_000_000  # entries of f's Jacobian, beyond which control variates cost more than they save
 
@@ -128,7 +128,10 @@ class Problem:
 
     @functools.cached_property
     def dynamics(self) -> dynamics.Dynamics:
-        return self._prepared or _prepare(self.model, self.differentiated, polynomial_of(self.model))
+        prepared = self._prepared or _prepare(self.model, self.differentiated, polynomial_of(self.model))
+        if isinstance(prepared.factor, PolynomialRoot) and not self.differentiated:
+            return prepared._replace(factor=prepared.factor.pruned())
+        return prepared
 
     @property
     def needs_order(self) -> bool:
@@ -152,8 +155,8 @@ class Problem:
     def order(self) -> Order:
         return order_of(self.dynamics.spill, self.tour)
 
-    def convergence(self, ordered: bool, warm: bool) -> Convergence:
-        return Convergence(self.scales, self.dynamics.spill, self.order if ordered else None, warm)
+    def convergence(self, ordered: bool, warm: bool, shares: Shares | None = None) -> Convergence:
+        return Convergence(self.scales, self.dynamics.spill, self.order if ordered else None, warm, shares)
 
     @functools.cached_property
     def inverse(self) -> Matrix | None:
@@ -171,21 +174,6 @@ class Problem:
         """The relative error of the covariance that the paths have, along any direction."""
         fitted = polynomial_of(self.model)
         return 0.0 if fitted is None else float(fitted.error)
-
-    @functools.cached_property
-    def stations_averaged(self) -> float:
-        """Over how many stations f spreads its weight, in the output that spreads it least."""
-        if self.is_identity or self.when or self.observable.faces or self.model.dim < _MANY or self.slopes is None:
-            return 1.0
-        weights = self.slopes * self.scales.sizes
-        # Noise that a few factors drive does not average out, nor does an f that is far from linear.
-        states = self.typical_states(8)
-        values = self.evaluate(states)
-        is_steady = np.all(values.std(axis=1) <= 3 * np.sqrt((weights**2).sum(axis=1)))
-        is_sparse = any(isinstance(x, Sparse) for x in (self.model.covariance, self.model.factor))
-        return (
-            float(ratio(values.mean(axis=1) ** 2, (weights**2).sum(axis=1)).min()) if is_steady and is_sparse else 1.0
-        )
 
     @property
     def normals(self) -> int:
