@@ -1,5 +1,6 @@
 """The time and space scales of a model, and the constants of the paper's assumptions."""
 
+import concurrent.futures
 import dataclasses
 import functools
 import math
@@ -110,11 +111,15 @@ def measure(
             root, variance = jax.device_get(_noise_factor(covariance, factor, fitted=fitted))
     generator, shocks = np.random.default_rng(0), structure(root).on_host()
     roughly = linear.unit_solver(reflection, _ROUGH) if d > _MANY else solve
-    own, net, at_once = np.zeros(d), np.zeros(d), _PROBES // (8 if d > _MANY else 2)
-    for _ in range(_PROBES // at_once):
-        noise = shocks(generator.choice([-1.0, 1.0], (root.shape[1], at_once)))
-        own += np.sum(noise**2, axis=1) / _PROBES
-        net += np.sum(roughly(noise) ** 2, axis=1) / _PROBES
+    at_once = _PROBES // (8 if d > _MANY else 2)
+    signs = [generator.choice(np.array([-1, 1], np.int8), (root.shape[1], at_once)) for _ in range(_PROBES // at_once)]
+
+    def squares(signs: np.ndarray) -> np.ndarray:
+        noise = shocks(signs.astype(float))
+        return np.array([np.einsum("ij,ij->i", x, x) for x in (noise, roughly(noise))]) / _PROBES
+
+    with concurrent.futures.ThreadPoolExecutor(2) as pool:  # each thread holds some arrays of d rows
+        own, net = np.sum(list(pool.map(squares, signs) if d > _MANY else map(squares, signs)), axis=0)
     # The probes' error in the known variance is largely their error in the net variance too.
     correction = np.where(own > 0, variance / np.where(own > 0, own, 1), 1)
     return Scales(margins, np.maximum(np.asarray(variance, float), 0), net * correction, solve)

@@ -31,6 +31,8 @@ def check_names(names: PyTree, what: str = "station") -> tuple[str, ...]:
         raise InputError(f"names must be a list of names, not {names!r}")
     if not 0 < len(names) <= MOST_STATIONS:
         raise InputError(f"a model has 1 to {MOST_STATIONS:,} {what}s, not {len(names):,}")
+    if isinstance(names, range):
+        return tuple(map(str, names))
     cleaned = tuple(map(clean_name, names))
     if "" in cleaned:
         raise InputError(f"{what} number {cleaned.index('') + 1} has an empty name")
