@@ -84,6 +84,7 @@ def make_job(
     if problem.when:
         transient.check_method(method)
     with blas.one_thread(problem.model.dim):
+        _ = problem.dynamics  # the device prepares them while the host works out the scales
         if isinstance(method, RandomizedMLMC):
             return paper_job(problem, outputs, method, stratified=problem.differentiated)
         estimator = transient.TRANSIENT if problem.when else TAILS if is_one_tail(problem) else controller.ADAPTIVE

@@ -78,6 +78,7 @@ class Ladder:
         ordered, warm: whether the LCP's iterations follow the flow, and start from the mean push.
         late: the time over which a finer level averages, in its times to settle.
         narrow: whether f averages so many stations that a few paths reach the tolerance.
+        work_controls: whether the control variates include those of the work R^-1 Y, where R^-1 is at hand.
         iterations, settles: each level's count of iterations, and its time to settle.
     """
 
@@ -90,6 +91,7 @@ class Ladder:
     warm: bool
     late: float = 1.0
     narrow: bool = False
+    work_controls: bool = True
     ensemble: Ensemble | None = None
     iterations: list[int] = dataclasses.field(default_factory=list)
     settles: list[float] = dataclasses.field(default_factory=list)

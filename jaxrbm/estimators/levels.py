@@ -19,6 +19,8 @@ from jaxrbm.estimators.outputs import Outputs
 from jaxrbm.estimators.state import STREAMS, Samples
 from jaxrbm.execution.batch import Draws, Sampler
 from jaxrbm.execution.tally import Tally
+from jaxrbm.model import linear
+from jaxrbm.model.factors import SMALL
 from jaxrbm.model.rbm import needs_pilot
 from jaxrbm.paths.martingales import Controls
 from jaxrbm.paths.order import FEW_FACES
@@ -50,10 +52,19 @@ def first_ladder(job: Run) -> Ladder:
         settle_steps=settle_steps // 2 if settle_steps > tuning.halved_settle_steps else settle_steps,
         ordered=problem.needs_order or (method.iterations is None and _order_pays(job, step, warm)),
         warm=warm,
+        work_controls=not (is_plain and _is_faintly_linked(job)),
     )
     if averages.is_average(problem, job.state.accuracy):
         return averages.narrowed(problem, ladder, job.state.accuracy)
     return ladder
+
+
+def _is_faintly_linked(job: Run) -> bool:
+    """Whether each station's work is nearly its own queue, in a model so large that R^-1 is a cost."""
+    problem, sizes = job.problem, job.problem.scales.sizes
+    if problem.model.dim <= SMALL or not problem.is_monotone:
+        return False
+    return bool(np.all(linear.multiply(problem.dynamics.spill, sizes[:, None])[:, 0] <= job.tuning.faint * sizes))
 
 
 def _order_pays(job: Run, step: float, warm: bool) -> bool:
@@ -84,7 +95,13 @@ def equip(job: Run, outputs: Outputs) -> tuple[Outputs, Sampler]:
     controlled = controlled and (problem.is_identity or problem.slopes is not None)
     if problem.differentiated:
         controlled = controlled and problem.observable.size <= job.tuning.most_controlled_outputs
-    sampler = problem.sampler(problem.scales.starts, ordered=ladder.ordered, warm=ladder.warm, controlled=controlled)
+    sampler = problem.sampler(
+        problem.scales.starts,
+        ordered=ladder.ordered,
+        warm=ladder.warm,
+        controlled=controlled,
+        work=ladder.work_controls,
+    )
     if problem.differentiated and controlled:
         problem.controls = problem.controls or _fitted_controls(job, sampler)
         sampler.inputs = sampler.inputs._replace(controls=problem.controls)

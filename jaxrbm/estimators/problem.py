@@ -181,11 +181,18 @@ class Problem:
         return self.dynamics.factor.shape[1]
 
     def sampler(
-        self, starts: Float[np.ndarray, "2 d"], *, ordered: bool = False, warm: bool = False, controlled: bool = False
+        self,
+        starts: Float[np.ndarray, "2 d"],
+        *,
+        ordered: bool = False,
+        warm: bool = False,
+        controlled: bool = False,
+        work: bool = True,
     ) -> Sampler:
         """What draws this problem's paths from a low and a high start.
 
-        The LCP's iterations may be `ordered`, and `warm` starts them from the mean push.
+        The LCP's iterations may be `ordered`, and `warm` starts them from the mean push. Without `work`,
+        the control variates leave out those that need R^-1.
         """
         dtype = self.model.dtype
         inputs = Inputs(
@@ -194,7 +201,7 @@ class Problem:
             starts.astype(dtype),  # type: ignore[arg-type]
             self.order if ordered else None,
             (self.scales.margins if warm else np.zeros(faces_of(self.model))).astype(dtype),  # type: ignore[arg-type]
-            self.inverse if controlled or self.controls else None,
+            self.inverse if work and (controlled or self.controls) else None,
             controls=self.controls,
             transient=self.when.for_kernels(self.observable) if self.when else None,
         )

@@ -22,6 +22,7 @@ class Tuning:
     least_for_controls: int = 64  # paths of level 0: a fold's nine coefficients are fitted on three quarters of them
     least_looks: int = 128  # paths of each level at finite times
     most_controlled_outputs: int = 16  # of a differentiated f. On the device, each costs a pass over the stations
+    faint: float = 0.25  # of its size: if others spill no more into any station, the work's controls add nothing
     narrow_paths: int = 4  # of each level, for an average over very many stations, which is normal however few they are
     narrow_noise: float = 0.8  # the half-width that they give, times the root of the number of stations
     small_work: float = 5e6  # with less at stake, finer levels need not wait for the first level's checks

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
 from jaxtyping import Bool
@@ -143,6 +144,8 @@ def check_covariance(covariance: Matrix, is_definite: bool = False) -> None:
         weakest, station = _sparse_weakest(covariance, scale)
     else:
         correlation = np.asarray(covariance, float) / scale[:, None] / scale
+        if scipy.linalg.lapack.dpotrf(correlation)[1] == 0:  # it has a Cholesky factor, which is the quickest proof
+            return
         values = np.linalg.eigvalsh(correlation)
         weakest, station = values[0] / max(values[-1], 1), 0
         if weakest < -_ROUND_OFF:

@@ -116,7 +116,7 @@ def measure(
 
     def squares(signs: np.ndarray) -> np.ndarray:
         noise = shocks(signs.astype(float))
-        return np.array([np.einsum("ij,ij->i", x, x) for x in (noise, roughly(noise))]) / _PROBES
+        return np.array([np.einsum("ij,ij->i", x, x) / _PROBES for x in (noise, roughly(noise))])
 
     with concurrent.futures.ThreadPoolExecutor(2) as pool:  # each thread holds some arrays of d rows
         own, net = np.sum(list(pool.map(squares, signs) if d > _MANY else map(squares, signs)), axis=0)
