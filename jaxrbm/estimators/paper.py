@@ -16,10 +16,13 @@ from jaxrbm.estimators.problem import Problem, check_values
 from jaxrbm.estimators.state import REACHED, LevelRow, Samples, State, Stop, Summary
 from jaxrbm.execution.batch import Sampler
 from jaxrbm.model.arrays import Numbers, as_array
+from jaxrbm.model.matrices import Staircase, Structure
+from jaxrbm.paths.dynamics import Dynamics
 from jaxrbm.paths.schedule import NONE, Phase, Resolution, Schedule
 from jaxrbm.shapes import Document, PerOutput
 
 _WIDTH, _MOST_FOR_WIDTH = 64, 512  # paths in a CPU's batch, up to so many stations. The top level has a few dozen
+_LEAST_TRIANGULAR, _BANDS = 128, 4  # stations from which a triangular factor pays, and its bands of rows
 _GRID_BIAS = 2 * 0.5826  # a barrier watched on a grid lowers a mean by this times sqrt(step / time scale)
 
 
@@ -164,7 +167,16 @@ def _equip(job: Run) -> tuple[Outputs, Sampler]:
     sampler = job.asked.equip(problem.sampler(np.stack([job.method.start] * 2), ordered=problem.needs_order))
     if not problem.strategy.side_by_side:
         sampler.width = _WIDTH if problem.model.dim <= _MOST_FOR_WIDTH else _WIDTH // 2
+        sampler.inputs = sampler.inputs._replace(dynamics=_with_cheaper_noise(problem), push_rates=None)
     return job.asked, sampler
+
+
+def _with_cheaper_noise(problem: Problem) -> Dynamics:
+    """The grid has no bridges that need a symmetric root, and a triangular one takes fewer operations."""
+    dynamics, (d, columns) = problem.dynamics, problem.dynamics.factor.shape
+    if problem.differentiated or isinstance(dynamics.factor, Structure) or not _LEAST_TRIANGULAR <= d == columns:
+        return dynamics
+    return dynamics._replace(factor=Staircase.like(dynamics.factor, _BANDS))
 
 
 def _kind(job: Run, m: int) -> Kind:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 from collections.abc import Callable
 
 import jax
@@ -14,7 +15,8 @@ from jaxtyping import Bool, Float
 from jaxrbm.model.sparse import Pattern as Pattern
 from jaxrbm.model.sparse import Sparse as Sparse
 from jaxrbm.model.structure import Dense as Dense
-from jaxrbm.model.structure import Full, Structure, expand, matmul
+from jaxrbm.model.structure import Full, expand, matmul
+from jaxrbm.model.structure import Structure as Structure
 from jaxrbm.shapes import Columns
 
 
@@ -88,6 +90,28 @@ class Stacked(Structure):
     def on_host(self) -> Callable[[Columns], Columns]:
         scale, rest = np.asarray(self.diagonal, float), np.asarray(self.rest, float)
         return lambda x: scale[:, None] * x[: len(scale)] + rest @ x[len(scale) :]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Staircase(Structure):
+    """A lower triangular matrix as bands of rows, each of which ends at the diagonal. A product skips the zeros."""
+
+    bands: tuple[Dense, ...]
+
+    @classmethod
+    def like(cls, factor: Float[Dense, "d d"], bands: int) -> Staircase:
+        """A factor of the same covariance. Unlike Cholesky's method, a QR factorisation allows a singular one."""
+        lower = np.linalg.qr(np.asarray(factor, float).T, mode="r").T.astype(factor.dtype)
+        edges = np.linspace(0, len(lower), bands + 1).astype(int)
+        return cls(tuple(lower[first:end, :end] for first, end in itertools.pairwise(edges)))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return (self.bands[-1].shape[1],) * 2
+
+    def apply(self, x: Array) -> Array:
+        return jnp.concatenate([matmul(band, x[: band.shape[1]]) for band in self.bands])
 
 
 Matrix = Dense | Structure

@@ -65,3 +65,15 @@ def test_new_seeds_values_and_lambdas_compile_nothing(compilations):
 def test_bad_settings_are_named(bad):
     with pytest.raises(InputError, match=next(iter(bad))):
         RandomizedMLMC(**bad)
+
+
+@pytest.mark.parametrize("rho", [0.3, 1.0])
+def test_a_large_dense_model_keeps_its_covariance_with_the_triangular_factor(rho):
+    start, method = 100.0, RandomizedMLMC(1.0, 0.5, T=1.0, L=1, N=8000, y0=100.0)
+    with pytest.warns(AccuracyWarning, match="is short"):  # so far from the faces, the path is a Brownian motion
+        result = estimate(
+            families.symmetric(130, 0.9, rho).dense(),
+            lambda y: (y[np.array([0, 0, 64, 129])] - start + 1) * (y[np.array([0, 129, 100, 129])] - start + 1),
+            method=method,
+        )
+    assert np.all(np.abs(result.value - [1, rho, rho, 1]) < 3.5 * result.stderr) and result.stderr.max() < 0.02
