@@ -54,6 +54,9 @@ def host_work(side=16):
         return call
 
     launch._Gate.__call__ = counted(launch._Gate.__call__, -1)
+    for module, name in ((launch, "_in_lanes"), (getattr(launch, "reducing", None), "_in_each_lane")):
+        if hasattr(module, name):
+            setattr(module, name, counted(getattr(module, name), -1))
     runner.Runner._outcomes = counted(runner.Runner._outcomes, 1)
     grid = {"beta": np.linspace(0.6, 0.9, int(side)), "rho": np.linspace(-0.05, 0.05, int(side))}
     jaxrbm.sweep(lambda beta, rho: jaxrbm.families.symmetric(10, beta, rho), {"beta": [0.7], "rho": [0.0]})

@@ -5,7 +5,11 @@ corrected with coefficients fitted on the others, so that fitting adds no bias a
 A derivative needs its coefficients beforehand, on the device. They are fitted on paths of their own.
 """
 
+import functools
+from typing import NamedTuple
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -13,11 +17,12 @@ from jaxrbm.estimators.problem import Problem
 from jaxrbm.execution.batch import Draws, Sampler
 from jaxrbm.execution.runner import draws_of
 from jaxrbm.model import linear
-from jaxrbm.model.matrices import structure
+from jaxrbm.model.arrays import is_traced
+from jaxrbm.model.matrices import Dense, Matrix, structure
 from jaxrbm.model.rbm import needs_pilot
 from jaxrbm.paths.martingales import Controls, Martingales
 from jaxrbm.paths.schedule import Schedule
-from jaxrbm.shapes import PerOutput
+from jaxrbm.shapes import PerOutput, PerStation
 
 Grams = Float[np.ndarray, "folds outputs terms terms"]
 
@@ -27,35 +32,55 @@ _WORTHWHILE = 0.8  # of the variance, which the controls must leave less than
 _RIDGE = 1e-6  # on the controls' correlations, since two can coincide or differ by round-off alone
 
 
-def _controls(problem: Problem, draws: Draws) -> Float[np.ndarray, "controls d samples"]:
+class Basis(NamedTuple):
+    """What the controls read of a problem. `slopes` maps stations to outputs, and None stands for the identity."""
+
+    margins: PerStation
+    sizes: PerStation
+    spill: Matrix | None
+    inverse: Matrix | None
+    slopes: Float[np.ndarray, "outputs d"] | None
+
+    @classmethod
+    def of(cls, problem: Problem, sampler: Sampler) -> "Basis":
+        inverse, slopes = sampler.inputs.inverse, None if problem.is_identity else problem.slopes
+        spill = None if inverse is None else problem.dynamics.spill
+        return cls(problem.scales.margins, problem.scales.sizes, spill, inverse, slopes)
+
+
+def _times(matrix: Matrix, x: Float[Dense, "d samples"]) -> Dense:
+    return structure(matrix).apply(jnp.asarray(x)) if is_traced(x) else linear.multiply(matrix, np.asarray(x))
+
+
+def _controls(basis: Basis, draws: Draws) -> Float[Dense, "controls d samples"]:
     """Each station's controls, in the unit of the integral of Y_i over time.
 
     Ito's formula gives the integral of Y_i from the change of Y_i^2 less a martingale, up to terms
     on the boundary. The same holds for the work Z = R^-1 Y, and Y = Z - Q Z.
     """
-    scales, sums = problem.scales, draws.martingales
+    sums, before, after = draws.martingales, draws.kept[0], draws.last
     assert sums is not None
-    before, after = draws.kept[0], draws.last
-    margin, size = scales.margins[:, None], scales.sizes[:, None]
+    margin, size = basis.margins[:, None], basis.sizes[:, None]
     growth, unexplained = (after**2 - before**2) / 2, after - before - sums.shock
     controls = [unexplained * size, growth - sums.state_shock, sums.shock * size, sums.square, sums.dip * size**2]
     controls = [control / margin for control in controls]
-    if sums.work_net is not None:
-        work = ((scales.solve(after) ** 2 - scales.solve(before) ** 2) / 2 - sums.work_net) / margin
-        spilled = linear.multiply(problem.dynamics.spill, work)
-        controls += [work, spilled, scales.solve(unexplained) * size / margin, (growth - sums.state_net) / margin]
-    return np.stack(controls)
+    if sums.work_net is not None and sums.state_net is not None:
+        assert basis.inverse is not None and basis.spill is not None
+        solved = functools.partial(_times, basis.inverse)
+        work = ((solved(after) ** 2 - solved(before) ** 2) / 2 - sums.work_net) / margin
+        net = (growth - sums.state_net) / margin
+        controls += [work, _times(basis.spill, work), solved(unexplained) * size / margin, net]
+    stacked: Dense = after.__array_namespace__().stack(controls)
+    return stacked
 
 
-def gram(problem: Problem, slopes: Float[np.ndarray, "outputs d"] | None, draws: Draws) -> Grams:
-    """Sums of products of (1, controls, value) by fold and output. `slopes` maps stations to outputs."""
-    controls = _controls(problem, draws)
-    if slopes is not None:
-        controls = slopes @ controls
-    value = draws.values[:1]
-    terms = np.concatenate([np.ones_like(value), controls, value])
-    folds = np.ascontiguousarray(terms.reshape(*terms.shape[:2], _FOLDS, -1).transpose(2, 1, 0, 3))
-    return np.asarray(folds @ folds.swapaxes(-1, -2))
+def gram(basis: Basis, draws: Draws) -> Grams:
+    """Sums of products of (1, controls, value) by fold and output, on the host or on a device."""
+    controls, value, xp = _controls(basis, draws), draws.values[:1], draws.last.__array_namespace__()
+    terms = xp.concat([xp.ones_like(value), controls if basis.slopes is None else basis.slopes @ controls, value])
+    folds = terms.reshape(*terms.shape[:2], _FOLDS, -1).transpose(2, 1, 0, 3)
+    products: Grams = folds @ folds.swapaxes(-1, -2)
+    return products
 
 
 def _coefficients(grams: Grams, n: float) -> Float[np.ndarray, "folds outputs controls"]:
@@ -109,9 +134,9 @@ def on_device(problem: Problem, coefficients: Float[np.ndarray, "outputs control
 
 def fitted(problem: Problem, sampler: Sampler, schedule: Schedule) -> Controls:
     """The weights for a problem, from paths of a first level whose sampler has weights of 0."""
-    slopes, firsts = None if problem.is_identity else problem.slopes, range(0, _FITTING_PATHS, sampler.width)
+    basis, firsts = Basis.of(problem, sampler), range(0, _FITTING_PATHS, sampler.width)
     with np.errstate(all="ignore"):
-        grams = sum(gram(problem, slopes, draws) for draws in draws_of(sampler, schedule, _FITTING_STREAM, firsts))
+        grams = sum(gram(basis, draws) for draws in draws_of(sampler, schedule, _FITTING_STREAM, firsts))
     if not isinstance(grams, np.ndarray) or not np.isfinite(grams).all():
         return on_device(problem)
     whole = grams.sum(axis=0, keepdims=True)

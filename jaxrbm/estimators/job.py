@@ -23,10 +23,11 @@ Method = TypeVar("Method")
 
 
 class Kind(NamedTuple):
-    """A kind of sample: its phases, and what turns a batch of its paths into sums."""
+    """A kind of sample: its phases, and what turns a batch of its paths into sums. See `Batch` for `extras`."""
 
     schedule: Schedule
     tally: Callable[[Draws], Tally]
+    extras: tuple[str, ...] | None = None
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -119,8 +120,9 @@ class Job(Generic[Method]):
         def queue(number: int) -> Iterator[tuple[float, int, Batch]]:
             samples, width = self.state.samples[number], self.sampler.width
             for first in range(samples.drawn, samples.target, width):
-                (schedule, tally), count = self.kind(number), min(width, samples.target - first)
-                yield first / samples.target, number, Batch(self.sampler, schedule, samples.stream, first, count, tally)
+                (schedule, tally, extras), count = self.kind(number), min(width, samples.target - first)
+                batch = Batch(self.sampler, schedule, samples.stream, first, count, tally, extras)
+                yield first / samples.target, number, batch
 
         # The ladder's first checks are cheap, and without them the budget would buy no interval.
         is_checking = self.state.ladder is not None and not self.has_interval()

@@ -12,13 +12,12 @@ from typing import TypeAlias
 
 import numpy as np
 
-from jaxrbm.estimators import averages, controls, iterations
+from jaxrbm.estimators import averages, controls, iterations, summing
 from jaxrbm.estimators.job import Job, Kind
 from jaxrbm.estimators.ladder import MOST_LEVELS, AdaptiveMLMC, Ladder
 from jaxrbm.estimators.outputs import Outputs
 from jaxrbm.estimators.state import STREAMS, Samples
-from jaxrbm.execution.batch import Draws, Sampler
-from jaxrbm.execution.tally import Tally
+from jaxrbm.execution.batch import Sampler
 from jaxrbm.model import linear
 from jaxrbm.model.factors import SMALL
 from jaxrbm.model.rbm import needs_pilot
@@ -110,6 +109,7 @@ def equip(job: Run, outputs: Outputs) -> tuple[Outputs, Sampler]:
             job.tuning.narrow_paths,
             dataclasses.replace(outputs, least_samples=job.tuning.narrow_paths),
         )
+    sampler.reduction = summing.reduction(problem, outputs, sampler)
     return outputs, outputs.equip(sampler)
 
 
@@ -124,24 +124,10 @@ def _fitted_controls(job: Run, sampler: Sampler) -> Controls:
 
 def kind(job: Run, number: int) -> Kind:
     if number == 0:
-        return Kind(job.ladder.start_schedule(), functools.partial(tally_of_starts, job))
+        return summing.of_starts(job, job.ladder.start_schedule())
     controlled = number == 1 and job.sampler.controlled
     on_host = controlled and job.sampler.inputs.controls is None
-    tally = functools.partial(_tally_with_controls, job) if on_host else job.tally
-    return Kind(job.ladder.schedule(number - 1, controlled), tally)
-
-
-def _tally_with_controls(job: Run, draws: Draws) -> Tally:
-    slopes = None if job.problem.is_identity else job.problem.slopes
-    with np.errstate(all="ignore"):  # paths that blew up are dealt with by their residual
-        return job.tally(draws)._replace(gram=controls.gram(job.problem, slopes, draws))
-
-
-def tally_of_starts(job: Run, draws: Draws) -> Tally:
-    low, high = np.nan_to_num(draws.kept, nan=0, posinf=0, neginf=0)
-    gap = np.abs(high - low)
-    sums = {"gap": gap.sum(axis=1), "gap_squares": (gap**2).sum(axis=1), "height": np.abs(high).sum(axis=1)}
-    return job.tally(draws)._replace(**sums)
+    return summing.of_level(job, job.ladder.schedule(number - 1, controlled), on_host)
 
 
 def least_paths(job: Run, level: int | None = None) -> int:

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from jaxrbm.estimators.problem import Problem, check_values, push_scale
 from jaxrbm.execution.batch import Draws, Sampler
 from jaxrbm.execution.tally import Tally
-from jaxrbm.shapes import Columns, PerOutput, WhichOutputs
+from jaxrbm.shapes import Columns, Flag, PerOutput, Scalar, WhichOutputs
 
 Sampled = tuple[Float[np.ndarray, "2 outputs samples"], Columns]
 
@@ -65,13 +65,15 @@ class Outputs:
     lcp_gain: float = 1.0
 
 
+def each_path(draws: Draws) -> Sampled:
+    """Each path is a sample."""
+    check_values(draws.values[0], "on a simulated path")
+    return draws.values, draws.size
+
+
 def means(problem: Problem) -> Outputs:
     """The mean of each output of f."""
     f = problem.observable
-
-    def samples(draws: Draws) -> Sampled:
-        check_values(draws.values[0], "on a simulated path")
-        return draws.values, draws.size
 
     def flat(setting: np.ndarray) -> PerOutput:
         return np.broadcast_to(setting, f.shape).ravel()
@@ -83,7 +85,7 @@ def means(problem: Problem) -> Outputs:
 
     return Outputs(
         count=f.size,
-        samples=samples,
+        samples=each_path,
         flat=flat,
         size=lambda value, mean_size: np.maximum(np.abs(value), mean_size),
         allowed=lambda tolerance, value, size: flat(tolerance.atol) + flat(tolerance.rtol) * np.abs(value),
@@ -110,23 +112,38 @@ def _unseen_jump(problem: Problem, value: PerOutput) -> PerOutput:
     return np.asarray(np.maximum(np.abs(value), np.where(moved > 0, moved, 1)))
 
 
+def largest_state(problem: Problem) -> float:
+    """Beyond this a path has blown up."""
+    return _BLOWN_UP * max(float(problem.scales.starts.max()), 1e-30)
+
+
+def is_bounded(draws: Draws, largest: float | Scalar) -> Flag:
+    bounded: Flag = (abs(draws.last) < largest).all() & (abs(draws.kept) < largest).all()  # type: ignore[assignment]
+    return bounded
+
+
 def tally_of(problem: Problem, outputs: Outputs, draws: Draws) -> Tally:
     """The sums of a batch. Paths that have blown up are no fault of f's, and show as an infinite residual."""
-    d = problem.model.dim
-    if not np.all(np.abs([draws.last, *draws.kept]) < _BLOWN_UP * np.maximum(problem.scales.starts.max(), 1e-30)):
-        return tally_of(problem, outputs, jax.tree.map(np.zeros_like, draws))._replace(missing=np.full(d, np.inf))
-    (value, early), size = outputs.samples(draws)
-    late, square = value - early, value * value
+    if is_bounded(draws, largest_state(problem)):
+        return sums_of(outputs.samples(draws), draws, outputs.group)
+    nothing = tally_of(problem, outputs, jax.tree.map(np.zeros_like, draws))
+    return nothing._replace(missing=np.full(problem.model.dim, np.inf))
+
+
+def sums_of(samples: Sampled, draws: Draws, group: int = 1) -> Tally:
+    """The sums that every kind of sample has, on the host or on a device."""
+    (value, early), size = samples
+    late, square, (d, paths) = value - early, value * value, draws.last.shape
     return Tally(
-        paths=draws.last.shape[-1],
+        paths=paths,
         count=value.shape[-1],
         total=value.sum(axis=-1),
         squares=square.sum(axis=-1),
         cubes=(square * value).sum(axis=-1),
-        absolute=np.abs(value).sum(axis=-1),
+        absolute=abs(value).sum(axis=-1),
         nonzero=(value != 0).sum(axis=-1, dtype=float),
         late=late.sum(axis=-1),
         late_squares=(late * late).sum(axis=-1),
         size=size.sum(axis=-1),
-        missing=draws.missing.sum(axis=-1).reshape(-1, d).sum(axis=0) / outputs.group,
+        missing=draws.missing.sum(axis=-1).reshape(-1, d).sum(axis=0) / group,
     )

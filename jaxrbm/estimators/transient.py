@@ -1,11 +1,10 @@
 """The default estimator at finite times. Each level runs from the start to the last time, and all times share it."""
 
 import dataclasses
-import functools
 import math
 
 from jaxrbm.errors import InputError
-from jaxrbm.estimators import controller, levels
+from jaxrbm.estimators import controller, summing
 from jaxrbm.estimators.horizon import When, stops_of
 from jaxrbm.estimators.job import Kind
 from jaxrbm.estimators.ladder import AdaptiveMLMC
@@ -54,10 +53,10 @@ def schedule_of(job: Run, level: int) -> Schedule:
 
 def _kind(job: Run, number: int) -> Kind:
     if number:
-        return Kind(schedule_of(job, number - 1), job.tally)
+        return summing.of_level(job, schedule_of(job, number - 1), controlled=False)
     # The start is given, so the check that it is forgotten has nothing to do.
     idle = Phase(0, STRETCH, Resolution(0.0, job.ladder.iterations[0]), start=0)
-    return Kind(Schedule((idle,)), functools.partial(levels.tally_of_starts, job))
+    return summing.of_starts(job, Schedule((idle,)))
 
 
 def _settings(job: Run) -> Document:

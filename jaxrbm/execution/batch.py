@@ -15,7 +15,7 @@ from jaxrbm.paths.kernels import Differentiable
 from jaxrbm.paths.martingales import Martingales
 from jaxrbm.paths.schedule import Schedule
 from jaxrbm.paths.walker import Inputs
-from jaxrbm.shapes import PyTree, Seed
+from jaxrbm.shapes import Flag, PyTree, Seed
 
 GROUP = 32  # paths whose gradients are summed, since reverse mode gives the gradient of a sum
 
@@ -36,6 +36,13 @@ class Draws(NamedTuple):
     gradient: Differentiable | None = None
 
 
+class Reduction(NamedTuple):
+    """`function(constants, draws)` sums a batch on the device, in float64, and says whether its paths are sound."""
+
+    function: Callable[[PyTree, Draws], tuple[Tally, Flag]]
+    constants: PyTree
+
+
 @dataclasses.dataclass(eq=False)
 class Sampler:
     """What all the samples of one job share.
@@ -47,6 +54,7 @@ class Sampler:
         controlled: whether any phase adds up control variates.
         cotangents: asks for the gradients of these combinations of the outputs.
         still: the fields of the dynamics by which no gradient is needed.
+        reduction: lets a device sum the paths, so that it need not send them to the host.
         on_device: copies that are kept on the devices, so that they are sent once.
     """
 
@@ -57,6 +65,7 @@ class Sampler:
     controlled: bool = False
     cotangents: Float[np.ndarray, "cotangents outputs"] | None = None
     still: tuple[str, ...] = ()
+    reduction: Reduction | None = None
     on_device: dict[Hashable, PyTree] = dataclasses.field(default_factory=dict, init=False)
 
     @property
@@ -77,7 +86,10 @@ class Sampler:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Batch:
-    """Paths `first` to `first + count` of a stream of noise, at most the sampler's width of them."""
+    """Paths `first` to `first + count` of a stream of noise, at most the sampler's width of them.
+
+    The sampler's reduction may stand in for `summarise` if there are `extras`: the optional sums that the batch has.
+    """
 
     sampler: Sampler
     schedule: Schedule
@@ -85,6 +97,7 @@ class Batch:
     first: int
     count: int
     summarise: Callable[[Draws], Tally]
+    extras: tuple[str, ...] | None = None
 
     @property
     def work(self) -> int:

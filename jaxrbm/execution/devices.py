@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
 import jax
+import numpy as np
 
 from jaxrbm.errors import InputError
 from jaxrbm.paths.loops import Loops, StaticLoops, TracedLoops
@@ -32,6 +33,17 @@ def local_devices() -> list[Device]:
     if chosen is None or isinstance(chosen, str):
         return list(jax.local_devices(backend=chosen))
     return [chosen]
+
+
+def has_float64() -> bool:
+    return bool(jax.dtypes.canonicalize_dtype(float) == np.float64)
+
+
+def precision(float64: bool) -> contextlib.AbstractContextManager[object]:
+    """Allow or forbid float64 in this thread."""
+    if has_float64() == float64:
+        return contextlib.nullcontext()
+    return (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64(float64)  # type: ignore[no-any-return]
 
 
 def cores(cgroup: Path = Path("/sys/fs/cgroup")) -> int:

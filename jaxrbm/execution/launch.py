@@ -14,12 +14,14 @@ from typing import TypeVar
 import jax
 import numpy as np
 
+from jaxrbm.execution import reducing
 from jaxrbm.execution.batch import GROUP, Batch, Draws, Sampler
 from jaxrbm.execution.devices import Device, Effort, Strategy, compiler_options
+from jaxrbm.execution.tally import Tally
 from jaxrbm.paths import noise
 from jaxrbm.paths.blocks import Paths
 from jaxrbm.paths.kernels import Adjoint, Differentiable, Kernel, Totals, beginning
-from jaxrbm.paths.schedule import Setting
+from jaxrbm.paths.schedule import Setting, settings_of
 from jaxrbm.shapes import PyTree, UserFunction
 
 Tree = TypeVar("Tree")
@@ -111,6 +113,7 @@ class Launch:
         self.dtype = self.sampler.inputs.starts.dtype
         # Shorter schedules start later, so that all end together.
         self.stretches = max(batch.schedule.stretches for batch in batches)
+        self._lanes = np.minimum(np.arange(lanes), len(batches) - 1)  # the batch in each. Spare ones repeat the last
         self._built = range(0)  # the stretches whose settings are at hand
         self._queue: collections.deque[jax.Array] = collections.deque()
         if self.shared:
@@ -120,15 +123,14 @@ class Launch:
         self.keys = jax.device_put(self._keys(), device)
 
     def _each(self, make: Callable[[Batch], Tree]) -> Tree:
-        """What `make` gives for each batch, as the kernels take it. Spare lanes repeat the last."""
+        """What `make` gives for each batch, as the kernels take it."""
         if not self.strategy.side_by_side:
             return make(self.batches[0])
-        lanes = np.minimum(np.arange(self.lanes), len(self.batches) - 1)
         # The batches of one job or level share what is made, which is then read once.
         made = [make(batch) for batch in self.batches]
         distinct = {id(tree): tree for tree in made}
         places = {key: place for place, key in enumerate(distinct)}
-        lanes = np.array([places[id(tree)] for tree in made])[lanes]
+        lanes = np.array([places[id(tree)] for tree in made])[self._lanes]
         stacked: Tree = jax.tree.map(lambda *leaves: np.array(leaves)[lanes], *distinct.values())
         return stacked
 
@@ -152,23 +154,19 @@ class Launch:
         *seed, first, stream = names.T[..., None]
         return np.stack(noise.threefry(np.array(seed), first + columns, stream), axis=-2)
 
-    def _settings(self, first: int, count: int) -> Setting:
-        """Those of some stretches. They are built for many at once, since that costs little more than for one."""
-        if first not in self._built or first + count - 1 not in self._built:
-            self._built = range(first - _BUILT_AHEAD, first + count + _BUILT_AHEAD)
+    def _settings(self, first: int, count: int | None = None) -> Setting:
+        """Those of `count` stretches, or of one alone. Many are built at once, which costs little more than one."""
+        length = count or 1
+        if first not in self._built or first + length - 1 not in self._built:
+            self._built = range(first - _BUILT_AHEAD, first + length + _BUILT_AHEAD)
             if self.stretches <= _BUILT_AHEAD:
-                self._built = range(-_GPU_STRETCHES, self.stretches + count)
-            numbers = np.array(self._built) - self.stretches
-            by_schedule = functools.cache(lambda schedule: schedule.settings(numbers + schedule.stretches, self.dtype))
-            self._table = self._each(lambda batch: by_schedule(batch.schedule))
-        rows = (
-            *[slice(None)] * self.strategy.side_by_side,
-            slice(first - self._built.start, first - self._built.start + count),
-        )
-        return Setting(*(column[rows] for column in self._table))
-
-    def _setting(self, stretch: int) -> Setting:
-        return Setting(*(column.squeeze(int(self.strategy.side_by_side)) for column in self._settings(stretch, 1)))  # type: ignore[union-attr]
+                self._built = range(-_GPU_STRETCHES, self.stretches + length)
+            schedules = [self.batches[lane].schedule for lane in self._lanes]
+            late = self.stretches - np.array([[schedule.stretches] for schedule in schedules])
+            self._table = settings_of(schedules, np.array(self._built) - late, self.dtype)
+        lanes, start = slice(None) if self.strategy.side_by_side else 0, first - self._built.start
+        rows = start if count is None else slice(start, start + count)
+        return Setting._make(np.asarray(column)[lanes, rows] for column in self._table)
 
     def _kernel(self, backwards: bool, settings: Setting) -> _Gate:
         loops = self.strategy.loops(int(settings.iterations.max()))
@@ -193,8 +191,8 @@ class Launch:
         advanced: State = self._call(False, self._settings(first, length), np.int32(count), state)
         return advanced
 
-    def run(self) -> list[Draws]:
-        """The draws of each batch, over all of `columns`."""
+    def run(self) -> Sequence[Draws | Tally]:
+        """The draws of each batch over all of `columns`, or their sums."""
         state = self._zeros("state", lambda: beginning(self.sampler.inputs, len(self.columns), self.sampler.controlled))
         gradient = None
         if self.sampler.cotangents is None:
@@ -204,6 +202,10 @@ class Launch:
             state, gradient = self._differentiate(state)
         paths, totals = state
         draws = Draws(totals.values, totals.size, totals.missing, totals.kept, paths.fine, totals.martingales)  # type: ignore[arg-type]
+        if self.strategy.side_by_side and reducing.pays(self.batches, self.lanes, len(self.columns)):
+            constants = self._each(lambda batch: batch.sampler.reduction and batch.sampler.reduction.constants)
+            if tallies := reducing.tallies(self.batches, constants, draws):
+                return tallies
         fetched = self._fetch(draws)._replace(gradient=gradient)
         leaves, structure = jax.tree.flatten(fetched)
         return [jax.tree.unflatten(structure, own) for own in zip(*leaves)]
@@ -237,7 +239,7 @@ class Launch:
         slots = None if transient is None else transient.slots
         adjoints = dict.fromkeys(np.ndindex(2, len(self.sampler.cotangents)), untouched)
         for stretch, paths in self._reversed(stored, state[1]):
-            setting = self._setting(stretch)
+            setting = self._settings(stretch)
             for (value, row), adjoint in adjoints.items():
                 weights = setting.weights[..., value, None] * cotangents[..., row, :]
                 if slots is not None:
@@ -253,7 +255,7 @@ class Launch:
 
     def _compile_reverse(self, paths: Paths, weights: np.ndarray, adjoint: Adjoint) -> None:
         """On a CPU, one wasted call compiles the reverse kernel while another core compiles the forward one."""
-        last = self._setting(self.stretches - 1)
+        last = self._settings(self.stretches - 1)
         if not self.strategy.side_by_side and self._kernel(True, last).claim():
             self._call(True, last, paths, weights, adjoint)
 

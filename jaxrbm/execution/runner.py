@@ -16,7 +16,7 @@ import numpy as np
 
 from jaxrbm.errors import InputError, whole
 from jaxrbm.execution.batch import GROUP, Batch, Draws, Sampler
-from jaxrbm.execution.devices import Device, cores, device_strategy, local_devices
+from jaxrbm.execution.devices import Device, cores, device_strategy, has_float64, local_devices, precision
 from jaxrbm.execution.launch import Launch
 from jaxrbm.execution.tally import Tally
 from jaxrbm.model import blas
@@ -29,10 +29,6 @@ _LEAST_LANES = 8  # a job's levels. Launches have this many lanes times a power 
 _ARRAYS_ALIVE = 100  # in a forward kernel, with a margin
 _ARRAYS_ALIVE_IN_REVERSE = 600
 _POLL_SECONDS = 0.1
-
-
-def _has_float64() -> bool:
-    return bool(jax.dtypes.canonicalize_dtype(float) == np.float64)
 
 
 def _out_of_memory(error: Exception) -> bool:
@@ -59,7 +55,7 @@ class Runner:
         self._devices = len(devices)
         self._memory = (devices[0].memory_stats() or {}).get("bytes_limit", 2**33)
         self._shrink = 1
-        self._x64 = _has_float64()
+        self._x64 = has_float64()  # the caller's choice, which JAX keeps for each thread
         self._cancel, self._open = threading.Event(), contextlib.ExitStack()
         # The batches of many small models are short, and spare threads have the next one ready for a core.
         threads = self.workers + (0 if shared or len(devices) > 1 else self.workers // 2)
@@ -133,7 +129,7 @@ class Runner:
         device = self._idle.get()
         try:
             began = time.monotonic()
-            with self._precision(), jax.default_device(device):
+            with precision(self._x64), jax.default_device(device):
                 outcomes = [_summarise(batch, draws) for batch, draws in zip(batches, self._draw(batches, device))]
             busy = self.workers if len(batches) == 1 else self._devices
             self.rate = max(self.rate, busy * sum(batch.work for batch in batches) / (time.monotonic() - began))
@@ -141,13 +137,7 @@ class Runner:
         finally:
             self._idle.put(device)
 
-    def _precision(self) -> contextlib.AbstractContextManager[object]:
-        """The caller's choice of precision, which JAX keeps for each thread."""
-        if _has_float64() == self._x64:
-            return contextlib.nullcontext()
-        return (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64(self._x64)  # type: ignore[no-any-return]
-
-    def _draw(self, batches: list[Batch], device: Device) -> list[Draws]:
+    def _draw(self, batches: list[Batch], device: Device) -> list[Draws | Tally]:
         """Run a launch. Out of memory, halve its lanes, and then the paths of a lane."""
         sampler, full = batches[0].sampler, _padded(len(batches), self.lanes(batches[0]))
         while True:
@@ -155,7 +145,7 @@ class Runner:
             lanes = max(1, full // shrink)
             width = max(sampler.group, sampler.width // max(1, shrink // full))
             try:
-                draws: list[Draws] = []
+                draws: list[Draws | Tally] = []
                 for first in range(0, len(batches), lanes):
                     parts = [
                         Launch(
@@ -201,17 +191,20 @@ def _padded(count: int, most: int) -> int:
     return min(lanes, most)
 
 
-def _joined(parts: Sequence[Draws]) -> Draws:
-    """The draws of a batch from those of its columns."""
-    if len(parts) == 1:
-        return parts[0]
+def _joined(columns: Sequence[Draws | Tally]) -> Draws | Tally:
+    """The draws of a batch from those of its columns. Only a whole batch comes as a tally."""
+    if len(columns) == 1:
+        return columns[0]
+    parts = [part for part in columns if isinstance(part, Draws)]
     gradient = jax.tree.map(lambda *x: np.concatenate(x), *(part.gradient for part in parts))
     draws: Draws = jax.tree.map(lambda *x: np.concatenate(x, -1), *(part._replace(gradient=None) for part in parts))
     return draws._replace(gradient=gradient)
 
 
-def _summarise(batch: Batch, draws: Draws) -> Outcome:
+def _summarise(batch: Batch, draws: Draws | Tally) -> Outcome:
     """The outcome of the paths that the batch asked for."""
+    if isinstance(draws, Tally):
+        return draws
     if batch.count < batch.sampler.width:
         asked: Draws = jax.tree.map(lambda x: x[..., : batch.count], draws._replace(gradient=None))
         draws = asked._replace(gradient=draws.gradient)

@@ -12,7 +12,7 @@ from jaxrbm import RBM, AccuracyWarning, AdaptiveMLMC, InputError, families
 from jaxrbm.estimators import rare
 from jaxrbm.estimators.estimate import make_job
 from jaxrbm.estimators.problem import Problem
-from jaxrbm.execution import devices, driver, launch
+from jaxrbm.execution import devices, driver, launch, reducing
 from jaxrbm.functions import traces
 from tests.helpers import assert_covers, float64, line_matrix
 
@@ -64,6 +64,7 @@ def first_call(monkeypatch, job, backwards=False):
         return call
 
     monkeypatch.setattr(launch, "compiled", watched)
+    monkeypatch.setattr(launch, "_gate", launch._gate.__wrapped__)  # or its cache would hand `watched` to later tests
     with pytest.raises(Seen) as seen:
         job()
     return seen.value.args
@@ -142,3 +143,25 @@ def test_an_unknown_plan_is_refused(monkeypatch):
     monkeypatch.setenv("JAXRBM_PLAN", "tpu")
     with pytest.raises(InputError, match="JAXRBM_PLAN"):
         jaxrbm.estimate(TANDEM)
+
+
+@pytest.mark.parametrize("f", [None, lambda y: 1e4 + y[:1] * y[1:]], ids=["the state", "far from 0"])
+def test_the_sums_of_a_device_are_those_of_the_host(monkeypatch, f):
+    def swept(least_numbers):
+        monkeypatch.setattr(reducing, "_LEAST_NUMBERS", least_numbers)
+        return jaxrbm.sweep(lambda x: TANDEM.replace(drift=x * TANDEM.drift), {"x": [1.0, 2.0]}, f, rtol=0.05)
+
+    on_host, fetch, fetched = swept(np.inf), launch.Launch._fetch, []
+    monkeypatch.setattr(launch.Launch, "_fetch", lambda *given: fetched.append(1) or fetch(*given))
+    on_device = swept(0)
+    assert not fetched and not jax.config.jax_enable_x64
+    for column in ("value", "stderr", "bias"):
+        np.testing.assert_allclose(on_device[column], on_host[column], rtol=1e-4)
+
+
+def test_a_device_leaves_paths_on_which_f_fails_to_the_host(monkeypatch):
+    monkeypatch.setattr(reducing, "_LEAST_NUMBERS", 0)
+    table = jaxrbm.sweep(
+        lambda x: TANDEM.replace(drift=x * TANDEM.drift), {"x": [1.0, 100.0]}, lambda y: (2 - y[0]) ** 0.5, rtol=0.05
+    )
+    assert "NaN on a simulated path" in table["reason"][0] and table["converged"][1]
