@@ -40,13 +40,25 @@ def relative_error(
     """
     if not np.isfinite(missing).all():
         return math.inf
-    effect = 1 / np.sqrt(np.maximum(1, scales.times / (4 * step)))
-    errors = missing / scales.margins * effect / step
-    if warm:
-        lift = np.divide(missing, scales.sizes, out=np.zeros_like(missing), where=scales.sizes > 0)
-        errors = np.maximum(errors, _LIFT_WEIGHT * lift)
+    return _weighed(_sensitivities(scales, step, warm), missing, iterations, shares)
+
+
+def _sensitivities(scales: Scales, step: float, warm: bool) -> PerStation:
+    """Each station's relative error for a unit of missing push."""
+    lowered: PerStation = 1 / (scales.margins * step * np.sqrt(np.maximum(1, scales.times / (4 * step))))
+    lifted = np.divide(_LIFT_WEIGHT, scales.sizes, out=np.zeros_like(lowered), where=scales.sizes > 0)
+    return np.maximum(lowered, lifted) if warm else lowered
+
+
+def _weighed(sensitivities: PerStation, missing: PerStation, iterations: int, shares: Shares | None) -> float:
+    errors = missing * sensitivities
     error = float((errors if shares is None else np.sqrt(shares @ errors**2)).max())
-    return error * (1 + iterations / max(1.0, -math.log(max(error, 1e-300))))
+    return error * (1 + iterations / max(1.0, -math.log(max(error, 1e-300)))) if math.isfinite(error) else math.inf
+
+
+@functools.lru_cache(1)
+def _signs(d: int) -> Columns:
+    return np.random.default_rng(0).choice([-1.0, 1.0], (d, _PROBES))
 
 
 def damped(tour: Tour, model: RBM) -> Tour:
@@ -81,20 +93,17 @@ class Convergence:
             # A push strays from its mean by about the noise of a step, and by no more than twice that mean.
             with np.errstate(divide="ignore"):
                 share = np.minimum(2, np.sqrt(scales.times / step))[:, None]
-            wrong = wrong * share * self._signs
+            wrong = wrong * share * _signs(len(share))
         sides = self.spill.shape[0] // len(chance)  # in a box, a station pushes at one of its two faces
         chance, wrong = np.tile(chance / sides, (sides, 1)), np.tile(wrong, (sides, 1))
-        iteration = self._iteration(chance)
+        iteration, sensitivities = self._iteration(chance), _sensitivities(scales, step, self.warm)
         for count in range(1, most):
             wrong = iteration(wrong)
-            residual = np.abs(chance * self._spilled(wrong) - wrong).mean(axis=1).reshape(sides, -1).mean(axis=0)
-            if relative_error(scales, residual, step, count, self.warm, self.shares) <= error:
+            residual = np.abs(chance * self._spilled(wrong) - wrong).reshape(sides, -1, wrong.shape[1])
+            missing = residual.sum(axis=(0, 2)) / (sides * wrong.shape[1])
+            if _weighed(sensitivities, missing, count, self.shares) <= error:
                 return count
         return most
-
-    @functools.cached_property
-    def _signs(self) -> Columns:
-        return np.random.default_rng(0).choice([-1.0, 1.0], (len(self.scales.margins), _PROBES))
 
     @functools.cached_property
     def _spilled(self) -> linear.Solver:

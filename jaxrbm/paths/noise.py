@@ -72,9 +72,9 @@ def sample_keys(words: Words, stream: int, indices: Words) -> Words:
     return (jnp if is_traced(pair) else np).stack(pair)  # type: ignore[no-any-return]
 
 
-def fold(words: Seed, index: int) -> Seed:
+def fold(words: Seed, index: int | Int[np.ndarray, " seeds"]) -> UInt32[np.ndarray, "2 ..."]:
     """Seed words independent of `words` and of those with another index."""
-    return sample_keys(words, _FOLDING_STREAM, np.array([index], np.uint32))[:, 0]
+    return sample_keys(words, _FOLDING_STREAM, np.array(index, np.uint32, ndmin=1)).reshape(2, *np.shape(index))
 
 
 @functools.cache

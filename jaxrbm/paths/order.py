@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-import scipy.sparse
 from jaxtyping import Float, Int
 
 from jaxrbm.model.matrices import LowRank, Matrix, Sparse
@@ -130,15 +129,15 @@ def _flow_sequence(spill: Matrix) -> tuple[int, ...]:
     This is the reverse postorder of a depth-first search that follows the strongest link first, and
     starts at the faces that others feed least. So a loop is cut at a weak link.
     """
-    faces = spill.shape[0]
-    strength = abs(spill.to_scipy() if isinstance(spill, Sparse) else scipy.sparse.csr_array(np.asarray(spill)))
-    links = strength.tocoo()
+    faces, entries = spill.shape[0], _entries(spill)
+    strength = abs(np.asarray(spill.values if isinstance(spill, Sparse) else spill).ravel()[entries.places])
+    by_strength = np.argsort(strength, kind="stable")
     onward: list[list[int]] = [[] for _ in range(faces)]
-    for link in np.argsort(links.data, kind="stable").tolist():
-        onward[links.col[link]].append(int(links.row[link]))
+    for source, target in zip(entries.sources[by_strength].tolist(), entries.targets[by_strength].tolist()):
+        onward[source].append(target)
     seen = [False] * faces
     finished: list[int] = []
-    for root in np.argsort(strength.sum(axis=1), kind="stable").tolist():
+    for root in np.argsort(np.bincount(entries.targets, strength, faces), kind="stable").tolist():
         path = [] if seen[root] else [root]
         seen[root] = True
         while path:

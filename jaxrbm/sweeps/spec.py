@@ -7,6 +7,8 @@ import traceback
 from collections.abc import Callable
 
 import jax
+import numpy as np
+from jaxtyping import UInt32
 
 from jaxrbm.errors import InputError
 from jaxrbm.estimators import migration
@@ -24,6 +26,7 @@ from jaxrbm.paths import noise
 from jaxrbm.shapes import Accuracy, Document, PyTree, Seed, UserFunction
 from jaxrbm.sweeps.grid import Grid, cell
 
+_SEEDS_AT_ONCE = 1024  # which cost little more than one
 _PROBED_POINTS = 8  # the first of the grid. The rest are known by their traces and floats
 _COLUMNS = (
     *("job", "point", "replication", "seed", "output", *NUMBERS, "converged", "reason", "gaussians", "run"),
@@ -123,7 +126,8 @@ class Spec:
 
     def seed(self, job: int) -> int:
         """Below 2^48, so that a spreadsheet keeps every digit."""
-        high, low = noise.fold(self.words, job % self.replications if self.common_random_numbers else job).tolist()
+        block, place = divmod(job % self.replications if self.common_random_numbers else job, _SEEDS_AT_ONCE)
+        high, low = _seed_words(tuple(self.words.tolist()), block)[:, place].tolist()
         return int((high & 0xFFFF) << 32 | low)
 
     def start(self, job: int) -> tuple[SomeJob, tuple[str, ...] | None]:
@@ -168,3 +172,8 @@ class Spec:
             f"{name}={value}" for name, value in settings if value != defaults[name] or name in ("epsilon", "gamma")
         ]
         return {"method": f"{type(method).__name__}({', '.join(shown)})"} | tolerances
+
+
+@functools.lru_cache(8)
+def _seed_words(words: tuple[int, ...], block: int) -> UInt32[np.ndarray, "2 seeds"]:
+    return noise.fold(np.array(words, np.uint32), np.arange(block * _SEEDS_AT_ONCE, (block + 1) * _SEEDS_AT_ONCE))

@@ -111,6 +111,10 @@ def _run(spec: Spec, index: int, count: int, checkpoint: FilePath | None, progre
     )
 
 
+def _bytes(job: SomeJob) -> int:
+    return job.sampler.nbytes + _TALLY_BYTES * job.sampler.dim
+
+
 class _Run:
     """The jobs of one shard: those finished, those alive, and those still to start."""
 
@@ -170,22 +174,19 @@ class _Run:
                 warnings.warn(message, AccuracyWarning, stacklevel=3)
         save(now=True)
 
-    def _has_room(self) -> bool:
-        """Whether the jobs alive leave memory for another."""
-        if len(self.alive) < 2:
-            return True
-        samplers = [running.sampler for running in self.alive.values()]
-        return sum(sampler.nbytes + _TALLY_BYTES * sampler.dim for sampler in samplers) < _ALIVE_BYTES
-
     def _launch(self) -> bool:
         """Keep two rounds under way, so that the devices run one while the host works on the other."""
         while len(self.under_way) < 2:
             busy = {running for part in self.under_way for running in part.jobs}
             free = [running for running in self.alive.values() if running not in busy][: self.group]
-            while len(free) < self.group and self._has_room() and (job := next(self.waiting, None)) is not None:
+            room = _ALIVE_BYTES - sum(map(_bytes, self.alive.values()))
+            while len(free) < self.group and (room > 0 or len(self.alive) < 2):
+                if (job := next(self.waiting, None)) is None:
+                    break
                 try:
                     self.alive[job], self.names[job] = self.spec.start(job)
                     free.append(self.alive[job])
+                    room -= _bytes(free[-1])
                 except InputError as error:
                     self._record(job, error)
             if not free:
