@@ -141,7 +141,7 @@ class Launch:
         kept: Tree = self.sampler.on_device[name, self.device]
         return kept
 
-    def _zeros(self, name: str, make: Callable[[], Tree]) -> Tree:
+    def _zeros(self, name: Hashable, make: Callable[[], Tree]) -> Tree:
         """A tree of zeros in every lane. Those of one lane are small enough to keep, and the device makes the rest."""
         own = self._kept((name, len(self.columns)), make)
         zeros: Tree = _in_lanes(own, self.lanes) if self.strategy.side_by_side else own
@@ -231,27 +231,31 @@ class Launch:
         """Run forwards, then backwards with an adjoint for each cotangent of each of a sample's two values."""
         assert self.sampler.cotangents is not None
         cotangents = self._each(lambda batch: np.asarray(batch.sampler.cotangents, self.dtype))
-        untouched = self._zeros("adjoint", self._no_adjoint)
+        # On a GPU a sample's two values go back together, which halves the launches.
+        phases = (phase for batch in self.batches for phase in batch.schedule.phases)
+        paired = self.strategy.side_by_side and any(phase.weights[1] for phase in phases)
+        untouched = self._zeros(("adjoint", paired), functools.partial(self._no_adjoint, paired))
         self._compile_reverse(state[0], 0 * cotangents[0], untouched)
         stored, state = self._stored(range(self.stretches), state)
 
         transient = self.sampler.inputs.transient
         slots = None if transient is None else transient.slots
-        adjoints = dict.fromkeys(np.ndindex(2, len(self.sampler.cotangents)), untouched)
+        adjoints = dict.fromkeys(np.ndindex(1 if paired else 2, len(self.sampler.cotangents)), untouched)
         for stretch, paths in self._reversed(stored, state[1]):
             setting = self._settings(stretch)
+            observed = cotangents if slots is None else cotangents * (slots == setting.slot[..., None, None])
             for (value, row), adjoint in adjoints.items():
-                weights = setting.weights[..., value, None] * cotangents[..., row, :]
-                if slots is not None:
-                    weights = weights * (slots == setting.slot[..., None])
+                weights = setting.weights[..., None] * observed[..., row, None, :]
+                weights = weights if paired else weights[..., value, :]
                 if adjoint is not untouched or weights.any():  # else the pass has not come to its window, or its time
                     adjoints[value, row] = self._call(True, setting, paths, weights, adjoint)
-        return state, self._gradients(list(adjoints.values()))
+        return state, self._gradients(list(adjoints.values()), paired)
 
-    def _no_adjoint(self) -> Adjoint:
+    def _no_adjoint(self, paired: bool) -> Adjoint:
         theta, groups = Differentiable.of(self.sampler.inputs), len(self.columns) // GROUP
         paths = beginning(self.sampler.inputs, len(self.columns), controlled=False)[0]
-        return Adjoint(paths, jax.tree.map(lambda x: np.zeros((groups, *x.shape), x.dtype), theta))
+        one = Adjoint(paths, jax.tree.map(lambda x: np.zeros((groups, *x.shape), x.dtype), theta))
+        return jax.tree.map(lambda x: np.stack([x, x]), one) if paired else one
 
     def _compile_reverse(self, paths: Paths, weights: np.ndarray, adjoint: Adjoint) -> None:
         """On a CPU, one wasted call compiles the reverse kernel while another core compiles the forward one."""
@@ -259,10 +263,12 @@ class Launch:
         if not self.strategy.side_by_side and self._kernel(True, last).claim():
             self._call(True, last, paths, weights, adjoint)
 
-    def _gradients(self, adjoints: list[Adjoint]) -> Differentiable:
+    def _gradients(self, adjoints: list[Adjoint], paired: bool) -> Differentiable:
         """The adjoints' gradients on the host, with the axes (batches, groups, 2, cotangents) in front."""
 
         def joined(*parts: np.ndarray) -> np.ndarray:
+            if paired:
+                parts = tuple(part[:, value] for value in range(2) for part in parts)
             batches, groups, *shape = parts[0].shape
             return np.stack(parts, axis=2).reshape(batches, groups, 2, len(parts) // 2, *shape)
 

@@ -4,6 +4,7 @@ All of them scan `Kernel.stretch`, and JAX derives every derivative from that on
 """
 
 import dataclasses
+import functools
 import math
 from typing import NamedTuple
 
@@ -143,7 +144,10 @@ class Kernel:
 
         `weights` says what each output's sum over the stretch adds to the value being differentiated.
         The samples are cut into as many groups as the adjoint has gradients, so that a gradient has a spread.
+        With a first axis on `weights` and `adjoint`, several adjoints go back in one pass.
         """
+        if weights.ndim > 1:
+            return jax.vmap(functools.partial(self.pull_back, inputs, keys, setting, paths))(weights, adjoint)
         groups = len(adjoint.gradient.dynamics.drift)
 
         def one_group(keys: Keys, paths: Paths, later: Paths) -> tuple[Differentiable, Paths]:
