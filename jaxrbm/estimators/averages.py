@@ -35,15 +35,16 @@ def shares(problem: Problem) -> Shares:
     return ratio(weights, weights.sum(axis=1, keepdims=True))
 
 
-def narrowed(problem: Problem, ladder: Ladder, accuracy: float) -> Ladder:
+def narrowed(problem: Problem, ladder: Ladder, accuracy: float, longest_step: float) -> Ladder:
     """The ladder with short windows, and no last level for the sake of a few fast stations.
 
     Those hold twice the accuracy's share of f at most, and still get four steps in their time scale.
+    The steps are as long as that allows with as many levels, since the noise that this adds averages out.
     """
     scales = problem.scales
     held = np.cumsum(shares(problem)[:, np.argsort(scales.times)], axis=1).max(axis=0)
     few = min(int(np.searchsorted(held, 2 * accuracy)), len(scales.own_times) - 1)
-    return dataclasses.replace(
+    ladder = dataclasses.replace(
         ladder,
         narrow=True,
         horizon=ladder.horizon or ladder.burn_in / 2,
@@ -51,3 +52,4 @@ def narrowed(problem: Problem, ladder: Ladder, accuracy: float) -> Ladder:
         fastest=min(float(np.sort(scales.own_times)[few]), RATIO * ladder.fastest),
         settle_steps=TUNING.settle_steps[0],
     )
+    return dataclasses.replace(ladder, step=min(longest_step, ladder.longest_resolving_step))

@@ -116,6 +116,11 @@ class Ladder:
         """Three, or as many as resolve the fastest station: until then small differences prove nothing."""
         return max(3, 1 + math.ceil(math.log(_STEPS_IN_FASTEST * self.step / self.fastest, RATIO) - 1e-3))
 
+    @property
+    def longest_resolving_step(self) -> float:
+        """The longest first step that needs no more levels than this one."""
+        return max(self.step, self.fastest / _STEPS_IN_FASTEST * float(RATIO) ** (self.needed_levels - 1))
+
     def is_cut(self, level: int) -> bool:
         """Whether the level settles for less time than the one before, and so misses slow effects."""
         return 0 < level < self.levels and self.settles[level] < 0.99 * self.settles[level - 1]

@@ -32,7 +32,8 @@ def first_ladder(job: Run) -> Ladder:
     problem, method, tuning, scales = job.problem, job.method, job.tuning, job.problem.scales
     # Coarser first steps would give levels whose differences are as noisy as a path.
     steps_in_slowest = 4 if job.state.accuracy > tuning.loose / (1.5 if problem.differentiated else 1) else 8
-    step = min(scales.slowest / steps_in_slowest, float(scales.own_times.max()) / 2, scales.longest_step)
+    longest = min(scales.slowest / 4, float(scales.own_times.max()) / 2, scales.longest_step)
+    step = min(scales.slowest / steps_in_slowest, longest)
     burn_in = tuning.burn_in * scales.relaxation_time
     if not scales.settled:  # the job will give up after its first round, however long that is
         burn_in = min(burn_in, tuning.unsettled_steps * step)
@@ -54,7 +55,7 @@ def first_ladder(job: Run) -> Ladder:
         work_controls=not (is_plain and _is_faintly_linked(job)),
     )
     if averages.is_average(problem, job.state.accuracy):
-        return averages.narrowed(problem, ladder, job.state.accuracy)
+        return averages.narrowed(problem, ladder, job.state.accuracy, method.step or longest)
     return ladder
 
 
