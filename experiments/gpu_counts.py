@@ -57,7 +57,7 @@ _NO_LAUNCH = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", 
 _INSTRUCTION = re.compile(r"^\s+(?:ROOT )?%\S+ = (?P<shape>\(.*?\)|\S+) (?P<kind>[\w-]+)\((?P<rest>.*)", re.MULTILINE)
 _COMPUTATION = re.compile(r"^(ENTRY )?%(\S+) \([^\n]*\{\n(.*?)^\}", re.MULTILINE | re.DOTALL)
 
-calls = collections.Counter()  # by function and the shapes of its arguments
+calls = collections.Counter()  # by function, the shapes of its arguments, and whether float64 was allowed
 _jit = jax.jit
 
 
@@ -73,7 +73,7 @@ def _recording_jit(function, **options):
         if not _is_traced((arguments, keywords, result)):
             leaves, structure = jax.tree.flatten((arguments, keywords))
             shapes = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) if hasattr(x, "dtype") else x for x in leaves)
-            calls[jitted, structure, shapes] += 1
+            calls[jitted, structure, shapes, jax.config.jax_enable_x64] += 1
         return result
 
     call.lower = jitted.lower
@@ -115,11 +115,12 @@ def cost(gpu):
     """The counts for all calls recorded, and the seconds that compiling them takes."""
     there = jax.sharding.SingleDeviceSharding(_described(gpu))
     total, began = collections.Counter(host_checks=0), time.monotonic()
-    for (jitted, structure, shapes), times in calls.items():
+    for (jitted, structure, shapes, float64), times in calls.items():
         if any(isinstance(x, jax.ShapeDtypeStruct) for x in shapes):
-            placed = [x.update(sharding=there) if isinstance(x, jax.ShapeDtypeStruct) else x for x in shapes]
-            arguments, keywords = structure.unflatten(placed)
-            counts = count_program(jitted.lower(*arguments, **keywords).compile().as_text())
+            with jax.enable_x64(float64):
+                placed = [x.update(sharding=there) if isinstance(x, jax.ShapeDtypeStruct) else x for x in shapes]
+                arguments, keywords = structure.unflatten(placed)
+                counts = count_program(jitted.lower(*arguments, **keywords).compile().as_text())
             total.update({key: number * times for key, number in counts.items()}, calls=times)
     return {
         "launches": total["launches"],
