@@ -6,13 +6,12 @@ import resource
 import sys
 import time
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jaxrbm
 from experiments import exact_models
-from jaxrbm.execution import launch, runner
+from jaxrbm.execution import launch
 
 
 def gradients(rtol=0.02, seeds=2):
@@ -39,31 +38,36 @@ def gradients(rtol=0.02, seeds=2):
     return rows
 
 
-def host_work(side=16):
-    """The host's processor seconds in a sweep under the GPU strategy, less those inside the compiled kernels."""
+def host_work(side=16, repeats=5):
+    """The host's processor seconds in a sweep under the GPU strategy, with a device that takes no time.
+
+    A first sweep records what the compiled functions return. The later ones are handed that at once.
+    """
     os.environ["JAXRBM_PLAN"] = "gpu"
-    spent = []
+    recorded, seconds = {}, []
 
-    def counted(function, sign):
+    def replay(owner, name, identify):
+        function = getattr(owner, name, None)  # an older checkout lacks some
+
         def call(*arguments):
-            began = time.thread_time()
-            result = function(*arguments) if sign > 0 else jax.block_until_ready(function(*arguments))
-            spent.append(sign * (time.thread_time() - began))
-            return result
+            key = name, identify(*arguments)
+            if not seconds:
+                recorded[key] = function(*arguments)
+            return recorded[key]
 
-        return call
+        if function is not None:
+            setattr(owner, name, call)
 
-    launch._Gate.__call__ = counted(launch._Gate.__call__, -1)
-    for module, name in ((launch, "_in_lanes"), (getattr(launch, "reducing", None), "_in_each_lane")):
-        if hasattr(module, name):
-            setattr(module, name, counted(getattr(module, name), -1))
-    runner.Runner._outcomes = counted(runner.Runner._outcomes, 1)
+    # A launch is known by its keys, and only its last call is read. The records keep the draws alive.
+    replay(launch._Gate, "__call__", lambda gate, inputs, keys, *_: np.asarray(keys)[..., 0].tobytes())
+    replay(launch, "_in_lanes", lambda state, lanes: (state[0].fine.shape, lanes))
+    replay(getattr(launch, "reducing", None), "_in_each_lane", lambda function, constants, draws: id(draws.last))
     grid = {"beta": np.linspace(0.6, 0.9, int(side)), "rho": np.linspace(-0.05, 0.05, int(side))}
-    jaxrbm.sweep(lambda beta, rho: jaxrbm.families.symmetric(10, beta, rho), {"beta": [0.7], "rho": [0.0]})
-    spent.clear()
-    began = time.thread_time()
-    jaxrbm.sweep(lambda beta, rho: jaxrbm.families.symmetric(10, beta, rho), grid)
-    return {"deciding": time.thread_time() - began, "launching": sum(spent)}
+    for _ in range(1 + int(repeats)):
+        began = time.process_time()
+        table = jaxrbm.sweep(lambda beta, rho: jaxrbm.families.symmetric(10, beta, rho), grid)
+        seconds.append(time.process_time() - began)
+    return {"seconds": np.median(seconds[1:]), "converged": np.mean(table["converged"])}
 
 
 def large(routes, d, what="all", rtol=0.02, max_seconds=1200):
