@@ -14,13 +14,19 @@ from experiments.exact_models import symmetric, tandem
 from jaxrbm import RandomizedMLMC, families
 
 run = Experiment("benchmark", __doc__)
-dims, epsilon, seeds = ([10], 0.05, 2) if run.quick else ([10, 50, 200], 0.01, 10)
+dims, epsilon, seeds, runs = ([10], 0.05, 2, 1) if run.quick else ([10, 50, 200], 0.01, 10, 5)
 largest, rows = dims[-1], []
 
-with tempfile.TemporaryDirectory() as folder:
-    program = compile_c("algorithm1", folder)
-    lines = {d: subprocess.check_output([program, str(d), str(epsilon), "0"], text=True) for d in dims}
-baseline = {d: dict(zip(("value", "gaussians", "seconds"), map(float, line.split()))) for d, line in lines.items()}
+folder = tempfile.TemporaryDirectory()
+program = compile_c("algorithm1", folder.name)
+
+
+def in_c(d):
+    line = subprocess.check_output([program, str(d), str(epsilon), "0"], text=True)
+    return dict(zip(("value", "gaussians", "seconds"), map(float, line.split())))
+
+
+baseline = in_c(largest)
 
 
 def paper(model, target):
@@ -29,7 +35,7 @@ def paper(model, target):
 
 
 def per_gaussian(name, value, gaussians, seconds):
-    ratio = seconds / gaussians / (baseline[largest]["seconds"] / baseline[largest]["gaussians"])
+    ratio = seconds / gaussians / (baseline["seconds"] / baseline["gaussians"])
     rows.append(
         {
             "run": name,
@@ -42,7 +48,7 @@ def per_gaussian(name, value, gaussians, seconds):
     print(rows[-1], flush=True)
 
 
-per_gaussian("C, dense", **baseline[largest])
+per_gaussian("C, dense", **baseline)
 for form, model in (
     ("low rank", families.symmetric(largest)),
     ("dense", families.symmetric(largest).dense()),
@@ -54,31 +60,37 @@ seconds, outcome = timed(numpy_baseline.algorithm1, largest, 0.05, 0)
 per_gaussian("NumPy, dense, epsilon 0.05", *outcome, seconds)
 
 # The C program has one family, so the other models are set against this library's Algorithm 1.
-cases = [(f"symmetric, d = {d}", *symmetric(d), baseline[d]["seconds"]) for d in dims]
+cases = [(f"symmetric, d = {d}", *symmetric(d), lambda d=d: in_c(d)["seconds"]) for d in dims]
 for name, (model, truth) in {
     "Harrison's tandem": tandem(),
     "hard symmetric": symmetric(10, 0.2, 0.5),
 }.items():
-    cases.append((name, model, truth, paper(model, epsilon).seconds))
+    cases.append((name, model, truth, lambda model=model: paper(model, epsilon).seconds))
 for name, model, truth, rival in cases:
-    model = model.dense()
+    model, rival_seconds, seconds, errors = model.dense(), [], [], []
     jaxrbm.estimate(model, rtol=0, atol=0.1)  # compiles
-    # A fresh model each time, so that its checks are counted.
-    runs = [
-        timed(lambda m=model, s=seed: jaxrbm.estimate(m.replace(), rtol=0, atol=0.016, seed=s)) for seed in range(seeds)
-    ]
-    seconds, rmse = np.mean([t for t, _ in runs]), np.sqrt(np.mean([(r.value - truth) ** 2 for _, r in runs]))
+    for number in range(runs):  # the two take turns, since the machine's speed drifts
+        rival_seconds.append(rival())
+        # A fresh model each time, so that its checks are counted.
+        timings = [
+            timed(lambda m=model, s=seed: jaxrbm.estimate(m.replace(), rtol=0, atol=0.016, seed=s))
+            for seed in range(number * seeds, (number + 1) * seeds)
+        ]
+        seconds.append(np.mean([took for took, _ in timings]))
+        errors += [result.value - truth for _, result in timings]
+    sooner = np.divide(rival_seconds, seconds)
     rows.append(
         {
             "run": f"default, {name}",
-            "seconds": seconds,
-            "rmse": rmse,
-            "rival_seconds": rival,
-            "sooner": rival / seconds,
-            "five_runs": np.sort([rival / t for t, _ in runs[:5]]).round().tolist(),
+            "seconds": np.median(seconds),
+            "rmse": np.sqrt(np.mean(np.square(errors))),
+            "rival_seconds": np.median(rival_seconds),
+            "sooner": np.median(sooner),
+            "each_run": np.sort(sooner).round().tolist(),
         }
     )
     print(rows[-1], flush=True)
+folder.cleanup()
 
 
 def fresh_process(code):

@@ -48,4 +48,15 @@ if not run.quick:
         measure(f"line of 30, S > {thresholds}", truth, jaxrbm.tail_probability, model, thresholds, rtol=rtol)
     model, means = line([0.8, 0.9, 0.7])
     measure("Jackson, 1 - 1e-6 quantile", means[1] * np.log(1e6), jaxrbm.quantiles, model, 1 - 1e-6, station=1)
+    # Jackson lines with one station at a load of 0.97. The tail is at a load of 0.5, where the mean is 1.
+    for d, slow, quick, back in ((6, 1, 3, {}), (12, 1, 7, {(9, 0): 0.2, (5, 4): 0.3}), (12, 10, 3, {(11, 2): 0.3})):
+        routing, loads = np.eye(d, k=1), np.full(d, 0.7)
+        for (origin, target), share in back.items():
+            routing[origin] *= 1 - share
+            routing[origin, target] = share
+        loads[[slow, quick]] = 0.97, 0.5
+        flow = np.linalg.solve(np.eye(d) - routing.T, np.eye(d)[0])
+        model = jaxrbm.Network(np.eye(d)[0], loads / flow, routing).to_rbm()
+        name = f"{d} stations, {len(back)} loops, beside a bottleneck"
+        measure(name, np.exp(-12), jaxrbm.tail_probability, model, 12.0, station=quick, rtol=0.1, max_seconds=60)
 run.save(rows)
