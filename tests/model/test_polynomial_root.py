@@ -7,6 +7,8 @@ import scipy.sparse
 import jaxrbm
 from experiments.exact_models import ring_network, sparse_network
 from jaxrbm import RBM
+from jaxrbm.estimators.estimate import make_job
+from jaxrbm.estimators.problem import Problem
 from jaxrbm.functions import traces
 from jaxrbm.model.factors import dense_covariance, noise_factor
 from jaxrbm.model.rbm import polynomial_of
@@ -70,6 +72,13 @@ def test_an_average_over_many_stations_takes_few_paths():
     found = jaxrbm.estimate(net, jnp.mean)
     assert_accurate(found, truth.mean(), 0.01)
     assert found.levels["samples"].max() <= 16
+
+
+def test_an_average_keeps_a_first_step_that_the_user_fixed():
+    problem = Problem(ring_network(8000)[0].to_rbm(), jnp.mean, 0)
+    free, fixed = (make_job(problem, jaxrbm.AdaptiveMLMC(step=step), 0.01, 0).ladder for step in (None, 1.0))
+    assert free.narrow and fixed.narrow and fixed.step == 1.0 < free.step
+    assert free.step_of(free.levels - 1) <= free.fastest / 15.9
 
 
 def test_the_flows_of_a_large_network_have_no_loop_of_unknown_length_on_a_gpu(monkeypatch):
