@@ -138,48 +138,56 @@ class Schedule:
     def horizon(self) -> float:
         return sum(phase.count * self.ratio * phase.fine.step for phase in self.phases)
 
-    def _first_setting(self, phase: Phase) -> tuple[float, ...]:
-        """The numbers of a `Setting` for the first stretch of a phase, in the order of its fields."""
-        fine, coarse = phase.fine, phase.coarse or phase.fine
-        if self.phases[-1].slot == NONE:
-            weights = phase.weights[0] / phase.count, phase.weights[1] / phase.count
-            size_share = (phase is self.phases[-1]) / phase.count
+    def _first_setting(self, phase: Phase) -> dict[str, object]:
+        """The fields of a `Setting` for the first stretch of a phase."""
+        both = (phase.fine, phase.coarse or phase.fine)
+        size_share = (phase is self.phases[-1]) / phase.count
+        fields: dict[str, object] = {
+            "first": phase.first,
+            "step": float(phase.fine.step),
+            "iterations": [resolution.iterations for resolution in both],
+            "softness": [float(resolution.softness) for resolution in both],
+            "coupled": phase.coarse is not None,
+            "controlled": phase.controlled,
+            "start": phase.start,
+            "keep": phase.keep,
+            "idle": phase.idle,
+            "depth": float(phase.resampling.depth),
+            "lean": float(phase.resampling.lean),
+            "every": phase.resampling.every,
+            "weights": [weight / phase.count for weight in phase.weights],
+            "size_share": size_share,
             # The paper's last phase is one block, too few to judge the LCP by.
-            missing_share = 1 / self.stretches if self.grid else size_share
-        else:
-            # A missing push counts by the noise of its step, so all phases are brought to the longest step.
-            scale = math.sqrt(self._longest_step / fine.step) if fine.step else 0.0
-            weights, size_share, missing_share = phase.weights, 1.0, scale / phase.count / len(self.phases)
-        return (
-            *(phase.first, fine.step, fine.iterations, coarse.iterations, fine.softness, coarse.softness),
-            *(phase.coarse is not None, phase.controlled, phase.start, phase.keep, phase.idle, *phase.resampling),
-            *(*weights, size_share, missing_share, phase.time, phase.slot),
-        )
+            "missing_share": 1 / self.stretches if self.grid else size_share,
+            "time": float(phase.time),
+            "slot": phase.slot,
+        }
+        if self.phases[-1].slot == NONE:
+            return fields
+        # A missing push counts by the noise of its step, so all phases are brought to the longest step.
+        scale = math.sqrt(self._longest_step / phase.fine.step) if phase.fine.step else 0.0
+        missing_share = scale / phase.count / len(self.phases)
+        return fields | {"weights": list(phase.weights), "size_share": 1.0, "missing_share": missing_share}
 
     @functools.cached_property
     def _longest_step(self) -> float:
         return max(phase.fine.step for phase in self.phases)
 
     @functools.cached_property
-    def _by_phase(self) -> Float[np.ndarray, "phases numbers"]:
-        """For each phase, its number of stretches and then its first setting."""
-        return np.array([(phase.count // self.stretch, *self._first_setting(phase)) for phase in self.phases], float)
+    def _first_settings(self) -> list[dict[str, object]]:
+        return [self._first_setting(phase) for phase in self.phases]
 
     def settings(self, stretches: Int[np.ndarray, " stretches"], dtype: np.dtype) -> Setting:
         """The settings of these stretches, which may lie before or after the schedule."""
         return Setting(*(column[0] for column in settings_of([self], stretches[None], dtype)))  # type: ignore[index]
 
 
-_PAIRS = ("iterations", "softness", "weights")
-_WHOLE = ("first", "iterations", "start", "keep", "idle", "every", "slot")
-_TYPES = {"coupled": "bool", "controlled": "bool"} | dict.fromkeys(_WHOLE, "int32")  # the other fields are real
-
-
 def settings_of(
     schedules: Sequence[Schedule], stretches: Int[np.ndarray, "schedules stretches"], dtype: np.dtype
 ) -> Setting:
     """`Schedule.settings` of many schedules of one scheme at once, with those as a first axis."""
-    lengths, *numbers = np.concatenate([schedule._by_phase for schedule in schedules]).T
+    rows = [row for schedule in schedules for row in schedule._first_settings]
+    lengths = np.array([phase.count // schedule.stretch for schedule in schedules for phase in schedule.phases])
     # The schedules are laid end to end, so that one search finds every phase.
     totals, ends = np.array([[schedule.stretches] for schedule in schedules]), np.cumsum(lengths)
     inside = np.clip(stretches, 0, totals - 1)
@@ -187,10 +195,7 @@ def settings_of(
     phase = np.searchsorted(ends, places, side="right")
     into_phase = places - (ends - lengths)[phase]
 
-    columns = (column[phase] for column in numbers)
-    table = {
-        name: np.stack([x, next(columns)], -1) if name in _PAIRS else x for name, x in zip(Setting._fields, columns)
-    }
+    table = {name: np.array([row[name] for row in rows])[phase] for name in Setting._fields}
     blocks = into_phase * schedules[0].stretch
     table["first"] += blocks
     table["time"] += blocks * schedules[0].ratio * table["step"]
@@ -199,4 +204,5 @@ def settings_of(
         table[once][into_phase > 0] = NONE
     for share in ("weights", "size_share", "missing_share", "controlled"):  # outside, nothing is added to a sum
         table[share][inside != stretches] = 0
-    return Setting(**{name: x.astype(_TYPES.get(name, dtype)) for name, x in table.items()})  # type: ignore[arg-type]
+    types = {"b": np.dtype(bool), "i": np.dtype(np.int32), "f": dtype}
+    return Setting(**{name: x.astype(types[x.dtype.kind]) for name, x in table.items()})
