@@ -11,6 +11,7 @@ from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
 import jaxrbm
 from jaxrbm import families, storage
@@ -36,6 +37,22 @@ def patience():
     return jaxrbm.ControlledRBM(lambda y, rate: 1 - rate * y, 0.5, covariance=[[2.0]])
 
 
+def tandem(speed):
+    return TANDEM.replace(drift=speed * TANDEM.drift)
+
+
+def total(y):
+    return y.sum()
+
+
+def loss(y, *, pushes):
+    return pushes.upper.sum()
+
+
+def cost(y, speed):
+    return y.sum() + speed
+
+
 # Each job with the first version that could write its checkpoint.
 JOBS = {
     "estimate": (1, lambda **kept: jaxrbm.estimate(TANDEM, lambda y: 1 - 0.5 * y[1], rtol=0.002, **kept)),
@@ -46,11 +63,20 @@ JOBS = {
     "fast_sweep": (1, lambda **kept: jaxrbm.sweep(with_a_fast_station, {"rate": [1.0, 1.2]}, rtol=0.1, **kept)),
     "rare_tail": (2, lambda **kept: jaxrbm.tail_probability(families.one_dimensional(), 6.0, rtol=0.3, **kept)),
     "controlled": (2, lambda **kept: jaxrbm.estimate(patience(), lambda y, rate: rate * y[0], rtol=0.005, **kept)),
+    "box": (3, lambda **kept: jaxrbm.estimate(TANDEM.replace(upper=[2, 3]), loss, rtol=0.02, **kept)),
+    "transient": (3, lambda **kept: jaxrbm.estimate(TANDEM, at=[0.5, 2.0], y0=[2, 0], rtol=0.01, **kept)),
+    "gradient": (3, lambda **kept: jaxrbm.gradient(tandem, 1.0, total, rtol=0.02, **kept)),
+    "jacobian": (3, lambda **kept: jaxrbm.gradient(TANDEM, rtol=0.05, **kept)),
+    "transient_gradient": (3, lambda **kept: jaxrbm.gradient(tandem, 1.0, total, at=[0.5, 2.0], y0=[2, 0], **kept)),
+    "search": (3, lambda **kept: jaxrbm.optimize(tandem, 1.0, cost, steps=8, rtol=0.03, **kept).final),
 }
 
 
 def numbers(result):
-    """The values, and the ends of their intervals."""
+    """The values, and the ends of their intervals. For a gradient, those of the derivatives."""
+    if hasattr(result, "gradient"):
+        trees = result.gradient, result.gradient_low, result.gradient_high
+        return np.array([ravel_pytree(tree)[0] for tree in trees], float)
     is_sweep = hasattr(result, "records")
     return np.array([result[name] if is_sweep else getattr(result, name) for name in ("value", "low", "high")], float)
 
@@ -59,7 +85,13 @@ def store(jobs, version, folder):
     """Keep each job's last checkpoint, one from halfway, and its result."""
     folder.mkdir(parents=True, exist_ok=True)
     written, write = [], storage.write_atomically
-    storage.write_atomically = lambda path, content, **how: (written.append(content), write(path, content, **how))
+
+    def recorded(path, content, **how):
+        if Path(path).suffix == ".checkpoint":  # a search keeps its final estimate in another file
+            written.append(content)
+        write(path, content, **how)
+
+    storage.write_atomically = recorded
     driver.Saver.__call__ = lambda self, now=False: self.checkpoint.write(self.state())
     driver._ROUND_BATCHES, driver.ROUND_WORK = 4, 1  # short rounds, so that every job is seen halfway
     results = {}
@@ -69,8 +101,8 @@ def store(jobs, version, folder):
             results[name] = numbers(job(checkpoint=folder / f"{name}.finished.checkpoint")).tolist()
             unfinished = [content for content in written if content != written[-1]]
             (folder / f"{name}.half.checkpoint").write_bytes(unfinished[max(1, len(unfinished) // 2) - len(unfinished)])
-    for lock in folder.glob("*.lock"):
-        lock.unlink()
+    for beside in folder.glob("*.checkpoint.*"):
+        beside.unlink()
     (folder / "results.json").write_text(json.dumps(results) + "\n")
 
 

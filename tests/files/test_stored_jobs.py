@@ -20,7 +20,10 @@ def copy(path, folder):
 
 
 def drawn(path):
+    """The Gaussians that a checkpoint's job has used, or the steps of a search."""
     state = storage.unpack(path.read_bytes())["state"]
+    if "history" in state:
+        return len(state["history"])
     return state.get("gaussians") or sum(row["gaussians"] for row in state.get("records", []))
 
 
@@ -40,7 +43,7 @@ def test_a_checkpoint_opens_whole(path, tmp_path):
     np.testing.assert_array_equal(numbers(JOBS[name][1](checkpoint=own)), now)
 
 
-@pytest.mark.parametrize("version", ["v1", "v2"])
+@pytest.mark.parametrize("version", ["v1", "v2", "v3"])
 def test_an_earlier_checkpoint_is_not_taken_for_another_job(version, tmp_path):
     estimate, analysis = (
         copy(STORED / version / "jobs" / f"{n}.half.checkpoint", tmp_path) for n in ("estimate", "analyze")
