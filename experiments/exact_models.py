@@ -25,6 +25,12 @@ def line(loads):
     return jackson(np.eye(d)[0], np.eye(d, k=1), loads)
 
 
+def strong_feedback():
+    """Six stations in a ring, of whose jobs nine in ten go on to the next or back to the one before."""
+    routing = 0.7 * np.roll(np.eye(6), 1, axis=1) + 0.2 * np.roll(np.eye(6), -1, axis=1)
+    return jackson(np.eye(6)[0], routing, [0.9, 0.7, 0.85, 0.6, 0.8, 0.75])
+
+
 def symmetric(d, beta=0.8, rho=None):
     return families.symmetric(d, beta, rho), np.full(d, families.symmetric_mean(d, beta, rho))
 
@@ -86,6 +92,17 @@ def sparse_network(d, seed=0, leaving=0.5, hubs=0):
     loads = generator.uniform(0.75, 0.85, d)
     flow = Network(1.0, 1e-6, routing).throughput
     return Network(1.0, loads / flow, routing), loads / (1 - loads)
+
+
+# The models on which the cost of a gradient is measured.
+FOR_GRADIENTS = {
+    "Harrison's tandem": lambda: tandem()[0],
+    "a line of 10": lambda: line(np.full(10, 0.8))[0],
+    "a ring of 100": lambda: ring_network(100)[0].to_rbm(),
+    "symmetric, d = 50": lambda: symmetric(50)[0],
+    "a random network of 40": lambda: sparse_network(40)[0].to_rbm(),
+    "six with strong feedback": lambda: strong_feedback()[0],
+}
 
 
 def transient_tail(level, time, start, drift, variance):

@@ -1,16 +1,23 @@
-"""Runs a job of `timed_jobs` in a process of its own, with no cache."""
+"""Runs a job of `timed_jobs`, or another script, in a process of its own, with no persistent cache."""
 
+import compileall
 import json
 import os
 import subprocess
 import sys
+import tempfile
+from pathlib import Path
 
 from experiments.common import HERE
 
 
-def measured(*arguments, library=HERE.parent):
-    """The JSON that the job prints last, with `jaxrbm` taken from the checkout `library`."""
+def measured(*arguments, library=HERE.parent, script="timed_jobs.py"):
+    """The JSON that the job prints last, with `jaxrbm` from the checkout `library` and the jobs from this one."""
+    package = Path(library).resolve() / "jaxrbm"
+    compileall.compile_dir(package, quiet=1)  # as an installed package is
     environment = {name: value for name, value in os.environ.items() if "CACHE" not in name}
-    environment |= {"JAXRBM_CACHE": "", "PYTHONPATH": os.pathsep.join(map(str, (library, HERE.parent)))}
-    command = [sys.executable, "-P", HERE / "timed_jobs.py", *map(str, arguments)]
-    return json.loads(subprocess.check_output(command, env=environment, text=True).splitlines()[-1])
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "jaxrbm").symlink_to(package)
+        environment |= {"JAXRBM_CACHE": "", "PYTHONPATH": os.pathsep.join(map(str, (folder, HERE.parent)))}
+        command = [sys.executable, "-P", HERE / script, *map(str, arguments)]
+        return json.loads(subprocess.check_output(command, env=environment, text=True).splitlines()[-1])

@@ -1,13 +1,17 @@
 """Times one group of jobs and prints JSON. Another checkout of the library can run it too."""
 
+import functools
 import json
 import os
 import resource
 import sys
 import time
+import timeit
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse.linalg
 
 import jaxrbm
 from experiments import exact_models
@@ -15,20 +19,14 @@ from jaxrbm.execution import launch
 
 
 def gradients(rtol=0.02, seeds=2):
-    """The seconds of a value and of its gradient by the drift, to one tolerance, once compiled."""
-    cases = {
-        "Harrison's tandem": (exact_models.tandem()[0], jnp.sum),
-        "a line of 10": (exact_models.line(np.full(10, 0.8))[0], jnp.sum),
-        "a ring of 100": (exact_models.ring_network(100)[0].to_rbm(), jnp.sum),
-        "symmetric, d = 50": (exact_models.symmetric(50)[0], jnp.sum),
-        "a random network of 40": (exact_models.sparse_network(40)[0].to_rbm(), jnp.sum),
-    }
+    """The seconds of the total and of its gradient by the drift, to one tolerance, once compiled."""
     rows = []
-    for name, (model, f) in cases.items():
+    for name, make in exact_models.FOR_GRADIENTS.items():
+        model = make()
         jobs = {
-            "value": lambda model=model, f=f, **asked: jaxrbm.estimate(model, f, **asked),
-            "gradient": lambda model=model, f=f, **asked: jaxrbm.gradient(
-                lambda drift: model.replace(drift=drift), model.drift, f, **asked
+            "value": lambda model=model, **asked: jaxrbm.estimate(model, jnp.sum, **asked),
+            "gradient": lambda model=model, **asked: jaxrbm.gradient(
+                lambda drift: model.replace(drift=drift), model.drift, jnp.sum, **asked
             ),
         }
         rows.append({"model": name})
@@ -36,6 +34,55 @@ def gradients(rtol=0.02, seeds=2):
             job(rtol=0.5)
             rows[-1][kind] = np.mean([job(rtol=float(rtol), seed=seed).seconds for seed in range(int(seeds))])
     return rows
+
+
+def estimates(repeats=5):
+    """The best seconds of some estimates once compiled: the headline, Algorithm 1, small models, a tail and a box."""
+    symmetric, tandem = jaxrbm.families.symmetric(200), jaxrbm.families.harrison_tandem()
+    dense, paper, line = symmetric.dense(), jaxrbm.RandomizedMLMC(0.05), exact_models.line(np.full(10, 0.8))[0]
+    jobs = {
+        "200 means": lambda: [jaxrbm.estimate(dense, rtol=0, atol=0.016, seed=seed) for seed in range(10)],
+        "Algorithm 1, dense": lambda: jaxrbm.estimate(dense, lambda y: y[0], method=paper),
+        "Algorithm 1, structured": lambda: jaxrbm.estimate(symmetric, lambda y: y[0], method=paper),
+        "a line's means": lambda: jaxrbm.estimate(line, rtol=0.004),
+        "a line's total": lambda: jaxrbm.estimate(line, jnp.sum, rtol=0.002),
+        "a tail": lambda: jaxrbm.tail_probability(tandem, 10, rtol=0.07),
+        "a box's pushes": lambda: jaxrbm.push_rates(tandem.replace(upper=[2, 3]), rtol=0.01),
+        "a sweep": lambda: jaxrbm.sweep(jaxrbm.families.one_dimensional, {"drift": -np.linspace(1, 2, 64)}),
+    }
+    return {name: min(timeit.repeat(job, number=1, repeat=1 + int(repeats))) for name, job in jobs.items()}
+
+
+def jacobian(rtol=0.02, seeds=3):
+    """The seconds of the derivatives of one mean and of all 30 by two parameters, once compiled."""
+
+    def build(p):
+        return jaxrbm.families.symmetric(30, p[0], p[1])
+
+    seconds = {}
+    for name, f in (("one mean", lambda y: y[0]), ("30 means", None)):
+        run = functools.partial(jaxrbm.gradient, build, np.array([0.8, -0.007]), f)
+        run(rtol=0.5)
+        seconds[name] = np.mean([run(rtol=float(rtol), seed=seed).seconds for seed in range(int(seeds))])
+    return seconds
+
+
+def sparse_gradient(d=10_000, rtol=0.2):
+    """The gradient of the total by every stored entry of a network's RBM, beside all its means, with compiling."""
+    model = exact_models.sparse_network(int(d))[0].to_rbm()
+    means = jaxrbm.estimate(model, rtol=float(rtol))
+    g = jaxrbm.gradient(model, jnp.sum, rtol=float(rtol))
+    row = {"entries": sum(leaf.size for leaf in jax.tree.leaves(model)), "rtol": float(rtol), "means": means.seconds}
+    row |= {"gradient": g.seconds, "converged": g.converged, "megabytes": peak_megabytes()}
+    # In a Jackson network the total is the sum of variance / (2 margin), and the drift is -R times the margins.
+    reflection, margins = model.reflection.to_scipy(), model.assumptions().margins
+    by_margins = exact_models.sparse_network(int(d))[1] / margins
+    truth = scipy.sparse.linalg.gmres(reflection.T, by_margins, rtol=1e-8)[0]
+    return row | {"coverage_by_drift": np.mean((g.gradient_low.drift <= truth) & (truth <= g.gradient_high.drift))}
+
+
+def peak_megabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10
 
 
 def host_work(side=16, repeats=5):
@@ -59,8 +106,13 @@ def host_work(side=16, repeats=5):
             setattr(owner, name, call)
 
     # A launch is known by its keys, and only its last call is read. The records keep the draws alive.
-    replay(launch._Gate, "__call__", lambda gate, inputs, keys, *_: np.asarray(keys)[..., 0].tobytes())
-    replay(launch, "_in_lanes", lambda state, lanes: (state[0].fine.shape, lanes))
+    if hasattr(launch, "_Gate"):  # in an older checkout
+        replay(launch._Gate, "__call__", lambda gate, inputs, keys, *_: np.asarray(keys)[..., 0].tobytes())
+        replay(launch, "_in_lanes", lambda state, lanes: (state[0].fine.shape, lanes))
+    else:
+        replay(launch.Launch, "call", lambda own, program, *_: (program, own.host_keys[..., 0].tobytes()))
+        lanes = sys.modules["jaxrbm.execution.lanes"]
+        replay(lanes, "_in_lanes", lambda count, tree: (count, lanes.compiling.shape_of(tree)))
     replay(getattr(launch, "reducing", None), "_in_each_lane", lambda function, constants, draws: id(draws.last))
     grid = {"beta": np.linspace(0.6, 0.9, int(side)), "rho": np.linspace(-0.05, 0.05, int(side))}
     for _ in range(1 + int(repeats)):
@@ -76,7 +128,7 @@ def large(routes, d, what="all", rtol=0.02, max_seconds=1200):
     model, truth = {"ring": exact_models.ring_network, "random": exact_models.sparse_network}[routes](int(d))
     f, truth = (None, truth) if what == "all" else (jnp.mean, truth.mean())
     result = jaxrbm.estimate(model, f, rtol=float(rtol), max_seconds=float(max_seconds))
-    row = {"seconds": time.monotonic() - began, "megabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10}
+    row = {"seconds": time.monotonic() - began, "megabytes": peak_megabytes()}
     return row | {"converged": result.converged, "coverage": np.mean((result.low <= truth) & (truth <= result.high))}
 
 
