@@ -1,6 +1,7 @@
 """Steady-state expectations of reflected Brownian motion, with error bars and gradients."""
 
 from jaxrbm import families
+from jaxrbm.disk_cache import use_cache
 from jaxrbm.distributions.quantiles import quantiles
 from jaxrbm.distributions.sample import sample
 from jaxrbm.distributions.statistics import covariance, histogram, moments, push_rates, tail_probability
@@ -63,4 +64,5 @@ __all__ = [
     "solve_lcp_exact",
     "sweep",
     "tail_probability",
+    "use_cache",
 ]

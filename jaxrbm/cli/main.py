@@ -11,6 +11,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from jaxrbm import disk_cache
 from jaxrbm.cli import arguments, benchmark, cluster, commands, machine
 from jaxrbm.errors import InputError, InputWarning
 from jaxrbm.execution import termination
@@ -36,7 +37,7 @@ def _say(kind: str, message: object) -> None:
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
-    _say("note" if isinstance(message, InputWarning) else "warning", machine.about_the_cache(str(message)))
+    _say("note" if isinstance(message, InputWarning) else "warning", disk_cache.about_the_cache(str(message)))
 
 
 def _check_destinations(options: argparse.Namespace) -> None:
@@ -98,7 +99,8 @@ def _run(options: argparse.Namespace) -> int:
         found = check(options.file, options.encoding, options.sheet)
         print(found.to_json() if options.json else found.text(None) + "\n", end="")
         return 0
-    machine.use_cache()
+    with warnings.catch_warnings(action="ignore", category=InputWarning):  # `info` shows whether there is a cache
+        disk_cache.use_cache()
     if getattr(options, "float64", False):
         jax.config.update("jax_enable_x64", True)
     if options.command in ("info", "benchmark"):

@@ -1,8 +1,6 @@
 import argparse
 import json
-import os
 import shutil
-import zlib
 
 import jax
 import numpy as np
@@ -129,24 +127,6 @@ def test_the_command_keeps_a_private_cache(tmp_path):
         finish(start("-m", "jaxrbm", "info", "--json", JAXRBM_CACHE=str(folder), JAX_COMPILATION_CACHE_DIR=""))
     )
     assert facts["cache"] == str(folder) and folder.stat().st_mode & 0o777 == 0o700
-
-
-def test_the_cache_is_trimmed_to_its_limit(tmp_path, monkeypatch):
-    monkeypatch.setattr(machine, "CACHE_BYTES", 25)
-    for number in range(4):
-        (tmp_path / f"{number}-cache").write_bytes(bytes(10))
-        os.utime(tmp_path / f"{number}-cache", (number, number))
-    machine._trim(tmp_path)
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["2-cache", "3-cache"]
-
-
-def test_only_the_damaged_entry_of_the_cache_is_deleted(tmp_path, monkeypatch):
-    monkeypatch.setattr(type(jax.config), "values", {"jax_compilation_cache_dir": str(tmp_path)})
-    sound = zlib.compress(b"a kernel")
-    (tmp_path / "jit_run-1-cache").write_bytes(sound)
-    (tmp_path / "jit_run-2-cache").write_bytes(sound[:-3])
-    machine.about_the_cache("Error reading persistent compilation cache entry for 'jit_run': error")
-    assert [path.name for path in tmp_path.iterdir()] == ["jit_run-1-cache"]
 
 
 def test_a_coordinator_alone_leaves_the_rest_to_the_scheduler(monkeypatch):
