@@ -15,6 +15,7 @@ import numpy as np
 import jaxrbm
 from jaxrbm import families
 from jaxrbm.cli.machine import facts, lines
+from jaxrbm.compiling import Compiled
 from jaxrbm.errors import real
 from jaxrbm.estimators.outputs import means, tally_of
 from jaxrbm.estimators.problem import Problem
@@ -74,7 +75,7 @@ def _normal_rate(problem: Problem, seconds: float) -> float:
 
         return jnp.asarray(jax.lax.fori_loop(0, 64, add, jnp.zeros((d, width), jnp.float32)))
 
-    draw = jax.jit(total, compiler_options=compiler_options(devices[0].platform, runner.strategy, Effort.FULL))
+    draw = Compiled(total, compiler_options(devices[0].platform, runner.strategy, Effort.FULL))
     placed = [jax.device_put(keys, devices[n % len(devices)]) for n in range(runner.workers)]
 
     def run(size: int) -> float:

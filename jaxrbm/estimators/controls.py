@@ -121,7 +121,8 @@ def on_device(problem: Problem, coefficients: Float[np.ndarray, "outputs control
     if problem.inverse is not None:
         own, spilled, net_unexplained, net = more
         spill, inverse = (
-            structure(matrix).transposed().on_host() for matrix in (problem.dynamics.spill, problem.inverse)
+            structure(jax.device_get(matrix)).transposed().on_host()
+            for matrix in (problem.dynamics.spill, problem.inverse)
         )
         work, change = own + spill(spilled.T).T, change + inverse((net_unexplained * scales.sizes).T).T
     sums = (shock * scales.sizes - change, -growth, square, dip * scales.sizes**2)
@@ -133,7 +134,7 @@ def on_device(problem: Problem, coefficients: Float[np.ndarray, "outputs control
 
 
 def fitted(problem: Problem, sampler: Sampler, schedule: Schedule) -> Controls:
-    """The weights for a problem, from paths of a first level whose sampler has weights of 0."""
+    """The weights for a problem, from paths of a first level whose sampler has none yet."""
     basis, firsts = Basis.of(problem, sampler), range(0, _FITTING_PATHS, sampler.width)
     with np.errstate(all="ignore"):
         grams = sum(gram(basis, draws) for draws in draws_of(sampler, schedule, _FITTING_STREAM, firsts))

@@ -17,8 +17,8 @@ from jaxrbm.model.labels import are_positions, is_pandas
 from jaxrbm.model.matrices import Dense
 from jaxrbm.model.rbm import RBM, Model, depends_on_time, needs_pilot, scales_of, stability_of
 from jaxrbm.model.scales import Scales
+from jaxrbm.paths.observer import Transient
 from jaxrbm.paths.schedule import RATIO, STRETCH
-from jaxrbm.paths.walker import Transient
 from jaxrbm.shapes import Columns, PerStation
 
 Times = Float[np.ndarray, " times"]

@@ -44,6 +44,7 @@ def first_ladder(job: Run) -> Ladder:
     warm = is_plain and method.iterations is None
     # A station that is too slow for a level has a bias there of about one over these steps.
     settle_steps = int(np.clip(2 ** np.round(np.log2(10 / job.state.accuracy)), *tuning.settle_steps))
+    is_tight_gradient = job.asked.group > 1 and job.state.accuracy <= tuning.loose
     ladder = Ladder(
         step=method.step or step,
         burn_in=method.burn_in or burn_in,
@@ -52,6 +53,7 @@ def first_ladder(job: Run) -> Ladder:
         settle_steps=settle_steps // 2 if settle_steps > tuning.halved_settle_steps else settle_steps,
         ordered=problem.needs_order or (method.iterations is None and _order_pays(job, step, warm)),
         warm=warm,
+        late=tuning.derivatives_window if is_tight_gradient else 1.0,
         work_controls=not (is_plain and _is_faintly_linked(job)),
     )
     if averages.is_average(problem, job.state.accuracy):
@@ -94,7 +96,8 @@ def equip(job: Run, outputs: Outputs) -> tuple[Outputs, Sampler]:
     controlled = job.method.control_variates and ladder.ensemble is None and not (ladder.narrow or problem.when)
     controlled = controlled and (problem.is_identity or problem.slopes is not None)
     if problem.differentiated:
-        controlled = controlled and problem.observable.size <= job.tuning.most_controlled_outputs
+        outputs_of_f, tuning = problem.observable.size, job.tuning
+        controlled &= outputs_of_f <= max(tuning.controlled_outputs, tuning.control_weights // problem.model.dim)
     sampler = problem.sampler(
         problem.scales.starts,
         ordered=ladder.ordered,
@@ -104,7 +107,7 @@ def equip(job: Run, outputs: Outputs) -> tuple[Outputs, Sampler]:
     )
     if problem.differentiated and controlled:
         problem.controls = problem.controls or _fitted_controls(job, sampler)
-        sampler.inputs = sampler.inputs._replace(controls=problem.controls)
+        sampler.observer = sampler.observer._replace(controls=problem.controls)
     if ladder.narrow:
         sampler.width, outputs = (
             job.tuning.narrow_paths,
@@ -115,19 +118,18 @@ def equip(job: Run, outputs: Outputs) -> tuple[Outputs, Sampler]:
 
 
 def _fitted_controls(job: Run, sampler: Sampler) -> Controls:
-    """From a short first level. Its sampler has the form of the job's own, so that one kernel serves both."""
+    """The weights of the control variates, from a short first level of paths of their own."""
     ladder = first_ladder(job)
     ladder.horizon = ladder.burn_in
     ladder.add_level(job.method.iterations or _first_iterations(job, 0))
-    idle = dataclasses.replace(sampler, inputs=sampler.inputs._replace(controls=controls.on_device(job.problem)))
-    return controls.fitted(job.problem, idle, ladder.schedule(0, controlled=True))
+    return controls.fitted(job.problem, sampler, ladder.schedule(0, controlled=True))
 
 
 def kind(job: Run, number: int) -> Kind:
     if number == 0:
         return summing.of_starts(job, job.ladder.start_schedule())
     controlled = number == 1 and job.sampler.controlled
-    on_host = controlled and job.sampler.inputs.controls is None
+    on_host = controlled and job.sampler.observer.controls is None
     return summing.of_level(job, job.ladder.schedule(number - 1, controlled), on_host)
 
 

@@ -21,13 +21,15 @@ from jaxrbm.functions import observable
 from jaxrbm.functions.observable import Observable
 from jaxrbm.functions.probes import identity_of
 from jaxrbm.identity import Identity, digest
+from jaxrbm.model import linear
 from jaxrbm.model.factors import SMALL
-from jaxrbm.model.matrices import LowRank, Matrix
-from jaxrbm.model.polynomial_root import PolynomialRoot
+from jaxrbm.model.matrices import LowRank, Matrix, Sparse
+from jaxrbm.model.polynomial_root import Polynomial, PolynomialRoot
 from jaxrbm.model.rbm import RBM, faces_of, needs_pilot, polynomial_of, require_steady_state, scales_of, stability_of
 from jaxrbm.model.scales import Scales
 from jaxrbm.paths import dynamics, noise
 from jaxrbm.paths.martingales import Controls
+from jaxrbm.paths.observer import Observer
 from jaxrbm.paths.order import FEW_FACES, Order, Tour, flow_tour, order_of, order_pays
 from jaxrbm.paths.walker import Inputs
 from jaxrbm.shapes import Columns, PerStation, PyTree, States, UserFunction
@@ -128,7 +130,7 @@ class Problem:
 
     @functools.cached_property
     def dynamics(self) -> dynamics.Dynamics:
-        prepared = self._prepared or _prepare(self.model, self.differentiated, polynomial_of(self.model))
+        prepared = self._prepared or prepare(self.model, self.differentiated)
         if isinstance(prepared.factor, PolynomialRoot) and not self.differentiated:
             return prepared._replace(factor=prepared.factor.pruned())
         return prepared
@@ -162,7 +164,7 @@ class Problem:
     def inverse(self) -> Matrix | None:
         """R^-1, where it is cheap. A box has no use for it."""
         most_dense = _DENSE_FOR_DERIVATIVES if self.differentiated and not self.strategy.side_by_side else SMALL
-        return _inverse(self.dynamics.spill, most_dense) if self.model.upper is None else None
+        return _inverse_of(self.dynamics.spill, most_dense) if self.model.upper is None else None
 
     @property
     def width(self) -> int:
@@ -195,17 +197,24 @@ class Problem:
         the control variates leave out those that need R^-1.
         """
         dtype = self.model.dtype
+        shares_kernel = self.model.dim <= SMALL and not self.strategy.side_by_side
         inputs = Inputs(
             self.dynamics,
-            self.observable,
             starts.astype(dtype),  # type: ignore[arg-type]
             self.order if ordered else None,
             (self.scales.margins if warm else np.zeros(faces_of(self.model))).astype(dtype),  # type: ignore[arg-type]
-            self.inverse if work and (controlled or self.controls) else None,
-            controls=self.controls,
-            transient=self.when.for_kernels(self.observable) if self.when else None,
+            self.inverse if work and (controlled or self.controls or shares_kernel) else None,
         )
-        return Sampler(inputs, self.seed, self.width, controlled=controlled)
+        transient = self.when.for_kernels(self.observable) if self.when else None
+        return Sampler(
+            inputs,
+            Observer(self.observable, self.controls, transient),
+            self.seed,
+            self.width,
+            controlled=controlled,
+            is_state=self.is_identity and self.when is None,
+            shares_kernel=shares_kernel,
+        )
 
     def evaluate(
         self, states: Columns, function: Observable | None = None, rates: Columns | None = None
@@ -277,9 +286,10 @@ class Problem:
 
 
 def states_between(starts: Float[np.ndarray, "2 d"], count: int) -> Columns:
-    """Seeded states, most of which lie between a low and a high start."""
+    """Seeded states, most of which lie between a low and a high start. The starts may be traced."""
     low, high = starts[:, :, None]
-    return np.asarray(low + (high - low) / 3 * np.random.default_rng(0).exponential(size=(len(low), count)))
+    states: Columns = low + (high - low) / 3 * np.random.default_rng(0).exponential(size=(len(low), count))
+    return states
 
 
 def push_scale(scales: Scales) -> float:
@@ -322,9 +332,28 @@ def check_values(
         )
 
 
-_prepare = quick_jit(dynamics.dynamics_of, static_argnums=1)
+def _dynamics_of(differentiable: bool, model: RBM, fitted: Polynomial | None) -> dynamics.Dynamics:
+    return dynamics.dynamics_of(model, differentiable, fitted)
+
+
+_prepare = quick_jit(_dynamics_of, static=1)
 _pinned = quick_jit(lambda prepared: prepared.pinned)
-_inverse = quick_jit(dynamics.inverse_reflection, static_argnums=1)
+_low_rank_inverse = quick_jit(dynamics.inverse_reflection)
+
+
+def prepare(model: RBM, differentiable: bool = False) -> dynamics.Dynamics:
+    """The dynamics of a concrete model. Only a low-rank covariance has another form when it is `differentiable`."""
+    return _prepare(differentiable and isinstance(model.covariance, LowRank), model, polynomial_of(model))
+
+
+def _inverse_of(spill: Matrix, most_dense: int) -> Matrix | None:
+    """`dynamics.inverse_reflection` of a concrete spill. NumPy inverts a dense one, so that nothing is compiled."""
+    if isinstance(spill, LowRank):
+        return _low_rank_inverse(spill)
+    if isinstance(spill, Sparse) and spill.shape[0] > most_dense:
+        return None
+    dtype = jax.tree.leaves(spill)[0].dtype
+    return np.linalg.inv(np.eye(spill.shape[0]) - linear.dense(spill)).astype(dtype)
 
 
 def mean_jacobian(f: Observable, states: States) -> Float[jax.Array, "outputs d"]:

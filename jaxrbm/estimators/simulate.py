@@ -6,6 +6,7 @@ import warnings
 import jax
 import numpy as np
 
+from jaxrbm.compiling import Size, bounded_jit
 from jaxrbm.errors import AccuracyWarning, InputError, real, suggestion, whole
 from jaxrbm.estimators.horizon import Start, check_states
 from jaxrbm.estimators.iterations import Convergence, damped, for_paths
@@ -13,13 +14,15 @@ from jaxrbm.execution.devices import device_strategy
 from jaxrbm.model.arrays import is_traced
 from jaxrbm.model.matrices import LowRank
 from jaxrbm.model.rbm import Model, as_rbm, faces_of, polynomial_of, scales_of, stability_of
-from jaxrbm.paths.dynamics import prepare
+from jaxrbm.paths.dynamics import dynamics_of
 from jaxrbm.paths.guards import once_differentiable
 from jaxrbm.paths.noise import SeedLike, seed_words
 from jaxrbm.paths.order import Tour, order_of
 from jaxrbm.paths.trajectories import Layout, Paths, trajectories
 
 _TRACED_ITERATIONS = 64
+
+_dynamics_of = bounded_jit(lambda model, fitted: dynamics_of(model, fitted=fitted), Size.FOLD)
 
 
 def simulate(
@@ -65,22 +68,18 @@ def simulate(
         raise InputError(f"y0 has {len(start)} states, and there are {paths} paths: give one state, or one for each")
 
     fitted = polynomial_of(rbm)
-    is_known = not is_traced((rbm, start, words)) and not is_traced(dynamics := prepare(rbm, fitted=fitted))
+    is_known = not is_traced((rbm, start, words)) and not is_traced(dynamics := _dynamics_of(rbm, fitted))
     is_plain = rbm.upper is None and rbm.steering is None and (is_traced(rbm) or stability_of(rbm).kind is None)
     order = None
-    if not is_plain and not isinstance(
-        spill := jax.eval_shape(lambda rbm: prepare(rbm, fitted=fitted), rbm).spill, LowRank
-    ):
+    if not is_plain and not isinstance(spill := jax.eval_shape(_dynamics_of, rbm, fitted).spill, LowRank):
         # Updating all faces at once can swing for ever, unless R is an M-matrix.
         tour = Tour.through(tuple(range(faces_of(rbm))))
         order = order_of(spill, tour if is_traced(rbm) else damped(tour, rbm), values_known=False)
 
     def run(count: int) -> Paths:
         layout = Layout(steps, paths, every, scheme == "bridge", device_strategy().loops(count))
-        result: Paths = trajectories(
-            *once_differentiable((rbm, start)), words, np.asarray(step, rbm.dtype), count, order, fitted, layout
-        )
-        return result
+        model, first = once_differentiable((rbm, start))
+        return trajectories(layout, model, first, words, np.asarray(step, rbm.dtype), count, order, fitted)
 
     if iterations is not None:
         return run(whole("iterations", iterations))

@@ -12,7 +12,7 @@ class Tuning:
     # The first ladder.
     burn_in: float = 4  # relaxation times
     window: float = 3  # burn-ins over which level 0 averages, so that a quarter of its steps go to the burn-in
-    derivatives_window: float = 2  # times to settle over which a finer level averages, whose noise is most of theirs
+    derivatives_window: float = 3  # times to settle over which levels 1 and 2 average, which have most of their noise
     loose: float = 0.025  # the accuracy above which the first step is twice as long
     accuracies: tuple[float, float] = (2e-3, 0.05)  # that it is made for; a tighter one is approached in stages
     settle_steps: tuple[int, int] = (256, 2048)  # the range of a fine level's first time to settle, in its own steps
@@ -21,7 +21,9 @@ class Tuning:
     unsettled_steps: int = 256  # in the burn-in of a model that a pilot run never saw settle
     least_for_controls: int = 64  # paths of level 0: a fold's nine coefficients are fitted on three quarters of them
     least_looks: int = 128  # paths of each level at finite times
-    most_controlled_outputs: int = 16  # of a differentiated f. On the device, each costs a pass over the stations
+    # A differentiated f has control variates up to so many outputs, or so many outputs times stations.
+    controlled_outputs: int = 16
+    control_weights: int = 2**16
     faint: float = 0.25  # of its size: if others spill no more into any station, the work's controls add nothing
     narrow_paths: int = 4  # of each level, for an average over very many stations, which is normal however few they are
     narrow_noise: float = 0.8  # the half-width that they give, times the root of the number of stations

@@ -2,17 +2,18 @@
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
+from jaxrbm.compiling import shape_of
+from jaxrbm.execution.spares import size_of
 from jaxrbm.execution.tally import Tally
-from jaxrbm.paths.kernels import Differentiable
 from jaxrbm.paths.martingales import Martingales
+from jaxrbm.paths.moving import Differentiable
+from jaxrbm.paths.observer import Observer
 from jaxrbm.paths.schedule import Schedule
 from jaxrbm.paths.walker import Inputs
 from jaxrbm.shapes import Flag, PyTree, Seed
@@ -21,10 +22,13 @@ GROUP = 32  # paths whose gradients are summed, since reverse mode gives the gra
 
 
 class Draws(NamedTuple):
-    """A batch's paths as the host sees them, in float64. See `Totals` for the fields.
+    """A batch's paths as the host sees them, in float64. See `Totals` and `Walk` for the first fields.
 
-    `last` is the final state. `gradient` holds the derivatives of the values summed over each group
-    of paths; its leaves have the leading axes (groups, 2, cotangents).
+    Attributes:
+        last: the final state.
+        gradient: in reverse mode, the derivatives of the values summed over each group of paths. Its leaves have
+            the leading axes (groups, 2, cotangents).
+        tangents: in forward mode, the derivatives of each path's values.
     """
 
     values: Float[np.ndarray, "2 outputs paths"]
@@ -34,6 +38,7 @@ class Draws(NamedTuple):
     last: Float[np.ndarray, "d paths"]
     martingales: Martingales | None = None
     gradient: Differentiable | None = None
+    tangents: Float[np.ndarray, "directions 2 outputs paths"] | None = None
 
 
 class Reduction(NamedTuple):
@@ -52,21 +57,26 @@ class Sampler:
         width: the paths in a batch.
         group: the paths that must stay together: those of one gradient, or of one ensemble.
         controlled: whether any phase adds up control variates.
-        cotangents: asks for the gradients of these combinations of the outputs.
-        still: the fields of the dynamics by which no gradient is needed.
+        is_state: whether f is the state itself, in steady state.
+        shares_kernel: whether the model is so small that one kernel should serve all its questions.
+        moving: for a derivative, the fields of the dynamics that the parameters move.
+        directions: asks for forward mode, along these changes of the numbers. Its leaves have them as a first axis.
+        cotangents: asks for reverse mode, of these combinations of the outputs.
         reduction: lets a device sum the paths, so that it need not send them to the host.
-        on_device: copies that are kept on the devices, so that they are sent once.
     """
 
     inputs: Inputs
+    observer: Observer
     seed: Seed
     width: int
     group: int = 1
     controlled: bool = False
+    is_state: bool = False
+    shares_kernel: bool = False
+    moving: tuple[str, ...] | None = None
+    directions: Differentiable | None = None
     cotangents: Float[np.ndarray, "cotangents outputs"] | None = None
-    still: tuple[str, ...] = ()
     reduction: Reduction | None = None
-    on_device: dict[Hashable, PyTree] = dataclasses.field(default_factory=dict, init=False)
 
     @property
     def dim(self) -> int:
@@ -74,14 +84,18 @@ class Sampler:
 
     @functools.cached_property
     def nbytes(self) -> int:
-        """The size of the inputs. Some JAX versions trace constants into arrays with no `nbytes`."""
-        return sum(math.prod(np.shape(x)) * x.dtype.itemsize for x in jax.tree.leaves(self.inputs))
+        """The size of the model and of f."""
+        return size_of((self.inputs, self.observer))
 
     @functools.cached_property
     def shape(self) -> Hashable:
-        """Samplers of equal shape share compiled kernels."""
-        leaves, structure = jax.tree.flatten((self.inputs, self.cotangents))
-        return structure, tuple((np.shape(x), str(x.dtype)) for x in leaves), self.width, self.controlled, self.still
+        """Samplers of equal shape share compiled programs."""
+        arrays = shape_of((self.inputs, self.observer, self.directions, self.cotangents))
+        return arrays, self.width, self.controlled, self.is_state, self.moving
+
+    def without_derivative(self) -> "Sampler":
+        """A sampler of the values alone."""
+        return dataclasses.replace(self, moving=None, directions=None, cotangents=None)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import enum
-import functools
 import math
 import os
 from collections.abc import Callable
@@ -13,6 +12,7 @@ from typing import TYPE_CHECKING, TypeVar
 import jax
 import numpy as np
 
+from jaxrbm.compiling import Size, bounded_jit
 from jaxrbm.errors import InputError
 from jaxrbm.paths.loops import Loops, StaticLoops, TracedLoops
 
@@ -98,16 +98,15 @@ def device_strategy() -> Strategy:
 class Effort(enum.Enum):
     """How hard the CPU's compiler should try."""
 
-    FULL = enum.auto()  # the forward kernel, where most time is spent
-    MODERATE = enum.auto()  # the reverse kernel, which is several times as large
+    FULL = enum.auto()  # a kernel, where most time is spent
+    MODERATE = enum.auto()  # a fold, which is compiled for each f and takes a tenth of the time
     LEAST = enum.auto()  # a program that runs for less time than it takes to compile
 
 
-@functools.cache
-def compiler_options(platform: str, strategy: Strategy, effort: Effort) -> dict[str, object] | None:
-    """Options for the CPU strategy on a CPU, as far as this XLA knows them. Nothing else gets any."""
+def compiler_options(platform: str, strategy: Strategy, effort: Effort) -> dict[str, object]:
+    """Options for the CPU strategy on a CPU. Nothing else gets any. `Compiled` drops those that an XLA refuses."""
     if platform != "cpu" or strategy.side_by_side:
-        return None
+        return {}
     wanted: dict[str, object] = {
         "xla_cpu_prefer_vector_width": 512,
         "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # each core has a batch of its own
@@ -115,25 +114,13 @@ def compiler_options(platform: str, strategy: Strategy, effort: Effort) -> dict[
     if effort != Effort.FULL:
         wanted["xla_cpu_use_fusion_emitters"] = False  # they run a tenth faster, and take half as long again to compile
         wanted["xla_backend_optimization_level"] = 1 if effort == Effort.MODERATE else 0
-    return {name: value for name, value in wanted.items() if _is_known(name, value)} or None
+    return wanted
 
 
-def quick_jit(function: Callable[..., Returned], static_argnums: int | tuple[int, ...] = ()) -> Callable[..., Returned]:
-    """`jax.jit` for a function that the host calls a few times, where compiling is most of the cost."""
+def quick_jit(function: Callable[..., Returned], static: int = 0) -> Callable[..., Returned]:
+    """`bounded_jit` for a function that the host calls a few times, where compiling is most of the cost."""
 
-    @functools.cache
-    def compiled(platform: str, strategy: Strategy) -> Callable[..., Returned]:
-        options = compiler_options(platform, strategy, Effort.LEAST)
-        return jax.jit(function, static_argnums=static_argnums, compiler_options=options)
+    def options() -> dict[str, object]:
+        return compiler_options(local_devices()[0].platform, device_strategy(), Effort.LEAST)
 
-    return lambda *arguments: compiled(local_devices()[0].platform, device_strategy())(*arguments)
-
-
-@functools.cache
-def _is_known(option: str, value: object) -> bool:
-    try:
-        with jax.default_device(jax.local_devices(backend="cpu")[0]):
-            jax.jit(lambda: None, compiler_options={option: value}).lower().compile()
-    except (RuntimeError, ValueError):
-        return False
-    return True
+    return bounded_jit(function, Size.SMALL, static, options)

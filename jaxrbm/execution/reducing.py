@@ -1,12 +1,12 @@
 """Sums the paths of a large launch on its device. The host then reads a few numbers a batch, and not every path."""
 
-import functools
 from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrbm.compiling import Size, bounded_jit
 from jaxrbm.execution.batch import Batch, Draws
 from jaxrbm.execution.devices import precision
 from jaxrbm.execution.tally import Tally
@@ -26,12 +26,14 @@ def pays(batches: Sequence[Batch], lanes: int, paths: int) -> bool:
     )
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _in_each_lane(
+def _sum_lanes(
     function: Callable[[PyTree, Draws], tuple[Tally, Flag]], constants: PyTree, draws: Draws
 ) -> tuple[Tally, jax.Array]:
     sums, is_sound = jax.vmap(function)(*jax.tree.map(lambda x: x.astype(jnp.float64), (constants, draws)))
     return sums, jnp.all(is_sound)
+
+
+_in_each_lane = bounded_jit(_sum_lanes, Size.FOLD, static=1)
 
 
 def tallies(batches: Sequence[Batch], constants: PyTree, draws: Draws) -> list[Tally] | None:

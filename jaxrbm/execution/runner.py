@@ -8,6 +8,7 @@ import os
 import queue
 import threading
 import time
+import weakref
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Self
 
@@ -15,19 +16,24 @@ import jax
 import numpy as np
 
 from jaxrbm.errors import InputError, whole
+from jaxrbm.execution import spares
 from jaxrbm.execution.batch import GROUP, Batch, Draws, Sampler
 from jaxrbm.execution.devices import Device, cores, device_strategy, has_float64, local_devices, precision
+from jaxrbm.execution.lanes import Site
 from jaxrbm.execution.launch import Launch
 from jaxrbm.execution.tally import Tally
 from jaxrbm.model import blas
+from jaxrbm.paths.moving import only
 from jaxrbm.paths.schedule import Schedule
 
 Outcome = Tally | InputError  # of a batch: its sums, or the error that its samples revealed
 
 _GPU_NUMBERS = 2**23  # in one array of a launch: some 40 for each thread of an A100
 _LEAST_LANES = 8  # a job's levels. Launches have this many lanes times a power of 4, so that few are compiled
-_ARRAYS_ALIVE = 100  # in a forward kernel, with a margin
-_ARRAYS_ALIVE_IN_REVERSE = 600
+_ARRAYS_ALIVE = 150  # in a kernel and its record, with a margin
+_ARRAYS_ALIVE_WITH_TAPE = 600  # and in the tapes and tangents of a few calls
+_ARRAYS_OF_A_ROW = 16  # that each direction or cotangent keeps between calls
+_CPU_TAPE_BYTES, _LEAST_TAPE_BYTES = 2**29, 2**26  # of all the cores together, and of each
 _POLL_SECONDS = 0.1
 
 
@@ -54,6 +60,10 @@ class Runner:
         self.rate = 0.0
         self._devices = len(devices)
         self._memory = (devices[0].memory_stats() or {}).get("bytes_limit", 2**33)
+        self._tape_bytes = self._memory // 8
+        if devices[0].platform == "cpu":
+            self._tape_bytes = max(_LEAST_TAPE_BYTES, _CPU_TAPE_BYTES // self.workers)
+        self._kept: weakref.WeakKeyDictionary[Sampler, dict[Hashable, object]] = weakref.WeakKeyDictionary()
         self._shrink = 1
         self._x64 = has_float64()  # the caller's choice, which JAX keeps for each thread
         self._cancel, self._open = threading.Event(), contextlib.ExitStack()
@@ -68,6 +78,7 @@ class Runner:
 
     def __enter__(self) -> Self:
         self._open.enter_context(blas.one_thread())
+        self._open.callback(spares.trim)
         self._open.callback(self._pool.shutdown, wait=False, cancel_futures=True)
         self._open.callback(self._cancel.set)
         return self
@@ -82,11 +93,16 @@ class Runner:
         if text := os.environ.get("JAXRBM_LANES"):
             return 1 << (whole("JAXRBM_LANES", int(text) if text.isdigit() else text).bit_length() - 1)
         sampler = batch.sampler
-        numbers = sampler.width * max(sampler.dim, sampler.inputs.observable.size)
-        arrays, copies = _ARRAYS_ALIVE, int(not self.shared)
-        if sampler.cotangents is not None:  # each group has a gradient for each adjoint, and one in the making
-            arrays, copies = _ARRAYS_ALIVE_IN_REVERSE, 2 * (1 + len(sampler.cotangents)) * sampler.width // GROUP
-        size = numbers * arrays * sampler.inputs.starts.dtype.itemsize + copies * sampler.nbytes
+        numbers = sampler.width * max(sampler.dim, sampler.observer.f.size)
+        arrays, size = _ARRAYS_ALIVE, 0 if self.shared else sampler.nbytes
+        if sampler.directions is not None:
+            arrays = _ARRAYS_ALIVE_WITH_TAPE + _ARRAYS_OF_A_ROW * len(jax.tree.leaves(sampler.directions)[0])
+        if sampler.cotangents is not None:
+            rows = 2 * len(sampler.cotangents)
+            arrays = _ARRAYS_ALIVE_WITH_TAPE + _ARRAYS_OF_A_ROW * rows
+            gradient = spares.size_of((only(sampler.inputs.dynamics, sampler.moving or ()), sampler.observer.f.params))
+            size += 2 * rows * gradient * sampler.width // GROUP  # each group has one, and another in the making
+        size += numbers * arrays * sampler.inputs.starts.dtype.itemsize
         return 1 << (max(1, min(_GPU_NUMBERS // numbers, self._memory // 2 // size)).bit_length() - 1)
 
     def run(self, batches: Sequence[Batch], is_late: Callable[[], bool]) -> Iterator[tuple[int, Outcome]]:
@@ -147,18 +163,11 @@ class Runner:
             try:
                 draws: list[Draws | Tally] = []
                 for first in range(0, len(batches), lanes):
-                    parts = [
-                        Launch(
-                            batches[first : first + lanes],
-                            lanes,
-                            range(column, column + width),
-                            device=device,
-                            strategy=self.strategy,
-                            shared=self.shared,
-                            cancel=self._cancel,
-                        ).run()
-                        for column in range(0, sampler.width, width)
-                    ]
+                    own = batches[first : first + lanes]
+                    kept = self._kept.setdefault(own[0].sampler, {})
+                    site = Site(device, self.strategy, self.shared, self._cancel, self._tape_bytes // shrink, kept)
+                    columns = (range(column, column + width) for column in range(0, sampler.width, width))
+                    parts = [Launch(own, lanes, part, site).run() for part in columns]
                     draws += map(_joined, zip(*parts))
                 return draws
             except (MemoryError, RuntimeError, ValueError) as error:

@@ -1,6 +1,7 @@
 """The identity of a function: its trace, its floats, and what it gives at fixed points."""
 
 import dataclasses
+import functools
 import re
 
 import jax
@@ -9,6 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from jaxrbm.compiling import Size, bounded_jit
 from jaxrbm.functions import traces
 from jaxrbm.functions.observable import Observable
 from jaxrbm.identity import Identity, digest
@@ -69,12 +71,12 @@ def _values(function: Observable, points: States) -> Values:
     return sharp.margins(points) if sharp.has_margin else sharp(points[:dim], 1.0, points[dim:])
 
 
-@jax.jit
+@functools.partial(bounded_jit, size=Size.SMALL)
 def _without_slopes(function: Observable, points: States, weights: Values) -> tuple[Array, ...]:
     return (_values(function, points),)
 
 
-@jax.jit
+@functools.partial(bounded_jit, size=Size.SMALL)
 def _with_slopes(function: Observable, points: States, weights: Values) -> tuple[Array, ...]:
     values, pull = jax.vjp(lambda x: _values(function, x), points)
     return values, jnp.asarray(pull(weights)[0])

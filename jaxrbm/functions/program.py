@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import itertools
 from collections.abc import Hashable
 
 import jax
@@ -27,10 +28,13 @@ def is_traced(tree: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+_tokens = itertools.count()
+
+
 @functools.lru_cache(1024)
-def _token(outline: Hashable) -> object:
-    """One object for all equal outlines, which is far quicker to compare."""
-    return object()
+def _token(outline: Hashable) -> int:
+    """One number for all equal outlines, which is far quicker to compare."""
+    return next(_tokens)
 
 
 class Program:
@@ -51,7 +55,7 @@ class Program:
             self._types = [x.dtype for x in closed.in_avals], [jax.typeof(x).dtype for x in closed.consts]
             self.trace = traces.read(closed)
             self.outline = self.trace and self._outline(self.trace, arguments)
-        self._token = object() if self.outline is None else _token(self.outline)
+        self._token = next(_tokens) if self.outline is None else _token(self.outline)
 
     def _outline(self, trace: traces.Trace, arguments: tuple[object, ...]) -> Hashable:
         outline = traces.outline(trace), str(jax.tree.structure(self.output))
@@ -68,6 +72,19 @@ class Program:
             return derivative and (outline, traces.outline(derivative, with_constants=True))
         return None
 
+    def _uses(self, operation: str) -> bool:
+        return self.trace is not None and any(own.name.startswith(operation) for own in self.trace.walk())
+
+    @property
+    def is_reverse_only(self) -> bool:
+        """Whether the function has a `custom_vjp`, which JAX cannot differentiate forwards."""
+        return self._uses("custom_vjp")
+
+    @property
+    def may_be_forward_only(self) -> bool:
+        """Whether the function has a loop of unknown length, which JAX cannot differentiate backwards."""
+        return self._uses("while")
+
     def take_constants(self) -> list[Array]:
         """Hand over the captured arrays, which every call is then given."""
         constants, self._constants = self._constants, []
@@ -77,7 +94,11 @@ class Program:
         return hash(self._token)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Program) and self._token is other._token
+        return isinstance(other, Program) and self._token == other._token
+
+    def __repr__(self) -> str:
+        """Equal programs print alike, so that a function that returns one has one outline."""
+        return f"<Program {self._token}>"
 
     def __call__(self, constants: list[Array], *arguments: object) -> PyTree:
         """Run the function. A number of another type than it was traced with is converted."""

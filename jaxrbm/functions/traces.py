@@ -145,6 +145,15 @@ def _is_rule(setting: object) -> bool:
     return callable(setting) or hasattr(setting, "call_wrapped")
 
 
+def moved_results(trace: Trace) -> list[bool]:
+    """Whether each result may depend on the arguments."""
+    moved = {argument.number for argument in trace.arguments}
+    for operation in trace.operations:
+        if any(operand.number in moved for operand in operation.operands):
+            moved.update(result.number for result in operation.results)
+    return [result.number in moved for result in trace.results]
+
+
 def margin(trace: Trace) -> Callable[..., Array] | None:
     """If the one result is a comparison of floats, a function of the arguments that says by how much it holds."""
     wanted = trace.results[0]

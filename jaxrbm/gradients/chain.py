@@ -2,8 +2,6 @@
 
 import dataclasses
 import functools
-import threading
-from collections.abc import Hashable
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +14,7 @@ from jaxtyping import Bool, Float
 from jaxrbm.errors import InputError
 from jaxrbm.estimators.horizon import check_states
 from jaxrbm.execution.devices import quick_jit
+from jaxrbm.functions import traces
 from jaxrbm.functions.observable import reads_pushes, takes_params, trace
 from jaxrbm.functions.parameters import Split
 from jaxrbm.functions.program import Program
@@ -25,23 +24,26 @@ from jaxrbm.model.matrices import Dense, Sparse, is_structured, structure
 from jaxrbm.model.polynomial_root import Polynomial
 from jaxrbm.model.rbm import RBM, Build, Model, as_rbm, faces_of, polynomial_of, stability_of
 from jaxrbm.paths.dynamics import Dynamics, dynamics_of
-from jaxrbm.paths.kernels import Differentiable
+from jaxrbm.paths.moving import Differentiable, like, only
 from jaxrbm.shapes import Parameters, PyTree, UserFunction
 
-_TRACING = threading.RLock()  # or each thread that finishes a batch would compile the chain rule for itself
 _PROBES = 4
 _WELL_CONDITIONED = 0.01  # the least singular value of a factor with unit rows, above which it has full rank
 
 
-def _run(program: Program, constants: list[Array], *arguments: PyTree) -> PyTree:
-    return program(constants, *arguments)
+# The fields of the dynamics that each field of a model goes into.
+_FIELDS = {
+    "covariance": ("factor", "variance"),
+    "factor": ("factor", "variance"),
+    "reflection": ("spill", "pivots"),
+    "upper_reflection": ("spill", "pivots"),
+    "upper": ("upper",),
+    "steering": ("steering",),
+}
 
 
-_run_compiled = quick_jit(_run, static_argnums=0)
-
-
-def _compiled(function: UserFunction, *examples: PyTree) -> UserFunction:
-    """`function` for arguments shaped like `examples`. An equal function made later compiles nothing."""
+def _traced(function: UserFunction, *examples: PyTree) -> tuple[Program, list[Array]]:
+    """A function that calls `build` as a program, and the arrays that it captures."""
     try:
         program = Program(function, *examples)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
@@ -49,7 +51,48 @@ def _compiled(function: UserFunction, *examples: PyTree) -> UserFunction:
             f"build cannot be traced by JAX: {str(error).splitlines()[0]}\n"
             "It must use jax.numpy on the parameters, and no `if`, float() or NumPy."
         ) from error
-    return functools.partial(_run_compiled, program, program.take_constants())
+    return program, program.take_constants()
+
+
+# In these three, `built` gives the model and the start from the parameters. An equal one made later compiles nothing.
+
+
+def _dynamics(built: Program, constants: list[Array], params: PyTree, fitted: Polynomial | None) -> Dynamics:
+    model, start = built(constants, params)
+    return dynamics_of(model, differentiable=True, fitted=fitted)._replace(start=start)
+
+
+def _pull(
+    built: Program, constants: list[Array], params: PyTree, fitted: Polynomial | None, cotangents: Differentiable
+) -> Array:
+    back = jax.vjp(lambda params: like(cotangents.dynamics, _dynamics(built, constants, params, fitted)), params)[1]
+
+    def one(row: Differentiable) -> Array:
+        through_f = 0 if row.params is None else ravel_pytree(row.params)[0]
+        return jnp.asarray(ravel_pytree(back(row.dynamics))[0] + through_f)
+
+    return jax.vmap(one)(cotangents)
+
+
+def _push(
+    built: Program,
+    moving: tuple[str, ...],
+    constants: list[Array],
+    params: PyTree,
+    fitted: Polynomial | None,
+    directions: PyTree,
+) -> Dynamics:
+    def of(params: PyTree) -> Dynamics:
+        return only(_dynamics(built, constants, params, fitted), moving)
+
+    changes: Dynamics = jax.vmap(lambda direction: jax.jvp(of, (params,), (direction,))[1])(directions)
+    return changes
+
+
+_dynamics_compiled = quick_jit(_dynamics, static=1)
+_pull_compiled = quick_jit(_pull, static=1)
+_push_compiled = quick_jit(_push, static=2)
+_run_compiled = quick_jit(Program.__call__, static=1)
 
 
 class Chain:
@@ -81,7 +124,6 @@ class Chain:
         self._ends = np.cumsum([leaf.size for leaf in leaves])
         self.start: Parameters = np.concatenate([leaf.ravel() for leaf in leaves])
         self._recent = functools.lru_cache(4)(self._at)
-        self._programs: dict[Hashable, UserFunction] = {}
 
     def build(self, params: PyTree) -> Model:
         with jax.default_matmul_precision("highest"):  # a GPU's default, TF32, would build another model
@@ -97,14 +139,14 @@ class Chain:
             return lambda y, numbers, *, pushes: f(y, self.split.joined(numbers), pushes=pushes)
         return lambda y, numbers: f(y, self.split.joined(numbers))
 
-    def identity(self, like: Differentiable, fitted: Polynomial | None) -> Identity:
+    def identity(self, numbers: Differentiable, fitted: Polynomial | None) -> Identity:
         """What tells this `build` from another that gives the same model: its slopes along fixed directions."""
         generator = np.random.RandomState(0)  # which NumPy has frozen
-        rows = jax.tree.map(lambda x: generator.uniform(1, 2, (2, *np.shape(x))).astype(x.dtype), like)
-        if like.dynamics.steering is not None:  # the order of what it captures depends on the version of JAX
+        rows = jax.tree.map(lambda x: generator.uniform(1, 2, (2, *np.shape(x))).astype(x.dtype), numbers)
+        if numbers.dynamics.steering is not None:  # the order of what it captures depends on the version of JAX
             steering = dataclasses.replace(
                 rows.dynamics.steering,
-                constants=[np.ones((2, *x.shape), x.dtype) for x in like.dynamics.steering.constants],
+                constants=[np.ones((2, *x.shape), x.dtype) for x in numbers.dynamics.steering.constants],
             )
             rows = rows._replace(dynamics=rows.dynamics._replace(steering=steering))
         slopes = np.nan_to_num(self.pullback(self.params(self.start), fitted, rows))
@@ -144,16 +186,38 @@ class Chain:
         try:
             params = self.params(self.start)
             model = as_rbm(self.build(params))
-            Program(self._dynamics, params, polynomial_of(model))
+            Program(self._model_and_start, params)
             trace(self.with_numbers(f), model.dim, model.dtype, params, faces=faces_of(model))
         except Exception:  # whatever the user's functions raise, and will again if the integers were not its cause
             return False
         return True
 
-    def _dynamics(self, params: object, fitted: Polynomial | None) -> Dynamics:
+    def _model_and_start(self, params: object) -> tuple[RBM, Array | None]:
         model = as_rbm(self.build(params))
-        dynamics = dynamics_of(model, differentiable=True, fitted=fitted)
-        return dynamics if self.y0 is None else dynamics._replace(start=jnp.asarray(self.states(params, model)))
+        return model, None if self.y0 is None else jnp.asarray(self.states(params, model))
+
+    @functools.cached_property
+    def _built(self) -> tuple[Program, list[Array]]:
+        """`build` and `y0`, traced once."""
+        return _traced(self._model_and_start, self.params(self.start))
+
+    @property
+    def is_reverse_only(self) -> bool:
+        """Whether JAX cannot differentiate `build` forwards."""
+        return self._built[0].is_reverse_only
+
+    @functools.cached_property
+    def moving(self) -> tuple[str, ...]:
+        """The fields of the dynamics that the parameters may move, by the trace of `build`. The drift is always one."""
+        program = self._built[0]
+        leaves, structure = jax.tree.flatten(program.output)
+        flags = [True] * len(leaves) if program.trace is None else traces.moved_results(program.trace)
+        model, start = jax.tree.unflatten(structure, flags)
+        fields = {"drift", "start"} if start else {"drift"}
+        for name, affected in _FIELDS.items():
+            if any(jax.tree.leaves(getattr(model, name))):
+                fields.update(affected)
+        return tuple(sorted(fields))
 
     def states(self, params: object, model: RBM) -> Dense:
         assert self.y0 is not None
@@ -161,34 +225,20 @@ class Chain:
 
     def dynamics(self, params: object, fitted: Polynomial | None) -> Dynamics:
         """The kernels' inputs, by the function that `pullback` differentiates."""
-        dynamics: Dynamics = self._once(
-            ("dynamics", fitted and len(fitted.coefficients)), self._dynamics, params, fitted
-        )
-        return dynamics
-
-    def _once(self, key: Hashable, function: UserFunction, *arguments: PyTree) -> PyTree:
-        """Call a function that is traced once for each key."""
-        with _TRACING:
-            if key not in self._programs:
-                self._programs[key] = _compiled(function, *arguments)
-            return self._programs[key](*arguments)
+        return _dynamics_compiled(*self._built, params, fitted)
 
     def pullback(
         self, params: object, fitted: Polynomial | None, cotangents: Differentiable
     ) -> Float[np.ndarray, "rows parameters"]:
         """Flat gradients from those with respect to the kernels' inputs, whose leaves have a first axis of rows."""
+        return np.asarray(_pull_compiled(*self._built, params, fitted, cotangents), float)
 
-        def pull(params: object, fitted: Polynomial | None, cotangents: Differentiable) -> Array:
-            back = jax.vjp(lambda params: self._dynamics(params, fitted), params)[1]
-
-            def one(row: Differentiable) -> Array:
-                through_f = 0 if row.params is None else ravel_pytree(row.params)[0]
-                return jnp.asarray(ravel_pytree(back(row.dynamics))[0] + through_f)
-
-            return jax.vmap(one)(cotangents)
-
-        key = jax.tree.structure(cotangents), tuple(x.shape for x in jax.tree.leaves(cotangents))
-        return np.asarray(self._once(key, pull, params, fitted, cotangents), float)
+    def directions(self, params: object, fitted: Polynomial | None) -> Differentiable:
+        """How the moving dynamics and the parameters change with each parameter, which is a first axis."""
+        units = jax.tree.map(lambda x: x.astype(self.dtype), self.tree(np.eye(len(self.start))))
+        program, constants = self._built
+        changes = _push_compiled(program, self.moving, constants, params, fitted, units)
+        return Differentiable(jax.device_get(changes), units)
 
     def one_sided(self, params: PyTree, model: RBM, dynamics: Dynamics) -> Bool[np.ndarray, " parameters"]:
         """Which parameters add variance in a direction that has none.
@@ -196,7 +246,8 @@ class Chain:
         Noise enters as the root of the variance, so no path has a derivative there. Such a parameter
         shows in that x^T Sigma x changes with it faster than the factor in use accounts for.
         """
-        if polynomial_of(model) and model.covariance is not None and np.min(dynamics.variance) > 0:
+        is_definite = polynomial_of(model) and model.covariance is not None and np.min(dynamics.variance) > 0
+        if is_definite or "factor" not in self.moving:
             return np.zeros(len(self.start), bool)
         spread = np.sqrt(np.maximum(np.asarray(dynamics.variance, float), 0))
         spread = np.where(spread > 0, spread, spread.max() or 1)
@@ -224,7 +275,9 @@ class Chain:
         def slopes(params: PyTree, x: Array) -> Array:
             return jax.vmap(lambda row: jnp.asarray(ravel_pytree(row)[0]))(jax.jacrev(forms)(params, x))
 
-        true, used = np.asarray(_compiled(slopes, params, probes)(params, probes), float).reshape(2, _PROBES, -1)
+        true, used = np.asarray(_run_compiled(*_traced(slopes, params, probes), params, probes), float).reshape(
+            2, _PROBES, -1
+        )
         size = np.abs(true).max(axis=0)
         largest = np.concatenate([np.full(len(part), part.max(initial=0)) for part in np.split(size, self._ends[:-1])])
         round_off = 0.02 * size + 1e-4 * largest  # of a derivative through a float32 root

@@ -2,7 +2,7 @@
 
 import jax
 import numpy as np
-import scipy.optimize
+import scipy
 from numpy.typing import ArrayLike
 
 from jaxrbm.errors import InputError, first_fault, real

@@ -2,6 +2,8 @@
 
 import dataclasses
 import functools
+import math
+from typing import Literal
 
 import jax
 import numpy as np
@@ -15,17 +17,27 @@ from jaxrbm.execution.batch import GROUP, Draws, Sampler
 from jaxrbm.gradients.chain import Chain
 from jaxrbm.identity import Identity
 from jaxrbm.model.rbm import polynomial_of
-from jaxrbm.paths.kernels import Differentiable
+from jaxrbm.paths.moving import Differentiable
 from jaxrbm.paths.noise import SeedLike
 from jaxrbm.shapes import Parameters, PerOutput, UserFunction, WhichOutputs
 
 Rows = Float[np.ndarray, "cotangents parameters"]
+Mode = Literal["forward", "reverse"]
 
+MODES = ("forward", "reverse")
 _MOST_OUTPUTS = 20_000_000
 
 
+class NotFinite(InputError):
+    """Some path's derivative is NaN or infinite."""
+
+
 class Derivatives:
-    """E f at a point of the parameters, then a row of derivatives for each cotangent (by default, each output of f).
+    """E f at a point of the parameters, then a row of derivatives for each output of f.
+
+    Args:
+        cotangents: the combinations of f's outputs to have rows for, in place of the outputs.
+        mode: None picks the mode that takes fewer passes.
 
     Attributes:
         values: how many of the outputs are f's.
@@ -40,27 +52,41 @@ class Derivatives:
         seed: SeedLike,
         cotangents: Float[np.ndarray, "cotangents outputs"] | None = None,
         when: When | None = None,
+        mode: Mode | None = "reverse",
     ):
-        self.chain, self.point = chain, point
+        self.chain, self.point, self._cotangents = chain, point, cotangents
         self.params, model = chain.at(point)
         self.fitted = polynomial_of(model)
         # What a drift captures is traced differently inside `build`, and the chain rule needs it as there.
-        prepared = None if model.steering is None and chain.y0 is None else chain.dynamics(self.params, self.fitted)
+        prepared = chain.dynamics(self.params, self.fitted)
         self.problem = Problem(model, f, seed, self.params, differentiated=True, prepared=prepared, when=when)
         self._means = means(self.problem)
         self.values = self._means.count
-        rows = self.values if cotangents is None else len(cotangents)
-        if rows * max(len(point), rows) > _MOST_OUTPUTS:
+        self._row_count = self.values if cotangents is None else len(cotangents)
+        self.mode = self._chosen(mode)
+        passes = len(point) if self.mode == "forward" else self._row_count
+        if max(self._row_count, passes) * max(len(point), passes) > _MOST_OUTPUTS:
             raise InputError(
-                f"f has {rows} outputs and there are {len(point)} parameters, which is too large a Jacobian. "
-                "Differentiate a scalar f."
+                f"f has {self._row_count} outputs and there are {len(point)} parameters, which is too large a Jacobian "
+                f"for {self.mode} mode. Differentiate a scalar f in reverse mode, or by fewer parameters."
             )
-        self.cotangents = np.eye(rows) if cotangents is None else cotangents
         self.one_sided = np.zeros(len(point), bool)
+
+    def _chosen(self, mode: Mode | None) -> Mode:
+        """Forward mode takes a pass for each parameter, and reverse mode one for each row."""
+        if mode not in (None, *MODES):
+            raise InputError(f'mode must be "forward", "reverse" or None, not {mode!r}')
+        functions = (self.problem.observable, self.problem.model.steering)
+        is_reverse_only = self.chain.is_reverse_only or any(f and f.program.is_reverse_only for f in functions)
+        if mode == "forward" and is_reverse_only:
+            raise InputError('build, f or the drift has a custom_vjp, which has no forward mode: use mode="reverse"')
+        if mode is not None:
+            return mode
+        return "forward" if len(self.point) <= self._row_count and not is_reverse_only else "reverse"
 
     def outputs(self) -> Outputs:
         return Outputs(
-            count=self.values + len(self.cotangents) * len(self.point),
+            count=self.values + self._row_count * len(self.point),
             samples=self._samples,
             flat=self._flat,
             size=self._size,
@@ -79,46 +105,48 @@ class Derivatives:
 
     def rows(self, outputs: np.ndarray) -> Rows:
         """The derivatives among `outputs`."""
-        return outputs[self.values :].reshape(len(self.cotangents), -1)
+        return outputs[self.values :].reshape(self._row_count, -1)
 
     def _join(self, values: np.ndarray | float, rows: np.ndarray | float) -> PerOutput:
-        derivatives = np.broadcast_to(rows, (len(self.cotangents), len(self.point)))
+        derivatives = np.broadcast_to(rows, (self._row_count, len(self.point)))
         return np.concatenate([np.broadcast_to(values, self.values), derivatives.ravel()])
 
     def _equip(self, sampler: Sampler) -> Sampler:
-        return dataclasses.replace(sampler, group=GROUP, cotangents=self.cotangents, still=self._still)
+        sampler = dataclasses.replace(sampler, group=GROUP, moving=self.chain.moving)
+        if self.mode == "reverse":
+            sampler.cotangents = np.eye(self.values) if self._cotangents is None else self._cotangents
+        else:
+            sampler.directions = self._directions
+        return sampler
 
     @functools.cached_property
-    def _still(self) -> tuple[str, ...]:
-        """The costly fields of the dynamics from which a seeded cotangent brings nothing back to the parameters."""
-        like = Differentiable(self.problem.dynamics, self.problem.observable.params)
-        count, generator = 2 * len(self.cotangents) * self.problem.width // GROUP, np.random.default_rng(0)
-        nothing = jax.tree.map(lambda x: np.zeros((count, *np.shape(x)), x.dtype), like)  # as many rows as a batch has
+    def _directions(self) -> Differentiable:
+        directions = self.chain.directions(self.params, self.fitted)
+        return directions._replace(params=None) if self.problem.observable.params is None else directions
 
-        def moves(name: str) -> bool:
-            own = jax.tree.map(
-                lambda x: generator.uniform(1, 2, x.shape).astype(x.dtype), getattr(nothing.dynamics, name)
-            )
-            rows = nothing._replace(dynamics=nothing.dynamics._replace(**{name: own}))
-            return bool(self.chain.pullback(self.params, self.fitted, rows).any())
-
-        return tuple(name for name in ("factor", "variance", "spill") if not moves(name))
+    def _of_groups(self, draws: Draws) -> Float[np.ndarray, "groups 2 rows parameters"]:
+        """The mean derivatives of each group of paths."""
+        groups = draws.last.shape[1] // GROUP
+        if draws.tangents is not None:
+            with np.errstate(invalid="ignore"):
+                tangents = draws.tangents.reshape(*draws.tangents.shape[:-1], groups, GROUP).mean(axis=-1)
+            return np.asarray(tangents.transpose(3, 1, 2, 0))
+        dtype = self.problem.model.dtype
+        cotangents = jax.tree.map(
+            lambda x: x.reshape(math.prod(x.shape[:3]), *x.shape[3:]).astype(dtype), draws.gradient
+        )
+        pulled = self.chain.pullback(self.params, self.fitted, cotangents)
+        return np.asarray(pulled.reshape(-1, 2, self._row_count, len(self.point))[:groups] / GROUP)
 
     def _samples(self, draws: Draws) -> Sampled:
         values, size = (x.reshape(*x.shape[:-1], -1, GROUP).mean(axis=-1) for x in self._means.samples(draws))
-        groups, dtype = values.shape[-1], self.problem.model.dtype
-        assert draws.gradient is not None
-        rows = np.prod(draws.gradient.dynamics.drift.shape[:3])
-        cotangents = jax.tree.map(lambda x: x.reshape(rows, *x.shape[3:]).astype(dtype), draws.gradient)
-        derivatives = (
-            self.chain.pullback(self.params, self.fitted, cotangents)[: groups * 2 * len(self.cotangents)] / GROUP
-        )
-        if (index := first_fault(~np.isfinite(derivatives).all(axis=0))) is not None:
-            raise InputError(
+        derivatives = self._of_groups(draws)
+        if (index := first_fault(~np.isfinite(derivatives).all(axis=(0, 1, 2)))) is not None:
+            raise NotFinite(
                 f"the derivative with respect to {self.chain.name(index)} is not finite. Look in build and f "
                 "for a root, logarithm or norm at 0."
             )
-        derivatives = derivatives.reshape(groups, 2, -1).transpose(1, 2, 0)
+        derivatives = derivatives.reshape(len(derivatives), 2, -1).transpose(1, 2, 0)
         return np.concatenate([values, derivatives], axis=1), np.concatenate([size, np.zeros_like(derivatives[0])])
 
     def _flat(self, setting: np.ndarray) -> PerOutput:
@@ -147,7 +175,8 @@ class Derivatives:
         """If no derivative can be told from 0: the slope at which doubling the parameters moves f by rtol."""
         flat = np.all(self.rows(zero) | self.one_sided, axis=1, keepdims=True)
         reach = np.abs(self.point[np.isfinite(self.point)]).max(initial=0) or 1
-        slope = np.abs(self.cotangents) @ size[: self.values, None] / reach
+        sizes = size[: self.values, None]
+        slope = (sizes if self._cotangents is None else np.abs(self._cotangents) @ sizes) / reach
         return np.asarray(self._flat(tolerance.rtol) * self._join(0, np.where(flat, slope / 2, 0)))
 
     def _name(self, output: int) -> str:

@@ -18,10 +18,11 @@ from jaxrbm.estimators.state import REACHED, LevelRow, Samples, State
 from jaxrbm.execution.batch import Draws, Sampler
 from jaxrbm.execution.driver import drive
 from jaxrbm.execution.tally import Tally
+from jaxrbm.functions.observable import with_params
 from jaxrbm.gradients.chain import Chain
 from jaxrbm.gradients.derivatives import Derivatives
-from jaxrbm.gradients.jumps import JUMP_MESSAGE, has_jump
-from jaxrbm.gradients.plan import Recipe, TimeScales, recipe_of
+from jaxrbm.gradients.guards import refuse_jumps, refuse_rare
+from jaxrbm.gradients.recipe import Recipe, TimeScales, recipe_of
 from jaxrbm.model.rbm import needs_pilot, scales_of
 from jaxrbm.paths import noise
 from jaxrbm.shapes import Accuracy, Parameters, PerOutput, PerStation, Seed, UserFunction
@@ -63,7 +64,9 @@ def _equip(job: Job[Recipe]) -> tuple[Outputs, Sampler]:
     origin, ordered = job.method.origin, job.method.tour is not None
     assert origin is not None
     plain = job.problem.sampler(origin.starts, ordered=ordered)
-    plain.inputs = plain.inputs._replace(controls=origin.controls, inverse=origin.inverse)
+    plain.observer = plain.observer._replace(controls=origin.controls)
+    if origin.controls is not None:
+        plain.inputs = plain.inputs._replace(inverse=origin.inverse)
     plain.controlled = origin.controls is not None  # as the plan's own job was, whose kernel is compiled
     return job.asked, job.asked.equip(plain)
 
@@ -125,8 +128,9 @@ class Descent:
     def plan(self, x: Parameters, seed: Seed, step: int) -> None:
         params, model = self.chain.at(x)
         problem = Problem(model, self.f, seed, params, differentiated=True)
-        if has_jump(problem):
-            raise InputError(JUMP_MESSAGE)
+        refuse_jumps(problem)
+        if self._recipe is None:
+            refuse_rare(problem, with_params(self.f, params), self.tolerance[1], None)
         if self._slopes is None and problem.observable.shape:
             raise InputError(f"f has shape {problem.observable.shape}: make it a scalar, or give objective=")
         relaxation = problem.scales.relaxation_time

@@ -11,19 +11,19 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxrbm.errors import InputError, first_fault
-from jaxrbm.estimators.estimate import FilePath, Method, check_seconds, estimate, make_job, solve, state_notes
+from jaxrbm.errors import InputError
+from jaxrbm.estimators.estimate import FilePath, Method, check_seconds, make_job, solve, state_notes
 from jaxrbm.estimators.horizon import Start, When
+from jaxrbm.estimators.job import SomeJob
 from jaxrbm.estimators.outputs import may_vary
-from jaxrbm.estimators.problem import Problem
 from jaxrbm.estimators.result import Result, result_of
 from jaxrbm.functions.observable import reads_pushes, takes_params, with_params
-from jaxrbm.functions.outputs import flattened
 from jaxrbm.functions.parameters import Split
+from jaxrbm.gradients import guards
 from jaxrbm.gradients.chain import Chain
-from jaxrbm.gradients.derivatives import Derivatives
-from jaxrbm.gradients.jumps import JUMP_MESSAGE, has_jump, refuse_moving_jumps
-from jaxrbm.gradients.plan import Plan, recipe_of
+from jaxrbm.gradients.derivatives import Derivatives, Mode, NotFinite
+from jaxrbm.gradients.plan import Plan, plan_of
+from jaxrbm.gradients.recipe import recipe_of
 from jaxrbm.gradients.self_check import disagreement
 from jaxrbm.model.arrays import Numbers
 from jaxrbm.model.controlled import ControlledRBM
@@ -36,8 +36,6 @@ from jaxrbm.shapes import Accuracy, Document, PyTree, UserFunction
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_RAREST = 1e-5  # below this probability a gradient takes hours
-_TRIED_STATES = 4096
 _COLUMNS = ("gradient", "low", "high", "stderr")
 
 
@@ -61,6 +59,11 @@ class GradientResult(Result):
     plan: Plan
     _columns: Float[np.ndarray, "4 outputs parameters"]
     _name: Callable[[int], str]
+
+    @property
+    def mode(self) -> str:
+        """The mode in which the derivatives were taken: forward or reverse."""
+        return str(self.settings["mode"])
 
     def table(self) -> Table:
         """A row for each output of f and each parameter."""
@@ -125,21 +128,6 @@ def _when(chain: Chain, at: Numbers | None, y0: Start | UserFunction | None) -> 
     return When.of(chain.build(params), model, at, y0)
 
 
-def _refuse_rare(problem: Problem, f: UserFunction | None, max_seconds: float | None) -> None:
-    """Refuse the gradient of a probability that plain paths would take too long to see."""
-    hits = (problem.margins(problem.typical_states(_TRIED_STATES)) > 0).sum(axis=1)
-    if hits.min() > 3:
-        return
-    rough = estimate(
-        problem.model, f, rtol=0.5, atol=_RAREST / 5, seed=problem.seed, max_seconds=max_seconds, progress=False
-    )
-    if np.min(rough.value) < _RAREST:
-        raise InputError(
-            f"the event is too rare for a gradient: its probability is under {_RAREST:g}. Derivatives follow plain "
-            "paths, and the weighted ensembles that reach rare events have none. Take differences of tail_probability."
-        )
-
-
 def gradient(
     build: Build | Model | None = None,
     params: PyTree = None,
@@ -151,6 +139,7 @@ def gradient(
     atol: Accuracy = 0.0,
     seed: SeedLike = 0,
     method: Method | None = None,
+    mode: Mode | None = None,
     max_seconds: float | None = None,
     checkpoint: FilePath | None = None,
     progress: bool | None = None,
@@ -165,6 +154,8 @@ def gradient(
         y0: the start for `at`. To differentiate by it, give it as a function of `params`.
         rtol: each half-width must be at most `atol` plus `rtol` times the largest component.
         atol: see `rtol`. Each is a number, or is shaped like f's result.
+        mode: "forward" takes a pass for each parameter, and "reverse" one for each output of f. By default it is
+            the one with fewer passes. Both give the same numbers, to round-off.
 
     The other arguments are those of `estimate`.
 
@@ -176,21 +167,33 @@ def gradient(
     """
     began = time.monotonic()
     chain, f = arguments(build, params, f)
-    derivatives = Derivatives(chain, chain.start, f, seed, when=_when(chain, at, y0))
-    problem, point = derivatives.problem, derivatives.params
-    if has_jump(problem):
-        raise InputError(JUMP_MESSAGE)
-    if problem.when and problem.scales.jumps:
-        moves = np.random.default_rng(0).uniform(0.005, 0.01, len(chain.start)) * np.where(chain.start, chain.start, 1)
-        refuse_moving_jumps(problem, chain.dynamics(chain.params(chain.start + moves), derivatives.fitted).steering)
-    job = make_job(problem, method, rtol, atol, derivatives.outputs())
-    if problem.observable.width is not None and not problem.when and not np.any(flattened(atol)):
-        _refuse_rare(problem, with_params(f, point), check_seconds(max_seconds))
-    derivatives.one_sided = chain.one_sided(point, problem.model, problem.dynamics)
-    cut = solve(job, (rtol, atol), max_seconds, checkpoint, progress, ("gradient", derivatives.identity))
-    doubt = "" if job.reason or cut else disagreement(job, derivatives)
+    when, limit = _when(chain, at, y0), check_seconds(max_seconds)
 
-    result, summary = result_of(job, cut, time.monotonic() - began), job.summary()
+    def run(derivatives: Derivatives, seconds: float | None) -> GradientResult:
+        problem = derivatives.problem
+        job = make_job(problem, method, rtol, atol, derivatives.outputs())
+        guards.refuse_rare(problem, with_params(f, derivatives.params), atol, seconds)
+        derivatives.one_sided = chain.one_sided(derivatives.params, problem.model, problem.dynamics)
+        cut = solve(job, (rtol, atol), seconds, checkpoint, progress, ("gradient", derivatives.identity))
+        doubt = "" if job.reason or cut else disagreement(job, derivatives)
+        return _result(job, derivatives, result_of(job, cut, time.monotonic() - began), doubt, takes_params(f))
+
+    derivatives = Derivatives(chain, chain.start, f, seed, when=when, mode=mode)
+    guards.refuse_jumps(derivatives.problem)
+    guards.refuse_moving_jumps(derivatives)
+    try:
+        return run(derivatives, limit)
+    except NotFinite:
+        if mode is not None or derivatives.mode == "reverse":
+            raise
+    # Where f has a root at 0, forward mode multiplies a tangent of 0 by infinity. Reverse mode may mask that.
+    left = None if limit is None else max(0.0, began + limit - time.monotonic())
+    return run(Derivatives(chain, chain.start, f, seed, when=when, mode="reverse"), left)
+
+
+def _result(job: SomeJob, derivatives: Derivatives, result: Result, doubt: str, reads_params: bool) -> GradientResult:
+    """The `result` for the values, with the derivatives. `doubt` says why those failed their check, if they did."""
+    problem, chain, summary = job.problem, derivatives.chain, job.summary()
     value, low, high, stderr = (derivatives.rows(x) for x in (summary.value, *summary.bounds, summary.stderr))
     unseen = problem.is_event & (summary.stderr[: derivatives.values, None] == 0) & ~value.any(axis=1, keepdims=True)
     unseen &= may_vary(problem)[:, None]
@@ -199,17 +202,14 @@ def gradient(
     reasons = [result.reason] if result.reason else ["the event was never seen"] if unseen.any() else []
     if doubt:
         columns[1:3], reasons = np.array([-np.inf, np.inf])[:, None, None], [*reasons, doubt]
-    if (index := first_fault(derivatives.one_sided)) is not None:
-        reasons.append(
-            f"{derivatives.one_sided.sum()} of the parameters, {chain.name(index)} first, add variance in a direction "
-            "that has none. Only a one-sided derivative exists there, which paths cannot give, so those "
-            "intervals are unbounded"
-        )
+    if one_sided := guards.about_one_sided(chain, derivatives.one_sided):
+        reasons.append(f"{one_sided}, so those intervals are unbounded")
     shape, layout = problem.observable.shape, problem.observable.layout
     trees = [layout.unflatten(c, chain.tree) if layout else chain.tree(c.reshape(*shape, -1)) for c in columns]
-    notes = result.notes if takes_params(f) else (*result.notes, *state_notes(chain.build(point)))
+    notes = result.notes if reads_params else (*result.notes, *state_notes(chain.build(derivatives.params)))
     fields = dict(vars(result))
     fields.update(converged=not reasons, reason="; ".join(reasons), notes=notes)
+    fields["settings"] = result.settings | {"mode": derivatives.mode}
     fields |= zip(("gradient", "gradient_low", "gradient_high", "gradient_stderr"), trees)
-    plan = Plan(recipe_of(job), not result.reason, result.reason)
+    plan = plan_of(recipe_of(job), result.reason)
     return GradientResult(**fields, plan=plan, _columns=columns, _name=chain.name)

@@ -1,17 +1,15 @@
 """Finds jumps in f. A path's derivative cannot see one, so its gradient would be silently wrong."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from jaxrbm.errors import InputError
-from jaxrbm.estimators.horizon import course_of
 from jaxrbm.estimators.problem import Problem
 from jaxrbm.execution.devices import quick_jit
 from jaxrbm.functions.observable import Observable
-from jaxrbm.shapes import Columns, Flag, States, Values
+from jaxrbm.model.matrices import Dense
+from jaxrbm.shapes import Flag, States, Values
 
 JUMP_MESSAGE = (
     "f or the drift has a jump, and the derivative of a path misses what a jump contributes. For a probability, "
@@ -68,11 +66,12 @@ def _unexplained(f: Observable, first: States, last: States) -> tuple[Values, Va
     return defect(*jax.lax.fori_loop(0, _HALVINGS, halve, (first, last))), size
 
 
-def walk_through(states: Columns, dtype: np.dtype) -> np.ndarray:
+def walk_through(states: Float[Dense, "d corners"], dtype: np.dtype) -> Dense:
     """A seeded walk from far below to far above these typical states."""
-    corners = states * np.geomspace(1e-3, 100, states.shape[1])
-    walk = corners[:, :-1, None] + np.diff(corners)[..., None] * np.linspace(0, 1, 8, endpoint=False)
-    return np.asarray(walk.reshape(len(corners), -1), dtype)
+    corners = states * np.geomspace(1e-3, 100, states.shape[1])[None]
+    legs = corners[:, 1:] - corners[:, :-1]
+    walk: Dense = corners[:, :-1, None] + legs[..., None] * np.linspace(0, 1, 8, endpoint=False)[None, None]
+    return walk.reshape(len(corners), -1).astype(dtype)
 
 
 def corners_for(f: Observable, dim: int) -> int:
@@ -104,16 +103,3 @@ def has_jump(problem: Problem) -> bool:
             if is_stepped(f) or _jumps_on(f, walk):
                 return True
     return False
-
-
-def refuse_moving_jumps(problem: Problem, moved: Observable | None) -> None:
-    """`moved` is the drift at other parameters. A path's derivative cannot see a jump move in time."""
-    assert problem.when is not None
-    scales, horizon = problem.scales, problem.when.horizon
-    others = np.array(course_of(functools.partial(problem.drift, steering=moved), scales.starts[1], horizon).jumps)
-    for jump in others:
-        if scales.jumps and np.abs(np.array(scales.jumps) - jump).min() > 1e-5 * horizon:
-            raise InputError(
-                f"the drift has a jump near the time {jump:.3g} that moves with the parameters, which the derivative "
-                "of a path misses. Make it continuous, for example with jax.nn.sigmoid."
-            )

@@ -26,10 +26,11 @@ from jaxrbm.gradients.constraints import Constraints
 from jaxrbm.gradients.derivatives import Derivatives
 from jaxrbm.gradients.descent import Descent
 from jaxrbm.gradients.gradient import arguments
+from jaxrbm.gradients.guards import about_one_sided
 from jaxrbm.gradients.optimizers import Stepper
 from jaxrbm.gradients.search import Search
 from jaxrbm.identity import Identity, digest
-from jaxrbm.model.rbm import Build, Model
+from jaxrbm.model.rbm import Build, Model, polynomial_of
 from jaxrbm.paths import noise
 from jaxrbm.report import plots
 from jaxrbm.report.ranges import Range
@@ -127,6 +128,14 @@ def _identity(search: Search, cost: Callable[..., float] | None, settings: tuple
     return identity.joined(search.stepper.identity(start))
 
 
+def _one_sided_notes(chain: Chain, start: Parameters) -> tuple[str, ...]:
+    """A warning if the search began without the derivative by some parameters."""
+    params, model = chain.at(start)
+    one_sided = chain.one_sided(params, model, chain.dynamics(params, polynomial_of(model)))
+    fault = about_one_sided(chain, one_sided)
+    return (f"At the start, {fault}, so the search may not have moved them as it should.",) if fault else ()
+
+
 def _cost(objective: UserFunction, value: PyTree, params: PyTree) -> PyTree:
     with jax.default_matmul_precision("highest"):  # a GPU would otherwise multiply in TF32
         return objective(value, params) if takes_params(objective) else objective(value)
@@ -219,7 +228,7 @@ def optimize(
             float(final.value if cost is None else cost(jax.tree.map(jnp.asarray, final.value), params)),
         )
 
-    last, notes = len(search.history), search.notes(steps)
+    last, notes = len(search.history), (*search.notes(steps), *_one_sided_notes(chain, start))
     model, final, value = judged(last)
     is_unsettled = final.reason in (stopping.UNSETTLED.message, stopping.DIVERGED.message)
     if (better := search.best_before(np.inf if is_unsettled else value)) is not None:

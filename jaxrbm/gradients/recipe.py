@@ -1,39 +1,28 @@
-"""Plans: an estimator with all its choices fixed, as a pure function that JAX can transform."""
+"""The choices of a finished job, as the host keeps them. A search follows them, and a `Plan` is made of them."""
 
 import dataclasses
-import functools
 import math
-import warnings
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxrbm.errors import AccuracyWarning
 from jaxrbm.estimators.errorbars import level_weights
-from jaxrbm.estimators.estimate import Method, check_seconds, make_job, own_params
-from jaxrbm.estimators.horizon import Start, When
 from jaxrbm.estimators.job import SomeJob
 from jaxrbm.estimators.problem import Problem
 from jaxrbm.execution.batch import GROUP
-from jaxrbm.execution.driver import drive
-from jaxrbm.identity import digest
-from jaxrbm.model.arrays import Numbers
-from jaxrbm.model.matrices import Matrix, is_structured
+from jaxrbm.model.matrices import Matrix
 from jaxrbm.model.polynomial_root import Polynomial, root_polynomial
-from jaxrbm.model.rbm import Model, as_rbm, needs_pilot, polynomial_of
+from jaxrbm.model.rbm import needs_pilot, polynomial_of
 from jaxrbm.model.scales import Scales
-from jaxrbm.paths import noise
 from jaxrbm.paths.martingales import Controls
 from jaxrbm.paths.order import Tour
 from jaxrbm.paths.schedule import Schedule
-from jaxrbm.report.table import Table
-from jaxrbm.shapes import Accuracy, PerStation, UserFunction
+from jaxrbm.shapes import PerStation
 
-_CPU_NUMBERS, _GPU_NUMBERS = 2**12, 2**18  # in an array of a batch: a core's cache, and an A100's threads
+_GPU_NUMBERS = 2**18  # in an array of a batch: an A100's threads
 _ROOM = 1.5  # the factor by which the least eigenvalue of the correlations may fall
-_DENSE_WIDTH = 128  # reverse mode adds to a dense matrix's gradient at every step, a cost that the batch shares
 
 
 class PlannedLevel(NamedTuple):
@@ -63,7 +52,7 @@ class TimeScales(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Origin:
-    """The numbers of the problem that a plan was made for. Two are equal if their numbers are.
+    """The numbers of the problem that a plan was made for.
 
     Attributes:
         starts: a low state and a high one.
@@ -98,16 +87,6 @@ class Origin:
         finite = () if when is None else (when.at, np.asarray(when.states))
         return cls(scales.starts, times, margins, controls, inverse, slopes, fitted, *finite)
 
-    @functools.cached_property
-    def _digest(self) -> str:
-        return digest(*map(np.asarray, jax.tree.leaves([getattr(self, f.name) for f in dataclasses.fields(self)])))
-
-    def __hash__(self) -> int:
-        return hash(self._digest)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Origin) and self._digest == other._digest
-
 
 @dataclasses.dataclass(frozen=True)
 class Recipe:
@@ -130,38 +109,10 @@ class Recipe:
     origin: Origin | None = None
 
 
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True, repr=False)
-class Plan:
-    """What `expectation` runs. It is static: pass it through jit freely.
-
-    Attributes:
-        converged: whether the planning run reached its tolerance.
-        reason: why not.
-    """
-
-    _recipe: Recipe
-    converged: bool
-    reason: str
-
-    @property
-    def levels(self) -> Table:
-        """Each level's step, steps in a path, samples, batch width and weight."""
-        rows = []
-        for number, (schedule, samples, batch, weight) in enumerate(self._recipe.levels):
-            path = {"level": number, "step": schedule.phases[-1].fine.step, "steps": schedule.steps}
-            rows.append(path | {"samples": samples, "batch": batch, "weight": weight})
-        return Table(rows)
-
-    def __repr__(self) -> str:
-        status = f", NOT CONVERGED: {self.reason}" if self.reason else ""
-        return f"Plan for d = {len(self._recipe.start)}{status}\n{self.levels}"
-
-
 def _widest_batch(problem: Problem) -> int:
-    numbers = _GPU_NUMBERS if problem.strategy.side_by_side else _CPU_NUMBERS
-    dense = not (is_structured(problem.dynamics.spill) and is_structured(problem.dynamics.factor))
-    return max(problem.width, numbers // problem.model.dim // GROUP * GROUP, _DENSE_WIDTH * dense)
+    if not problem.strategy.side_by_side:
+        return problem.width
+    return max(problem.width, _GPU_NUMBERS // problem.model.dim // GROUP * GROUP)
 
 
 def recipe_of(job: SomeJob) -> Recipe:
@@ -172,7 +123,8 @@ def recipe_of(job: SomeJob) -> Recipe:
     widest, levels = _widest_batch(problem), []
     for number, (samples, weight) in enumerate(zip(by_level, weights.tolist())):
         batches = math.ceil(samples.target / widest)
-        batch = min(widest, GROUP * math.ceil(samples.target / (GROUP * batches)))
+        even = min(widest, GROUP * math.ceil(samples.target / (GROUP * batches)))
+        batch = even if problem.strategy.side_by_side else widest
         levels.append(PlannedLevel(job.kind(number + skipped).schedule, samples.target, batch, weight))
     width = problem.observable.width
     return Recipe(
@@ -184,31 +136,3 @@ def recipe_of(job: SomeJob) -> Recipe:
         smoothing=None if width is None else tuple(width.tolist()),
         origin=Origin.of(problem),
     )
-
-
-def plan(
-    model: Model,
-    f: UserFunction | None = None,
-    *,
-    at: Numbers | None = None,
-    y0: Start | None = None,
-    rtol: Accuracy = 0.02,
-    atol: Accuracy = 0.0,
-    seed: noise.SeedLike = 0,
-    method: Method | None = None,
-    max_seconds: float | None = None,
-    progress: bool | None = None,
-) -> Plan:
-    """Fix the steps, levels and batch sizes with which `expectation` reaches a tolerance near `model`.
-
-    It runs on the host, costs about one estimate, and takes the arguments of `estimate`. The tolerance
-    is for the value: for a plan sized to a gradient's accuracy, take `gradient(...).plan`.
-    """
-    rbm = as_rbm(model)
-    problem = Problem(rbm, own_params(model, f), seed, differentiated=True, when=When.of(model, rbm, at, y0))
-    job = make_job(problem, method, rtol, atol)
-    cut = drive(job, check_seconds(max_seconds), progress)
-    reason = job.reason if job.done else str(cut)
-    if reason:
-        warnings.warn(f"the plan does not reach the accuracy asked for: {reason}", AccuracyWarning, stacklevel=2)
-    return Plan(recipe_of(job), not reason, reason)

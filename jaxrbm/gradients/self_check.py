@@ -4,13 +4,12 @@ import dataclasses
 import math
 
 import numpy as np
-import scipy.special
+import scipy
 
 from jaxrbm.estimators.job import SomeJob
 from jaxrbm.execution.batch import GROUP, Sampler
 from jaxrbm.execution.runner import draws_of
 from jaxrbm.gradients.derivatives import Derivatives, Rows
-from jaxrbm.paths.kernels import Differentiable
 from jaxrbm.paths.schedule import STRETCH, Phase, Resolution, Schedule
 from jaxrbm.shapes import Columns, Parameters, PerOutput
 
@@ -59,13 +58,13 @@ def disagreement(job: SomeJob, derivatives: Derivatives) -> str:
 
     def values_at(point: Parameters) -> Columns:
         """The mean of each group of paths. An event is not smoothed."""
-        params, f = chain.params(point), sampler.inputs.observable
-        inputs = Differentiable(chain.dynamics(params, derivatives.fitted), None if f.params is None else params).into(
-            sampler.inputs
-        )
-        if f.width is not None:
-            inputs = inputs._replace(observable=dataclasses.replace(inputs.observable, width=1e-6 * f.width))
-        drawn = draws_of(dataclasses.replace(sampler, inputs=inputs, cotangents=None), schedule, _STREAM, firsts)
+        params, f = chain.params(point), sampler.observer.f
+        f = f if f.params is None else dataclasses.replace(f, params=params)
+        f = f if f.width is None else dataclasses.replace(f, width=1e-6 * f.width)
+        moved = sampler.without_derivative()
+        moved.inputs = sampler.inputs._replace(dynamics=chain.dynamics(params, derivatives.fitted))
+        moved.observer = sampler.observer._replace(f=f)
+        drawn = draws_of(moved, schedule, _STREAM, firsts)
         return np.hstack([draws.values[0] for draws in drawn]).reshape(count, -1, GROUP).mean(axis=-1)
 
     outputs = np.hstack([job.outputs.samples(draws)[0][0] for draws in draws_of(sampler, schedule, _STREAM, firsts)])

@@ -6,16 +6,21 @@ kernels need. The count is the whole process's, so it is put back when the last 
 
 import contextlib
 import functools
+import importlib
 import threading
 from collections.abc import Iterator
 
-import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that the controller finds it)
 import threadpoolctl
 
 _WORTH_THREADS = 1000  # rows, from which factoring a dense matrix gains more than the spinning costs
 
-_controller = functools.cache(threadpoolctl.ThreadpoolController)
 _lock, _limit, _callers = threading.Lock(), contextlib.ExitStack(), 0
+
+
+@functools.cache
+def _controller() -> threadpoolctl.ThreadpoolController:
+    importlib.import_module("scipy.linalg")  # loads SciPy's BLAS, so that the controller finds it
+    return threadpoolctl.ThreadpoolController()
 
 
 @contextlib.contextmanager

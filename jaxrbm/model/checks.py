@@ -3,9 +3,8 @@
 from collections.abc import Iterator
 
 import numpy as np
-import scipy.linalg
+import scipy
 import scipy.sparse
-import scipy.sparse.linalg
 from jaxtyping import Bool
 
 from jaxrbm.errors import InputError, first_fault

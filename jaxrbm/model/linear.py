@@ -5,10 +5,8 @@ import warnings
 from collections.abc import Callable
 
 import numpy as np
-import scipy.linalg
+import scipy
 import scipy.sparse
-import scipy.sparse.csgraph
-import scipy.sparse.linalg
 
 from jaxrbm.model.factors import SMALL
 from jaxrbm.model.matrices import LowRank, Matrix, Sparse, is_structured, structure

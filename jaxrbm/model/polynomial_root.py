@@ -15,7 +15,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
+import scipy
 import scipy.sparse
 from jax import Array, lax
 from jaxtyping import Float

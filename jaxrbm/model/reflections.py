@@ -10,9 +10,8 @@ import itertools
 from collections.abc import Iterator
 
 import numpy as np
-import scipy.linalg
-import scipy.optimize
-import scipy.sparse.csgraph
+import scipy
+import scipy.sparse
 from jaxtyping import Float
 
 from jaxrbm.errors import InputError

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from jaxrbm.compiling import Size, bounded_jit
 from jaxrbm.model import linear
 from jaxrbm.model.factors import SMALL, noise_factor
 from jaxrbm.model.matrices import Matrix, Sparse, is_structured, structure
@@ -18,7 +19,9 @@ from jaxrbm.shapes import PerStation
 _HIGH_START = 3  # typical sizes, which a station exceeds a twentieth of the time
 _PROBES = 64
 _MANY, _ROUGH = 5000, 0.01  # stations, beyond which the probes are taken a few at a time, and solved to this error
-_noise_factor = jax.jit(noise_factor)
+_noise_factor = bounded_jit(
+    lambda covariance, factor, fitted: noise_factor(covariance, factor, fitted=fitted), Size.FOLD
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -108,7 +111,7 @@ def measure(
         root, variance = factor, np.bincount(factor.rows, np.asarray(factor.values, float) ** 2, d)
     else:
         with jax.ensure_compile_time_eval():
-            root, variance = jax.device_get(_noise_factor(covariance, factor, fitted=fitted))
+            root, variance = jax.device_get(_noise_factor(covariance, factor, fitted))
     generator, shocks = np.random.default_rng(0), structure(root).on_host()
     roughly = linear.unit_solver(reflection, _ROUGH) if d > _MANY else solve
     at_once = _PROBES // (8 if d > _MANY else 2)

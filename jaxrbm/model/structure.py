@@ -47,10 +47,6 @@ class Structure:
         """`apply` where `x` is a loop's state."""
         return self.apply(x)
 
-    def apply_for_reverse(self, x: Array) -> Array:
-        """`apply` where its transpose will be taken."""
-        return self.apply(x)
-
     def transposed(self) -> Structure:
         raise NotImplementedError
 
@@ -92,10 +88,6 @@ class Full(Structure):
     def apply_in_loop(self, x: Array) -> Array:
         """A tiny product is cheaper fused than called. Outside a loop, XLA would make `x` again for each row."""
         return expand(self.dense(), x, 6)
-
-    def apply_for_reverse(self, x: Array) -> Array:
-        """The transpose of this is a plain product, which is twice as fast on a CPU."""
-        return jnp.einsum("ji,jn->in", self.dense().T, x, precision=jax.lax.Precision.HIGHEST)
 
     def transposed(self) -> Full:
         return Full(self.array.T)

@@ -6,7 +6,6 @@ grid scheme looks at the ends of the steps alone.
 
 from __future__ import annotations
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -17,13 +16,16 @@ from jaxtyping import Float, Int
 from jaxrbm.model.matrices import structure
 from jaxrbm.model.structure import safe_sqrt
 from jaxrbm.paths import resampling
-from jaxrbm.paths.lcp import Reflection
-from jaxrbm.paths.loops import StaticLoops
-from jaxrbm.paths.martingales import Martingales, martingales_of, sum_rows
+from jaxrbm.paths.lcp import Reflection, Slopes
+from jaxrbm.paths.loops import StaticLoops, varying_with
+from jaxrbm.paths.martingales import Summands, sum_rows
 from jaxrbm.paths.order import FEW_FACES
+from jaxrbm.paths.records import Record, Tape, Taped, Trail, Visits, Wanted
 from jaxrbm.paths.schedule import RATIO, Setting
 from jaxrbm.paths.walker import Noise, Walker
-from jaxrbm.shapes import Block, Count, Faces, Scalar, States, Values
+from jaxrbm.shapes import Block, Count, Faces, Scalar, States
+
+_Stepped = tuple[States, Faces, Taped | None]  # the state after a step, its push, and its tape
 
 
 class Paths(NamedTuple):
@@ -33,91 +35,104 @@ class Paths(NamedTuple):
     coarse: States
 
 
-class Sums(NamedTuple):
-    """Sums over blocks of each block's mean of f, of |f| and of the missing push; and the control variates."""
+class Walked(NamedTuple):
+    """What a block gives.
 
-    value: Values
-    size: Values
+    Attributes:
+        missing: the push that the LCP's iterations left out of its last step.
+        summands: what the control variates read of it. The paper's scheme has none.
+    """
+
+    paths: Paths
     missing: Faces
-    martingales: Martingales | None
+    record: Record
+    summands: Summands | None
 
 
-class _Visit(NamedTuple):
-    """What f may read of a fine step: the state after it, and its rates of pushing if f asks for them."""
+class Clock(NamedTuple):
+    """The length of each of some steps, and the time at which it begins."""
 
-    state: States
-    rates: Faces | None
+    lengths: Float[Array, " steps"]
+    times: Float[Array, " steps"]
 
 
 def _step_numbers(index: Count, ratio: int) -> Int[Array, " steps"]:
     return index.astype(jnp.uint32) * ratio + jnp.arange(ratio, dtype=jnp.uint32)
 
 
-def bridge_block(walker: Walker, setting: Setting, index: Count, paths: Paths, sums: Sums) -> tuple[Paths, Sums]:
-    """Block `index` of the bridge scheme."""
-    h, loops, reads_pushes = setting.step, walker.loops, bool(walker.inputs.observable.faces)
-    drawn = walker.noise(_step_numbers(index, RATIO), h)
-    began = setting.time + RATIO * h * (index - setting.first).astype(h.dtype)
+def _block_time(setting: Setting, index: Count) -> Scalar:
+    return setting.time + RATIO * setting.step * (index - setting.first).astype(setting.step.dtype)
 
-    def fine_step(last: Reflection, number: Count) -> tuple[Reflection, _Visit]:
-        shock, _, exponential = (lax.dynamic_index_in_dim(part, number, 1, keepdims=False) for part in drawn)
-        step = walker.pose(walker.state(last.after), shock, h, exponential, began + h * number.astype(h.dtype))
-        done = walker.solve(step, h, setting.iterations[0])
-        return done, _Visit(walker.state(done.after), done.push / h if reads_pushes else None)
+
+def clocks(setting: Setting, index: Count, grid_ratio: int | None) -> tuple[Clock, Clock]:
+    """The fine steps of block `index`, and its coarse step. The paper's scheme knows no time."""
+    h = setting.step
+    if grid_ratio is None:
+        began = _block_time(setting, index)
+        fine = Clock(jnp.full(RATIO, h), began + h * jnp.arange(RATIO, dtype=h.dtype))
+        return fine, Clock(RATIO * h[None], began[None])
+    is_idle = _step_numbers(index, grid_ratio) < setting.idle.astype(jnp.uint32)
+    fine = Clock(jnp.where(is_idle, 0, h), jnp.zeros(grid_ratio, h.dtype))
+    return fine, Clock(grid_ratio * h[None], jnp.zeros(1, h.dtype))
+
+
+def with_first_axis(tree: Taped | None) -> Taped | None:
+    """The tape of one step, as that of several."""
+    stacked: Taped | None = jax.tree.map(lambda x: x[None], tree)
+    return stacked
+
+
+def _tape(wanted: Wanted, fine: Taped | None, coarse: Taped | None, sources: Block | None) -> Tape | None:
+    if fine is None or coarse is None:
+        return None
+    return Tape(fine, coarse, sources if wanted.moves("factor") else None, None)
+
+
+def bridge_block(walker: Walker, wanted: Wanted, setting: Setting, index: Count, paths: Paths) -> Walked:
+    """Block `index` of the bridge scheme. The coarse path follows the fine one until the phase is coupled."""
+    h, loops, dynamics = setting.step, walker.loops, walker.inputs.dynamics
+    drawn = walker.noise(_step_numbers(index, RATIO), h)
+    began = _block_time(setting, index)
+
+    def fine_step(last: Reflection, number: Count) -> tuple[Reflection, _Stepped]:
+        y = walker.state(last.after)
+        shock = lax.dynamic_index_in_dim(drawn.shock, number, 1, keepdims=False)
+        exponential = lax.dynamic_index_in_dim(drawn.exponential, number, 1, keepdims=False)
+        step = walker.pose(y, shock, h, exponential, began + h * number.astype(h.dtype))
+        done, slopes = walker.solve_with_slopes(step, h, setting.iterations[0])
+        return done, (walker.state(done.after), done.push, wanted.taped(dynamics, slopes, y, done.push))
 
     # Where a step is a launch or two, a loop's own launches would double that.
-    fused = isinstance(loops, StaticLoops) and len(sums.missing) * loops.most <= FEW_FACES
-    before = Reflection(jnp.concatenate([paths.fine, sums.missing[len(paths.fine) :]]), sums.missing)
-    last, visits = lax.scan(fine_step, before, jnp.arange(RATIO, dtype=jnp.int32), unroll=fused)
-    visited, rates = visits
+    fused = isinstance(loops, StaticLoops) and len(dynamics.pivots) * loops.most <= FEW_FACES
+    no_push = varying_with(paths, jnp.zeros((len(dynamics.pivots), paths.fine.shape[1]), h.dtype))
+    before = Reflection(jnp.concatenate([paths.fine, no_push[len(paths.fine) :]]), no_push)
+    stepped: _Stepped
+    last, stepped = lax.scan(fine_step, before, jnp.arange(RATIO, dtype=jnp.uint32), unroll=fused)
+    visited, pushes, fine_tape = stepped
     fine = walker.state(last.after)
     # One look a block is enough to judge the iterations by.
-    missing = last.missing(
-        walker.pose(visited[-2], drawn.shock[:, -1], h, drawn.exponential[:, -1], began + (RATIO - 1) * h)
-    )
+    last_step = walker.pose(visited[-2], drawn.shock[:, -1], h, drawn.exponential[:, -1], began + (RATIO - 1) * h)
 
-    def befores() -> Block:
-        return jnp.stack([paths.fine, *visited[:-1]], axis=1)
+    def coarse_outcome(state: States, push: Faces, slopes: Slopes) -> tuple[Trail, Taped | None]:
+        taped = wanted.taped(dynamics, slopes, paths.coarse, push)
+        return wanted.trail(paths.coarse, state[None], push[None]), with_first_axis(taped)
 
-    inputs = walker.inputs
-    pushed: Values | float = 0.0
-    if rates is not None and inputs.observable.weighs_pushes:
-        pushed, rates = sum_rows(jax.vmap(walker.observe_pushes, (1, 0, 0))(befores(), visited, rates)) / RATIO, None
+    def coupled() -> tuple[Trail, Taped | None]:
+        done, slopes = _coarse_step(walker, setting, paths.coarse, drawn, began)
+        return coarse_outcome(walker.state(done.after), done.push, slopes)
 
-    def alone() -> tuple[States, Values, Values]:
-        values = jax.vmap(walker.observe, (0, None, 0))(visited, setting.softness[0], rates)
-        return fine, sum_rows(values) / RATIO + pushed, sum_rows(jnp.abs(values)) / RATIO + jnp.abs(pushed)
+    def alone() -> tuple[Trail, Taped | None]:
+        return coarse_outcome(fine, no_push, Slopes(no_push, no_push))
 
-    def coupled() -> tuple[States, Values, Values]:
-        after, push = _coarse_step(walker, setting, paths.coarse, drawn, began)
-        coarse, rate = walker.state(after), push / (RATIO * h)
-        gap = walker.observe(fine, setting.softness[0], None if rates is None else sum_rows(rates) / RATIO)
-        gap -= walker.observe(coarse, setting.softness[1], None if rates is None else rate)
-        if reads_pushes and rates is None:
-            gap += pushed - walker.observe_pushes(paths.coarse, coarse, rate)
-        return coarse, gap, jnp.abs(gap)
-
-    def controlled() -> tuple[Values, Martingales | None]:
-        terms = martingales_of(inputs.dynamics, inputs.inverse, befores(), drawn.shock, drawn.exponential, h)
-        correction = (
-            0 if inputs.controls is None else inputs.controls.correction(terms, paths.fine, fine, inputs.inverse)
-        )
-        return value - correction / (RATIO * h), sums.martingales and jax.tree.map(jnp.add, sums.martingales, terms)
-
-    coarse, value, size = alone() if setting.coupled is None else loops.choose(setting.coupled, coupled, alone)
-    martingales = sums.martingales
-    if martingales is not None or inputs.controls is not None:
-        value, martingales = loops.choose(setting.controlled, controlled, lambda: (value, sums.martingales))
-    paths = Paths(fine, coarse)
-    if walker.inputs.score is not None:
-        weights = fine.shape[1] * resampling.weights(setting.depth, fine.shape[1])[None]
-        # The iterations must be right both in the bulk and on the way to the event.
-        value, size, missing = weights * value, weights * size, (1 + weights) * missing
-        paths = _resampled(walker, setting, index, paths)
-    return paths, Sums(sums.value + value, sums.size + lax.stop_gradient(size), sums.missing + missing, martingales)
+    coarse, coarse_tape = alone() if setting.coupled is None else loops.choose(setting.coupled, coupled, alone)
+    visits = Visits(wanted.trail(paths.fine, visited, pushes), coarse)
+    record = Record(visits, _tape(wanted, fine_tape, coarse_tape, drawn.sources))
+    befores = jnp.stack([paths.fine, *visited[:-1]], axis=1)
+    summands = Summands(befores, drawn.shock, drawn.exponential[: len(fine)])
+    return Walked(Paths(fine, coarse.states[0]), last.missing(last_step), record, summands)
 
 
-def _resampled(walker: Walker, setting: Setting, index: Count, paths: Paths) -> Paths:
+def resampled(walker: Walker, setting: Setting, index: Count, paths: Paths) -> Paths:
     """The ensemble after this block. A fine and a coarse path are copied as a pair, so their difference stays true."""
     inputs = walker.inputs
 
@@ -133,30 +148,27 @@ def _resampled(walker: Walker, setting: Setting, index: Count, paths: Paths) -> 
     return walker.loops.choose(is_due, resample, lambda: paths)
 
 
-def _coarse_step(walker: Walker, setting: Setting, y: States, drawn: Noise, time: Scalar) -> Reflection:
+def _coarse_step(walker: Walker, setting: Setting, y: States, drawn: Noise, time: Scalar) -> tuple[Reflection, Slopes]:
     """One step over the whole block, whose bridges dip where the fine ones did."""
     length, iterations = RATIO * setting.step, setting.iterations[1]
     step = walker.pose(y, sum_rows(drawn.shock, axis=1), length, jnp.ones_like(drawn.exponential[:, 0]), time)
     # The bridges should end where the step will, pushes from other faces included. A trial step with
     # E = 1 foresees those, and reveals nothing of E. It need not be exact, so it takes half the iterations.
     # E has the same law whatever the parameters, so it is noise and carries no derivative.
-    frozen = lax.stop_gradient(step)
-    fixed = dataclasses.replace(walker, iteration=lax.stop_gradient(walker.iteration))
-    trial = fixed.solve(frozen, length, (iterations + 1) // 2)
-    assert frozen.variance is not None
-    is_box = len(frozen.distance) > len(y)
+    trial = walker.solve(step, length, (iterations + 1) // 2)
+    assert step.variance is not None
+    is_box = len(step.distance) > len(y)
     normals = jnp.concatenate([drawn.normal, -drawn.normal]) if is_box else drawn.normal
-    exponential = coarse_exponential(frozen.variance, trial.net(frozen), normals, drawn.exponential)
+    exponential = coarse_exponential(step.variance, trial.net(step), normals, drawn.exponential)
     if is_box:
         # A station's two faces need independent variables, so only the nearer can follow its path.
         # The least of the fine variables, times their number, is Exp(1) too.
-        lower, upper = jnp.split(frozen.distance, 2)
+        lower, upper = jnp.split(step.distance, 2)
         is_nearer = jnp.concatenate([lower <= upper, lower > upper])
         exponential = jnp.where(is_nearer, exponential, RATIO * drawn.exponential.min(axis=1))
-    return walker.solve(step._replace(exponential=exponential), length, iterations)
+    return walker.solve_with_slopes(step._replace(exponential=exponential), length, iterations)
 
 
-@jax.jit
 def coarse_exponential(variance: Float[Array, "faces 1"], move: Faces, normals: Block, exponentials: Block) -> Faces:
     """The Exp(1) variable of a coarse step with this variance and move, from the lowest point of its fine bridges.
 
@@ -175,25 +187,30 @@ def coarse_exponential(variance: Float[Array, "faces 1"], move: Faces, normals: 
     return jnp.maximum(2 * lowest * (lowest - move), 0) / jnp.where(variance > 0, variance, 1)
 
 
-def grid_block(
-    walker: Walker, setting: Setting, index: Count, paths: Paths, sums: Sums, ratio: int
-) -> tuple[Paths, Sums]:
+def grid_block(walker: Walker, wanted: Wanted, setting: Setting, index: Count, paths: Paths, ratio: int) -> Walked:
     """Block `index` of the paper's scheme. The coarse path waits at its start until the phase is coupled."""
+    dynamics = walker.inputs.dynamics
 
-    def fine_step(state: tuple[States, States], number: Count) -> tuple[tuple[States, States], None]:
+    def fine_step(
+        state: tuple[States, States], number: Count
+    ) -> tuple[tuple[States, States], tuple[Taped | None, States | None]]:
         y, total = state
         h = jnp.where(number < setting.idle.astype(jnp.uint32), 0, setting.step)
-        shock = walker.noise(number[None], h).shock[:, 0]
-        after = walker.solve(walker.pose(y, shock, h, None), h, setting.iterations[0]).after
-        return (walker.state(after), total + shock), None
+        drawn = walker.noise(number[None], h)
+        shock = drawn.shock[:, 0]
+        done, slopes = walker.solve_with_slopes(walker.pose(y, shock, h, None), h, setting.iterations[0])
+        sources = drawn.sources[:, 0] if wanted.moves("factor") else None
+        return (walker.state(done.after), total + shock), (wanted.taped(dynamics, slopes, y, done.push), sources)
 
-    (fine, shock), _ = lax.scan(fine_step, (paths.fine, jnp.zeros_like(paths.fine)), _step_numbers(index, ratio))
+    first = (paths.fine, jnp.zeros_like(paths.fine))
+    (fine, shock), (fine_tape, sources) = lax.scan(fine_step, first, _step_numbers(index, ratio))
     length = ratio * setting.step
-    moved = walker.solve(walker.pose(paths.coarse, shock, length, None), length, setting.iterations[1]).after
+    coarse_step = walker.pose(paths.coarse, shock, length, None)
+    moved, slopes = walker.solve_with_slopes(coarse_step, length, setting.iterations[1])
     coupled = False if setting.coupled is None else setting.coupled
-    coarse = jnp.where(coupled, walker.state(moved), paths.coarse)
-    value = walker.observe(fine, setting.softness[0])
-    gap = value - jnp.where(coupled, walker.observe(coarse, setting.softness[1]), 0)
+    coarse = jnp.where(coupled, walker.state(moved.after), paths.coarse)
+    coarse_tape = with_first_axis(wanted.taped(dynamics, slopes, paths.coarse, moved.push))
+    tape = _tape(wanted, fine_tape, coarse_tape, None if sources is None else sources.swapaxes(0, 1))
     # On the grid the missing push is how far y is outside. One look a block is enough to judge it.
-    missing = jnp.maximum(-lax.stop_gradient(walker.pose(fine, shock, length, None).distance), 0)
-    return Paths(fine, coarse), Sums(sums.value + gap, sums.size + jnp.abs(value), sums.missing + missing, None)
+    missing = jnp.maximum(-dynamics.distances(fine), 0)
+    return Walked(Paths(fine, coarse), missing, Record(Visits(Trail(fine[None]), Trail(coarse[None])), tape), None)

@@ -1,6 +1,5 @@
 """A model in the form that the kernels use."""
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -16,6 +15,7 @@ from jaxrbm.model.polynomial_root import Polynomial
 from jaxrbm.model.rbm import RBM
 from jaxrbm.model.structure import matmul
 from jaxrbm.paths.order import FEW_FACES
+from jaxrbm.shapes import Faces, States
 
 _FAR = 1e30  # the bound of a coordinate that has none
 
@@ -51,6 +51,16 @@ class Dynamics(NamedTuple):
         """Which stations stay at 0, as nothing lifts them: no noise, no drift, and no other face's push."""
         lifted, d = structure(self.spill).has_negative(), len(self.drift)
         return (self.variance <= 0) & (self.drift <= 0) & ~lifted[:d] & (self.steering is None)
+
+    def distances(self, y: States) -> Faces:
+        """From the states to each face."""
+        return y if self.upper is None else jnp.concatenate([y, self.upper[:, None] - y])
+
+    def inside(self, y: States, pinned: Bool[Array, " d"]) -> States:
+        """`y` as a user's function should see it. Unfinished iterations and round-off leave it a little off."""
+        if self.upper is not None:
+            y = jnp.where(y >= self.upper[:, None], self.upper[:, None], y)
+        return jnp.where(pinned[:, None], 0, y)
 
 
 def own_directions(factor: Matrix, variance: Float[Array, " d"]) -> Sparse | None:
@@ -126,15 +136,9 @@ def _pivots(pushes: Matrix) -> Float[Array, " faces"]:
     return jnp.where(pivots == 0, 1, pivots)
 
 
-@functools.partial(jax.jit, static_argnames="differentiable")
-def prepare(model: RBM, differentiable: bool = False, fitted: Polynomial | None = None) -> Dynamics:
-    """`dynamics_of`, compiled."""
-    return dynamics_of(model, differentiable, fitted)
-
-
-def inverse_reflection(spill: Matrix, most_dense: int = SMALL) -> Matrix | None:
+def inverse_reflection(spill: Matrix) -> Matrix | None:
     """(I - Q)^-1 where it is small or costs no more to apply than Q, else None."""
-    if isinstance(spill, Sparse) and spill.shape[0] > most_dense:
+    if isinstance(spill, Sparse) and spill.shape[0] > SMALL:
         return None
     if isinstance(spill, LowRank):  # by Woodbury's identity
         left, right = spill.sides

@@ -15,9 +15,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from jaxrbm.model.matrices import Matrix, Sparse, plain, structure
+from jaxrbm.model.matrices import Matrix, Sparse, is_structured, plain, structure
 from jaxrbm.model.structure import matmul
-from jaxrbm.paths.loops import Loops, StaticLoops, varying_with
+from jaxrbm.paths.loops import Loops, StaticLoops, row_of, varying_with, with_row
 from jaxrbm.paths.order import FEW_FACES, Links, Order
 from jaxrbm.shapes import Count, Faces
 
@@ -113,19 +113,38 @@ class Ordered:
     def solve(self, update: Update, operands: tuple[Faces, ...], guess: Array, count: Count, loops: Loops) -> Faces:
         """`count` iterations from `guess`, a column that all samples share."""
         groups, size = self.order.faces.shape
+        is_fused = isinstance(loops, StaticLoops) and groups <= FEW_FACES
+        if size == 1 and self.rows.reads is None and not is_structured(self.spill) and not is_fused:
+            return self._face_by_face(update, operands, guess, count, loops)
         grouped = [_take(operand, self.order.faces) for operand in operands]
         start = jnp.broadcast_to(_take(guess, jnp.ravel(self.order.faces)), (groups * size, operands[0].shape[1]))
         start = varying_with(operands, start)
-        if isinstance(loops, StaticLoops) and groups <= FEW_FACES:
+        if is_fused:
+            assert isinstance(loops, StaticLoops)
             return _take(self._fused(update, grouped, start, count, loops), self.order.slots)
 
         def visit(number: Count, x: Array) -> Array:
             group = groups - 1 - number if self.backwards else number
-            rows, own = jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, group, keepdims=False), (self.rows, grouped))
-            new = self._damped(lax.dynamic_slice_in_dim(x, group * size, size), update(rows.times(x), *own))
-            return lax.dynamic_update_slice_in_dim(x, new, group * size, axis=0)
+            rows, own = row_of((self.rows, grouped), group)
+            first = (group * size).astype(jnp.uint32)
+            new = self._damped(lax.dynamic_slice_in_dim(x, first, size), update(rows.times(x), *own))
+            return lax.dynamic_update_slice_in_dim(x, new, first, axis=0)
 
         return _take(loops.repeat(count, lambda x: lax.fori_loop(0, groups, visit, x), start), self.order.slots)
+
+    def _face_by_face(
+        self, update: Update, operands: tuple[Faces, ...], guess: Array, count: Count, loops: Loops
+    ) -> Faces:
+        """`solve` where a group is one face with a dense row. The arrays stay in their order, so none is gathered."""
+        sequence = jnp.asarray(self.order.faces)[:, 0]
+
+        def visit(number: Count, x: Array) -> Array:
+            face = row_of(sequence, len(sequence) - 1 - number if self.backwards else number)
+            weights, old, own = row_of((structure(self.spill).dense(), x, operands), face)
+            return with_row(x, self._damped(old, update(matmul(weights, x), *own)), face)
+
+        start = varying_with(operands, jnp.broadcast_to(guess, operands[0].shape))
+        return loops.repeat(count, lambda x: lax.fori_loop(0, len(sequence), visit, x), start)
 
     def _damped(self, old: Array, new: Array) -> Array:
         return new if self.order.damping is None else old + self.order.damping.astype(old.dtype) * (new - old)
@@ -153,4 +172,5 @@ def iteration_of(spill: Matrix, order: Order | None) -> Iteration:
 
 
 def _take(rows: Array, index: jax.typing.ArrayLike) -> Array:
-    return jnp.asarray(rows).at[index].get(mode="promise_in_bounds")
+    """Rows by number. JAX adds no check for a negative index to one without a sign."""
+    return jnp.asarray(rows).at[jnp.asarray(index).astype(jnp.uint32)].get(mode="promise_in_bounds")

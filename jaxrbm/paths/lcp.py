@@ -5,6 +5,9 @@ It is posed on the faces. Each has a distance from the path, a move toward or aw
     after = distance + move + push - Q push,    push >= 0,
 
 and a face pushes just enough that the lowest point of the way to `after` is not below 0.
+
+A step is linear once each face's slope is known. `linearised` is that linear map, and every derivative of a path,
+forwards or backwards, goes through it.
 """
 
 import functools
@@ -19,6 +22,10 @@ from jaxrbm.model.matrices import structure
 from jaxrbm.paths.iteration import Iteration
 from jaxrbm.paths.loops import Loops, varying_with
 from jaxrbm.shapes import Count, Faces
+
+_Pair = tuple[Faces, Faces]
+
+_LEAST_SLOPE = 1e-12
 
 
 class Step(NamedTuple):
@@ -75,59 +82,113 @@ def _needed(taken: Array, distance: Array, move: Array, spread: Array | None = N
     return jnp.maximum(_shortfall(taken, distance, move, spread), 0)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _push(loops: Loops, iteration: Iteration, step: Step, guess: Array, count: Count) -> tuple[Faces, Faces]:
-    """The push, and what it takes from each face's move."""
-    push = iteration.solve(_needed, step.operands, guess, count, loops)
-    return push, iteration.spilled(push)
+class Slopes(NamedTuple):
+    """How each face's push responds to its step. Both are 0 where the face does not push.
 
-
-@_push.defjvp
-def _push_jvp(
-    loops: Loops, primals: tuple[Iteration, Step, Array, Count], tangents: tuple[Iteration, Step, Array, Count]
-) -> tuple[tuple[Faces, Faces], tuple[Faces, Faces]]:
-    """Differentiate the fixed point, so that no iterate is stored and the count may be traced.
-
-    Reverse mode stores each array that multiplies a tangent, so those are kept few.
+    Attributes:
+        by_move: by how much the push falls as the net move rises, from 0 to 1.
+        by_variance: by how much it rises with the variance. None if that is not needed.
     """
-    iteration, step, guess, count = primals
-    push, taken = _push(loops, *primals)
-    change = tangents[1]
-    taken_change = jax.jvp(lambda spill: structure(spill).apply(push), (iteration.spill,), (tangents[0].spill,))[1]
-    active = _shortfall(taken, *step.operands) > 0
-    # Where a face is active, its push changes by -(slope * the change of its net move + direct).
-    slope = active.astype(push.dtype)
-    direct = change.distance
-    if step.exponential is not None and change.variance is not None:
-        net = step.move - taken
-        root = jnp.sqrt(net * net + step.operands[2])
-        inverse = jnp.where(root > 0, 1 / jnp.where(root > 0, root, 1), 0)
-        slope = slope * (1 - net * inverse) / 2
-        direct = direct - change.variance * (step.exponential * inverse / 2)
-    source = -(slope * (change.move - taken_change) + jnp.where(active, direct, 0))
-    spilled = structure(iteration.spill).apply_for_reverse
-    nothing = jnp.zeros_like(guess)
 
-    def solve(_: object, right: Faces) -> Faces:
-        """x = right + slope Q x."""
-        return iteration.solve(lambda taken, b, s: b + s * taken, (right, slope), nothing, count, loops)
+    by_move: Faces
+    by_variance: Faces | None = None
 
-    def solve_transposed(_: object, right: Faces) -> Faces:
-        """x = right + Q^T z, where z = slope x."""
+
+def slopes_of(step: Step, taken: Faces) -> Slopes:
+    """The slopes of a step from whose moves the other faces' pushes have `taken` so much."""
+    pushes = _shortfall(taken, *step.operands) > 0
+    if step.exponential is None:
+        return Slopes(pushes.astype(taken.dtype))
+    net = step.move - taken
+    root = jnp.sqrt(net * net + step.operands[2])
+    inverse = jnp.where(root > 0, 1 / jnp.where(root > 0, root, 1), 0)
+    # The slope also marks the faces that push, so round-off must not make it 0.
+    by_move = jnp.maximum((1 - net * inverse) / 2, _LEAST_SLOPE)
+    return Slopes(jnp.where(pushes, by_move, 0), jnp.where(pushes, step.exponential * inverse / 2, 0))
+
+
+def linearised(
+    loops: Loops, iteration: Iteration, slopes: Slopes, count: Count, change: Step, spilled: Faces
+) -> Reflection:
+    """The change of a step's outcome, from a `change` of the step. It is linear, and JAX can transpose it.
+
+    `spilled` is the change of Q times the step's push. The fixed point is differentiated, and not its
+    iterations, so no iterate is stored and their `count` may be traced.
+    """
+    slope = slopes.by_move
+    source = -(slope * change.move + jnp.where(slope > 0, change.distance, 0))
+    if slopes.by_variance is not None and change.variance is not None:
+        source += slopes.by_variance * change.variance
+    nothing = jnp.zeros_like(slope[:, :1])
+
+    # The unknowns are the changes of the push, and of what the pushes take from each move.
+    def equations(unknowns: _Pair) -> _Pair:
+        push, taken = unknowns
+        return push - slope * taken, taken - structure(iteration.spill).apply(push)
+
+    def passed_on(iteration: Iteration, own: Faces) -> Faces:
+        """The solution x of x = slope (own + Q x). The two directions share it, so they are exact transposes."""
+        return iteration.solve(lambda taken, own, slope: slope * (own + taken), (own, slope), nothing, count, loops)
+
+    def solve(_: object, right: _Pair) -> _Pair:
+        source, spilled = right
+        own = source + slope * spilled
+        push = own + passed_on(iteration, iteration.spilled(own))
+        return push, spilled + iteration.spilled(push)
+
+    def solve_transposed(_: object, right: _Pair) -> _Pair:
+        by_push, by_taken = right
         turned = iteration.transposed()
-        z = turned.solve(lambda taken, b, s: s * (b + taken), (right, slope), nothing, count, loops)
-        return right + turned.spilled(z)
+        own = by_push + turned.spilled(by_taken)
+        by_source = own + turned.spilled(passed_on(turned, own))
+        return by_source, by_taken + slope * by_source
 
-    push_change = lax.custom_linear_solve(lambda x: x - slope * spilled(x), source, solve, solve_transposed)
-    return (push, taken), (push_change, taken_change + spilled(push_change))
+    push, taken = lax.custom_linear_solve(equations, (source, spilled), solve, solve_transposed)
+    return Reflection(change.distance + (change.move - taken) + push, push)
 
 
-@functools.partial(jax.jit, static_argnums=0)  # traced once, however often a kernel is transformed
+def _solved(loops: Loops, iteration: Iteration, step: Step, guess: Array, count: Count) -> tuple[Reflection, Faces]:
+    """A step's outcome, and what its pushes take from each face's move."""
+    push = iteration.solve(_needed, step.operands, guess, count, loops)
+    taken = iteration.spilled(push)
+    return Reflection((step.distance + (step.move - taken)) + push, push), taken
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _reflect(loops: Loops, iteration: Iteration, step: Step, guess: Array, count: Count) -> Reflection:
+    return _solved(loops, iteration, step, guess, count)[0]
+
+
+@_reflect.defjvp
+def _reflect_jvp(
+    loops: Loops, primals: tuple[Iteration, Step, Array, Count], tangents: tuple[Iteration, Step, Array, Count]
+) -> tuple[Reflection, Reflection]:
+    iteration, step, _, count = primals
+    done, taken = _solved(loops, *primals)
+    _, spilled = jax.jvp(lambda spill: structure(spill).apply(done.push), (iteration.spill,), (tangents[0].spill,))
+    # JAX transposes a linear solve only if all its right side is a tangent. In one array, no part is a constant 0.
+    change = tangents[1]
+    variance = jnp.zeros_like(spilled) if change.variance is None else change.variance
+    *posed, spilled = jnp.stack(jnp.broadcast_arrays(change.distance, change.move, variance, spilled))
+    return done, linearised(loops, iteration, slopes_of(step, taken), count, Step(*posed), spilled)
+
+
+def _guessed(step: Step, guess: Array | None) -> Array:
+    return jnp.zeros_like(step.distance[:, :1]) if guess is None else guess
+
+
 def reflect(loops: Loops, iteration: Iteration, step: Step, count: Count, guess: Array | None = None) -> Reflection:
     """Solve a step's LCP by `count` iterations, from the push `guess` (a column) or from none.
 
     The state is not clipped, which conserves mass: the next step finishes what this one left.
     """
-    guess = jnp.zeros_like(step.distance[:, :1]) if guess is None else guess
-    push, taken = _push(loops, *varying_with(step, (iteration, step, guess, count)))
-    return Reflection((step.distance + (step.move - taken)) + push, push)
+    done: Reflection = _reflect(loops, *varying_with(step, (iteration, step, _guessed(step, guess), count)))
+    return done
+
+
+def reflect_with_slopes(
+    loops: Loops, iteration: Iteration, step: Step, count: Count, guess: Array | None = None
+) -> tuple[Reflection, Slopes]:
+    """`reflect`, for a kernel that keeps the slopes on a tape and that JAX does not differentiate."""
+    done, taken = _solved(loops, *varying_with(step, (iteration, step, _guessed(step, guess), count)))
+    return done, slopes_of(step, taken)

@@ -2,12 +2,12 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 from jaxrbm.functions.program import is_traced
 from jaxrbm.shapes import Count, Flag
@@ -23,6 +23,23 @@ class TracedLoops:
         """Apply `body` until it has been applied `count` times, of which `done` are behind us."""
         repeated: State = lax.fori_loop(done, count, lambda _, state: body(state), state)
         return repeated
+
+    def each(
+        self,
+        count: Count,
+        most: int,
+        body: Callable[[Count, State], State],
+        state: State,
+        *,
+        first: Count | None = None,
+        reverse: bool = False,
+    ) -> State:
+        """Apply `body` with each number from `first`, or 0, up to `count`, which is `most` at most."""
+        begin = 0 if first is None else first
+        last: State = lax.fori_loop(
+            begin, count, lambda n, state: body(begin + count - 1 - n if reverse else n, state), state
+        )
+        return last
 
     def choose(self, flag: Flag, chosen: Callable[[], State], otherwise: Callable[[], State]) -> State:
         result: State = lax.cond(flag, chosen, otherwise)
@@ -48,6 +65,20 @@ class StaticLoops:
             return state
         return lax.scan(turn, state, jnp.arange(done, self.most, dtype=jnp.int32), unroll=unroll)[0]
 
+    def each(
+        self,
+        count: Count,
+        most: int,
+        body: Callable[[Count, State], State],
+        state: State,
+        *,
+        first: Count | None = None,
+        reverse: bool = False,
+    ) -> State:
+        """Apply `body` with each number below `most`. No mask is applied, so `first` and `count` are not read."""
+        numbers = jnp.arange(most, dtype=jnp.int32)
+        return lax.scan(lambda state, number: (body(number, state), None), state, numbers, reverse=reverse)[0]
+
     def choose(self, flag: Flag, chosen: Callable[[], State], otherwise: Callable[[], State]) -> State:
         return select(flag, chosen(), otherwise())
 
@@ -59,6 +90,33 @@ def select(flag: Flag, chosen: State, otherwise: State) -> State:
     """One of two trees of arrays."""
     selected: State = jax.tree.map(lambda a, b: jnp.where(flag, a, b), chosen, otherwise)
     return selected
+
+
+def row_of(tree: State, *numbers: Count | int) -> State:
+    """Each array of a tree at these numbers of its first axes."""
+
+    def row(array: Array) -> Array:
+        rest = array.shape[len(numbers) :]
+        return lax.dynamic_slice(array, _corner(numbers, array), (1,) * len(numbers) + rest).reshape(rest)
+
+    rows: State = jax.tree.map(row, tree)
+    return rows
+
+
+def with_row(tree: State, row: State, *numbers: Count | int) -> State:
+    """`tree`, with the arrays of `row` at these numbers of its first axes."""
+
+    def put(array: Array, part: Array) -> Array:
+        return lax.dynamic_update_slice(array, part.reshape((1,) * len(numbers) + part.shape), _corner(numbers, array))
+
+    updated: State = jax.tree.map(put, tree, row)
+    return updated
+
+
+def _corner(numbers: Sequence[Count | int], array: Array) -> list[Array]:
+    """Where a row begins. JAX adds no check for a negative index to one without a sign."""
+    padded = [*numbers, *[0] * (array.ndim - len(numbers))]
+    return [jnp.asarray(number).astype(jnp.uint32) for number in padded]
 
 
 def varying_with(source: object, tree: State) -> State:

@@ -8,6 +8,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxrbm.model.matrices import Matrix, structure
+from jaxrbm.model.structure import matmul
 from jaxrbm.paths.dynamics import Dynamics
 from jaxrbm.shapes import Block, Scalar, States, Values
 
@@ -36,6 +37,8 @@ class Controls(NamedTuple):
     A change has mean zero in steady state. So any weights leave every mean as it is, whatever the parameters,
     and therefore every derivative too. The best ones scale with the model, and follow it from the `margins` and
     the `variance` that they were fitted at. Without that the derivative would keep the value's whole noise.
+
+    For another f than that of the fit, each output takes its correction only in some of the `shares`.
     """
 
     sums: Martingales
@@ -44,27 +47,42 @@ class Controls(NamedTuple):
     work_growth: Weights | None
     margins: Float[Array, " d"] | None
     variance: Float[Array, " d"]
+    shares: Float[Array, " outputs"] | None = None
 
-    def following(self, dynamics: Dynamics, inverse: Matrix | None) -> "Controls":
+    def correction(
+        self, dynamics: Dynamics, inverse: Matrix | None, sums: Martingales, before: States, after: States
+    ) -> Values:
+        """What to take from the integral of f over the way from `before` to `after`."""
+        slower, larger = self._scales(dynamics, inverse)
+        work_growth = None
+        if inverse is not None:
+            work_change = structure(inverse).apply(after - before)
+            work_growth = work_change * structure(inverse).apply(after + before) / 2
+        # Each term has its weights, its value, and the power of a station's size in its weights.
+        terms = [
+            (self.sums.shock, sums.shock, 1),
+            (self.sums.state_shock, sums.state_shock, 0),
+            (self.sums.square, sums.square, 0),
+            (self.sums.dip, sums.dip, 2),
+            (self.sums.state_net, sums.state_net, 0),
+            (self.sums.work_net, sums.work_net, 0),
+            (self.change, after - before, 1),
+            (self.growth, (after**2 - before**2) / 2, 0),
+            (self.work_growth, work_growth, 0),
+        ]
+        weights, values, powers = zip(*(term for term in terms if term[0] is not None and term[1] is not None))
+        scales = jnp.concatenate([slower * larger**power for power in powers])
+        correction = matmul(jnp.concatenate(weights, axis=1) * scales[None], jnp.concatenate(values))
+        return correction if self.shares is None else self.shares[:, None] * correction
+
+    def _scales(self, dynamics: Dynamics, inverse: Matrix | None) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
+        """How many times slower each station drains than in the model of the fit, and how many times larger it is."""
         if self.margins is None:
-            return self
+            return jnp.ones_like(self.variance), jnp.ones_like(self.variance)
         margins = margins_near(dynamics, self.margins, inverse)
         slower = self.margins / jnp.clip(margins, self.margins / _MOST_CHANGE, self.margins * _MOST_CHANGE)
         noisier = jnp.where(self.variance > 0, dynamics.variance / jnp.where(self.variance > 0, self.variance, 1), 1)
-        larger = slower * noisier
-        scaled: Controls = jax.tree.map(lambda x: x * slower[None], self._replace(margins=None, variance=None))  # type: ignore[arg-type]
-        sums = scaled.sums._replace(shock=scaled.sums.shock * larger[None], dip=scaled.sums.dip * larger[None] ** 2)
-        return scaled._replace(sums=sums, change=scaled.change * larger[None], variance=self.variance)
-
-    def correction(self, sums: Martingales, before: States, after: States, inverse: Matrix | None) -> Values:
-        """What to take from the integral of f over the way from `before` to `after`."""
-        terms: list[tuple[Weights | None, States | None]] = [*zip(self.sums, sums), (self.change, after - before)]
-        terms.append((self.growth, (after**2 - before**2) / 2))
-        if inverse is not None:
-            change, total = (structure(inverse).apply(x) for x in (after - before, after + before))
-            terms.append((self.work_growth, change * total / 2))
-        weighted = [w[..., None] * term[None] for w, term in terms if w is not None and term is not None]
-        return jnp.sum(sum(weighted[1:], weighted[0]), axis=1)
+        return slower, slower * noisier
 
 
 def margins_near(dynamics: Dynamics, known: Float[Array, " d"], inverse: Matrix | None, turns: int = 8) -> Array:
@@ -91,10 +109,17 @@ def times(matrix: Matrix, block: Float[Array, "columns steps samples"]) -> Block
     return product.reshape(-1, *block.shape[1:])
 
 
-def martingales_of(
-    dynamics: Dynamics, inverse: Matrix | None, y: Block, shock: Block, exponential: Array, h: Scalar
-) -> Martingales:
-    """The sums over some steps of length h, where `y` has the state before each."""
+class Summands(NamedTuple):
+    """What the sums read of some steps: the state before each, its noise C dB, and its Exp(1) variables."""
+
+    y: Block
+    shock: Block
+    exponential: Block
+
+
+def martingales_of(dynamics: Dynamics, inverse: Matrix | None, summands: Summands, h: Scalar) -> Martingales:
+    """The sums over some steps of length h."""
+    y, shock, exponential = summands
     variance = h * dynamics.variance[:, None, None]
     scale = jnp.where(variance > 0, variance, 1)
     near = jnp.where(variance > 0, scale / (scale + 2 * y * y), 0) ** 2
@@ -102,6 +127,6 @@ def martingales_of(
     if inverse is not None:
         net = times(inverse, shock)
         state_net, work_net = y * net, times(inverse, y) * net
-    terms = Martingales(shock, y * shock, shock**2 - variance, near * (exponential[: len(y)] - 1), state_net, work_net)
+    terms = Martingales(shock, y * shock, shock**2 - variance, near * (exponential - 1), state_net, work_net)
     summed: Martingales = jax.tree.map(lambda term: sum_rows(term, axis=1), terms)
     return summed

@@ -12,7 +12,7 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
+import scipy
 from jax import Array
 from jaxtyping import Float, Int, UInt32
 
@@ -106,7 +106,6 @@ def normal(bits: Array, dtype: np.dtype) -> Array:
     return jnp.where(bits & np.uint32(1) == 1, size, -size)
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3, 4, 5))  # traced once, however often a kernel is transformed
 def draw(
     keys: Keys, steps: Int[Array, " steps"], normals: int, exponentials: int, dtype: np.dtype, stored: bool = False
 ) -> tuple[Float[Array, "normals steps samples"], Float[Array, "exponentials steps samples"]]:

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
+import scipy
 from jaxtyping import Float, Int
 
 from jaxrbm.model.matrices import LowRank, Matrix, Sparse
@@ -47,7 +47,7 @@ class Tour(NamedTuple):
         Neighbours in the flow then fall in successive groups, and the faces of a group lie far apart.
         """
         strip, group = np.divmod(np.argsort(self.sequence), self.groups)
-        return np.asarray(group * self.size + strip, np.int32)
+        return np.asarray(group * self.size + strip, np.uint32)
 
 
 class Links(NamedTuple):
@@ -182,13 +182,19 @@ def _links(readers: np.ndarray, read: np.ndarray, entries: _Entries, shape: tupl
     return links
 
 
+def dense_order(tour: Tour) -> Order:
+    """A tour as the kernels' tables, in which a face reads all the others. It serves any spill."""
+    slots = tour.slots
+    faces = np.zeros((tour.groups, tour.size), np.uint32)
+    faces.flat[slots] = np.arange(len(slots))
+    return Order(faces, slots, None, None, None if tour.damping == 1 else np.array(tour.damping, np.float32))
+
+
 def order_of(spill: Matrix, tour: Tour, *, values_known: bool = True) -> Order:
     """A tour as the kernels' tables. Unless its values are known, a dense spill has no zeros."""
     entries = _few_entries(spill) if values_known or isinstance(spill, Sparse) else None
-    slots, shape = tour.slots, (tour.groups, tour.size)
-    faces = np.zeros(shape, np.int32)
-    faces.flat[slots] = np.arange(len(slots))
-    order = Order(faces, slots, None, None, None if tour.damping == 1 else np.array(tour.damping, np.float32))
+    order = dense_order(tour)
+    slots, shape = order.slots, (tour.groups, tour.size)
     if entries is None:
         return order
     targets, sources = slots[entries.targets], slots[entries.sources]

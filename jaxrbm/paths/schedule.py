@@ -58,7 +58,7 @@ class Phase:
         keep: keep the state at which the phase begins, in place 0 or 1.
         weights: a sample has two values, its own and one from an earlier window. These say what the
             phase's mean of f adds to each.
-        controlled: whether to add up the control variates.
+        controlled: whether to add up the control variates. Only the last phase may, and it keeps its start in place 0.
         idle: fine steps at the start of the noise that the paper's scheme skips, to fill a block.
         resampling: for a kernel whose paths are one weighted ensemble.
         time: at which the phase begins, for a drift that depends on it.
@@ -137,6 +137,12 @@ class Schedule:
     @property
     def horizon(self) -> float:
         return sum(phase.count * self.ratio * phase.fine.step for phase in self.phases)
+
+    @property
+    def control_share(self) -> float:
+        """What the control variates' integrals add to a sample's value: 1 over their time, or 0 if there are none."""
+        last = self.phases[-1]
+        return 1 / (last.count * self.ratio * last.fine.step) if last.controlled else 0.0
 
     def _first_setting(self, phase: Phase) -> dict[str, object]:
         """The fields of a `Setting` for the first stretch of a phase."""

@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from jaxrbm.compiling import Size, bounded_jit
 from jaxrbm.errors import InputError, whole
 from jaxrbm.model import checks, linear
 from jaxrbm.model.arrays import MatrixLike, Numbers, as_array, as_matrix, cast, common_dtype, is_traced
@@ -54,11 +54,13 @@ def solve_lcp(reflection: MatrixLike, x: Numbers, iterations: int | Count = 32) 
     return solution
 
 
-@jax.jit
-def _solve(reflection: Matrix, x: Array, iterations: Count) -> LCPSolution:
+def _iterate(reflection: Matrix, x: Array, iterations: Count) -> LCPSolution:
     step = Step(jnp.zeros_like(x)[:, None], x[:, None])
     y, push = reflect(TracedLoops(), Simultaneous(spill_matrix(reflection)), step, iterations)
     return LCPSolution(y[:, 0], push[:, 0] / structure(reflection).diag(), jnp.maximum(-y.min(), 0))
+
+
+_solve = bounded_jit(_iterate, Size.FOLD)
 
 
 def solve_lcp_exact(reflection: MatrixLike, x: Numbers) -> LCPSolution:

@@ -1,14 +1,12 @@
 """Whole paths of Y and L."""
 
-import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, UInt32
 
-from jaxrbm.functions.observable import trace
+from jaxrbm.compiling import Size, bounded_jit
 from jaxrbm.model.polynomial_root import Polynomial
 from jaxrbm.model.rbm import RBM
 from jaxrbm.paths import noise
@@ -51,8 +49,8 @@ class _State(NamedTuple):
     residual: Float[Array, " paths"]
 
 
-@functools.partial(jax.jit, static_argnames="layout")
-def trajectories(
+def _trajectories(
+    layout: Layout,
     model: RBM,
     start: Float[Array, "*paths d"],
     words: UInt32[Array, "2"],
@@ -60,18 +58,17 @@ def trajectories(
     iterations: Count,
     order: Order | None,
     fitted: Polynomial | None,
-    layout: Layout,
 ) -> Paths:
     """Paths from `start` on the noise that `words` names. Pure."""
     dtype = model.dtype
     model, start, words = varying_with((model, start, words), (model, start, words))
     first = jnp.broadcast_to(jnp.asarray(start, dtype), (layout.paths, model.dim)).T
     dynamics = dynamics_of(model, differentiable=True, fitted=fitted)
-    inputs = Inputs(dynamics, trace(None, model.dim, dtype), first.T[:1], order)
+    inputs = Inputs(dynamics, first.T[:1], order)
     walker = Walker.of(inputs, noise.sample_keys(words, 0, jnp.arange(layout.paths, dtype=jnp.uint32)), layout.loops)
 
     def advance(state: _State, number: Count) -> tuple[_State, None]:
-        shock, _, exponential = (part[:, 0] for part in walker.noise(number[None], step))
+        shock, _, exponential, _ = (part[:, 0] for part in walker.noise(number[None], step))
         posed = walker.pose(state.y, shock, step, exponential if layout.bridge else None, step * number.astype(dtype))
         done = walker.solve(posed, step, iterations)
         residual = jnp.maximum(state.residual, done.missing(posed).max(axis=0))
@@ -89,3 +86,6 @@ def trajectories(
     y = jnp.where(y < 0, 0, y if dynamics.upper is None else jnp.minimum(y, dynamics.upper[None, None]))
     times = step * jnp.arange(0, layout.steps + 1, layout.every, dtype=dtype)
     return Paths(times, y, pushed / dynamics.pivots[None, None], last.residual)
+
+
+trajectories = bounded_jit(_trajectories, Size.KERNEL, static=1)

@@ -4,6 +4,7 @@ import re
 
 import jax
 import jax.export
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -12,7 +13,7 @@ from jaxrbm import RBM, AccuracyWarning, AdaptiveMLMC, InputError, families
 from jaxrbm.estimators import rare
 from jaxrbm.estimators.estimate import make_job
 from jaxrbm.estimators.problem import Problem
-from jaxrbm.execution import devices, driver, launch, reducing
+from jaxrbm.execution import devices, driver, lanes, launch, programs, reducing
 from jaxrbm.functions import traces
 from tests.helpers import assert_covers, float64, line_matrix
 
@@ -51,40 +52,53 @@ class Seen(Exception):
     pass
 
 
-def first_call(monkeypatch, job, backwards=False):
-    """The job's first call of a kernel. Until then the forward kernel hands its state back unchanged."""
-    real = launch.compiled
+def calls_until(monkeypatch, job, last):
+    """The first call of each program, up to that of `last`. None is run: each gives zeros."""
+    calls = {}
 
-    def watched(kernel, is_backwards, *options):
-        def call(*arguments):
-            if is_backwards == backwards:
-                raise Seen(real(kernel, is_backwards, *options), *arguments)
-            return arguments[-1]
+    def watched(own, program, static, *arguments):
+        if own.site.cancel.is_set():  # a launch that an earlier test abandoned
+            raise lanes.Cancelled
+        function = lanes.compiled(program, static, own.site, len(arguments)).jitted
+        calls.setdefault(program, (function, *arguments))
+        if program is last:
+            raise Seen
+        return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(function, *arguments))
 
-        return call
-
-    monkeypatch.setattr(launch, "compiled", watched)
-    monkeypatch.setattr(launch, "_gate", launch._gate.__wrapped__)  # or its cache would hand `watched` to later tests
-    with pytest.raises(Seen) as seen:
+    monkeypatch.setattr(lanes.Lanes, "call", watched)
+    with pytest.raises(Seen):
         job()
-    return seen.value.args
+    return list(calls.values())
 
 
+def first_call(monkeypatch, job):
+    return calls_until(monkeypatch, job, programs.ADVANCE)[0]
+
+
+def scaled(model):
+    return lambda x: jax.tree.map(lambda leaf: x * leaf, model)
+
+
+# Each job with the last program that it is followed to.
 JOBS = {
-    "estimate": lambda model: jaxrbm.estimate(model, lambda y: np.ones((3, model.dim), np.float32) @ y),
-    "paper": lambda model: jaxrbm.estimate(model, method=jaxrbm.RandomizedMLMC(0.3)),
-    "sweep": lambda model: jaxrbm.sweep(lambda: model, {}, replications=2),
-    "gradient": lambda model: jaxrbm.gradient(model, lambda y: y[0]),
+    "estimate": (
+        lambda model: jaxrbm.estimate(model, lambda y: np.ones((3, model.dim), np.float32) @ y),
+        programs.FOLD,
+    ),
+    "paper": (lambda model: jaxrbm.estimate(model, method=jaxrbm.RandomizedMLMC(0.3)), programs.ADVANCE),
+    "sweep": (lambda model: jaxrbm.sweep(lambda: model, {}, replications=2), programs.ADVANCE),
+    "reverse": (lambda model: jaxrbm.gradient(model, lambda y: y[0]), programs.PULL_PATHS),
+    "forward": (lambda model: jaxrbm.gradient(scaled(model), 1.0, lambda y: y[0]), programs.PUSH_CORRECTION),
 }
 
 
 @pytest.mark.parametrize("form", MODELS)
 @pytest.mark.parametrize("job", JOBS)
 def test_kernels_are_fit_for_a_gpu(monkeypatch, form, job):
-    model = MODELS[form]()
-    call = first_call(monkeypatch, lambda: JOBS[job](model), backwards=job == "gradient")
+    model, (run, last) = MODELS[form](), JOBS[job]
+    calls = calls_until(monkeypatch, lambda: run(model), last)
     with float64(job == "paper"):  # where a stray Python float could widen the arithmetic
-        text = lowered(*call)
+        text = "".join(lowered(*call) for call in calls)
     assert (f"{D}x{D}x" in text) == (form == "dense")
 
 
@@ -127,15 +141,26 @@ def test_a_sweeps_models_share_launches_and_keep_their_own_results(monkeypatch):
         assert row["value"] == pytest.approx(alone.value, rel=1e-5)
 
 
-def test_a_gradient():
-    g = jaxrbm.gradient(lambda speed: TANDEM.replace(drift=speed * TANDEM.drift), 1.0, lambda y: y[1], rtol=0.05)
+@pytest.mark.parametrize("mode", ["forward", "reverse"])
+def test_a_jacobian_with_more_rows_than_one_call_takes(mode):
+    def build(p):
+        return TANDEM.replace(drift=p.prod() * TANDEM.drift)
+
+    g = jaxrbm.gradient(build, np.ones(5), lambda y: jnp.append(y, y.sum()), rtol=0.05, mode=mode)
     assert g.converged and g.settings["plan"] == "gpu"
-    assert_covers(g.gradient, g.gradient_low, g.gradient_high, -0.75, 0.05 * 0.8)
+    means = np.array([[0.5], [0.75], [1.25]])
+    assert_covers(g.gradient, g.gradient_low, g.gradient_high, -means, 0.055 * means)
+
+
+def test_a_plan_gives_the_gradient_of_its_job():
+    g = jaxrbm.gradient(TANDEM, lambda y: y[1], rtol=0.3, method=AdaptiveMLMC(iterations=2, levels=2))
+    slopes = jax.grad(jaxrbm.expectation)(TANDEM, lambda y: y[1], g.plan, 0)
+    np.testing.assert_allclose(slopes.drift, g.gradient.drift, rtol=1e-3)
 
 
 def test_cpu_options_go_to_the_cpu_alone():
     for platform, plan in (("gpu", "gpu"), ("gpu", "cpu"), ("cpu", "gpu")):
-        assert devices.compiler_options(platform, devices.Strategy(plan), devices.Effort.FULL) is None
+        assert devices.compiler_options(platform, devices.Strategy(plan), devices.Effort.FULL) == {}
     assert "xla_disable_hlo_passes" in devices.compiler_options("cpu", devices.Strategy("cpu"), devices.Effort.FULL)
 
 
@@ -151,8 +176,8 @@ def test_the_sums_of_a_device_are_those_of_the_host(monkeypatch, f):
         monkeypatch.setattr(reducing, "_LEAST_NUMBERS", least_numbers)
         return jaxrbm.sweep(lambda x: TANDEM.replace(drift=x * TANDEM.drift), {"x": [1.0, 2.0]}, f, rtol=0.05)
 
-    on_host, fetch, fetched = swept(np.inf), launch.Launch._fetch, []
-    monkeypatch.setattr(launch.Launch, "_fetch", lambda *given: fetched.append(1) or fetch(*given))
+    on_host, fetch, fetched = swept(np.inf), launch.Launch.fetch, []
+    monkeypatch.setattr(launch.Launch, "fetch", lambda *given: fetched.append(1) or fetch(*given))
     on_device = swept(0)
     assert not fetched and not jax.config.jax_enable_x64
     for column in ("value", "stderr", "bias"):

@@ -1,9 +1,12 @@
 """Files written by earlier releases. They are never edited, and must open whole in every later one."""
 
 import json
+import pickle
 import shutil
 from pathlib import Path
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -92,3 +95,19 @@ def test_an_analysis_of_version_2_and_a_sample():
     ward = jaxrbm.load(STORED.parent / "v2" / "analysis.json").predicted
     assert ward.loss.value[0] == pytest.approx(0.5, rel=0.02) and ward.loss.source[0] == "simulation"
     assert np.shape(jaxrbm.load(STORED / "sample.json")["Y"]) == (5, 2)
+
+
+@pytest.mark.parametrize(
+    ("name", "samples", "value", "slopes"),
+    [
+        ("steady", [256, 256, 256], 1.2511127, [1.2441024, 0.9112194]),
+        ("transient", [1280, 256, 256], 3.6143632, [1.7171515, 0.9877377]),
+    ],
+)
+def test_pickled_plans_give_what_they_gave(name, samples, value, slopes):
+    plan = pickle.loads((STORED / f"{name}_plan.pickle").read_bytes())
+    assert plan.converged and plan.levels["samples"].tolist() == samples
+    found = jax.value_and_grad(lambda model: jaxrbm.expectation(model, jnp.sum, plan, 0).sum())(
+        families.harrison_tandem()
+    )
+    np.testing.assert_allclose([found[0], *found[1].drift], [value, *slopes], rtol=1e-4)

@@ -1,3 +1,5 @@
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -63,3 +65,32 @@ def test_a_jump_has_a_value_but_no_silent_derivative():
         jax.grad(expectation)(TANDEM, f, fixed, 0)
     with pytest.raises(InputError, match="d = 2"):
         expectation(families.one_dimensional(), f, fixed, 0)
+
+
+def test_a_new_plan_of_like_size_compiles_nothing(compilations):
+    @jax.jit
+    def slope(speed, plan):
+        return jax.grad(lambda speed: expectation(TANDEM.replace(drift=speed * TANDEM.drift), first, plan, 0))(speed)
+
+    slow, fast = (plan(TANDEM.replace(drift=x * TANDEM.drift), first, rtol=rtol) for x, rtol in ((1, 0.03), (8, 0.004)))
+    assert slow.levels["samples"][0] != fast.levels["samples"][0]
+    assert slope(1.0, slow) == pytest.approx(-0.5, rel=0.05)
+    compilations.clear()
+    assert float(slope(8.0, fast)) == pytest.approx(-0.5 / 64, rel=0.02)
+    assert not compilations
+
+
+def test_a_plan_can_be_static_and_pickled():
+    fixed = plan(TANDEM, first, rtol=0.05)
+    again = pickle.loads(pickle.dumps(fixed))
+    assert again == fixed != plan(TANDEM, first, rtol=0.005) and repr(again) == repr(fixed)
+    static = jax.jit(lambda plan: expectation(TANDEM, first, plan, 0), static_argnums=0)
+    assert static(again) == pytest.approx(float(expectation(TANDEM, first, fixed, 0)), rel=1e-5)
+
+
+def test_the_standard_error_does_not_cancel_beside_a_large_mean():
+    fixed = plan(TANDEM, first, rtol=0.05)
+    errors = [
+        expectation(TANDEM, lambda y, c=c: y[0] + c[0], fixed, 0, full_output=True).stderr for c in np.c_[[0, 1e3]]
+    ]
+    assert errors[1] == pytest.approx(float(errors[0]), rel=0.05)

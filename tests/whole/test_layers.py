@@ -7,6 +7,8 @@ LAYERS = [
     "version",
     "shapes",
     "errors",
+    "compiling",
+    "disk_cache",
     "identity",
     "storage",
     "report",

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
-import scipy.sparse.csgraph
+import scipy.sparse
 from numpy.typing import ArrayLike
 
 from jaxrbm.errors import InputError, about, first_fault, suggestion

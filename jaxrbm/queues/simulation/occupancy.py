@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-import scipy.special
+import scipy
 
 from jaxrbm.distributions.laws import Law
 from jaxrbm.errors import InputError

@@ -5,7 +5,7 @@ import dataclasses
 import functools
 
 import numpy as np
-import scipy.special
+import scipy
 from jaxtyping import Float
 
 from jaxrbm.errors import InputError, whole
@@ -28,7 +28,6 @@ _MOST_JOBS = 2**24
 # Taguchi's array: each of four factors takes each of three families equally often beside each family of any other.
 _FAMILIES = np.array([(a, b, (a + b) % 3, (a + 2 * b) % 3) for a in range(3) for b in range(3)] * 2)
 _RESIDUAL_FREEDOM = len(_FAMILIES) - 1 - 2 * layout.FACTORS
-_STUDENT = float(scipy.special.stdtrit(_RESIDUAL_FREEDOM, 0.95))
 _LAWS_REACH = 1.65  # deviations between the families
 _UNSEEN = 10  # occurrences that a range leaves room for beyond those seen. They come in bursts, so more than three
 _SEED = 97
@@ -48,7 +47,8 @@ def spread(values: ByReplication) -> tuple[np.ndarray, np.ndarray]:
     residuals = centred - sum(effect[factor] for effect, factor in zip(effects, _FAMILIES.T))
     variance = (residuals**2).sum(axis=0) / _RESIDUAL_FREEDOM / len(values)
     between_laws = np.maximum((effects**2).mean(axis=1) - 2 * variance, 0).sum(axis=0)
-    return _STUDENT * np.sqrt(variance), np.sqrt(_STUDENT**2 * variance + _LAWS_REACH**2 * between_laws)
+    student = scipy.special.stdtrit(_RESIDUAL_FREEDOM, 0.95)
+    return student * np.sqrt(variance), np.sqrt(student**2 * variance + _LAWS_REACH**2 * between_laws)
 
 
 def _range(values: ByReplication, unseen: np.ndarray | float = 0.0, most: float = np.inf) -> Range:

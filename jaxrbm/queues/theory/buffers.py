@@ -10,7 +10,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse.csgraph
+import scipy.sparse
 
 from jaxrbm.errors import InputError, first_fault
 from jaxrbm.model.arrays import is_traced

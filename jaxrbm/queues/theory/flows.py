@@ -7,9 +7,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 import scipy.sparse
-import scipy.sparse.csgraph
-import scipy.special
 from jaxtyping import Bool, Float, Int
 
 from jaxrbm.execution.devices import device_strategy

@@ -8,7 +8,7 @@ in a Jackson network. Elsewhere the proportion is corrected so that the mean wai
 import math
 
 import numpy as np
-import scipy.special
+import scipy
 
 from jaxrbm.distributions.laws import Law
 from jaxrbm.errors import InputError

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 
 import numpy as np
-import scipy.sparse.csgraph
+import scipy.sparse
 
 from jaxrbm.model.matrices import Dense, Pattern, Sparse
 from jaxrbm.model.rbm import Arguments

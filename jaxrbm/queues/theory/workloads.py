@@ -12,7 +12,7 @@ each choice of route, and from the service times. Nothing here has a size of ste
 from __future__ import annotations
 
 import numpy as np
-import scipy.linalg
+import scipy
 from jaxtyping import Float
 
 from jaxrbm.errors import InputError

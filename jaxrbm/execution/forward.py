@@ -1,0 +1,101 @@
+"""Forward mode on a launch: a tangent for each parameter follows each segment's tape, which is then dropped."""
+
+import dataclasses
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxrbm.execution import programs
+from jaxrbm.execution.lanes import Segment
+from jaxrbm.execution.rows import Rows, dealt, gathered
+from jaxrbm.execution.walking import Walking
+from jaxrbm.paths.kernels import Walk
+from jaxrbm.paths.moving import Differentiable
+from jaxrbm.paths.observer import Totals
+from jaxrbm.paths.records import Record
+
+
+@dataclasses.dataclass
+class _Tangents:
+    """The directions of one call, and the tangents of the walk and of the totals along them."""
+
+    changes: Differentiable
+    walk: Walk
+    totals: Totals
+
+
+def tangents(walking: Walking) -> Float[np.ndarray, "batches directions 2 outputs paths"]:
+    """Run the launch. Returns the derivative of each path's two values along each of the sampler's directions."""
+    lanes = walking.lanes
+    count = len(jax.tree.leaves(lanes.sampler.directions)[0])
+    passes = [_begin(walking, rows) for rows in dealt(count, lanes)]
+    for first in walking.firsts:
+        segment = walking.segment(first)
+        record = walking.advance(segment)
+        assert record is not None
+        for own in passes:
+            _push(walking, segment, record, own)
+        walking.give_back(record)
+    return np.asarray(gathered([_end(walking, own) for own in passes], count, lanes))
+
+
+def _begin(walking: Walking, rows: Rows) -> _Tangents:
+    lanes, f = walking.lanes, walking.lanes.sampler.observer.f
+
+    def zeros() -> tuple[Walk, Totals]:
+        walk = walking.host_walk()._replace(missing=None)
+        return rows.zeros_like((walk, Totals.zeros(f.size, len(lanes.columns), lanes.dtype)))
+
+    changes = lanes.in_each(rows, lambda: rows.of(lanes.sampler.directions))
+    assert changes is not None and lanes.site.shared  # a launch has the directions of one sampler
+    walk, totals = lanes.in_each("tangents", zeros)
+    if changes.dynamics.start is not None:
+        walk = lanes.call(programs.PUSH_START, None, walking.for_start, lanes.keys, changes.dynamics, walk)
+    return _Tangents(changes, walk, totals)
+
+
+def _push(walking: Walking, segment: Segment, record: Record, own: _Tangents) -> None:
+    """Take some tangents through a segment."""
+    lanes, stretches = walking.lanes, segment.stretches
+    own.walk, visits = lanes.call(
+        programs.PUSH_PATHS,
+        walking.kernel(segment),
+        walking.for_paths,
+        lanes.keys,
+        stretches,
+        record,
+        own.changes.dynamics._replace(start=None),
+        own.walk,
+        walking.spare_visits(),
+    )
+    if walking.reads_f(segment):
+        own.totals = lanes.call(
+            programs.PUSH_FOLD,
+            walking.folding,
+            walking.for_f,
+            stretches,
+            segment.unread,
+            record.visits,
+            own.changes,
+            visits,
+            own.totals,
+        )
+    walking.give_back(visits)
+
+
+def _end(walking: Walking, own: _Tangents) -> jax.Array:
+    """The tangents of the values, less those of the control variates."""
+    if walking.control_share is None:
+        return own.totals.values
+    values: jax.Array = walking.lanes.call(
+        programs.PUSH_CORRECTION,
+        None,
+        walking.for_controls,
+        walking.control_share,
+        walking.walk,
+        own.changes.dynamics,
+        own.walk,
+        own.totals.values,
+    )
+    return values

@@ -1,0 +1,164 @@
+"""Plans: an estimator with all its choices fixed, as data that a pure function reads."""
+
+import dataclasses
+import functools
+import warnings
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxrbm.errors import AccuracyWarning
+from jaxrbm.estimators.estimate import Method, check_seconds, make_job, own_params
+from jaxrbm.estimators.horizon import Start, When
+from jaxrbm.estimators.problem import Problem
+from jaxrbm.execution.driver import drive
+from jaxrbm.gradients.level_tables import LevelTable, tables_of
+
+# Earlier releases pickled a plan as a recipe, whose classes were in this module.
+from jaxrbm.gradients.recipe import Origin, PlannedLevel, Recipe, TimeScales, recipe_of  # noqa: F401
+from jaxrbm.identity import digest
+from jaxrbm.model.arrays import Numbers, is_traced
+from jaxrbm.model.matrices import Dense, Matrix
+from jaxrbm.model.polynomial_root import Polynomial
+from jaxrbm.model.rbm import Model, as_rbm
+from jaxrbm.paths import noise
+from jaxrbm.paths.martingales import Controls
+from jaxrbm.paths.order import FEW_FACES, Order, Tour, dense_order
+from jaxrbm.report.table import Table
+from jaxrbm.shapes import Accuracy, Document, Stored, UserFunction
+
+_PICKLE_VERSION = 2  # version 1 is a recipe, and has no number
+
+
+class PlanNumbers(NamedTuple):
+    """The leaves of a plan. `Origin` describes most of them.
+
+    Attributes:
+        tables: the levels.
+        scales: the three numbers of `TimeScales`.
+        order: of the LCP's iterations, if there are few faces. With more, the plan has a static tour instead.
+        smoothing: the widths over which a comparison is smoothed.
+        times: None in a plan that an earlier release made without them.
+    """
+
+    tables: tuple[LevelTable, ...]
+    starts: Float[Dense, "2 d"]
+    scales: Float[Dense, "3"]
+    order: Order | None
+    smoothing: Float[Dense, " outputs"] | None
+    times: Float[Dense, " d"] | None = None
+    margins: Float[Dense, " d"] | None = None
+    controls: Controls | None = None
+    inverse: Matrix | None = None
+    slopes: Float[Dense, "outputs d"] | None = None
+    fitted: Polynomial | None = None
+    y0: Float[Dense, "states d"] | None = None
+
+
+@functools.partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["_numbers"],
+    meta_fields=["_shape", "_tour", "_at", "converged", "reason"],
+)
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Plan:
+    """What `expectation` runs. It is a pytree whose leaves are its steps, weights and counts.
+
+    Pass it to a jitted function as an argument, and a new plan of like size compiles nothing.
+
+    Attributes:
+        converged: whether the planning run reached its tolerance.
+        reason: why not.
+    """
+
+    _numbers: PlanNumbers
+    _shape: tuple[int, ...]
+    _tour: Tour | None
+    _at: float | tuple[float, ...] | None
+    converged: bool
+    reason: str
+
+    @property
+    def levels(self) -> Table:
+        """Each level's step, steps in a path, samples, batch width and weight."""
+        rows = [row for table in self._numbers.tables for row in table.rows()]
+        return Table([{"level": number} | row for number, row in enumerate(rows)])
+
+    def __repr__(self) -> str:
+        status = f", NOT CONVERGED: {self.reason}" if self.reason else ""
+        if not all(isinstance(leaf, np.ndarray | np.generic | jax.Array) for leaf in jax.tree.leaves(self)):
+            return f"Plan{status}"
+        head = f"Plan for d = {self._numbers.starts.shape[-1]}{status}"
+        return head if is_traced(self) else f"{head}\n{self.levels}"
+
+    @functools.cached_property
+    def _content(self) -> Hashable:
+        """Equal for plans with equal numbers, so that a plan can also be a static argument."""
+        leaves, structure = jax.tree.flatten(self)
+        return id(self) if is_traced(self) else (structure, digest(*map(np.asarray, leaves)))
+
+    def __hash__(self) -> int:
+        return hash(self._content)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Plan) and self._content == other._content
+
+    def __getstate__(self) -> Document:
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return fields | {"version": _PICKLE_VERSION}
+
+    def __setstate__(self, state: Stored) -> None:
+        if "version" not in state:
+            state = plan_of(state["_recipe"], state["reason"]).__getstate__()
+        vars(self).update({field.name: state[field.name] for field in dataclasses.fields(self)})
+
+
+def plan_of(recipe: Recipe, reason: str) -> Plan:
+    """The plan that follows a recipe. `reason` says why its job missed its tolerance, if it did."""
+    tour, origin = recipe.tour, recipe.origin
+    has_few_faces = tour is not None and len(tour.sequence) <= FEW_FACES
+    numbers = PlanNumbers(
+        tables=tables_of(recipe.levels),
+        starts=np.array([recipe.start, recipe.start if origin is None else origin.starts[1]]),
+        scales=np.array(recipe.scales),
+        order=dense_order(tour) if tour and has_few_faces else None,
+        smoothing=None if recipe.smoothing is None else np.array(recipe.smoothing),
+    )
+    at = None
+    if origin is not None:
+        shared = ("times", "margins", "controls", "inverse", "slopes", "fitted", "y0")
+        numbers = numbers._replace(**{name: getattr(origin, name) for name in shared})
+        if origin.at is not None:
+            at = tuple(origin.at.tolist()) if origin.at.ndim else float(origin.at)
+    return Plan(numbers, recipe.shape, None if has_few_faces else tour, at, not reason, reason)
+
+
+def plan(
+    model: Model,
+    f: UserFunction | None = None,
+    *,
+    at: Numbers | None = None,
+    y0: Start | None = None,
+    rtol: Accuracy = 0.02,
+    atol: Accuracy = 0.0,
+    seed: noise.SeedLike = 0,
+    method: Method | None = None,
+    max_seconds: float | None = None,
+    progress: bool | None = None,
+) -> Plan:
+    """Fix the steps, levels and batch sizes with which `expectation` reaches a tolerance near `model`.
+
+    It runs on the host, costs about one estimate, and takes the arguments of `estimate`. The tolerance
+    is for the value: for a plan sized to a gradient's accuracy, take `gradient(...).plan`.
+    """
+    rbm = as_rbm(model)
+    problem = Problem(rbm, own_params(model, f), seed, differentiated=True, when=When.of(model, rbm, at, y0))
+    job = make_job(problem, method, rtol, atol)
+    cut = drive(job, check_seconds(max_seconds), progress)
+    reason = job.reason if job.done else str(cut)
+    if reason:
+        warnings.warn(f"the plan does not reach the accuracy asked for: {reason}", AccuracyWarning, stacklevel=2)
+    return plan_of(recipe_of(job), reason)

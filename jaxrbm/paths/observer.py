@@ -1,0 +1,195 @@
+"""All that a sample needs of f: its value on a kernel's visits, the sums of those, and the control variates' share."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from jaxrbm.functions.observable import Observable
+from jaxrbm.model.factors import SMALL
+from jaxrbm.model.matrices import structure
+from jaxrbm.model.structure import matmul
+from jaxrbm.paths.dynamics import Dynamics
+from jaxrbm.paths.loops import select
+from jaxrbm.paths.martingales import Controls, sum_rows
+from jaxrbm.paths.records import Trail, Visits
+from jaxrbm.paths.schedule import RATIO, Setting
+from jaxrbm.shapes import Faces, Scalar, States, Values
+
+Tree = TypeVar("Tree")
+TwoValues = Float[Array, "2 outputs samples"]  # a sample's own value, and that of its earlier window
+
+
+class Transient(NamedTuple):
+    """Makes the paths run from given states, and f be observed only at given times.
+
+    Attributes:
+        states: from which each path draws its start, unless the dynamics have their own.
+        slots: for each output, the number of the time at which it is observed.
+    """
+
+    states: Float[Array, "states d"]
+    slots: Int[Array, " outputs"]
+
+
+class Observer(NamedTuple):
+    """f, with what says where it is read and how its mean is corrected.
+
+    Attributes:
+        controls: correct the mean on the device, so that its derivatives are corrected too.
+    """
+
+    f: Observable
+    controls: Controls | None = None
+    transient: Transient | None = None
+
+
+class Seen(NamedTuple):
+    """Sums over blocks of each block's mean of f, and of |f|. In a coupled block, f is a difference."""
+
+    value: Values
+    size: Values
+
+
+class Totals(NamedTuple):
+    """What a sample has added up of f so far. It stays on the device until the sample ends.
+
+    Attributes:
+        values: the sample's own value and that of its earlier window.
+        lost: what rounding took from `values`, by Kahan's compensated summation.
+        size: the mean of |f| over the last phase.
+    """
+
+    values: TwoValues
+    lost: TwoValues
+    size: Values
+
+    @classmethod
+    def zeros(cls, outputs: int, samples: int, dtype: np.dtype) -> Totals:
+        """Totals before the first stretch, as arrays of the host."""
+        values = np.zeros((2, outputs, samples), dtype)
+        return cls(values, values, values[0])  # type: ignore[arg-type]
+
+    def plus(self, setting: Setting, seen: Seen) -> Totals:
+        """The totals after one more stretch."""
+        term = weighted(setting.weights[:, None, None], seen.value[None]) + self.lost
+        values = self.values + term
+        return Totals(values, term - (values - self.values), self.size + weighted(setting.size_share, seen.size))
+
+
+def weighted(weight: Array, term: Array) -> Array:
+    """weight * term, and 0 where the weight is: f may be infinite at a start that is never averaged."""
+    return weight * jnp.where(weight != 0, term, 0)
+
+
+def if_averaged(setting: Setting, derivatives: Tree) -> Tree:
+    """`derivatives` if f counts in a sample's values in this stretch, and else zeros."""
+    return select(jnp.any(setting.weights != 0), derivatives, jax.tree.map(jnp.zeros_like, derivatives))
+
+
+@dataclasses.dataclass(frozen=True)
+class View:
+    """Reads f from the visits of one model's paths.
+
+    Attributes:
+        at_ends: whether f is read only at the end of a stretch, as at finite times and in the paper's scheme.
+    """
+
+    observer: Observer
+    dynamics: Dynamics
+    pinned: Bool[Array, " d"]
+    at_ends: bool
+
+    @classmethod
+    def of(cls, observer: Observer, dynamics: Dynamics, grid: bool) -> View:
+        return cls(observer, dynamics, dynamics.pinned, grid or observer.transient is not None)
+
+    @property
+    def fields_read(self) -> tuple[str, ...]:
+        """The fields of the dynamics on which the value of f depends, beyond what they do to the paths."""
+        f = self.observer.f
+        if not f.faces:
+            return ("upper",)
+        moves_onto_faces = f.weighs_pushes and len(self.pinned) <= SMALL
+        return ("upper", "pivots", "factor", "variance") if moves_onto_faces else ("upper", "pivots")
+
+    def stretch(self, setting: Setting, visits: Visits) -> Seen:
+        """What a stretch adds. The visits have its blocks as their first axis."""
+        if self.at_ends:
+            return self.at_the_end(setting, visits.fine.states[-1, -1], visits.coarse.states[-1, -1])
+        blocks = jax.vmap(functools.partial(self.block, setting))(visits)
+        return Seen(sum_rows(blocks.value), sum_rows(blocks.size))
+
+    def at_the_end(self, setting: Setting, fine: States, coarse: States) -> Seen:
+        """f after a stretch. At finite times, only the outputs whose time that is have a value."""
+        value = self._value(fine, setting.softness[0])
+        if setting.coupled is not None:
+            value -= jnp.where(setting.coupled, self._value(coarse, setting.softness[1]), 0)
+        if self.observer.transient is not None:
+            value = jnp.where((self.observer.transient.slots == setting.slot)[:, None], value, 0)
+        return Seen(value, jnp.abs(value))
+
+    def block(self, setting: Setting, visits: Visits) -> Seen:
+        """The mean of f over a block's fine steps, or if it is coupled the difference that they make at its end.
+
+        Both are worked out and a mask picks one, which compiles in half the time of a branch.
+        """
+        coupled = False if setting.coupled is None else setting.coupled
+        rates, pushed = self._pushing(visits.fine, setting.step)
+        if rates is not None:
+            rates = jnp.where(coupled, sum_rows(rates)[None] / RATIO, rates)
+        values = jax.vmap(self._value, (0, None, 0))(visits.fine.states, setting.softness[0], rates)
+        alone = Seen(sum_rows(values) / RATIO + pushed, sum_rows(jnp.abs(values)) / RATIO + jnp.abs(pushed))
+        if setting.coupled is None:
+            return alone
+        rates, coarse_pushed = self._pushing(visits.coarse, RATIO * setting.step)
+        coarse = self._value(visits.coarse.states[0], setting.softness[1], None if rates is None else rates[0])
+        gap = (values[-1] - coarse) + (pushed - coarse_pushed)
+        return select(setting.coupled, Seen(gap, jnp.abs(gap)), alone)
+
+    def _pushing(self, trail: Trail, h: Scalar) -> tuple[Float[Array, "steps faces samples"] | None, Values | float]:
+        """The rates of pushing to hand to f. For an f that weighs them by the state, the mean that they add instead."""
+        if trail.pushes is None or trail.before is None:
+            return None, 0.0
+        rates = trail.pushes / h
+        if not self.observer.f.weighs_pushes:
+            return rates, 0.0
+        befores = jnp.concatenate([trail.before[None], trail.states[:-1]])
+        return None, sum_rows(jax.vmap(self._added_by_pushes)(befores, trail.states, rates)) / len(rates)
+
+    def _value(self, y: States, softness: Scalar, rates: Faces | None = None) -> Values:
+        """f of the states, and of the rates of pushing if it reads them."""
+        rates = None if rates is None else rates / self.dynamics.pivots[:, None]
+        return self.observer.f(self.dynamics.inside(y, self.pinned), softness, rates)
+
+    def _added_by_pushes(self, before: States, after: States, rates: Faces) -> Values:
+        """What a step's pushes add to an f that weighs them by the state, which is read where they happen.
+
+        On average that is halfway, moved onto the face along the noise that takes paths there. With many faces
+        the move is left out, and the levels measure a bias of order 1/2.
+        """
+        dynamics, d = self.dynamics, len(before)
+        middle = (before + after) / 2
+
+        def added(y: States, rates: Faces) -> Values:
+            return self._value(y, jnp.ones(()), rates) - self._value(y, jnp.ones(()))
+
+        if d > SMALL:
+            return added(middle, rates)
+        root = structure(dynamics.factor).dense()
+        along = matmul(root, root.T) / jnp.where(dynamics.variance > 0, dynamics.variance, 1)[:, None]
+        along = jnp.where(jnp.eye(d, dtype=bool), 1, along)
+        gaps = dynamics.distances(middle)
+        if dynamics.upper is not None:
+            along = jnp.concatenate([along, -along])
+            gaps = jnp.where(rates > 0, gaps, 0)  # a face that is not there is never pushed, and far away
+        on_faces = middle[None] - along[:, :, None] * gaps[:, None]
+        each = jnp.eye(len(rates), dtype=rates.dtype)[:, :, None] * rates[None]
+        return jax.vmap(added)(on_faces, each).sum(axis=0)
