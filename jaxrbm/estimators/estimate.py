@@ -115,7 +115,7 @@ def estimate(
             not its number of jobs: for waits and jobs, see `analyze`.
         f: a JAX function of the state that returns an array or any pytree of arrays. Left out, it
             is the identity. A list or tuple of arrays of one shape counts as one array.
-        params: the second argument of an `f(y, params)`. Changing a number in it compiles nothing. Changing one in f does.
+        params: the second argument of an `f(y, params)`. A new number in it compiles nothing, unlike one in f.
         at: a time, or an array of times, which adds a first axis to the result. The model then need not be stable.
         y0: the start for `at`, by default 0: a state, or states to draw from, such as a `sample`.
         rtol: the run ends when every half-width is at most `atol + rtol * |value|`. The paper's

@@ -18,7 +18,7 @@ from jaxrbm.paths.schedule import NONE
 # The stretches in a call on a CPU.
 _MOST_STRETCHES = 64
 _CALL_WORK = 2**23  # station-steps, about a tenth of a second
-_VISITS_BYTES = 2**21  # so that the visits are still in a cache when f reads them
+_VISITS_BYTES = 2**22  # so that the visits are still in a cache when f reads them
 # Each call of a large model gets fresh memory from the system, which costs as much as half a stretch. So it runs
 # so many stretches at least, as far as they take no more than this work and these bytes.
 _LARGE_CALL_STRETCHES, _LARGE_CALL_WORK, _LARGE_RECORD_BYTES = 8, 2**27, 2**26
