@@ -211,7 +211,7 @@ def _pulled(task: Task, cotangent: PerOutput, gradient: Differentiable) -> tuple
 
 def _pull_batch(by_output: PerOutput, batch: PlannedBatch, gradient: Differentiable) -> tuple[Progress, Differentiable]:
     inputs, observer, segments = batch.task.inputs, batch.task.observer, _Segments.of(batch, gradient)
-    linear = Linearised.of(segments.kernel, inputs, batch.keys)
+    linear = Linearised.of(segments.kernel, inputs, batch.keys, groups=1)
     fold = Fold.of(batch.loops, batch.is_grid, inputs.dynamics, observer)
     by_value = by_output[:, None] * batch.shares[None]
     cotangent = jnp.stack([by_value, jnp.zeros_like(by_value)])

@@ -116,7 +116,8 @@ class PolynomialRoot(Structure):
             before = turn(now, before, coefficients[0], shares[0])
             return (turn(before, now, coefficients[1], shares[1]), before), None
 
-        last, rest = self.coefficients[-1], jnp.flip(self.coefficients)[1:]
+        coefficients = lax.stop_gradient(self.coefficients)  # they are fitted on the host
+        last, rest = coefficients[-1], jnp.flip(coefficients)[1:]
         shares, pair = jnp.ones_like(rest).at[-1].set(0.5), (last * x, 0 * x)
         if len(rest) % 2:
             pair = turn(x, pair[1], rest[0], last * shares[0]), pair[0]

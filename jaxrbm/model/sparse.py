@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import hashlib
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,8 @@ from jaxtyping import Bool, Float, Int, UInt32
 
 from jaxrbm.model.structure import Dense, Structure
 from jaxrbm.shapes import Columns
+
+Tree = TypeVar("Tree")
 
 _MAX_GATHERS = 12  # in one product; XLA stops fusing them at about this many
 
@@ -59,6 +61,10 @@ class Pattern:
 
     def __repr__(self) -> str:
         return f"Pattern({self.shape}, {len(self.rows)} entries, {self._digest[:16]})"
+
+    @functools.cached_property
+    def transposed(self) -> Pattern:
+        return Pattern(self.columns, self.rows, self.shape[::-1])
 
     @functools.cached_property
     def layout(self) -> Layout:
@@ -135,7 +141,7 @@ class Sparse(Structure):
         return functools.reduce(jnp.add, terms)
 
     def transposed(self) -> Sparse:
-        return Sparse(self.values, Pattern(self.columns, self.rows, self.shape[::-1]))
+        return Sparse(self.values, self.pattern.transposed)
 
     def symmetrised(self) -> Sparse:
         """Each entry averaged with its mirror image, where that is stored."""
@@ -168,3 +174,39 @@ class Sparse(Structure):
 
     def principal(self, keep: Bool[np.ndarray, " d"]) -> Sparse:
         return Sparse.from_scipy(self.to_scipy()[keep][:, keep])
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
+def _product(pattern: Pattern, values: Array, x: Array) -> Array:
+    return Sparse(values, pattern).apply(x)
+
+
+def _product_forwards(pattern: Pattern, values: Array, x: Array) -> tuple[Array, tuple[Array, Array]]:
+    return Sparse(values, pattern).apply(x), (values, x)
+
+
+def _product_backwards(pattern: Pattern, kept: tuple[Array, Array], cotangent: Array) -> tuple[Array, Array]:
+    values, x = kept
+    terms = _rows_of(cotangent, pattern.rows.astype(np.uint32)) * _rows_of(x, pattern.columns.astype(np.uint32))
+    return terms.sum(axis=1), Sparse(values, pattern).transposed().apply(cotangent)
+
+
+_product.defvjp(_product_forwards, _product_backwards)
+
+
+class _ForReverse(Sparse):
+    """A sparse matrix whose product goes backwards by gathers. JAX's own rule scatters, which is far slower."""
+
+    def apply(self, x: Array) -> Array:
+        product: Array = _product(self.pattern, jnp.asarray(self.values), x)
+        return product
+
+
+def for_reverse(tree: Tree) -> Tree:
+    """`tree`, whose sparse matrices have a fast reverse derivative and no forward one. It is no longer a pytree."""
+
+    def convert(node: object) -> object:
+        return _ForReverse(node.values, node.pattern) if isinstance(node, Sparse) else node
+
+    converted: Tree = jax.tree.map(convert, tree, is_leaf=lambda node: isinstance(node, Sparse))
+    return converted

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrbm.model.matrices import structure
+from jaxrbm.model.sparse import for_reverse
 from jaxrbm.paths import lcp
 from jaxrbm.paths.blocks import Clock, Paths, clocks
 from jaxrbm.paths.dynamics import Dynamics
@@ -51,14 +52,18 @@ class _Leg(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Linearised:
-    """The steps of a kernel's paths as linear maps. `groups` counts the sets of samples whose gradients are summed."""
+    """The steps of a kernel's paths as linear maps.
+
+    Attributes:
+        groups: in reverse mode, the number of sets of samples whose gradients are summed. None in forward mode.
+    """
 
     kernel: Kernel
     walker: Walker
-    groups: int = 1
+    groups: int | None = None
 
     @classmethod
-    def of(cls, kernel: Kernel, inputs: Inputs, keys: Keys, groups: int = 1) -> "Linearised":
+    def of(cls, kernel: Kernel, inputs: Inputs, keys: Keys, groups: int | None = None) -> "Linearised":
         return cls(kernel, Walker.of(inputs, keys, kernel.loops), groups)
 
     # The parts that JAX differentiates. Each is a function of the moving fields of the dynamics.
@@ -67,8 +72,12 @@ class Linearised:
     def _dynamics(self) -> Dynamics:
         return self.walker.inputs.dynamics
 
-    def _pose(self, moving: Dynamics, y: States, shock: States, push: Faces | None, h: Scalar, time: Scalar) -> Posed:
+    def _with(self, moving: Dynamics) -> Dynamics:
         dynamics = merged(moving, self._dynamics)
+        return dynamics if self.groups is None else for_reverse(dynamics)
+
+    def _pose(self, moving: Dynamics, y: States, shock: States, push: Faces | None, h: Scalar, time: Scalar) -> Posed:
+        dynamics = self._with(moving)
         walker = dataclasses.replace(self.walker, inputs=self.walker.inputs._replace(dynamics=dynamics))
         step = walker.pose(y, shock, h, y, time)
         assert step.variance is not None
@@ -77,12 +86,12 @@ class Linearised:
         return lcp.Step(step.distance, step.move, variance), spilled
 
     def _shocks(self, moving: Dynamics, sources: Block, lengths: Array) -> StatesByStep:
-        mixed = times(merged(moving, self._dynamics).factor, sources)
+        mixed = times(self._with(moving).factor, sources)
         return jnp.sqrt(lengths)[:, None, None] * mixed.swapaxes(0, 1)
 
     def _sums(self, moving: Dynamics, y_and_shock: tuple[Block, Block], exponential: Block, h: Scalar) -> Martingales:
         summands = Summands(*y_and_shock, exponential)
-        return martingales_of(merged(moving, self._dynamics), self.walker.inputs.inverse, summands, h)
+        return martingales_of(self._with(moving), self.walker.inputs.inverse, summands, h)
 
     def _solve(self, slopes: lcp.Slopes, iterations: Count, change: Posed) -> tuple[States, Faces]:
         """The changes of the state and of the push that a change of a step makes."""
@@ -229,7 +238,7 @@ class Linearised:
             at = (like(only(gradient, ["factor"]), self._dynamics), None, tape.sources)
             lengths = fine_leg.clock.lengths
             by_factor, _ = pulled_by_group(
-                lambda moving, _, sources: self._shocks(moving, sources, lengths), at, by_shocks, self.groups
+                lambda moving, _, sources: self._shocks(moving, sources, lengths), at, by_shocks, self.groups or 1
             )
             gradient = added(by_factor, gradient)
         return Adjoint(walk._replace(paths=Paths(fine, paths.coarse)), gradient)
@@ -246,7 +255,7 @@ class Linearised:
         def controlled() -> tuple[Trail, StatesByStep | None, Dynamics]:
             at = (like(only(gradient, ["variance"]), self._dynamics), (y, shock), exponential)
             sums = functools.partial(self._sums, h=setting.step)
-            by_variance, (by_y, by_shock) = pulled_by_group(sums, at, walk.martingales, self.groups)
+            by_variance, (by_y, by_shock) = pulled_by_group(sums, at, walk.martingales, self.groups or 1)
             by_y = by_y.swapaxes(0, 1)
             states = trail.states + jnp.pad(by_y[1:], ((0, 1), (0, 0), (0, 0)))
             by_shocks = None if tape.sources is None else by_shock.swapaxes(0, 1)
@@ -284,7 +293,7 @@ class Linearised:
             return jax.vmap(functools.partial(self._pose, moving))(befores, shocks, taped.pushes, *leg.clock)
 
         at = (like(only(gradient, _POSING), self._dynamics), jnp.zeros_like(trail.states), leg.taped)
-        by_dynamics, by_shocks = pulled_by_group(pose_all, at, by_posed, self.groups)
+        by_dynamics, by_shocks = pulled_by_group(pose_all, at, by_posed, self.groups or 1)
         if trail.before is not None:
             earlier += trail.before
         return earlier, by_shocks, added(by_dynamics, gradient)
