@@ -75,7 +75,7 @@ def _forwards(
 ) -> tuple[Checkpoints, Tapes]:
     """Run some segments. Keeps the tapes of as many of the last as fit, and checkpoints of the others."""
     lanes = walking.lanes
-    taped = max(1, lanes.site.tape_bytes // (lanes.count * spares.size_of(walking.record_shapes)))
+    taped = max(1, lanes.site.tape_bytes // (lanes.count * spares.size_of(walking.division.record)))
     untaped = firsts[:-taped]
     most = max(_LEAST_CHECKPOINTS, _CHECKPOINT_BYTES // spares.size_of(walk.paths))
     spacing = max(taped, math.ceil(len(untaped) / most))

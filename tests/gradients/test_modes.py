@@ -10,7 +10,7 @@ import pytest
 import jaxrbm
 from experiments import exact_models
 from jaxrbm import RBM, ControlledRBM, InputError, families, gradient
-from jaxrbm.execution import reverse, runner, walking
+from jaxrbm.execution import division, reverse, runner, walking
 from jaxrbm.gradients import planned_derivative
 from tests.helpers import assert_covers
 
@@ -71,8 +71,8 @@ def test_the_two_modes_agree(case):
 def test_a_tape_that_does_not_fit_gives_the_same_gradient(monkeypatch):
     step, calls = walking.Walking.step, []
     monkeypatch.setattr(walking.Walking, "step", lambda *given: calls.append(1) or step(*given))
-    monkeypatch.setattr(walking, "_MOST_STRETCHES", 2)
-    monkeypatch.setattr(walking, "_LARGE_CALL_STRETCHES", 2)
+    monkeypatch.setattr(division, "_MOST_STRETCHES", 2)
+    monkeypatch.setattr(division, "_LARGE_CALL_STRETCHES", 2)
     whole = gradient(tandem, np.ones(2), jnp.sum, rtol=0.1)
     once = len(calls)
     for module, name in ((runner, "_CPU_TAPE_BYTES"), (runner, "_LEAST_TAPE_BYTES"), (reverse, "_CHECKPOINT_BYTES")):
