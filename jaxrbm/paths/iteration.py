@@ -172,5 +172,4 @@ def iteration_of(spill: Matrix, order: Order | None) -> Iteration:
 
 
 def _take(rows: Array, index: jax.typing.ArrayLike) -> Array:
-    """Rows by number. JAX adds no check for a negative index to one without a sign."""
-    return jnp.asarray(rows).at[jnp.asarray(index).astype(jnp.uint32)].get(mode="promise_in_bounds")
+    return jnp.asarray(rows).at[index].get(mode="promise_in_bounds")

@@ -47,7 +47,7 @@ class Tour(NamedTuple):
         Neighbours in the flow then fall in successive groups, and the faces of a group lie far apart.
         """
         strip, group = np.divmod(np.argsort(self.sequence), self.groups)
-        return np.asarray(group * self.size + strip, np.uint32)
+        return np.asarray(group * self.size + strip, np.int32)
 
 
 class Links(NamedTuple):
@@ -185,7 +185,7 @@ def _links(readers: np.ndarray, read: np.ndarray, entries: _Entries, shape: tupl
 def dense_order(tour: Tour) -> Order:
     """A tour as the kernels' tables, in which a face reads all the others. It serves any spill."""
     slots = tour.slots
-    faces = np.zeros((tour.groups, tour.size), np.uint32)
+    faces = np.zeros((tour.groups, tour.size), np.int32)
     faces.flat[slots] = np.arange(len(slots))
     return Order(faces, slots, None, None, None if tour.damping == 1 else np.array(tour.damping, np.float32))
 
