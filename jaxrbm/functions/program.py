@@ -51,9 +51,11 @@ class Program:
         with jax.default_matmul_precision("highest"):
             # A new lambda each time, because JAX caches traces by the identity of the function.
             closed, self.output = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*arguments)
-            self._jaxpr, self._constants = closed.jaxpr, list(closed.consts)
+            self._constants = [_own_copy(constant) for constant in closed.consts]
+            self._open = _with_constants_as_arguments(closed)
             self._types = [x.dtype for x in closed.in_avals], [jax.typeof(x).dtype for x in closed.consts]
-            self.trace = traces.read(closed)
+            trace = traces.read(closed)
+            self.trace = trace and trace._replace(constants=tuple(self._constants))
             self.outline = self.trace and self._outline(self.trace, arguments)
         self._token = next(_tokens) if self.outline is None else _token(self.outline)
 
@@ -81,8 +83,8 @@ class Program:
         return self._uses("custom_vjp")
 
     @property
-    def may_be_forward_only(self) -> bool:
-        """Whether the function has a loop of unknown length, which JAX cannot differentiate backwards."""
+    def has_loop(self) -> bool:
+        """Whether the function has a loop of unknown length, which JAX may be unable to run backwards."""
         return self._uses("while")
 
     def take_constants(self) -> list[Array]:
@@ -106,8 +108,28 @@ class Program:
             [x if getattr(x, "dtype", None) == dtype else jnp.asarray(x).astype(dtype) for x, dtype in zip(*pair)]
             for pair in zip((jax.tree.leaves(arguments), constants), self._types)
         )
-        results = jaxpr_as_fun(ClosedJaxpr(self._jaxpr, constants))(*inputs)
+        results = jaxpr_as_fun(self._open)(*constants, *inputs)
         return jax.tree.unflatten(jax.tree.structure(self.output), results)
+
+
+# JAX converts a captured NumPy array once, and reuses that copy for as long as anything holds it. If a program held it,
+# a later trace would miss a change that the user has made to the array in place. So a program holds copies of its own.
+
+
+def _own_copy(constant: Array) -> Array:
+    return constant if isinstance(constant, Array) else np.array(constant)  # type: ignore[return-value]
+
+
+def _with_constants_as_arguments(closed: ClosedJaxpr) -> ClosedJaxpr:
+    """The same function, which takes its constants first and holds none."""
+    if not closed.consts:
+        return closed
+
+    def run(constants: list[Array], *inputs: Array) -> list[Array]:
+        return list(jaxpr_as_fun(ClosedJaxpr(closed.jaxpr, constants))(*inputs))
+
+    shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in closed.in_avals]
+    return jax.make_jaxpr(run)(list(closed.consts), *shapes)
 
 
 def _cotangent(value: Array) -> Array | np.ndarray:

@@ -50,7 +50,7 @@ def _means_jvp(primals: tuple[Task], tangents: tuple[Task]) -> tuple[Means, Mean
     if not jax.tree.leaves(change):
         found = plain_means(task)
         tangent = jnp.zeros_like(found.value)
-    elif any(function.may_be_forward_only for function in functions) and not _has_reverse_mode(task, change):
+    elif any(function.has_loop for function in functions) and not _has_reverse_mode(task, change):
         found, tangent = plain_means(task), _pushed(task, change)
     elif task.observer.f.size == 1 or is_reverse_only:
         found, tangent = _by_whole_jacobian(task, change)
@@ -65,6 +65,7 @@ means.defjvp(_means_jvp, symbolic_zeros=True)
 def _moving_part(tangent: Task) -> Differentiable:
     """The tangents of the numbers that move, with None for all the others."""
     numbers = folds.numbers_of(tangent.inputs.dynamics, tangent.observer)
+    # `own` only couples the levels, whose means do not depend on it.
     numbers = numbers._replace(dynamics=numbers.dynamics._replace(own=None))
     moving: Differentiable = jax.tree.map(lambda x: None if isinstance(x, SymbolicZero) else x, numbers)
     return moving
@@ -145,6 +146,7 @@ class _Segments:
         kernel, room = batch.kernel(fields), len(batch.settings.first)
         budget = _GPU_TAPE_BYTES if isinstance(batch.loops, StaticLoops) else _CPU_TAPE_BYTES
         fitting = budget // size_of(kernel.record_shapes(batch.task.inputs, batch.zeros()[0], 1))
+        # Segments are slices of one length, so that length must divide the table's.
         lengths = range(1, max(1, min(fitting, longest or room)) + 1)
         return cls(batch, kernel, max(length for length in lengths if room % length == 0))
 
@@ -239,6 +241,7 @@ def _pull_batch(by_output: PerOutput, batch: PlannedBatch, gradient: Differentia
         walk, gradient = batch.loops.each(count, segments.length, stretch, state[1:], reverse=True)
         if segments.most == 1:
             return record, walk, gradient
+        # The tape depends on the paths alone, so the rest of the walk may be the last one's.
         earlier = last.walk._replace(paths=row_of(checkpoints, jnp.maximum(number - 1, 0)))
         again = batch.advance(segments.kernel, *segments.stretches(number - 1), Progress(earlier, None, record))
         assert again.record is not None

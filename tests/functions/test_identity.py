@@ -1,5 +1,6 @@
 """Two functions that differ in value or in derivative are never taken for each other."""
 
+import gc
 import itertools
 import random
 
@@ -128,3 +129,18 @@ def test_new_params_compile_nothing(compilations):
     compilations.clear()
     assert_accurate(jaxrbm.estimate(TANDEM, f, params=3.0, rtol=0.05), 1.5, 0.05)
     assert not compilations
+
+
+def test_an_array_that_is_changed_in_place_is_read_again():
+    weights, speed, results = np.ones(2), np.ones(1), []
+    gc.disable()  # the change must be seen at once, and not only after a collection
+    try:
+        for number in (1.0, 2.0, 4.0):
+            weights[0] = speed[0] = number
+            mean = jaxrbm.estimate(TANDEM, lambda y: weights @ y, rtol=0.05)
+            g = jaxrbm.gradient(lambda x: jaxrbm.RBM(-x * speed, np.eye(1)), 1.0, lambda y: y[0], rtol=0.05)
+            results += [mean, g]
+            assert_accurate(mean, 0.5 * number + 0.75, 0.05)
+            np.testing.assert_allclose([g.value, g.gradient], [0.5 / number, -0.5 / number], rtol=0.07)
+    finally:
+        gc.enable()
