@@ -82,7 +82,20 @@ class Derivatives:
             raise InputError('build, f or the drift has a custom_vjp, which has no forward mode: use mode="reverse"')
         if mode is not None:
             return mode
-        return "forward" if len(self.point) <= self._row_count and not is_reverse_only else "reverse"
+        if is_reverse_only:
+            return "reverse"
+        return "forward" if len(self.point) <= self._row_count or self._is_forward_only() else "reverse"
+
+    def _is_forward_only(self) -> bool:
+        """Whether the state goes through a loop of unknown length in f or in the drift."""
+        states = jax.ShapeDtypeStruct((self.problem.model.dim, 1), self.problem.model.dtype)
+        for f in (self.problem.observable, self.problem.model.steering):
+            if f is not None and f.program.has_loop:
+                try:
+                    jax.eval_shape(jax.grad(lambda y, f=f: f(y, 1.0).sum()), states)
+                except ValueError:
+                    return True
+        return False
 
     def outputs(self) -> Outputs:
         return Outputs(

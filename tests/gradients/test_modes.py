@@ -134,3 +134,9 @@ def test_a_plan_takes_functions_that_have_only_one_mode():
 def test_an_unknown_mode_is_refused():
     with pytest.raises(InputError, match="mode must be"):
         gradient(queue, 1.0, mode="backward")
+
+
+def test_forward_mode_stands_in_where_reverse_mode_fails():
+    g = gradient(tandem, np.ones(2), lambda y: doubled_by_a_loop(y[0]), rtol=0.1)
+    assert g.mode == "forward"
+    assert_covers(g.gradient, g.gradient_low, g.gradient_high, [-1, 1], 0.11)
