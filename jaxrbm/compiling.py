@@ -5,6 +5,8 @@ function of its own, for arguments of one shape, and dropping it frees its machi
 """
 
 import collections
+import contextlib
+import ctypes
 import enum
 import functools
 import threading
@@ -18,7 +20,7 @@ import jax
 Returned = TypeVar("Returned")
 Options = Mapping[str, object]
 
-MOST_SIZE = 400  # of all programs that are kept, which is about 600 MB
+MOST_SIZE = 300  # of all programs that are kept, which is about 200 MB
 
 
 class Size(enum.IntEnum):
@@ -98,11 +100,24 @@ def program(key: Hashable, size: Size, make: Callable[[], Compiled[Returned]]) -
         found = _alive.get(key) or make()
         _alive[key] = found  # type: ignore[assignment]
         _recent[key] = (found, size)  # type: ignore[assignment]
-        total: int = sum(size for _, size in _recent.values())
-        while total > MOST_SIZE and len(_recent) > 1:
-            _, (_, dropped) = _recent.popitem(last=False)
-            total -= dropped
-        return found  # type: ignore[return-value]
+        has_dropped = _drop_the_oldest()
+    if has_dropped:
+        _return_free_memory()
+    return found  # type: ignore[return-value]
+
+
+def _drop_the_oldest() -> bool:
+    """Drop programs until the rest are within the limit. Says whether it dropped any."""
+    before = len(_recent)
+    while sum(size for _, size in _recent.values()) > MOST_SIZE and len(_recent) > 1:
+        _recent.popitem(last=False)
+    return len(_recent) < before
+
+
+def _return_free_memory() -> None:
+    """Hand freed memory back to the system. Glibc would keep twice what the programs hold, in its threads' heaps."""
+    with contextlib.suppress(AttributeError, OSError, TypeError):  # another C library
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def shape_of(tree: object) -> Hashable:
