@@ -63,6 +63,7 @@ def timed_cells():
         cell()
         kernels = sum("advance" in program or "_paths" in program for program in names)
         rows.append({"cell": name, "seconds": time.monotonic() - began, "programs": len(names), "kernels": kernels})
+        rows[-1]["ended"] = time.time()
     return rows
 
 

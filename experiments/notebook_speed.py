@@ -12,10 +12,11 @@ libraries = [HERE.parent, *filter(None, [run.options.against])]
 
 
 def once(library):
-    """The rows of the cells, and one for the whole process with its imports."""
-    began = time.monotonic()
+    """The rows of the cells, and one for the whole notebook, from the start of its process to its last cell's end."""
+    began = time.time()
     rows = measured(library=library, script="notebook_cells.py")
-    whole = {"cell": "the process", "seconds": time.monotonic() - began}
+    ends = [row.pop("ended") for row in rows]
+    whole = {"cell": "all, with the imports", "seconds": ends[-1] - began}
     return [*rows, whole | {name: sum(row[name] for row in rows) for name in ("programs", "kernels")}]
 
 
