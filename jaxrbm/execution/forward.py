@@ -69,7 +69,7 @@ def _push(walking: Walking, segment: Segment, record: Record, own: _Tangents) ->
         own.walk,
         walking.spare_visits(),
     )
-    if walking.reads_f(segment):
+    if walking.f_counts_in(segment):
         own.totals = lanes.call(
             programs.PUSH_FOLD,
             walking.folding,

@@ -19,7 +19,9 @@ from jaxrbm.execution.batch import Batch, Sampler
 from jaxrbm.execution.devices import Device, Effort, Strategy, compiler_options
 from jaxrbm.execution.programs import Program, Stretches
 from jaxrbm.paths import noise
+from jaxrbm.paths.observer import Observer
 from jaxrbm.paths.schedule import Setting, settings_of
+from jaxrbm.paths.walker import Inputs
 from jaxrbm.shapes import Count, PyTree
 
 Tree = TypeVar("Tree")
@@ -145,11 +147,11 @@ class Lanes:
         kept: Tree = self.site.kept[key]
         return kept
 
-    def of_samplers(self, read: Callable[[Sampler], Tree]) -> Tree:
-        """What `read` gives for the sampler of each batch, as a program's shared argument."""
+    def model_and_f(self) -> tuple[Inputs, Observer]:
+        """The inputs and the observer on the device: once if the batches share them, and else for each lane."""
         if self.site.shared:
-            return self.kept("shared", lambda: self.put(read(self.sampler)))
-        return self.put(self.each(lambda batch: read(batch.sampler)))
+            return self.kept("model and f", lambda: self.put((self.sampler.inputs, self.sampler.observer)))
+        return self.put(self.each(lambda batch: (batch.sampler.inputs, batch.sampler.observer)))
 
     def in_each(self, name: Hashable, make: Callable[[], Tree]) -> Tree:
         """One tree in every lane. That of one lane is small enough to keep, and the device makes the rest."""
@@ -195,7 +197,6 @@ class Lanes:
         lanes = slice(None) if self.side_by_side else 0
         rows = slice(first - self._built.start, first - self._built.start + length)
         settings = Setting._make(np.asarray(column)[lanes, rows] for column in self._table)
-        count = min(length, self.stretches - first)
         if self.side_by_side:
             return Segment(settings, Stretches(self._passed(settings), None), None)  # type: ignore[arg-type]
         count = min(length, self.stretches - first)
@@ -206,7 +207,11 @@ class Lanes:
     # Calls.
 
     def find(self, program: Program, static: Hashable, *arguments: object) -> Compiled[object]:
-        """A program as it is compiled for these arguments. For a sampler and `static`, they keep their shapes."""
+        """A program as it is compiled for these arguments.
+
+        It is looked up once for a sampler and `static`. Should the arguments' shapes change after that, JAX still
+        compiles it for them, and only the cache's account of its size is off.
+        """
 
         def look_up() -> Compiled[object]:
             key = (program, static, self.site.strategy, self.site.shared, compiling.shape_of(arguments))

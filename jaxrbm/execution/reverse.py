@@ -1,6 +1,9 @@
 """Reverse mode on a launch: the paths run once, and an adjoint for each cotangent goes back over their tape.
 
 A tape that does not fit is kept only for the last segments. Earlier ones run again, from checkpoints of their paths.
+
+A sample has two values: its own, and that of an earlier window, which shows whether the level has settled. Each
+cotangent needs an adjoint for both.
 """
 
 import dataclasses

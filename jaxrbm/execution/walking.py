@@ -39,7 +39,7 @@ class Walking:
         self.division = lanes.kept(self._scheme, lambda: Division.of(sampler, schedule, paths, lanes.site.strategy))
         self.firsts = lanes.firsts(self.division.length)
 
-        inputs, observer = lanes.of_samplers(lambda sampler: (sampler.inputs, sampler.observer))
+        inputs, observer = lanes.model_and_f()
         uncontrolled = observer._replace(controls=None)
         self.for_paths = inputs._replace(dynamics=inputs.dynamics._replace(start=None))
         self.for_f = (inputs.dynamics, uncontrolled)
@@ -134,13 +134,13 @@ class Walking:
         self.walk, totals, record = self.step(segment, self.walk)
         if not self.division.folds and totals is not None:
             self.totals = totals
-        elif record is not None and self.reads_f(segment):
+        elif record is not None and self.f_counts_in(segment):
             self.totals = self.lanes.call(
                 programs.FOLD, self.folding, self.for_f, segment.stretches, segment.unread, record.visits, self.totals
             )
         return record
 
-    def reads_f(self, segment: Segment) -> bool:
+    def f_counts_in(self, segment: Segment) -> bool:
         """Whether f counts anywhere in a segment."""
         settings = segment.settings
         if self.lanes.sampler.observer.transient is not None:
@@ -174,12 +174,16 @@ class Walking:
 
 
 class Rehearsal(Walking):
-    """Goes through the last segment without calling the kernel, so that all the other programs are compiled."""
+    """Goes through the last segment without calling the kernel, so that all the other programs are compiled.
+
+    A launch does this while another thread compiles the kernel, and throws the results away.
+    """
 
     def __init__(self, lanes: Lanes):
         super().__init__(lanes)
         self.firsts = self.firsts[-1:]
         if lanes.sampler.observer.controls is not None:
+            # Only level 0 has control variates. Their programs are wanted whatever this batch's level is.
             self.control_share = np.ones((), lanes.dtype)
 
     def step(self, segment: Segment, walk: Walk) -> tuple[Walk, Totals | None, Record | None]:

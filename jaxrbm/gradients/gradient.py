@@ -155,7 +155,7 @@ def gradient(
         rtol: each half-width must be at most `atol` plus `rtol` times the largest component.
         atol: see `rtol`. Each is a number, or is shaped like f's result.
         mode: "forward" takes a pass for each parameter, and "reverse" one for each output of f. By default it is
-            the one with fewer passes. Both give the same numbers, to round-off.
+            the one with fewer passes. Both give the same estimates, to round-off.
 
     The other arguments are those of `estimate`.
 

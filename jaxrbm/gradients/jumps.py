@@ -13,7 +13,8 @@ from jaxrbm.shapes import Flag, States, Values
 
 JUMP_MESSAGE = (
     "f or the drift has a jump, and the derivative of a path misses what a jump contributes. For a probability, "
-    "return the event itself, as in `lambda y: jaxrbm.exceeds(y.sum(), 5)`, with no jit or arithmetic around it: "
+    "return the event itself, as in `lambda y: jaxrbm.exceeds(y.sum(), 5)`, with no jit or arithmetic around it, "
+    "and no other output beside it: "
     "that is differentiated correctly. Otherwise make it continuous, for example with jax.nn.sigmoid."
 )
 _STEPPING = {"gt", "ge", "lt", "le", "eq", "ne", "floor", "ceil", "round", "sign", "argmax", "argmin", "rem"}

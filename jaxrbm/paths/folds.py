@@ -1,6 +1,7 @@
 """The small programs that depend on f: they fold it over a kernel's visits, and correct its mean at the end.
 
-JAX differentiates each of them, forwards and backwards.
+JAX differentiates each of them, forwards and backwards. A sample has two values of each output: its own, and that of
+an earlier window, which shows whether the level has settled.
 """
 
 import dataclasses

@@ -32,7 +32,7 @@ from jaxrbm.shapes import Block, Count, Faces, Keys, Scalar, States
 _POSING = ("drift", "variance", "spill", "upper", "steering")  # the fields of the dynamics that pose a step
 
 Result = TypeVar("Result")
-Posed = tuple[lcp.Step, Faces]  # a step, and what Q makes of its push
+Posed = tuple[lcp.Step, Faces]  # a step, and how far its pushes drive the path toward the other faces
 
 
 class Adjoint(NamedTuple):
@@ -66,18 +66,18 @@ class Linearised:
     def of(cls, kernel: Kernel, inputs: Inputs, keys: Keys, groups: int | None = None) -> "Linearised":
         return cls(kernel, Walker.of(inputs, keys, kernel.loops), groups)
 
-    # The parts that JAX differentiates. Each is a function of the moving fields of the dynamics.
+    # The parts that JAX differentiates. Each is a function of a `part` of the dynamics, with None for the rest.
 
     @property
     def _dynamics(self) -> Dynamics:
         return self.walker.inputs.dynamics
 
-    def _with(self, moving: Dynamics) -> Dynamics:
-        dynamics = merged(moving, self._dynamics)
+    def _with(self, part: Dynamics) -> Dynamics:
+        dynamics = merged(part, self._dynamics)
         return dynamics if self.groups is None else for_reverse(dynamics)
 
-    def _pose(self, moving: Dynamics, y: States, shock: States, push: Faces | None, h: Scalar, time: Scalar) -> Posed:
-        dynamics = self._with(moving)
+    def _pose(self, part: Dynamics, y: States, shock: States, push: Faces | None, h: Scalar, time: Scalar) -> Posed:
+        dynamics = self._with(part)
         walker = dataclasses.replace(self.walker, inputs=self.walker.inputs._replace(dynamics=dynamics))
         step = walker.pose(y, shock, h, y, time)
         assert step.variance is not None
@@ -85,13 +85,13 @@ class Linearised:
         spilled = jnp.zeros_like(step.move) if push is None else structure(dynamics.spill).apply(push)
         return lcp.Step(step.distance, step.move, variance), spilled
 
-    def _shocks(self, moving: Dynamics, sources: Block, lengths: Array) -> StatesByStep:
-        mixed = times(self._with(moving).factor, sources)
+    def _shocks(self, part: Dynamics, sources: Block, lengths: Array) -> StatesByStep:
+        mixed = times(self._with(part).factor, sources)
         return jnp.sqrt(lengths)[:, None, None] * mixed.swapaxes(0, 1)
 
-    def _sums(self, moving: Dynamics, y_and_shock: tuple[Block, Block], exponential: Block, h: Scalar) -> Martingales:
+    def _sums(self, part: Dynamics, y_and_shock: tuple[Block, Block], exponential: Block, h: Scalar) -> Martingales:
         summands = Summands(*y_and_shock, exponential)
-        return martingales_of(self._with(moving), self.walker.inputs.inverse, summands, h)
+        return martingales_of(self._with(part), self.walker.inputs.inverse, summands, h)
 
     def _solve(self, slopes: lcp.Slopes, iterations: Count, change: Posed) -> tuple[States, Faces]:
         """The changes of the state and of the push that a change of a step makes."""
@@ -151,6 +151,7 @@ class Linearised:
         def coarse_trail(coupled: bool) -> Trail:
             if coupled:
                 return wanted.trail(paths.coarse, *self._push_leg(change, coarse_leg, paths.coarse, _total(shocks)))
+            # Until it is coupled, the paper's coarse path waits where it is, and the bridge's copies the fine one.
             waits = self.kernel.grid_ratio is not None
             return wanted.trail(paths.coarse, paths.coarse[None] if waits else states[-1:], jnp.zeros_like(pushes[:1]))
 
@@ -206,6 +207,7 @@ class Linearised:
 
         blocks = jnp.arange(self.kernel.blocks, dtype=jnp.int32)
         walk, gradient = lax.scan(block, adjoint, (blocks, if_averaged(setting, visits)), reverse=True)[0]
+        # `begun` is linear, so its vjp at any point is its transpose.
         (walk,) = jax.vjp(lambda walk: walk.begun(setting), walk)[1](walk)
         return Adjoint(walk, gradient)
 
@@ -219,6 +221,7 @@ class Linearised:
             if coupled:
                 coarse, shock, summed = self._pull_leg(coarse_leg, visits.coarse, walk.paths.coarse, gradient)
                 return Paths(walk.paths.fine, coarse), None if tape.sources is None else shock[0], summed
+            # The paper's coarse path waited. The bridge's was a copy of the fine one, which gets its derivative.
             waits = self.kernel.grid_ratio is not None
             paths = walk.paths if waits else Paths(walk.paths.fine + walk.paths.coarse, nothing)
             return paths, None if tape.sources is None else nothing, gradient
@@ -238,7 +241,7 @@ class Linearised:
             at = (like(only(gradient, ["factor"]), self._dynamics), None, tape.sources)
             lengths = fine_leg.clock.lengths
             by_factor, _ = pulled_by_group(
-                lambda moving, _, sources: self._shocks(moving, sources, lengths), at, by_shocks, self.groups or 1
+                lambda part, _, sources: self._shocks(part, sources, lengths), at, by_shocks, self.groups or 1
             )
             gradient = added(by_factor, gradient)
         return Adjoint(walk._replace(paths=Paths(fine, paths.coarse)), gradient)
@@ -273,7 +276,8 @@ class Linearised:
 
         `later` is that by the state after them, and `trail` holds those by each step's own state and push.
         """
-        anywhere, still = jnp.zeros_like(later), only(self._dynamics, ())
+        anywhere = jnp.zeros_like(later)  # a step is affine in the noise, and without a steering in the state
+        still = only(self._dynamics, ())
 
         def step(later: States, own: tuple[Taped, Clock, States, Faces | None]) -> tuple[States, Posed]:
             taped, (h, time), by_state, by_push = own
@@ -288,9 +292,9 @@ class Linearised:
         earlier, by_posed = lax.scan(step, later, own, reverse=True, unroll=self._unrolls(leg))
 
         # The dynamics take no part in the recursion, so all the steps are pulled back to them at once.
-        def pose_all(moving: Dynamics, shocks: StatesByStep, taped: Taped) -> Posed:
+        def pose_all(part: Dynamics, shocks: StatesByStep, taped: Taped) -> Posed:
             befores = jnp.zeros_like(shocks) if taped.before is None else taped.before
-            return jax.vmap(functools.partial(self._pose, moving))(befores, shocks, taped.pushes, *leg.clock)
+            return jax.vmap(functools.partial(self._pose, part))(befores, shocks, taped.pushes, *leg.clock)
 
         at = (like(only(gradient, _POSING), self._dynamics), jnp.zeros_like(trail.states), leg.taped)
         by_dynamics, by_shocks = pulled_by_group(pose_all, at, by_posed, self.groups or 1)

@@ -92,8 +92,10 @@ JOBS = {
 }
 
 
-@pytest.mark.parametrize("form", MODELS)
-@pytest.mark.parametrize("job", JOBS)
+# Forward mode has the products of reverse mode, so one form is enough for it.
+@pytest.mark.parametrize(
+    ("job", "form"), [(job, form) for job in JOBS for form in MODELS if job != "forward" or form == "low rank"]
+)
 def test_kernels_are_fit_for_a_gpu(monkeypatch, form, job):
     model, (run, last) = MODELS[form](), JOBS[job]
     calls = calls_until(monkeypatch, lambda: run(model), last)
