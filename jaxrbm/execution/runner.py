@@ -61,7 +61,7 @@ class Runner:
         self._devices = len(devices)
         self._memory = (devices[0].memory_stats() or {}).get("bytes_limit", 2**33)
         self._tape_bytes = self._memory // 8
-        if devices[0].platform == "cpu":
+        if devices[0].platform == "cpu" and not self.strategy.side_by_side:
             self._tape_bytes = max(_LEAST_TAPE_BYTES, _CPU_TAPE_BYTES // self.workers)
         self._kept: weakref.WeakKeyDictionary[Sampler, dict[Hashable, object]] = weakref.WeakKeyDictionary()
         self._shrink = 1

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxrbm.execution import programs, spares
+from jaxrbm.execution.batch import Batch
 from jaxrbm.execution.division import Division
 from jaxrbm.execution.lanes import Lanes, Segment
 from jaxrbm.functions.observable import trace
@@ -15,6 +16,7 @@ from jaxrbm.paths.kernels import Kernel, Walk
 from jaxrbm.paths.observer import Observer, Totals
 from jaxrbm.paths.records import Record, Visits
 from jaxrbm.paths.schedule import NONE
+from jaxrbm.shapes import PyTree
 
 
 class Walking:
@@ -60,7 +62,9 @@ class Walking:
         walk = lanes.in_each(("walk", self._scheme), self.host_walk)
         if lanes.sampler.observer.transient is None:
             return walk
-        keys = dict(zip(lanes.batches, lanes.host_keys if lanes.side_by_side else [lanes.host_keys]))
+        keys: dict[Batch, PyTree] = dict(
+            zip(lanes.batches, lanes.host_keys if lanes.side_by_side else [lanes.host_keys])
+        )
         start = lanes.each(lambda batch: start_of(batch.sampler.inputs, batch.sampler.observer, keys[batch]))
         return walk._replace(start=lanes.put(start))
 

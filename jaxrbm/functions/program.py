@@ -117,7 +117,7 @@ class Program:
 
 
 def _own_copy(constant: Array) -> Array:
-    return constant if isinstance(constant, Array) else np.array(constant)  # type: ignore[return-value]
+    return constant if isinstance(constant, Array) else np.array(constant)
 
 
 def _with_constants_as_arguments(closed: ClosedJaxpr) -> ClosedJaxpr:
