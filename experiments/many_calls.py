@@ -12,8 +12,8 @@ from jaxrbm import families
 
 
 def call(number):
-    """Every call has an f of its own. Every fifth has a new size too, and some are gradients, plans or paths."""
-    model, scale = families.symmetric(2 + number // 5), 1 + number / 1000
+    """Every call has an f of its own. Every tenth has a new size too, and some are gradients, plans or paths."""
+    model, scale = families.symmetric(2 + number // 10), 1 + number / 1000
 
     def f(y):
         return scale * jnp.mean(y)
