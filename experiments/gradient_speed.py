@@ -6,7 +6,7 @@ from experiments.common import Experiment
 from experiments.processes import measured
 
 run = Experiment("gradient_speed", __doc__, against={"help": "the folder of another checkout"})
-asked = (0.2, 1) if run.quick else (0.02, 2)
+asked = (0.2, 1) if run.quick else (0.02, 3)
 rows, summary = measured("gradients", *asked), {}
 if run.options.against:
     others = measured("gradients", *asked, library=run.options.against)
