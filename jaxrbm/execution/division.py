@@ -10,7 +10,7 @@ from jaxrbm.paths.schedule import Schedule
 
 # Numbers in a batch's state, or in its value of f. Beyond, the kernel reads f itself: compiling is then a small part
 # of a run, and a whole stretch of visits would take much memory.
-_MOST_HANDED_OUT = 2**16
+_MOST_HANDED_OUT = 2**15
 
 # The stretches in a call on a CPU.
 _MOST_STRETCHES = 64

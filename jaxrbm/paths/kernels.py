@@ -19,7 +19,7 @@ from jaxrbm.paths.blocks import Paths, Walked, bridge_block, grid_block, resampl
 from jaxrbm.paths.loops import Loops, TracedLoops, row_of, varying_with, with_row
 from jaxrbm.paths.martingales import Martingales, martingales_of
 from jaxrbm.paths.observer import Observer, Seen, Totals, View, weighted
-from jaxrbm.paths.records import Record, Wanted, record_shapes
+from jaxrbm.paths.records import Record, Visits, Wanted, record_shapes
 from jaxrbm.paths.schedule import NONE, STRETCH, Setting
 from jaxrbm.paths.walker import Inputs, Walker
 from jaxrbm.shapes import Count, Faces, Keys, States
@@ -151,7 +151,7 @@ class Kernel:
             missing *= 1 + weights  # the iterations must be right both in the bulk and on the way to the event
             paths = resampled(walker, setting, index, paths)
         if view is not None and seen is not None and not view.at_ends:
-            own = view.block(setting, walked.record.visits)
+            own = self._seen(view, setting, walked.record.visits, branches=sums.record is None)
             seen = Seen(seen.value + weights * own.value, seen.size + weights * own.size)
 
         def with_terms() -> Martingales | None:
@@ -163,6 +163,17 @@ class Kernel:
         martingales = sums.martingales and self.loops.choose(setting.controlled, with_terms, lambda: sums.martingales)
         record = sums.record and self._written(sums.record, walked, setting, stretch, number)
         return _Sums(paths, martingales, sums.missing + missing, seen, record), None
+
+    def _seen(self, view: View, setting: Setting, visits: Visits, branches: bool) -> Seen:
+        """What f adds in a block. A branch spares a CPU some evaluations of f.
+
+        A kernel that writes a record is one whose time to compile matters most, and has no such branch.
+        """
+        if branches and setting.coupled is not None and isinstance(self.loops, TracedLoops):
+            return self.loops.choose(
+                setting.coupled, lambda: view.gap(setting, visits), lambda: view.mean(setting, visits)
+            )
+        return view.block(setting, visits)
 
     def _written(self, record: Record, walked: Walked, setting: Setting, stretch: Count, block: Count) -> Record:
         """The record with one more block."""

@@ -137,22 +137,34 @@ class View:
         return Seen(value, jnp.abs(value))
 
     def block(self, setting: Setting, visits: Visits) -> Seen:
-        """The mean of f over a block's fine steps, or if it is coupled the difference that they make at its end.
-
-        Both are worked out and a mask picks one, which compiles in half the time of a branch.
-        """
+        """`mean`, or `gap` if the block is coupled. A mask picks one, which compiles in half the time of a branch."""
         coupled = False if setting.coupled is None else setting.coupled
         rates, pushed = self._pushing(visits.fine, setting.step)
         if rates is not None:
             rates = jnp.where(coupled, sum_rows(rates)[None] / RATIO, rates)
         values = jax.vmap(self._value, (0, None, 0))(visits.fine.states, setting.softness[0], rates)
-        alone = Seen(sum_rows(values) / RATIO + pushed, sum_rows(jnp.abs(values)) / RATIO + jnp.abs(pushed))
+        mean = Seen(sum_rows(values) / RATIO + pushed, sum_rows(jnp.abs(values)) / RATIO + jnp.abs(pushed))
         if setting.coupled is None:
-            return alone
-        rates, coarse_pushed = self._pushing(visits.coarse, RATIO * setting.step)
-        coarse = self._value(visits.coarse.states[0], setting.softness[1], None if rates is None else rates[0])
-        gap = (values[-1] - coarse) + (pushed - coarse_pushed)
-        return select(setting.coupled, Seen(gap, jnp.abs(gap)), alone)
+            return mean
+        return select(setting.coupled, self._less_coarse(setting, visits.coarse, values[-1], pushed), mean)
+
+    def mean(self, setting: Setting, visits: Visits) -> Seen:
+        """The mean of f over a block's fine steps."""
+        return self.block(setting._replace(coupled=None), visits)
+
+    def gap(self, setting: Setting, visits: Visits) -> Seen:
+        """The difference that a block's fine steps make to f at its end."""
+        rates, pushed = self._pushing(visits.fine, setting.step)
+        mean_rates = None if rates is None else sum_rows(rates) / RATIO
+        fine = self._value(visits.fine.states[-1], setting.softness[0], mean_rates)
+        return self._less_coarse(setting, visits.coarse, fine, pushed)
+
+    def _less_coarse(self, setting: Setting, coarse: Trail, fine: Values, pushed: Values | float) -> Seen:
+        """f at the end of the fine path and what its pushes add, less the same for the coarse one."""
+        rates, coarse_pushed = self._pushing(coarse, RATIO * setting.step)
+        value = self._value(coarse.states[0], setting.softness[1], None if rates is None else rates[0])
+        gap = (fine - value) + (pushed - coarse_pushed)
+        return Seen(gap, jnp.abs(gap))
 
     def _pushing(self, trail: Trail, h: Scalar) -> tuple[Float[Array, "steps faces samples"] | None, Values | float]:
         """The rates of pushing to hand to f. For an f that weighs them by the state, the mean that they add instead."""
