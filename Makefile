@@ -7,7 +7,10 @@ QUICK := tests/reading tests/model tests/paths tests/estimators/test_estimate.py
 WITH_DEPENDENCIES := tests/functions tests/files/test_workbooks.py tests/files/test_stored.py tests/cli \
 	tests/queues/test_pandas.py tests/queues/test_ciw.py \
 	tests/estimators/test_transient.py::test_a_plan_is_differentiated_by_its_start \
-	tests/estimators/test_transient.py::test_a_probability_and_its_gradient
+	tests/estimators/test_transient.py::test_a_probability_and_its_gradient \
+	tests/gradients/test_modes.py::test_a_plan_takes_functions_that_have_only_one_mode \
+	tests/gradients/test_plan.py::test_a_new_plan_of_like_size_compiles_nothing \
+	tests/gradients/test_soundness.py::test_inside_a_shard_map
 
 .PHONY: demo quick test docs lint gpu-check oldest docker-check
 

@@ -76,7 +76,7 @@ class Ladder:
         fastest: the shortest time scale of any station.
         settle_steps: a level that only a fast station needs settles at first for this many of its steps.
         ordered, warm: whether the LCP's iterations follow the flow, and start from the mean push.
-        late: the time over which a finer level averages, in its times to settle. Beyond level 2 it is at most 1.
+        late: the time over which a finer level averages, in its times to settle.
         narrow: whether f averages so many stations that a few paths reach the tolerance.
         work_controls: whether the control variates include those of the work R^-1 Y, where R^-1 is at hand.
         iterations, settles: each level's count of iterations, and its time to settle.
@@ -222,9 +222,8 @@ class Ladder:
         if settle < 0.99 * self.settles[0]:  # stations too slow to settle here need their own steps first
             for rung in range(1, level):
                 phases.append(self._phase(rung, TUNING.rung_steps * self.step_of(rung), phases[-1]))
-        late = self.late if level <= 2 else min(self.late, 1.0)  # the others have their fewest samples anyway
         # The early window is about where the next level's own window lies if that is cut.
-        for share, weights in ((0.25, (0.0, 0.0)), (0.25, (0.0, 1.0)), (0.5, (0.0, 0.0)), (late, (1.0, 0.0))):
+        for share, weights in ((0.25, (0.0, 0.0)), (0.25, (0.0, 1.0)), (0.5, (0.0, 0.0)), (self.late, (1.0, 0.0))):
             phase = self._phase(level, share * settle, phases[-1])
             phases.append(dataclasses.replace(phase, coarse=self._resolution(level - 1), weights=weights))
         return Schedule(tuple(phases))

@@ -44,7 +44,6 @@ def first_ladder(job: Run) -> Ladder:
     warm = is_plain and method.iterations is None
     # A station that is too slow for a level has a bias there of about one over these steps.
     settle_steps = int(np.clip(2 ** np.round(np.log2(10 / job.state.accuracy)), *tuning.settle_steps))
-    is_tight_gradient = job.asked.group > 1 and job.state.accuracy <= tuning.loose
     ladder = Ladder(
         step=method.step or step,
         burn_in=method.burn_in or burn_in,
@@ -53,7 +52,6 @@ def first_ladder(job: Run) -> Ladder:
         settle_steps=settle_steps // 2 if settle_steps > tuning.halved_settle_steps else settle_steps,
         ordered=problem.needs_order or (method.iterations is None and _order_pays(job, step, warm)),
         warm=warm,
-        late=tuning.derivatives_window if is_tight_gradient else 1.0,
         work_controls=not (is_plain and _is_faintly_linked(job)),
     )
     if averages.is_average(problem, job.state.accuracy):

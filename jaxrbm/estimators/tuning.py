@@ -12,7 +12,6 @@ class Tuning:
     # The first ladder.
     burn_in: float = 4  # relaxation times
     window: float = 3  # burn-ins over which level 0 averages, so that a quarter of its steps go to the burn-in
-    derivatives_window: float = 3  # times to settle over which levels 1 and 2 average, which have most of their noise
     loose: float = 0.025  # the accuracy above which the first step is twice as long
     accuracies: tuple[float, float] = (2e-3, 0.05)  # that it is made for; a tighter one is approached in stages
     settle_steps: tuple[int, int] = (256, 2048)  # the range of a fine level's first time to settle, in its own steps
