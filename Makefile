@@ -47,6 +47,7 @@ gpu-check:
 	$(PYTHON) -m venv .venv-gpu
 	.venv-gpu/bin/pip install --quiet --editable ".[cuda12]"
 	.venv-gpu/bin/python -m experiments.gpu_check
+	.venv-gpu/bin/python -m experiments.gpu_step
 
 # The core on the oldest Python here, with each dependency at its lower bound. That JAX is Colab's.
 oldest: .venv/dev

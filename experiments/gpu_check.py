@@ -7,9 +7,8 @@ import sys
 import numpy as np
 
 import jaxrbm
-from experiments import bounded_models, exact_models
+from experiments import bounded_models
 from experiments.common import HERE, Experiment
-from experiments.steps import both_runs
 from jaxrbm import families
 
 EXAMPLES = HERE.parent / "examples"
@@ -40,18 +39,5 @@ for name in run.options.jobs or list(JOBS)[: 1 if run.quick else None]:
     for gpu in run.options.gpus or gpu_counts.GPUS:
         rows.append({"job": name, "gpu": gpu, "limit": limit} | gpu_counts.cost(gpu))
         print(rows[-1], flush=True)
-
-
-def launches_of(draw):
-    gpu_counts.calls.clear()
-    draw()
-    return gpu_counts.cost("a100")["launches"]
-
-
-# The launches of a gradient's steps on an A100, over those of the same steps for a value.
-step_ratios = {}
-for name in [] if run.options.jobs or run.quick else ["Harrison's tandem", "symmetric, d = 50"]:
-    value, gradient, _ = both_runs(exact_models.FOR_GRADIENTS[name](), 0.1, most_batches=8)
-    step_ratios[name] = launches_of(gradient) / launches_of(value)
-run.save(rows, gradient_step_launches=step_ratios)
+run.save(rows)
 sys.exit(any(row["host_checks"] or row["launches"] > (row["limit"] or np.inf) for row in rows))

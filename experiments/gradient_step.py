@@ -1,4 +1,4 @@
-"""What a gradient's step costs beside a value's, and what a Jacobian and a large sparse gradient cost."""
+"""What a gradient's step costs beside a value's, and what a Jacobian costs beside a gradient."""
 
 import numpy as np
 
@@ -17,5 +17,4 @@ for name, make in list(exact_models.FOR_GRADIENTS.items())[: 1 if run.quick else
     rows.append({"model": name, "value_ns": value, "gradient_ns": gradient, "values": gradient / value})
 
 jacobian = measured("jacobian", *((0.3, 1) if run.quick else ()))
-sparse = measured("sparse_gradient", *((100, 0.5) if run.quick else ()))
-run.save(rows, jacobian=jacobian | {"ratio": jacobian["30 means"] / jacobian["one mean"]}, sparse=sparse)
+run.save(rows, jacobian=jacobian | {"ratio": jacobian["30 means"] / jacobian["one mean"]})
