@@ -21,6 +21,7 @@ Returned = TypeVar("Returned")
 Options = Mapping[str, object]
 
 MOST_SIZE = 300  # of all programs that are kept, which is about 200 MB
+_SIZE_BETWEEN_CLEARINGS = 3000  # of the programs dropped, which took some minutes to compile
 
 
 class Size(enum.IntEnum):
@@ -89,6 +90,7 @@ _lock = threading.Lock()
 _recent: collections.OrderedDict[Hashable, tuple[Compiled[object], Size]] = collections.OrderedDict()
 # A running job holds its programs. They are found here after the cache has dropped them.
 _alive: weakref.WeakValueDictionary[Hashable, Compiled[object]] = weakref.WeakValueDictionary()
+_dropped_size = 0  # since JAX's own caches were last cleared
 
 
 def program(key: Hashable, size: Size, make: Callable[[], Compiled[Returned]]) -> Compiled[Returned]:
@@ -108,10 +110,28 @@ def program(key: Hashable, size: Size, make: Callable[[], Compiled[Returned]]) -
 
 def _drop_the_oldest() -> bool:
     """Drop programs until the rest are within the limit. Says whether it dropped any."""
+    global _dropped_size
     before = len(_recent)
     while sum(size for _, size in _recent.values()) > MOST_SIZE and len(_recent) > 1:
-        _recent.popitem(last=False)
+        _, (_, size) = _recent.popitem(last=False)
+        _dropped_size += size
     return len(_recent) < before
+
+
+def clear_jax_caches_if_due() -> None:
+    """Clear JAX's own caches if very many programs have been dropped since they were last cleared.
+
+    JAX keeps a trace of each `jax.numpy` function for each shape that it has met, which is some megabytes for each
+    size of model. It can forget them only together with all that is compiled, so this is done rarely.
+    """
+    global _dropped_size
+    with _lock:
+        if _dropped_size < _SIZE_BETWEEN_CLEARINGS:
+            return
+        _dropped_size = 0
+        _recent.clear()
+    jax.clear_caches()
+    _return_free_memory()
 
 
 def _return_free_memory() -> None:

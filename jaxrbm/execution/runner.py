@@ -15,6 +15,7 @@ from typing import Self
 import jax
 import numpy as np
 
+from jaxrbm.compiling import clear_jax_caches_if_due
 from jaxrbm.errors import InputError, whole
 from jaxrbm.execution import spares
 from jaxrbm.execution.batch import GROUP, Batch, Draws, Sampler
@@ -77,6 +78,7 @@ class Runner:
             self._idle.put(devices[thread % len(devices)])
 
     def __enter__(self) -> Self:
+        clear_jax_caches_if_due()
         self._open.enter_context(blas.one_thread())
         self._open.callback(spares.trim)
         self._open.callback(self._pool.shutdown, wait=False, cancel_futures=True)

@@ -66,6 +66,22 @@ def test_a_job_keeps_its_programs_however_small_the_cache_and_its_result_keeps_n
     assert len(compiling._alive) <= 1
 
 
+def test_jax_forgets_its_traces_only_once_many_programs_were_dropped(monkeypatch):
+    clearings = []
+    monkeypatch.setattr(jax, "clear_caches", lambda: clearings.append(1))
+    monkeypatch.setattr(compiling, "MOST_SIZE", 1)
+    monkeypatch.setattr(compiling, "_SIZE_BETWEEN_CLEARINGS", 5)
+    monkeypatch.setattr(compiling, "_dropped_size", 0)
+    monkeypatch.setattr(compiling, "_recent", type(compiling._recent)())
+    shifted = compiling.bounded_jit(lambda shift, x: x + shift, compiling.Size.SMALL, static=1)
+    counts = []
+    for shift in range(7):
+        shifted(shift, np.float32(1))
+        compiling.clear_jax_caches_if_due()
+        counts.append(len(clearings))
+    assert counts == [0, 0, 0, 0, 0, 1, 1]
+
+
 def test_an_option_that_xla_refuses_is_left_out(monkeypatch):
     monkeypatch.setattr(compiling, "_refused_options", set())
     doubled = compiling.Compiled(lambda x: 2 * x, {"xla_no_such_option": True, "xla_backend_optimization_level": 1})
