@@ -12,8 +12,10 @@ from jaxrbm.paths.martingales import Summands
 from jaxrbm.paths.schedule import RATIO, STRETCH
 from jaxrbm.shapes import Block, States
 
-StatesByStep = Float[Array, "steps d samples"]
-FacesByStep = Float[Array, "steps faces samples"]
+# In a whole record these arrays have further first axes, for its stretches and blocks.
+ManyStates = Float[Array, "... d samples"]
+StatesByStep = Float[Array, "... steps d samples"]
+FacesByStep = Float[Array, "... steps faces samples"]
 
 
 class Trail(NamedTuple):
@@ -86,11 +88,11 @@ class Wanted(NamedTuple):
     def moves(self, field: str) -> bool:
         return field in (self.moving or ())
 
-    def trail(self, before: States, states: StatesByStep, pushes: FacesByStep) -> Trail:
+    def trail(self, before: ManyStates, states: StatesByStep, pushes: FacesByStep) -> Trail:
         """The wanted parts of a trail."""
         return Trail(states, pushes, before) if self.pushes else Trail(states)
 
-    def taped(self, dynamics: Dynamics, slopes: Slopes, before: States, push: Array) -> Taped | None:
+    def taped(self, dynamics: Dynamics, slopes: Slopes, before: ManyStates, push: Array) -> Taped | None:
         """The wanted parts of a step's tape."""
         if self.moving is None:
             return None
