@@ -8,9 +8,9 @@ import tempfile
 import numpy as np
 
 import jaxrbm
-from experiments import numpy_baseline
-from experiments.common import Experiment, compile_c, peak_megabytes, timed
-from experiments.exact_models import symmetric, tandem
+from experiments.support import numpy_baseline
+from experiments.support.common import Experiment, compile_c, peak_megabytes, timed
+from experiments.support.exact_models import symmetric, tandem
 from jaxrbm import RandomizedMLMC, families
 
 run = Experiment("benchmark", __doc__)

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxrbm
-from experiments import bounded_models as exact
-from experiments.common import Experiment
+from experiments.support import bounded_models as exact
+from experiments.support.common import Experiment
 
 run = Experiment("box_coverage", __doc__)
 rows = []

@@ -5,8 +5,8 @@ import tempfile
 import numpy as np
 
 import jaxrbm
-from experiments import event_simulation
-from experiments.common import Experiment, compile_c
+from experiments.support import event_simulation
+from experiments.support.common import Experiment, compile_c
 
 # Dai and Harrison's line by its arrival rate: their simulation's throughput and queues.
 PUBLISHED = {0.9: (0.899, 5.13, 6.27), 1.0: (0.969, 13.9, 11.1), 1.2: (0.980, 22.5, 12.5)}

@@ -3,8 +3,8 @@
 import numpy as np
 
 import jaxrbm
-from experiments.common import Experiment, timed
-from experiments.exact_models import MODELS, tolerance
+from experiments.support.common import Experiment, timed
+from experiments.support.exact_models import MODELS, tolerance
 
 run = Experiment("calibration", __doc__)
 seeds, rows = 3 if run.quick else 100, []

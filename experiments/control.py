@@ -6,7 +6,7 @@ import numpy as np
 import optax
 
 import jaxrbm
-from experiments.common import Experiment, timed
+from experiments.support.common import Experiment, timed
 
 run = Experiment("control", __doc__, cases={"nargs": "+"}, seed={"type": int, "default": 0})
 HOLDING = 2.0

@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.optimize
 
-from experiments import corpus
-from experiments.common import Experiment
+from experiments.support import corpus
+from experiments.support.common import Experiment
 from jaxrbm.queues.theory.correction import FIT, corrected
 from jaxrbm.queues.theory.prediction import SLACK, exact_stations
 

@@ -1,17 +1,17 @@
 """What some jobs ask of an A100 and a T4, as counts. `make gpu-check` runs this in an environment of its own."""
 
-from experiments import gpu_counts  # isort: skip
+from experiments.support import gpu_counts  # isort: skip
 
 import sys
 
 import numpy as np
 
 import jaxrbm
-from experiments import bounded_models
-from experiments.common import HERE, Experiment
+from experiments.support import bounded_models
+from experiments.support.common import ROOT, Experiment
 from jaxrbm import families
 
-EXAMPLES = HERE.parent / "examples"
+EXAMPLES = ROOT / "examples"
 GRID = {"beta": np.linspace(0.6, 0.9, 16), "rho": np.linspace(-0.05, 0.05, 16)}
 
 # Each job with the most launches that it may take, if that is limited.

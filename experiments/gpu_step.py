@@ -1,10 +1,10 @@
 """The launches of a gradient's steps on an A100, beside those of the same steps for a value. See `gpu_check`."""
 
-from experiments import gpu_counts  # isort: skip
+from experiments.support import gpu_counts  # isort: skip
 
-from experiments import exact_models
-from experiments.common import Experiment
-from experiments.steps import both_runs
+from experiments.support import exact_models
+from experiments.support.common import Experiment
+from experiments.support.steps import both_runs
 
 
 def launches_of(draw):

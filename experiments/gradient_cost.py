@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxrbm
-from experiments.common import Experiment, peak_megabytes, timed
+from experiments.support.common import Experiment, peak_megabytes, timed
 
 run = Experiment("gradient_cost", __doc__)
 d, repeats = (3, 2) if run.quick else (200, 6)

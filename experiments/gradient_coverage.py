@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxrbm
-from experiments.common import Experiment
+from experiments.support.common import Experiment
 from jaxrbm import RBM, families
 
 LINE = np.array([[1.0, 0.0], [-1.0, 1.0]])

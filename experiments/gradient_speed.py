@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from experiments.common import Experiment
-from experiments.processes import measured
+from experiments.support.common import Experiment
+from experiments.support.processes import measured
 
 run = Experiment("gradient_speed", __doc__, against={"help": "the folder of another checkout"})
 asked = (0.2, 1) if run.quick else (0.02, 3)

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from experiments import exact_models
-from experiments.common import Experiment, timed
-from experiments.processes import measured
-from experiments.steps import both_runs
+from experiments.support import exact_models
+from experiments.support.common import Experiment, timed
+from experiments.support.processes import measured
+from experiments.support.steps import both_runs
 from jaxrbm.execution.devices import cores
 
 run = Experiment("gradient_step", __doc__)

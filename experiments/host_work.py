@@ -1,7 +1,7 @@
 """The host's own work in a sweep of 256 models under the GPU strategy, beside another checkout's if one is named."""
 
-from experiments.common import Experiment
-from experiments.processes import measured
+from experiments.support.common import Experiment
+from experiments.support.processes import measured
 
 run = Experiment("host_work", __doc__, against={"help": "the folder of another checkout"})
 side = 2 if run.quick else 16

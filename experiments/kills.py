@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from experiments.common import Experiment
+from experiments.support.common import Experiment
 from jaxrbm import storage
 
 

@@ -6,8 +6,8 @@ import zipfile
 from pathlib import Path
 
 import jaxrbm
-from experiments.common import Experiment, peak_megabytes, timed
-from experiments.exact_models import ring_network
+from experiments.support.common import Experiment, peak_megabytes, timed
+from experiments.support.exact_models import ring_network
 
 SHEET = "xl/worksheets/sheet1.xml"
 HEAD = b'<worksheet xmlns="http://schemas.openxmlformats.org/spreadsheetml/2006/main"><sheetData>'

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxrbm
-from experiments.common import Experiment, peak_megabytes
+from experiments.support.common import Experiment, peak_megabytes
 from jaxrbm import families
 
 

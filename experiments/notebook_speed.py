@@ -4,11 +4,11 @@ import time
 
 import numpy as np
 
-from experiments.common import HERE, Experiment
-from experiments.processes import measured
+from experiments.support.common import ROOT, Experiment
+from experiments.support.processes import measured
 
 run = Experiment("notebook_speed", __doc__, against={"help": "the folder of another checkout"})
-libraries = [HERE.parent, *filter(None, [run.options.against])]
+libraries = [ROOT, *filter(None, [run.options.against])]
 
 
 def once(library):

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxrbm
-from experiments.common import Experiment, panels
+from experiments.support.common import Experiment, panels
 from jaxrbm import families
 
 run = Experiment("paper_derivative", __doc__)

@@ -3,7 +3,7 @@
 import numpy as np
 
 import jaxrbm
-from experiments.common import Experiment, panels
+from experiments.support.common import Experiment, panels
 from jaxrbm import families
 
 run = Experiment("paper_dimensions", __doc__, every={"action": "store_true", "help": "every d from 5 to 200"})

@@ -3,7 +3,7 @@
 import numpy as np
 
 import jaxrbm
-from experiments.common import Experiment, panels
+from experiments.support.common import Experiment, panels
 from jaxrbm import families
 
 run = Experiment("paper_gamma", __doc__)

@@ -5,11 +5,11 @@ import re
 
 import matplotlib.pyplot as plt
 
-from experiments.common import HERE
+from experiments.support.common import ROOT
 
-DOCS = HERE.parent / "docs"
+DOCS = ROOT / "docs"
 
-os.chdir(HERE.parent)
+os.chdir(ROOT)
 for page in ("researcher", "planner", "distributions"):
     names = {}
     for code, image in re.findall(

@@ -7,9 +7,9 @@ import warnings
 import numpy as np
 
 import jaxrbm
-from experiments import corpus, event_simulation
-from experiments.common import Experiment, compile_c
-from experiments.random_queues import mixed_model
+from experiments.support import corpus, event_simulation
+from experiments.support.common import Experiment, compile_c
+from experiments.support.random_queues import mixed_model
 
 run = Experiment("predictions", __doc__)
 MODELS, VISITS, PERCENT = (2, 1e5, 90) if run.quick else (160, 2e7, 90)

@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse
 
 import jaxrbm
-from experiments import event_simulation
-from experiments.common import HERE, Experiment, compile_c, timed
+from experiments.support import event_simulation
+from experiments.support.common import ROOT, Experiment, compile_c, timed
 from jaxrbm.execution.devices import cores
 from jaxrbm.queues.simulation.replications import simulated
 
@@ -51,7 +51,7 @@ for load in loads:
         rows.append({"load": load, "stations": d, "simulation": needed * d / rates[d], "brownian": brownian})
         print(rows[-1], flush=True)
 
-factory = jaxrbm.load(HERE.parent / "examples" / "factory.toml")
+factory = jaxrbm.load(ROOT / "examples" / "factory.toml")
 jaxrbm.analyze(factory, simulate=False)
 added = timed(jaxrbm.analyze, factory)[0] - timed(jaxrbm.analyze, factory, simulate=False)[0]
 run.save(rows, visits_a_core={d: rate / cores() for d, rate in rates.items()}, c_visits=c_rate, added_seconds=added)

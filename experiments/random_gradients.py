@@ -86,7 +86,7 @@ def trial(seed, rtol=0.05):
 
 
 if __name__ == "__main__":
-    from experiments.common import Experiment
+    from experiments.support.common import Experiment
 
     run = Experiment("random_gradients", __doc__)
     trials, rows = [trial(seed, 0.1) for seed in range(2 if run.quick else 200)], []

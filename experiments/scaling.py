@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from experiments.common import Experiment, panels
-from experiments.processes import measured
+from experiments.support.common import Experiment, panels
+from experiments.support.processes import measured
 
 run = Experiment("scaling", __doc__, against={"help": "the folder of another checkout, to time at 10,000 stations"})
 rows, summary, (figure, ax) = [], {}, panels()

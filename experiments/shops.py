@@ -5,10 +5,10 @@ import tempfile
 import numpy as np
 
 import jaxrbm
-from experiments import event_simulation, random_queues
-from experiments.common import Experiment, compile_c, peak_megabytes, timed
-from experiments.event_simulation import PHASES, half_width
-from experiments.queue_rivals import ciw_waits
+from experiments.support import event_simulation, random_queues
+from experiments.support.common import Experiment, compile_c, peak_megabytes, timed
+from experiments.support.event_simulation import PHASES, half_width
+from experiments.support.queue_rivals import ciw_waits
 
 run = Experiment("shops", __doc__)
 size, visits = ((6, 2, 6), 2e5) if run.quick else ((100, 10, 100), 2e7)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from experiments.common import HERE, Experiment
-from experiments.processes import measured
+from experiments.support.common import ROOT, Experiment
+from experiments.support.processes import measured
 
 run = Experiment("slips", __doc__, against={"help": "the folder of another checkout", "required": True})
 LARGE = {
@@ -20,7 +20,7 @@ def seconds_of(library):
     return seconds | {name: measured("large", *asked, library=library)["seconds"] for name, asked in large.items()}
 
 
-turns = [[seconds_of(library) for library in (HERE.parent, run.options.against)] for _ in range(1 if run.quick else 2)]
+turns = [[seconds_of(library) for library in (ROOT, run.options.against)] for _ in range(1 if run.quick else 2)]
 rows = []
 for name in turns[0][0]:
     here, there = np.min([[seconds[name] for seconds in turn] for turn in turns], axis=0)

@@ -5,8 +5,8 @@ import numpy as np
 import scipy.sparse
 
 import jaxrbm
-from experiments.common import Experiment
-from experiments.exact_models import sparse_network
+from experiments.support.common import Experiment
+from experiments.support.exact_models import sparse_network
 
 run = Experiment("sparse_coverage", __doc__)
 rows = []

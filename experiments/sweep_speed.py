@@ -3,7 +3,7 @@
 import numpy as np
 
 import jaxrbm
-from experiments.common import Experiment, peak_megabytes, timed
+from experiments.support.common import Experiment, peak_megabytes, timed
 
 run = Experiment("sweep_speed", __doc__)
 side = 2 if run.quick else 16

@@ -3,8 +3,8 @@
 import numpy as np
 
 import jaxrbm
-from experiments.common import Experiment
-from experiments.exact_models import jackson, line
+from experiments.support.common import Experiment
+from experiments.support.exact_models import jackson, line
 from jaxrbm import families
 
 

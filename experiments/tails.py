@@ -6,8 +6,8 @@ from unittest import mock
 import numpy as np
 
 import jaxrbm
-from experiments.common import Experiment
-from experiments.exact_models import line
+from experiments.support.common import Experiment
+from experiments.support.exact_models import line
 from jaxrbm import families
 from jaxrbm.execution.progress import Forecast
 

@@ -5,8 +5,8 @@ import numpy as np
 import scipy.stats
 
 import jaxrbm
-from experiments.common import Experiment, timed
-from experiments.exact_models import harrison_sum_tail, transient_mean, transient_slopes
+from experiments.support.common import Experiment, timed
+from experiments.support.exact_models import harrison_sum_tail, transient_mean, transient_slopes
 from jaxrbm import families
 
 run = Experiment("transients", __doc__)

@@ -5,7 +5,7 @@ import pytest
 import scipy.stats
 
 import jaxrbm
-from experiments.exact_models import harrison_sum_tail
+from experiments.support.exact_models import harrison_sum_tail
 from jaxrbm import RBM, ControlledRBM, InputError, Network, families, sample
 from jaxrbm.cli.main import main
 

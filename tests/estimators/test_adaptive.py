@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 
-from experiments.exact_models import MODELS, tolerance
+from experiments.support.exact_models import MODELS, tolerance
 from jaxrbm import RBM, AdaptiveMLMC, estimate, families
 from tests.helpers import assert_accurate, float64, random_reflection
 

@@ -6,7 +6,7 @@ import optax
 import pytest
 
 import jaxrbm
-from experiments import bounded_models as exact
+from experiments.support import bounded_models as exact
 from jaxrbm import RBM, ControlledRBM, InputError, families
 from tests.helpers import assert_accurate, assert_covers
 

@@ -7,7 +7,7 @@ import pytest
 import scipy.integrate
 
 import jaxrbm
-from experiments.exact_models import transient_mean, transient_slopes, transient_tail
+from experiments.support.exact_models import transient_mean, transient_slopes, transient_tail
 from jaxrbm import RBM, ControlledRBM, InputError, estimate, families, gradient
 from tests.helpers import assert_accurate
 

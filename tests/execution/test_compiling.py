@@ -34,7 +34,7 @@ KERNELS = {"means": 1, "another size": 1, "a gradient": 2}
 
 
 def test_each_cell_of_a_notebook_compiles_few_programs():
-    rows = json.loads(finish(start(ROOT / "experiments" / "notebook_cells.py")))
+    rows = json.loads(finish(start(ROOT / "experiments" / "support" / "notebook_cells.py")))
     assert [row["cell"] for row in rows] == list(MOST_PROGRAMS)
     assert not [row for row in rows if row["programs"] > MOST_PROGRAMS[row["cell"]]]
     assert {row["cell"]: row["kernels"] for row in rows if row["kernels"]} == KERNELS

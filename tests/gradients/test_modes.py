@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxrbm
-from experiments import exact_models
+from experiments.support import exact_models
 from jaxrbm import RBM, ControlledRBM, InputError, families, gradient
 from jaxrbm.execution import division, reverse, runner, walking
 from jaxrbm.gradients import planned_derivative

@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse
 
 import jaxrbm
-from experiments.exact_models import ring_network, sparse_network
+from experiments.support.exact_models import ring_network, sparse_network
 from jaxrbm import RBM
 from jaxrbm.estimators.estimate import make_job
 from jaxrbm.estimators.problem import Problem

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxrbm
-from experiments import random_queues
+from experiments.support import random_queues
 from jaxrbm import Network, analyze
 from jaxrbm.queues.theory.prediction import exact_stations, predicted_waits
 from tests.helpers import assert_accurate, erlang_c

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxrbm
-from experiments import random_queues
+from experiments.support import random_queues
 from jaxrbm import InputError, Shop
 from tests.helpers import EXAMPLES, assert_accurate, assert_covers, erlang_wait
 

@@ -6,8 +6,8 @@ import tempfile
 
 import numpy as np
 
-from experiments import event_simulation, random_queues
-from experiments.common import HERE, compile_c
+from experiments.support import event_simulation, random_queues
+from experiments.support.common import EXPERIMENTS, compile_c
 
 # Each part's generator, its seeds, and the visits that are simulated for each station.
 PARTS = {
@@ -19,7 +19,7 @@ BROWNIAN_RTOL = 0.02
 
 
 def _kept(name, make):
-    path = HERE / "output" / "corpus" / name.replace(" ", "-")
+    path = EXPERIMENTS / "output" / "corpus" / name.replace(" ", "-")
     if not path.exists():
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_bytes(pickle.dumps(make()))

@@ -16,7 +16,9 @@ from jaxrbm.execution.environment import environment
 from jaxrbm.report.table import Table, json_text
 
 matplotlib.use("Agg")
-HERE = Path(__file__).parent
+SUPPORT = Path(__file__).parent
+EXPERIMENTS = SUPPORT.parent
+ROOT = EXPERIMENTS.parent
 
 
 class Experiment:
@@ -30,14 +32,14 @@ class Experiment:
             parser.add_argument(f"--{option}", **settings)
         self.options = parser.parse_args()
         self.name, self.quick = name, self.options.quick
-        self.folder = self.options.out or HERE / ("output" if self.quick else "results")
+        self.folder = self.options.out or EXPERIMENTS / ("output" if self.quick else "results")
         self.folder.mkdir(parents=True, exist_ok=True)
-        self.images = self.folder if self.options.out or self.quick else HERE.parent / "docs" / "images"
+        self.images = self.folder if self.options.out or self.quick else ROOT / "docs" / "images"
 
     @property
     def checkpoint(self):
         """For `jaxrbm.sweep`: a full run that is stopped resumes from here. Delete it to start again."""
-        return None if self.quick else (self.options.out or HERE / "output") / f"{self.name}.checkpoint"
+        return None if self.quick else (self.options.out or EXPERIMENTS / "output") / f"{self.name}.checkpoint"
 
     def save(self, rows, figure=None, **summary):
         print(Table(rows).text(None))
@@ -70,5 +72,5 @@ def compile_c(name, folder):
     """Build one of the C programs in this folder."""
     program = Path(folder) / name
     flags = ["-O3", "-march=native", "-ffast-math", "-fopenmp"]
-    subprocess.run(["gcc", *flags, HERE / f"{name}.c", "-o", program, "-lm"], check=True)
+    subprocess.run(["gcc", *flags, SUPPORT / f"{name}.c", "-o", program, "-lm"], check=True)
     return program

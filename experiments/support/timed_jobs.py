@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse.linalg
 
 import jaxrbm
-from experiments import exact_models
+from experiments.support import exact_models
 from jaxrbm.execution import launch
 
 
