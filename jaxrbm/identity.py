@@ -12,7 +12,7 @@ from jaxtyping import Float
 from jaxrbm.shapes import Stored
 
 # Raise the edition with any change to how the library's own functions are traced.
-_TRACER = f"JAX {jax.__version__}, edition 1"
+_TRACER = f"JAX {jax.__version__}, edition 2"
 
 
 def digest(*parts: str | np.ndarray) -> str:

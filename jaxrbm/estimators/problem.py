@@ -121,7 +121,9 @@ class Problem:
         """The model's drift at these states, or that of another steering."""
         if (steering := steering or self.dynamics.steering) is None:
             return np.asarray(np.asarray(self.dynamics.drift)[:, None] + 0 * y)
-        return self.evaluate(y, steering, times[None] if times is not None and steering.faces else None)
+        dtype = self.model.dtype
+        times = np.zeros(y.shape[1]) if times is None else times
+        return np.asarray(_evaluate(steering, y.astype(dtype), np.ones((), dtype), None, times.astype(dtype)), float)
 
     @property
     def is_monotone(self) -> bool:

@@ -22,6 +22,8 @@ from jaxrbm.functions.outputs import TreeLayout
 from jaxrbm.functions.program import Program
 from jaxrbm.shapes import Faces, PyTree, Scalar, States, UserFunction, Values
 
+Times = Float[Array, " samples"]
+
 
 class Pushes(NamedTuple):
     """The rates of pushing over a step, which f is given if it has the keyword `pushes`."""
@@ -33,7 +35,7 @@ class Pushes(NamedTuple):
 @functools.partial(
     jax.tree_util.register_dataclass,
     data_fields=["constants", "params", "width"],
-    meta_fields=["program", "layout", "faces", "weighs_pushes", "copies"],
+    meta_fields=["program", "layout", "faces", "weighs_pushes", "copies", "reads_time"],
 )
 @dataclasses.dataclass(frozen=True)
 class Observable:
@@ -46,6 +48,7 @@ class Observable:
         faces: if f reads the rates of pushing, how many faces there are; else 0.
         weighs_pushes: False if what a push adds to f is known not to depend on the state, which is cheaper.
         copies: if not 0, each array of f's result is repeated so often on a new first axis, once for each time.
+        reads_time: whether the function is a drift with the keyword `t`.
     """
 
     program: Program
@@ -56,6 +59,12 @@ class Observable:
     faces: int = 0
     weighs_pushes: bool = True
     copies: int = 0
+    reads_time: bool = False
+
+    @property
+    def extra_inputs(self) -> int:
+        """How many numbers the program reads after the state: the rates of pushing, and then the time."""
+        return self.faces + self.reads_time
 
     def repeated(self, copies: int) -> Observable:
         layout = self.layout and dataclasses.replace(
@@ -115,14 +124,21 @@ class Observable:
         """For an event, how far each state is inside it."""
         return self._run(y, 1)
 
-    def __call__(self, y: States, softness: Scalar | float, rates: Faces | None = None) -> Values:
-        """f of each column of `y`, flattened. Left out, the rates of pushing are 0."""
+    def __call__(
+        self, y: States, softness: Scalar | float, rates: Faces | None = None, times: Times | None = None
+    ) -> Values:
+        """f of each column of `y`, flattened. Left out, the rates of pushing and the times are 0."""
         y = jnp.where(y <= 0, 0, y)  # an unfinished push leaves y a little below 0
         if self.width is not None:
             u = jnp.clip(self.margins(y) / (softness * jnp.asarray(self.width))[:, None], -1, 1)
             return 0.5 + u * (0.75 - 0.25 * u * u)  # the integral of Epanechnikov's kernel
+        samples = y.shape[1]
         if self.faces:
-            y = jnp.concatenate([y, jnp.zeros((self.faces, y.shape[1]), y.dtype) if rates is None else rates])
+            rates = jnp.zeros((self.faces, samples), y.dtype) if rates is None else rates
+            y = jnp.concatenate([y, rates])
+        if self.reads_time:
+            times = jnp.zeros(samples, y.dtype) if times is None else times
+            y = jnp.concatenate([y, times[None]])
         return self._run(y, 0)
 
 
@@ -181,23 +197,34 @@ def _identity(dim: int, dtype: np.dtype) -> Program:
 
 
 class Flat:
-    """f as the kernels call it: on one array that holds the state and any pushes, and with one array as its result.
+    """f as the kernels call it: on one array, and with one array as its result.
+
+    That input holds the state, then any rates of pushing, and then the time if f reads it.
 
     Attributes:
         layout: of f's result, if the last call gave a tree.
     """
 
-    def __init__(self, f: UserFunction, dim: int, faces: int, name: str = "f"):
-        self.f, self.dim, self.faces, self.name = f, dim, faces, name
+    def __init__(self, f: UserFunction, dim: int, faces: int, name: str = "f", reads_time: bool = False):
+        self.f = f
+        self.dim = dim
+        self.faces = faces
+        self.name = name
+        self.reads_time = reads_time
         self.layout: TreeLayout | None = None
 
     def __call__(self, y: Array, params: PyTree) -> Array:
-        dim, pushes = self.dim, {}
+        dim = self.dim
+        keywords: dict[str, object] = {}
+        if self.reads_time:
+            keywords["t"] = y[-1]
+            y = y[:-1]
         if self.faces:
             upper = y[2 * dim :] if self.faces > dim else jnp.zeros(dim, y.dtype)
-            y, pushes = y[:dim], {"pushes": Pushes(y[dim : 2 * dim], upper)}
+            y, lower = y[:dim], y[dim : 2 * dim]
+            keywords["pushes"] = Pushes(lower, upper)
         try:
-            return self._array(self.f(y, **pushes) if params is None else self.f(y, params, **pushes))
+            return self._array(self.f(y, **keywords) if params is None else self.f(y, params, **keywords))
         except InputError as error:
             raise InputError(f"{self.name}: {error}") from error
         except Exception as error:
@@ -233,23 +260,30 @@ def _program(flat: Flat, state: jax.ShapeDtypeStruct, params: PyTree) -> Program
 
 
 def trace(
-    f: UserFunction | None, dim: int, dtype: np.dtype, params: PyTree = None, *, faces: int = 0, name: str = "f"
+    f: UserFunction | None,
+    dim: int,
+    dtype: np.dtype,
+    params: PyTree = None,
+    *,
+    faces: int = 0,
+    reads_time: bool = False,
+    name: str = "f",
 ) -> Observable:
     """Trace `f(y)`, or `f(y, params)` if it takes two arguments. None is the identity.
 
-    `faces` counts the model's faces, for an f that reads their pushes.
+    `faces` counts the model's faces, for an f that reads their pushes. With `reads_time`, f is given the keyword `t`.
     """
     if f is None:
         return Observable(_identity(dim, np.dtype(dtype)), [])
     if not callable(f):
         raise InputError(f"f must be a function of the state, not {f!r}")
     params, faces = params if takes_params(f) else None, faces * reads_pushes(f)
-    state, program = jax.ShapeDtypeStruct((dim + faces,), dtype), None
+    state, program = jax.ShapeDtypeStruct((dim + faces + reads_time,), dtype), None
     if isinstance(f, Bound):
         with contextlib.suppress(InputError):  # f may need its floats concrete, for an `if` or for NumPy
             program = _program(flat := Flat(f.lifted(dtype), dim, faces, name), state, None)
-    program = program or _program(flat := Flat(f, dim, faces, name), state, params)
+    program = program or _program(flat := Flat(f, dim, faces, name, reads_time), state, params)
     result = program.output[0]
     if not result.size or jnp.issubdtype(result.dtype, jnp.complexfloating):
         raise InputError(f"{name} must return at least one real number, not {result}")
-    return Observable(program, program.take_constants(), params, layout=flat.layout, faces=faces)
+    return Observable(program, program.take_constants(), params, layout=flat.layout, faces=faces, reads_time=reads_time)

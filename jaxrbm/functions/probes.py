@@ -49,7 +49,7 @@ def _probes(function: Observable, dim: int, dtype: np.dtype) -> Float[np.ndarray
     generator, found, measure = np.random.RandomState(0), [], _with_slopes  # a generator that NumPy has frozen
     weights = generator.uniform(1, 2, (function.size, _POINTS)).astype(dtype)
     for size in _SIZES:
-        points = size * generator.exponential(size=(dim + function.faces, _POINTS))
+        points = size * generator.exponential(size=(dim + function.extra_inputs, _POINTS))
         both = [x.astype(dtype) for x in (points, points * (1 + _ROUND_OFF * generator.uniform(-1, 1, points.shape)))]
         try:
             parts = [measure(function, x, weights) for x in both]
@@ -66,9 +66,11 @@ def _probes(function: Observable, dim: int, dtype: np.dtype) -> Float[np.ndarray
 
 def _values(function: Observable, points: States) -> Values:
     """For an event, its margins, which show a threshold that no point reaches."""
-    dim = len(points) - function.faces
+    dim = len(points) - function.extra_inputs
     sharp = dataclasses.replace(function, width=None)
-    return sharp.margins(points) if sharp.has_margin else sharp(points[:dim], 1.0, points[dim:])
+    if sharp.has_margin:
+        return sharp.margins(points)
+    return sharp(points[:dim], 1.0, rates=points[dim : dim + function.faces], times=points[-1])
 
 
 @functools.partial(bounded_jit, size=Size.SMALL)

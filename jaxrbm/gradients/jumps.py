@@ -49,7 +49,8 @@ def _unexplained(f: Observable, first: States, last: States) -> tuple[Values, Va
 
     def value(y: States) -> Values:
         rates = jnp.ones((f.faces, y.shape[1]), y.dtype)
-        return f(y, 1.0, rates) if f.width is None else f.margins(y)
+        times = jnp.ones(y.shape[1], y.dtype)
+        return f(y, 1.0, rates, times) if f.width is None else f.margins(y)
 
     def defect(a: States, b: States) -> Values:
         (start, leaving), (end, arriving) = (jax.jvp(value, (y,), (b - a,)) for y in (a, b))

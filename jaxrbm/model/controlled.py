@@ -11,7 +11,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxrbm.errors import InputError, real
-from jaxrbm.functions.observable import Observable, Pushes, parameters_of, trace
+from jaxrbm.functions.observable import Observable, parameters_of, trace
 from jaxrbm.functions.parameters import Split
 from jaxrbm.model.arrays import MatrixLike, Numbers, as_matrix, cast, common_dtype, is_traced
 from jaxrbm.model.matrices import Matrix
@@ -121,11 +121,8 @@ class ControlledRBM(Frozen):
                 raise InputError(f"it must return shape {y.shape}, not {drift.shape}")
             return jnp.broadcast_to(drift, y.shape)
 
-        def timed(y: jax.Array, numbers: tuple[object], *, pushes: Pushes) -> jax.Array:
-            return full(y, numbers, t=pushes.lower[0])
-
-        function: UserFunction = timed if _reads_time(self.drift) else full
-        return trace(function, self.dim, self.dtype, (split.numbers,), faces=1, name="drift")
+        reads_time = _reads_time(self.drift)
+        return trace(full, self.dim, self.dtype, (split.numbers,), reads_time=reads_time, name="drift")
 
     def __repr__(self) -> str:
         return (

@@ -97,8 +97,7 @@ class RBM(Frozen):
         upper_reflection: U, by default -I, which loses what arrives at a full station. Column j is
             the direction of the push at Y_j = b_j.
         names: of the coordinates, by default the labels of any Series or DataFrame.
-        steering: a drift that depends on the state, as `ControlledRBM` supplies it. If it depends on time
-            too, it reads that as the rate of one further face.
+        steering: a drift that depends on the state, as `ControlledRBM` supplies it.
         steady: False allows an unstable model, for use at finite times.
 
     Examples:
@@ -280,7 +279,7 @@ def stability_of(model: RBM) -> Stability:
 
 
 def depends_on_time(model: RBM) -> bool:
-    return model.steering is not None and model.steering.faces > 0
+    return model.steering is not None and model.steering.reads_time
 
 
 def require_steady_state(model: RBM) -> None:

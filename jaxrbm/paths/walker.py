@@ -100,8 +100,8 @@ class Walker:
         if dynamics.steering is None:
             return h * dynamics.drift[:, None]
         farthest = jnp.where(starts[-1] > starts[0], starts[-1] - starts[0], jnp.inf)[:, None]
-        middle = jnp.full((1, y.shape[1]), time + h / 2, y.dtype) if dynamics.steering.faces else None
-        return jnp.clip(h * dynamics.steering(self.inside(y), 1.0, middle), -farthest, farthest)
+        middle = jnp.full(y.shape[1], time + h / 2, y.dtype) if dynamics.steering.reads_time else None
+        return jnp.clip(h * dynamics.steering(self.inside(y), 1.0, times=middle), -farthest, farthest)
 
     def state(self, distances: Faces) -> States:
         """The state is its distance from the lower faces."""

@@ -37,6 +37,10 @@ def patience():
     return jaxrbm.ControlledRBM(lambda y, rate: 1 - rate * y, 0.5, covariance=[[2.0]])
 
 
+def rush():
+    return jaxrbm.ControlledRBM(lambda y, rate, *, t: jnp.where(t < 1, rate, -1.0) - y / 4, 0.5, covariance=[[1.0]])
+
+
 def tandem(speed):
     return TANDEM.replace(drift=speed * TANDEM.drift)
 
@@ -65,6 +69,7 @@ JOBS = {
     "controlled": (2, lambda **kept: jaxrbm.estimate(patience(), lambda y, rate: rate * y[0], rtol=0.005, **kept)),
     "box": (3, lambda **kept: jaxrbm.estimate(TANDEM.replace(upper=[2, 3]), loss, rtol=0.02, **kept)),
     "transient": (3, lambda **kept: jaxrbm.estimate(TANDEM, at=[0.5, 2.0], y0=[2, 0], rtol=0.01, **kept)),
+    "rush": (3, lambda **kept: jaxrbm.estimate(rush(), at=[0.5, 2.0], rtol=0.02, **kept)),
     "gradient": (3, lambda **kept: jaxrbm.gradient(tandem, 1.0, total, rtol=0.02, **kept)),
     "jacobian": (3, lambda **kept: jaxrbm.gradient(TANDEM, rtol=0.05, **kept)),
     "transient_gradient": (3, lambda **kept: jaxrbm.gradient(tandem, 1.0, total, at=[0.5, 2.0], y0=[2, 0], **kept)),
