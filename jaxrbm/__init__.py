@@ -7,10 +7,10 @@ from jaxrbm.distributions.sample import sample
 from jaxrbm.distributions.statistics import covariance, histogram, moments, push_rates, tail_probability
 from jaxrbm.errors import AccuracyWarning, InputError, InputWarning
 from jaxrbm.estimators.estimate import estimate
-from jaxrbm.estimators.ladder import AdaptiveMLMC
-from jaxrbm.estimators.paper import RandomizedMLMC
+from jaxrbm.estimators.methods import AdaptiveMLMC, RandomizedMLMC
 from jaxrbm.estimators.result import Result
 from jaxrbm.estimators.simulate import simulate
+from jaxrbm.execution.stops import Cause
 from jaxrbm.files.models import load, save
 from jaxrbm.functions.events import exceeds
 from jaxrbm.gradients.expectation import expectation
@@ -32,6 +32,7 @@ __all__ = [
     "RBM",
     "AccuracyWarning",
     "AdaptiveMLMC",
+    "Cause",
     "ControlledRBM",
     "InputError",
     "InputWarning",

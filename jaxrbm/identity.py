@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import re
 from typing import NamedTuple
 
 import jax
@@ -21,6 +22,17 @@ def digest(*parts: str | np.ndarray) -> str:
         hashed.update(part.encode() if isinstance(part, str) else np.ascontiguousarray(part).tobytes())
         hashed.update(b"|")
     return hashed.hexdigest()
+
+
+def rounded(numbers: np.ndarray) -> np.ndarray:
+    """The numbers to 36 bits, since the last bits of a float64 depend on the machine's BLAS."""
+    mantissa, exponent = np.frexp(numbers.astype(float))
+    return np.asarray(np.ldexp(np.round(mantissa * 2.0**36), exponent - 36) + 0.0)
+
+
+def rounded_text(settings: object) -> str:
+    """Settings as text, with their floats to six digits: a tolerance may have been worked out, with round-off."""
+    return re.sub(r"\d+\.\d+(e[-+]\d+)?", lambda number: f"{float(number[0]):.6g}", repr(settings))
 
 
 class Identity(NamedTuple):

@@ -1,10 +1,5 @@
-"""The earlier name of `jaxrbm.queues`, under which pickled models and results find their classes."""
+"""An earlier name of `jaxrbm.queues`. Only a pickle of an earlier release imports it."""
 
-import sys
+from jaxrbm import legacy
 
-from jaxrbm.queues.models import network, shop
-from jaxrbm.queues.questions import design
-from jaxrbm.queues.records import findings, steps
-
-_MOVED = {"network": network, "shop": shop, "design": design, "findings": findings, "products": steps}
-sys.modules.update({f"{__name__}.{name}": module for name, module in _MOVED.items()})
+legacy.alias_network_modules()

@@ -7,7 +7,12 @@ from pathlib import Path
 import jax
 import jax.experimental
 import numpy as np
+import pytest
 import scipy.sparse
+
+from jaxrbm import storage
+from jaxrbm.estimators.controller.job import Job
+from jaxrbm.execution.runner import Runner
 
 ROOT = Path(__file__).parent.parent
 EXAMPLES = ROOT / "examples"
@@ -60,3 +65,48 @@ def finish(process, seconds=400):
         process.kill()
     assert process.returncode == 0, err
     return out
+
+
+class Ledger:
+    """Inside a `with` block, notes the batches that jobs launch and take in, and counts their decisions.
+
+    A batch is known by its seed, its stream and its first path. Those of pilots, fits and checks are only `drawn`.
+    """
+
+    def __enter__(self):
+        self.launched, self.absorbed, self.drawn, self.questions, self.decisions = [], [], [], set(), 0
+        run, absorb, decide = Runner.run, Job.absorb, Job.decide
+
+        def name(batch):
+            return tuple(batch.sampler.seed.tolist()), batch.stream, batch.first
+
+        def noted_run(runner, batches, is_late):
+            for batch in batches:
+                (self.launched if batch.summarise else self.drawn).append(name(batch))
+            return run(runner, batches, is_late)
+
+        def noted_absorb(job, batch, tally):
+            absorb(job, batch, tally)
+            self.absorbed.append(name(batch))
+
+        def noted_decide(job):
+            self.decisions += 1
+            self.questions.add(type(job.asked).__name__)
+            decide(job)
+
+        self._patch = pytest.MonkeyPatch()
+        self._patch.setattr(Runner, "run", noted_run)
+        self._patch.setattr(Job, "absorb", noted_absorb)
+        self._patch.setattr(Job, "decide", noted_decide)
+        return self
+
+    def __exit__(self, *_):
+        self._patch.undo()
+
+
+def batches_in(path):
+    """How many paths of each stream an estimate's checkpoint holds, in any version."""
+    state = storage.unpack(path.read_bytes())["state"]
+    if "streams" in state:
+        return {stream["number"]: stream["tally"].get("chains", 0) for stream in state["streams"]}
+    return {stream: sums["paths"] if sums else 0 for stream, _, sums in state.get("samples", [])}

@@ -2,10 +2,10 @@
 
 import jax.numpy as jnp
 
-from jaxrbm.estimators.estimate import make_job
-from jaxrbm.estimators.problem import Problem
+from jaxrbm.estimators.problems.posing import pose
+from jaxrbm.estimators.questions.choice import make_job
 from jaxrbm.execution.batch import Batch
-from jaxrbm.execution.driver import drive
+from jaxrbm.execution.driver import Driver
 from jaxrbm.execution.runner import Runner
 from jaxrbm.gradients.chain import Chain
 from jaxrbm.gradients.derivatives import Derivatives
@@ -19,8 +19,8 @@ def both_runs(model, rtol, most_batches):
     chain = Chain(lambda drift: model.replace(drift=drift), model.drift)
     derivatives = Derivatives(chain, chain.start, jnp.sum, 0)
     gradient = make_job(derivatives.problem, None, rtol, 0.0, derivatives.outputs())
-    drive(gradient, progress=False)
-    value = make_job(Problem(model, jnp.sum, 0), None, rtol, 0.0)
+    Driver(progress=False).finish(gradient)
+    value = make_job(pose(model, jnp.sum, 0), None, rtol, 0.0)
     width, samples = gradient.sampler.width, gradient.state.samples
     value.sampler.width = width
     share = min(1, most_batches * width / sum(level.drawn for level in samples))
@@ -33,7 +33,7 @@ def both_runs(model, rtol, most_batches):
     def run_of(job):
         def run():
             with Runner(shared=True) as runner:
-                list(runner.run([Batch(job.sampler, *own, width, job.tally) for own in wanted], lambda: False))
+                list(runner.run([Batch(job.sampler, *own, width, job.kind(2).tally) for own in wanted], lambda: False))
 
         return run
 

@@ -17,8 +17,10 @@ from jaxrbm import families
 from jaxrbm.cli.machine import facts, lines
 from jaxrbm.compiling import Compiled
 from jaxrbm.errors import real
-from jaxrbm.estimators.outputs import means, tally_of
-from jaxrbm.estimators.problem import Problem
+from jaxrbm.estimators.problems.posing import pose
+from jaxrbm.estimators.problems.problem import Problem
+from jaxrbm.estimators.samples.outputs import means
+from jaxrbm.estimators.samples.summing import tally_of
 from jaxrbm.execution.batch import Batch
 from jaxrbm.execution.devices import Effort, compiler_options, device_strategy, local_devices
 from jaxrbm.execution.runner import Runner
@@ -89,10 +91,10 @@ def _normal_rate(problem: Problem, seconds: float) -> float:
 def _kernels(dim: int, seconds: float) -> list[Document]:
     structured = families.symmetric(dim)
     models = {"low rank": structured} | ({"dense": structured.dense()} if dim <= _MOST_DENSE else {})
-    rates = {"normals alone": _normal_rate(Problem(structured, None, 0), seconds)}
+    rates = {"normals alone": _normal_rate(pose(structured, None, 0), seconds)}
     for form, model in models.items():
         for name, kind in (("paper's step", "grid"), ("bridge step", "single"), ("coupled bridge", "coupled")):
-            rates[f"{name}, {form}"] = kernel_rate(Problem(model, None, 0), kind, seconds)
+            rates[f"{name}, {form}"] = kernel_rate(pose(model, None, 0), kind, seconds)
     return [
         {
             "kernel": name,

@@ -6,9 +6,10 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxrbm.distributions.quantity import Quantity, Stages, Station, numbers
-from jaxrbm.estimators.estimate import check_tolerance
-from jaxrbm.estimators.horizon import refuse_times
-from jaxrbm.estimators.result import Result, derived
+from jaxrbm.estimators.problems.starts import refuse_times
+from jaxrbm.estimators.problems.tolerance import check_tolerance
+from jaxrbm.estimators.result import Result, derived, ended_by, stop_of
+from jaxrbm.execution.stops import REACHED, Cause, Stop, first_miss
 from jaxrbm.functions.events import Score, exceeds
 from jaxrbm.model.arrays import Numbers
 from jaxrbm.model.rbm import Model
@@ -121,10 +122,11 @@ def quantiles_of(
     with np.errstate(invalid="ignore", divide="ignore"):
         stderr = np.nan_to_num(half * (2 * tails.stderr / (tails.high - tails.low))[found.nearest], posinf=np.inf)
         bias = np.where(np.isfinite(half), np.maximum(half - 1.96 * stderr, 0), np.inf)
-    reason = "" if converged else tails.reason or "the distribution is too flat at a quantile to place it"
+    too_flat = Stop(Cause.INACCURATE, "the distribution is too flat at a quantile to place it")
+    stop = REACHED if converged else first_miss(stop_of(tails), too_flat)
     value = np.where(np.isnan(tails.value).any(), np.nan, found.value)
     numbers = {"value": value, "low": found.low, "high": found.high, "stderr": stderr, "bias": bias}
-    return stages.finish(**numbers, converged=converged, reason=reason)
+    return stages.finish(**numbers, **ended_by(stop))
 
 
 def quantiles(

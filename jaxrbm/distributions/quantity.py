@@ -11,9 +11,12 @@ from numpy.typing import ArrayLike
 
 from jaxrbm.distributions.laws import Law
 from jaxrbm.errors import InputError, spelling_hint, suggestion, whole
-from jaxrbm.estimators.estimate import check_seconds, estimate, own_params, state_notes
+from jaxrbm.estimators.estimate import estimate, state_notes
+from jaxrbm.estimators.problems.posing import own_params
+from jaxrbm.estimators.reporting import before_any_estimate
 from jaxrbm.estimators.result import Result, derived
-from jaxrbm.execution.driver import out_of_time
+from jaxrbm.execution.driver import check_seconds
+from jaxrbm.execution.stops import Cause, out_of_time
 from jaxrbm.functions.events import Score
 from jaxrbm.functions.observable import trace
 from jaxrbm.model.arrays import Numbers, as_array
@@ -131,9 +134,12 @@ class Stages:
         }
         options: Stored = self._options | own | changes
         result = estimate(f=f, **options)
-        if left is not None and self._limit is not None:  # the reason names the user's limit, and not this share
-            reason = result.reason.replace(out_of_time(share * left), out_of_time(self._limit))
-            result = dataclasses.replace(result, reason=reason)
+        if result.cause == Cause.TIME_LIMIT and self._limit is not None:
+            # The reason names the user's limit, and not this stage's share of it.
+            stop = out_of_time(self._limit)
+            if not len(result.levels):
+                stop = before_any_estimate(stop)
+            result = dataclasses.replace(result, reason=stop.message)
         self._results.append(result)
         return result
 

@@ -4,43 +4,37 @@ from __future__ import annotations
 
 import dataclasses
 import os
-import time
 from typing import TYPE_CHECKING
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from jaxrbm.distributions.draw_bias import DrawBias
 from jaxrbm.errors import InputError, real, whole
-from jaxrbm.estimators import controller, levels, stopping
-from jaxrbm.estimators.allocation import ratio
-from jaxrbm.estimators.errorbars import ErrorBars, level_weights
+from jaxrbm.estimators.controller.job import Job
+from jaxrbm.estimators.controller.ladder import LadderState
+from jaxrbm.estimators.controller.stopping import DIVERGED
 from jaxrbm.estimators.estimate import state_notes
-from jaxrbm.estimators.job import Job
-from jaxrbm.estimators.ladder import AdaptiveMLMC
-from jaxrbm.estimators.levels import Run
-from jaxrbm.estimators.outputs import Tolerance, means
-from jaxrbm.estimators.problem import Problem
-from jaxrbm.estimators.state import REACHED, Stop
-from jaxrbm.execution.driver import drive
-from jaxrbm.execution.progress import progress_bar
-from jaxrbm.execution.runner import draws_of
-from jaxrbm.functions.observable import with_params
-from jaxrbm.model.rbm import Model, as_rbm, needs_pilot
+from jaxrbm.estimators.problems.posing import pose
+from jaxrbm.estimators.questions.steady_biases import steady_ladder
+from jaxrbm.estimators.result import ended_by
+from jaxrbm.execution.batch import Draws
+from jaxrbm.execution.drawing import Drawing
+from jaxrbm.execution.driver import Driver
+from jaxrbm.execution.stops import Cause, first_miss
+from jaxrbm.model.rbm import Model, as_rbm
 from jaxrbm.paths.noise import SeedLike
+from jaxrbm.paths.schedule import Schedule
 from jaxrbm.report import plots
 from jaxrbm.report.table import Report, Table
-from jaxrbm.shapes import Document, PerOutput, PerStation
+from jaxrbm.shapes import Document, PerStation
 
 if TYPE_CHECKING:
     import pandas
     from matplotlib.axes import Axes
 
 _STREAM = 2**31 + 2  # of noise that no level uses
-_MOST_PATHS = 2**18  # of a level that measures the bias
-_CHUNK_NUMBERS = 2**20  # of the states that are drawn at once, which bounds the memory beside `Y`
 _PLOTTED = 12
-_SPREAD = np.e / 2  # an exponential law's mean, over its mean distance from that
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -65,6 +59,12 @@ class Sample(Report):
     notes: tuple[str, ...]
     settings: Document
     seconds: float
+    _cause: Cause = Cause.UNKNOWN
+
+    @property
+    def cause(self) -> Cause:
+        """Why the measuring of the bias ended, as a `Cause` that can be compared."""
+        return Cause.REACHED if self.converged else self._cause
 
     @property
     def _labels(self) -> list[str]:
@@ -92,7 +92,8 @@ class Sample(Report):
         ]
 
     def to_dict(self) -> Document:
-        return {"format": "jaxrbm.sample", "version": 1} | vars(self)
+        public = {name: value for name, value in vars(self).items() if not name.startswith("_")}
+        return {"format": "jaxrbm.sample", "version": 1} | public
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Plot the distribution functions of the stations, or of the 12 largest. Returns the axes."""
@@ -104,43 +105,8 @@ class Sample(Report):
         return ax
 
 
-def _bias_and_scale(bars: ErrorBars) -> tuple[PerOutput, PerOutput, PerOutput]:
-    """A draw's bias, the part of it that is surely the last step's, and the scale of each output's station.
-
-    A draw has the last level's step, so it also lacks what the estimate extrapolates beyond that.
-    """
-    beyond, noise = level_weights(len(bars.means))[-1] - 1, 2 * np.sqrt(bars.variances[-1] / bars.counts[-1])
-    last, (mean, distance) = np.abs(bars.means[-1]), np.abs(bars.value).reshape(2, -1)
-    scale = np.tile(np.minimum(mean, _SPREAD * distance), 2)
-    return bars.bias + beyond * (last + noise), beyond * np.maximum(last - noise, 0), scale
-
-
-def _decide(job: Run) -> Stop | None:
-    """Only the biases count. Samples are added just to measure them more sharply."""
-    if (is_sound := controller.check(job)) is not True:
-        return is_sound or None
-    bars = controller.measure(job)
-    bias, of_step, scale = _bias_and_scale(bars)
-    allowed = job.tolerance.rtol * scale
-    too_wide = (bias > allowed) & (scale > 0)
-    if not too_wide.any():
-        return REACHED
-    changed, stuck = controller.cut_biases(job, bars, stopping.Goal(allowed, allowed, allowed, []), too_wide)
-    if changed or (np.any((of_step > allowed / 3) & too_wide) and levels.deepen(job)):
-        return None
-    if np.any(stuck.outputs & too_wide):
-        return stuck.stop
-    if max(samples.drawn for samples in job.state.samples) >= _MOST_PATHS:
-        return Stop("bias", "the bias could not be shown to be within rtol")
-    for number, samples in enumerate(job.state.samples):
-        samples.target = samples.drawn * (1 if number == 1 else 2)  # level 0 says nothing of a bias
-    return None
-
-
-_BIASES = dataclasses.replace(controller.ADAPTIVE, decide=_decide, has_interval=lambda job: False)
-
-
 def _check_memory(n: int, row_bytes: int, max_bytes: float | None) -> None:
+    """Refuse `n` draws of so many bytes each if they would not fit in `max_bytes`, or in half the memory."""
     if max_bytes is None:
         max_bytes = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2 if hasattr(os, "sysconf") else 2**33
     if n * row_bytes > real("max_bytes", max_bytes, above=0) or n >= 2**32:
@@ -150,18 +116,16 @@ def _check_memory(n: int, row_bytes: int, max_bytes: float | None) -> None:
         )
 
 
-def _draws(job: Run, n: int, progress: bool | None) -> Float[np.ndarray, "n d"]:
-    model, width, schedule = job.problem.model, job.sampler.width, job.ladder.draw_schedule()
-    states, chunk = (
-        np.empty((n, model.dim), model.dtype),
-        width * int(np.clip(_CHUNK_NUMBERS // model.dim // width, 8, 256)),
-    )
-    with progress_bar(progress, total=n, unit="draw") as bar:
-        for first in range(0, n, chunk):
-            drawn = draws_of(job.sampler, schedule, _STREAM, range(first, min(first + chunk, n), width))
-            last = np.hstack([draws.last for draws in drawn]).T[: n - first]
-            states[first : first + chunk] = np.clip(last, 0, model.upper) * ~job.problem.pinned
-            bar.update(len(last))
+def _last_states(job: Job, schedule: Schedule, n: int, driver: Driver) -> Float[np.ndarray, "n d"]:
+    """The states in which `n` paths of the job's sampler end this schedule."""
+    model = job.problem.model
+    states = np.empty((n, model.dim), model.dtype)
+
+    def take(first: int, draws: Draws) -> None:
+        last = draws.last.T[: n - first]
+        states[first : first + len(last)] = np.clip(last, 0, model.upper) * ~job.problem.pinned
+
+    driver.finish(Drawing(job.sampler, schedule, _STREAM, n, take))
     return states
 
 
@@ -186,33 +150,27 @@ def sample(
         >>> sample(families.harrison_tandem(), 100).Y.shape
         (100, 2)
     """
-    began, rbm, n, rtol = time.monotonic(), as_rbm(model), whole("n", n), real("rtol", rtol, above=0)
+    rbm = as_rbm(model)
+    n = whole("n", n)
+    rtol = real("rtol", rtol, above=0)
     _check_memory(n, rbm.dim * rbm.dtype.itemsize, max_bytes)
-    scales = Problem(rbm, None, seed).scales
-    centre = scales.starts.mean(axis=0) if needs_pilot(rbm) else scales.sizes
-    problem = Problem(rbm, with_params(lambda y, centre: jnp.stack([y, jnp.abs(y - centre)]), centre), seed)
-    problem.scales = scales  # so that a pilot runs once
-    job = Job(problem, means(problem), _BIASES, AdaptiveMLMC(control_variates=False), Tolerance.of(rtol, 0))
-    job.state.stage = "kept"
-    if drive(controller.begin(job), None, progress):
-        raise KeyboardInterrupt
-    states, bias, reason = _draws(job, n, progress), np.full(rbm.dim, np.inf), job.reason
-    if job.state.stop not in (stopping.DIVERGED, stopping.UNSETTLED):
-        measured, _, scale = _bias_and_scale(controller.measure(job))
-        bias = ratio(measured, scale).reshape(2, -1).max(axis=0)
+    with Driver(progress=progress) as driver:
+        question = DrawBias.of(pose(rbm, None, seed), rtol)
+        job = Job.begin(question)
+        driver.finish(job)
+        assert isinstance(job.state, LadderState)
+        ladder = steady_ladder(job.state)
+        schedule = ladder.draw_schedule()
+        states = _last_states(job, schedule, n, driver)
+    stop = job.ending(cut=None)
     if not np.isfinite(states).all():
-        reason = reason or stopping.DIVERGED.message
+        stop = first_miss(stop, DIVERGED)
     return Sample(
         Y=states,
         names=getattr(model, "names", None),
-        bias=bias,
-        converged=not reason,
-        reason=reason,
-        notes=(*job.estimator.notes(job), *state_notes(model)),
-        settings={
-            "rtol": rtol,
-            "burn_in": job.ladder.draw_schedule().horizon,
-            "step": job.ladder.step_of(job.ladder.levels - 1),
-        },
-        seconds=time.monotonic() - began,
+        bias=question.relative_bias(job.state),
+        notes=(*question.notes(), *state_notes(model)),
+        settings={"rtol": rtol, "burn_in": schedule.horizon, "step": ladder.step_of(ladder.levels - 1)},
+        seconds=driver.seconds_used,
+        **ended_by(stop),
     )

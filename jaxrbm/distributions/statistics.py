@@ -11,10 +11,13 @@ from jaxrbm.distributions.laws import Law
 from jaxrbm.distributions.quantiles import quantiles_of
 from jaxrbm.distributions.quantity import Quantity, Stages, Station, numbers, station_index
 from jaxrbm.errors import InputError, whole
-from jaxrbm.estimators.estimate import check_tolerance, estimate, state_notes
-from jaxrbm.estimators.horizon import refuse_times
-from jaxrbm.estimators.problem import Problem, push_scale
-from jaxrbm.estimators.result import Result, derived
+from jaxrbm.estimators.estimate import estimate, state_notes
+from jaxrbm.estimators.problems.posing import pose
+from jaxrbm.estimators.problems.problem import push_scale
+from jaxrbm.estimators.problems.starts import refuse_times
+from jaxrbm.estimators.problems.tolerance import check_tolerance
+from jaxrbm.estimators.result import Result, derived, ended_by, stop_of
+from jaxrbm.execution.stops import REACHED, Cause, Stop, first_miss
 from jaxrbm.functions.events import exceeds
 from jaxrbm.functions.observable import Pushes
 from jaxrbm.model.arrays import Numbers, as_array
@@ -55,9 +58,10 @@ def _doubted(result: Result, doubt: np.ndarray, options: Stored) -> Result:
     if not doubt.any():
         return result
     is_close = np.all(doubt <= options.get("atol", 0.0) + options.get("rtol", 0.01) * result.value)
-    reason = result.reason or ("" if is_close else "the simulation's budget and the unknown laws leave a wider range")
+    too_wide = Stop(Cause.INACCURATE, "the simulation's budget and the unknown laws leave a wider range")
+    stop = first_miss(stop_of(result), REACHED if is_close else too_wide)
     low, high = np.maximum(result.low - doubt, 0)[()], np.minimum(result.high + doubt, 1)[()]
-    return derived(result, low=low, high=high, bias=result.bias + doubt, converged=not reason, reason=reason)
+    return derived(result, low=low, high=high, bias=result.bias + doubt, **ended_by(stop))
 
 
 def tail_probability(
@@ -173,11 +177,12 @@ def covariance(
     pinned = slack == 0  # a station that nothing can lift
     low, high = (np.where(pinned, 0, bound) for bound in (result.low - slack, result.high + slack))
     converged = bool(np.all((high - low) / 2 <= allowed + rtol * np.abs(result.value)))
-    reason = "" if converged else result.reason or rough.reason or "the means are too rough for this tolerance"
+    too_rough = Stop(Cause.INACCURATE, "the means are too rough for this tolerance")
+    stop = REACHED if converged else first_miss(stop_of(result), stop_of(rough), too_rough)
     names = getattr(model, "names", None)
     notes = (f"The stations are {', '.join(names[i] for i in index[:50])}.", *state_notes(model)) if names else ()
     bounds = {"low": low, "high": high, "bias": result.bias + slack}
-    return stages.finish(**bounds, converged=converged, reason=reason, axis="stations", notes=(*notes, *result.notes))
+    return stages.finish(**bounds, **ended_by(stop), axis="stations", notes=(*notes, *result.notes))
 
 
 def push_rates(model: Model, *, rtol: Numbers = 0.01, atol: Numbers | None = None, **options: PyTree) -> Result:
@@ -205,7 +210,7 @@ def push_rates(model: Model, *, rtol: Numbers = 0.01, atol: Numbers | None = Non
     stages = Stages(rbm, options)
     if atol is None:
         largest = np.nan_to_num(stages.run(f, share=0.2, rtol=0.0, atol=np.inf).value).max()
-        atol = _NEGLIGIBLE_PUSH * np.asarray(rtol) * max(largest, push_scale(Problem(rbm, None, 0).scales))
+        atol = _NEGLIGIBLE_PUSH * np.asarray(rtol) * max(largest, push_scale(pose(rbm, None, 0).scales))
     stages.run(f, rtol=rtol, atol=np.where(has_face, check_tolerance(rtol, atol, has_face.shape).atol, np.inf))
     names = getattr(model, "names", None) or range(rbm.dim)
     labels = tuple(f"{side} {name}" for side in ("lower", "upper") for name in names)

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jaxrbm.errors import InputError, suggestion
-from jaxrbm.estimators.job import SomeJob
+from jaxrbm.execution.stops import Cause, Stop
 from jaxrbm.functions.outputs import TreeLayout, flattened
 from jaxrbm.report import plots
 from jaxrbm.report.table import ByColumn, Report, Table
@@ -39,7 +39,7 @@ class Result(Report):
         stderr: the standard error of the sampling alone.
         bias: the bound on the bias that the interval includes.
         converged: whether the accuracy asked for was reached.
-        reason: why not, or the empty string.
+        reason: why not, or the empty string. A program should compare `cause`, and not this text.
         notes: what else the reader should know.
         levels: a table of the levels.
         gaussians: the count of normal variables used.
@@ -63,7 +63,13 @@ class Result(Report):
     settings: Document
     axis: str = "output"
     labels: tuple[str | float, ...] | None = None
+    _cause: Cause = Cause.UNKNOWN
     _resume: Callable[[Accuracy | None, Accuracy | None, float | None, bool | None], Result] | None = None
+
+    @property
+    def cause(self) -> Cause:
+        """Why the estimate ended, as a `Cause` that can be compared."""
+        return Cause.REACHED if self.converged else self._cause
 
     def refine(
         self,
@@ -100,7 +106,9 @@ class Result(Report):
             with np.errstate(invalid="ignore"):
                 return np.asarray(function(outputs), float)[()]
 
-        value, ends, centre = at(self.value), (at(self.low), at(self.high)), np.nan_to_num(self.value)
+        value = at(self.value)
+        ends = (at(self.low), at(self.high))
+        centre = np.nan_to_num(self.value)
         with np.errstate(invalid="ignore"):
             errors = {name: np.abs(at(centre + getattr(self, name)) - at(centre)) for name in ("stderr", "bias")}
         high = np.where(np.isnan(ends).any(axis=0), np.inf, np.maximum(*ends))[()]
@@ -123,6 +131,7 @@ class Result(Report):
         return isinstance(at, list) and all(np.shape(x)[:1] == (len(at),) for x in jax.tree.leaves(self.value))
 
     def _curves(self) -> tuple[np.ndarray, list[str], Float[np.ndarray, "numbers times outputs"]]:
+        """The times, a name for each curve, and each of `NUMBERS` along the curves."""
         times = np.array(self.settings["at"], float)
         curves = np.array(
             [
@@ -172,7 +181,8 @@ class Result(Report):
         return plots.levels(axes, self.levels)
 
     def to_dict(self) -> Document:
-        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(Result)[:-1]}
+        public = [field.name for field in dataclasses.fields(Result) if not field.name.startswith("_")]
+        fields = {name: getattr(self, name) for name in public}
         fields |= {name: _stored_tree(getattr(self, name)) for name in NUMBERS}
         version = RESULT_VERSION if isinstance(fields["value"], dict) else 1
         return {"format": "jaxrbm.result", "version": version} | fields | {"levels": self.levels.rows}
@@ -188,6 +198,16 @@ class Result(Report):
 
     def __getstate__(self) -> Document:
         return vars(self) | {"_resume": None}
+
+
+def stop_of(result: Result) -> Stop:
+    """Why this result's estimate ended."""
+    return Stop(result.cause, result.reason)
+
+
+def ended_by(stop: Stop) -> Stored:
+    """The fields of a `Result` that tell of this stop."""
+    return {"converged": stop.is_reached, "reason": stop.message, "_cause": stop.cause}
 
 
 def derived(result: Result, **changes: object) -> Result:
@@ -208,37 +228,9 @@ def _stored_tree(tree: object) -> object:
 
 
 def _loaded_tree(stored: PyTree) -> PyTree:
+    """The tree that `_stored_tree` stored, with dicts and tuples as its nodes."""
     if not isinstance(stored, dict):
         return np.array(stored, float)[()]
     if _SEQUENCE in stored:
         return tuple(map(_loaded_tree, stored[_SEQUENCE]))
     return {key: _loaded_tree(branch) for key, branch in stored.items()}
-
-
-def result_of(job: SomeJob, cut: str | None, seconds: float) -> Result:
-    """The result for the outputs of f. `cut` says why the job was stopped, if it was."""
-    summary, problem, f = job.summary(), job.problem, job.problem.observable
-    value, low, high = (f.shaped(np.clip(x[: f.size], *problem.limits)) for x in (summary.value, *summary.bounds))
-    reason = job.reason if job.done else cut or "the run has not ended"
-    rows = [
-        row._asdict() | {name: getattr(row, name)[: f.size].reshape(f.shape)[()] for name in ("mean", "variance")}
-        for row in summary.levels
-    ]
-    is_one_curve = f.copies and f.layout is None and len(f.shape) == 1
-    times = tuple(problem.when.at.tolist()) if problem.when and is_one_curve else None
-    return Result(
-        value=value,
-        low=low,
-        high=high,
-        stderr=f.shaped(summary.stderr[: f.size]),
-        bias=f.shaped(summary.bias[: f.size]),
-        converged=not reason,
-        reason=reason if rows or job.done else f"{reason} before a first estimate was complete",
-        notes=tuple(job.estimator.notes(job)),
-        levels=Table(rows),
-        gaussians=int(job.state.gaussians),
-        seconds=seconds,
-        settings=job.estimator.settings(job),
-        axis="time" if times else "station" if problem.is_identity else "output",
-        labels=times or (f.layout.names if f.layout else None),
-    )

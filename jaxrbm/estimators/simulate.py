@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxrbm.compiling import Size, bounded_jit
 from jaxrbm.errors import AccuracyWarning, InputError, real, suggestion, whole
-from jaxrbm.estimators.horizon import Start, check_states
-from jaxrbm.estimators.iterations import Convergence, damped, for_paths
+from jaxrbm.estimators.problems.iterations import Convergence, damped, for_paths
+from jaxrbm.estimators.problems.starts import Start, check_states
 from jaxrbm.execution.devices import device_strategy
 from jaxrbm.model.arrays import is_traced
 from jaxrbm.model.matrices import LowRank

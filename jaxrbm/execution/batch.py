@@ -102,7 +102,10 @@ class Sampler:
 class Batch:
     """Paths `first` to `first + count` of a stream of noise, at most the sampler's width of them.
 
-    The sampler's reduction may stand in for `summarise` if there are `extras`: the optional sums that the batch has.
+    Attributes:
+        summarise: turns the draws into sums. None asks for the draws themselves.
+        extras: the optional sums that the tally has. If they are named, the sampler's reduction may stand in for
+            `summarise`.
     """
 
     sampler: Sampler
@@ -110,7 +113,7 @@ class Batch:
     stream: int
     first: int
     count: int
-    summarise: Callable[[Draws], Tally]
+    summarise: Callable[[Draws], Tally] | None
     extras: tuple[str, ...] | None = None
 
     @property

@@ -1,175 +1,156 @@
-"""The host loop: ask jobs for batches, run them in rounds, and hand the tallies back.
+"""The host loop. It runs all the batches of a call, under one deadline, one progress bar and one handling of Ctrl-C."""
 
-A job decides only when all that it asked for has arrived, and adds tallies in the order of their
-samples. So its result does not depend on rounds, launches, devices, hosts or restarts.
-"""
+from __future__ import annotations
 
 import collections
+import contextvars
 import math
 import time
-from collections.abc import Callable, Iterator, Sequence
-from typing import Protocol
+from collections.abc import Collection, Mapping, Sequence
+from typing import Protocol, Self
 
 import jax
 
-from jaxrbm.errors import InputError
-from jaxrbm.execution import hosts, termination
-from jaxrbm.execution.batch import Batch
+from jaxrbm.errors import InputError, real
+from jaxrbm.execution import termination
 from jaxrbm.execution.progress import Forecast
-from jaxrbm.execution.runner import Outcome, Runner
-from jaxrbm.execution.tally import Tally
-from jaxrbm.shapes import Document
+from jaxrbm.execution.rounds import BatchSource, Round
+from jaxrbm.execution.runner import Runner
+from jaxrbm.execution.saving import Saver
+from jaxrbm.execution.stops import INTERRUPTED, TERMINATED, Late, Stop, out_of_time
 
-ROUND_WORK = 2**25  # station-steps for each lane and worker, about half a second on a CPU core
-_ROUND_BATCHES = 512
-_GRACE = 15.0  # seconds beyond a time limit that a job may take to reach its first interval
+HALTS = (Late, KeyboardInterrupt)  # what ends a call early. `Driver.stop_for` says which it was
 
+_GRACE = 15.0  # seconds beyond the deadline that a job may take to reach its first interval
+_ROUNDS_AT_ONCE = 2  # so that the devices run one while the host works on the other
 
-class Job(Protocol):
-    """An estimator at work. `work` counts the station-steps that it has been given."""
-
-    @property
-    def done(self) -> bool: ...
-
-    @property
-    def work(self) -> int: ...
-
-    def batches(self) -> Iterator[Batch]:
-        """What is still missing from the samples asked for, as far as the job's budget goes."""
-
-    def is_supplied(self) -> bool:
-        """Whether all the samples asked for have arrived."""
-
-    def absorb(self, batch: Batch, tally: Tally) -> None: ...
-
-    def decide(self) -> None:
-        """Once supplied: ask for more samples, or set `done`."""
-
-    def remaining(self) -> float:
-        """The work that finishing is expected to take."""
-
-    def has_interval(self) -> bool: ...
+_current: contextvars.ContextVar[Driver | None] = contextvars.ContextVar("driver", default=None)
 
 
-def _choose(jobs: Sequence[Job], runner: Runner) -> list[tuple[Job, Batch]]:
-    """The next batches, from each job in turn: enough to keep every worker busy, few enough to checkpoint often."""
-    queues = collections.deque((job, job.batches()) for job in jobs)
-    chosen: list[tuple[Job, Batch]] = []
-    work = largest = lanes = 0
-    while queues:
-        job, queue = queues.popleft()
-        batch = next(queue, None)
-        if batch is None:
-            continue
-        queues.append((job, queue))
-        chosen.append((job, batch))
-        lanes = lanes or max(hosts.exchange(runner.lanes(batch) * runner.workers)) * jax.process_count()
-        work += batch.work
-        largest = max(largest, batch.work)
-        # With eight of the largest batches for each lane, little time is lost waiting for the last.
-        if work >= lanes * max(ROUND_WORK, 8 * largest) or len(chosen) >= max(_ROUND_BATCHES, 4 * lanes):
-            break
-    return chosen
+def check_seconds(max_seconds: float | None) -> float | None:
+    """A user's time limit as a number, or None if there is none."""
+    if max_seconds is None or max_seconds == math.inf:
+        return None
+    return real("max_seconds", max_seconds, at_least=0)
 
 
-class Round:
-    """The next batches of some jobs, under way. Several rounds may be, if no job is in two.
+class Workload(Protocol):
+    """The jobs that one run of the loop works through."""
 
-    `deadline` is on the clock of `time.monotonic`.
+    def next_jobs(self, busy: Collection[BatchSource]) -> Sequence[BatchSource]:
+        """Unfinished jobs for a new round, none of which is `busy` in another. There may be none."""
+
+    def take_back(self, jobs: Sequence[BatchSource], failed: Mapping[BatchSource, InputError]) -> None:
+        """Take note that the round of these jobs has ended."""
+
+    def show_progress(self, forecast: Forecast, rate: float) -> None:
+        """Update the forecast after a batch, given the station-steps that are done in a second."""
+
+
+class Driver:
+    """The loop of one call. Inside its `with` block, `Driver.current()` finds it.
+
+    Attributes:
+        max_seconds: the time limit, counted from when the driver was made.
     """
 
-    def __init__(self, jobs: Sequence[Job], runner: Runner, deadline: float = math.inf):
-        def is_late() -> bool:
-            return time.monotonic() >= deadline or termination.requested()
+    def __init__(self, max_seconds: float | None = None, progress: bool | None = None):
+        self.max_seconds = check_seconds(max_seconds)
+        self._began = time.monotonic()
+        self._deadline = self._began + (math.inf if self.max_seconds is None else self.max_seconds)
+        self._forecast = Forecast(progress, self.max_seconds)
 
-        if any(hosts.exchange(is_late())):
-            _stop()
-        self.jobs, self._chosen = jobs, _choose(jobs, runner)
-        self._mine = range(jax.process_index(), len(self._chosen), jax.process_count())
-        self._arrivals = runner.run([self._chosen[n][1] for n in self._mine], is_late)
+    def __enter__(self) -> Self:
+        self._token = _current.set(self)
+        return self
 
-    def finish(self, tick: Callable[[], None] = lambda: None) -> dict[Job, InputError]:
-        """Hand the jobs their tallies. Returns those that failed; raises TimeoutError if it was stopped."""
-        failed: dict[Job, InputError] = {}
-        for number, outcome in self._arrivals if jax.process_count() == 1 else self._gathered():
-            job, batch = self._chosen[number]
-            if isinstance(outcome, InputError):
-                failed.setdefault(job, outcome)
-            else:
-                job.absorb(batch, outcome)
-            tick()
-        for job in self.jobs:
-            if job not in failed and job.is_supplied():
-                job.decide()
-        return failed
+    def __exit__(self, *_: object) -> None:
+        _current.reset(self._token)
+        self._forecast.close()
 
-    def _gathered(self) -> Iterator[tuple[int, Outcome]]:
-        """The outcomes of all processes."""
-        finished: list[tuple[int, Tally | str]] = []
+    @staticmethod
+    def current() -> Driver:
+        """The driver of the call under way. Outside any, a silent one with no time limit."""
+        return _current.get() or Driver(progress=False)
+
+    @property
+    def seconds_used(self) -> float:
+        return time.monotonic() - self._began
+
+    @property
+    def seconds_left(self) -> float:
+        return self._deadline - time.monotonic()
+
+    def stop_for(self, halt: BaseException) -> Stop:
+        """The stop that one of `HALTS` stands for."""
+        if isinstance(halt, KeyboardInterrupt):
+            if jax.process_count() > 1:  # the other processes would wait for this one for ever
+                raise halt
+            return INTERRUPTED
+        if termination.requested() or self.max_seconds is None:
+            return TERMINATED
+        return out_of_time(self.max_seconds)
+
+    def attempt(self, job: BatchSource, saver: Saver | None = None) -> Stop | None:
+        """Run a job as far as time and the user allow, and save it. Returns why it was cut short, if it was."""
+        cut = None
         try:
-            for n, outcome in self._arrivals:
-                finished.append((self._mine[n], str(outcome) if isinstance(outcome, InputError) else outcome))
-        except TimeoutError:
-            pass
-        gathered = dict(pair for part in hosts.exchange(finished) for pair in part)
-        for number, sent in sorted(gathered.items()):
-            yield number, InputError(sent) if isinstance(sent, str) else Tally(*sent)
-        if len(gathered) < len(self._chosen):
-            _stop()
+            self.finish(job, saver)
+        except HALTS as halt:
+            cut = self.stop_for(halt)
+        if saver is not None:
+            saver.save()
+        return cut
+
+    def finish(self, job: BatchSource, saver: Saver | None = None) -> None:
+        """Run a job to its end, or raise one of `HALTS`."""
+        with Runner(shared=True) as runner:
+            self.run(_OneJob(job), runner, saver)
+
+    def run(self, workload: Workload, runner: Runner, saver: Saver | None = None) -> None:
+        """Run rounds until the workload has no job left, or raise one of `HALTS`."""
+
+        def show_progress() -> None:
+            workload.show_progress(self._forecast, runner.rate * jax.process_count())
+
+        under_way: collections.deque[Round] = collections.deque()
+        while True:
+            while len(under_way) < _ROUNDS_AT_ONCE:
+                jobs = workload.next_jobs(busy={job for started in under_way for job in started.jobs})
+                if not jobs:
+                    break
+                under_way.append(Round(jobs, runner, self._deadline_of(jobs, runner)))
+            if not under_way:
+                return
+            oldest = under_way.popleft()
+            failed = oldest.finish(show_progress)
+            workload.take_back(oldest.jobs, failed)
+            if saver is not None:
+                saver.save_if_due()
+
+    def _deadline_of(self, jobs: Sequence[BatchSource], runner: Runner) -> float:
+        """The deadline of a round. Jobs that have no answer yet get some grace, if it is likely to bring one."""
+        if self.max_seconds is None or any(job.has_interval() for job in jobs):
+            return self._deadline
+        work_in_grace = _GRACE * (runner.rate or math.inf)
+        if sum(job.remaining() for job in jobs) > work_in_grace:
+            return self._deadline
+        return self._deadline + _GRACE
 
 
-def _stop() -> None:
-    """End the loop on every process. If one was sent SIGTERM, all will end by it."""
-    if any(hosts.exchange(termination.requested())):
-        termination.request()
-    raise TimeoutError
+class _OneJob:
+    """The workload of a single job, whose error is raised."""
 
+    def __init__(self, job: BatchSource):
+        self._job = job
+        self._work_before = job.work
 
-class Saver:
-    """Writes a checkpoint as often as it can while spending under a twentieth of the time on it."""
+    def next_jobs(self, busy: Collection[BatchSource]) -> Sequence[BatchSource]:
+        return [] if busy or self._job.done else [self._job]
 
-    def __init__(self, checkpoint: hosts.SharedCheckpoint, state: Callable[[], Document]):
-        self.checkpoint, self.state, self.due = checkpoint, state, 0.0
+    def take_back(self, jobs: Sequence[BatchSource], failed: Mapping[BatchSource, InputError]) -> None:
+        if failed:
+            raise failed[self._job]
 
-    def __call__(self, now: bool = False) -> None:
-        if not self.checkpoint.wanted:
-            return
-        began = time.monotonic()
-        if hosts.exchange(now or began >= self.due)[0]:
-            self.checkpoint.write(self.state())
-            self.due = began + 20 * (time.monotonic() - began)
-
-
-def out_of_time(limit: float) -> str:
-    return f"the time limit of {limit:g} seconds ran out"
-
-
-def drive(
-    job: Job, max_seconds: float | None = None, progress: bool | None = None, save: Saver | None = None
-) -> str | None:
-    """Run a job to its end. Returns why it was cut short, if it was."""
-    deadline = time.monotonic() + (math.inf if max_seconds is None else max_seconds)
-    cut = None
-    try:
-        with Runner(shared=True) as runner, Forecast(progress, max_seconds) as forecast:
-            before = job.work
-
-            def tick() -> None:
-                forecast.update(job.work - before, job.remaining, runner.rate * jax.process_count())
-
-            while not job.done:
-                hopeful = not job.has_interval() and job.remaining() <= _GRACE * (runner.rate or math.inf)
-                for error in Round([job], runner, deadline + _GRACE * hopeful).finish(tick).values():
-                    raise error
-                if save:
-                    save()
-    except TimeoutError:
-        is_terminated = termination.requested() or max_seconds is None
-        cut = "the run was terminated" if is_terminated else out_of_time(max_seconds or 0.0)
-    except KeyboardInterrupt:
-        if jax.process_count() > 1:  # the others would wait for this process for ever
-            raise
-        cut = "the run was interrupted"
-    if save:
-        save(now=True)
-    return cut
+    def show_progress(self, forecast: Forecast, rate: float) -> None:
+        forecast.update(self._job.work - self._work_before, self._job.remaining, rate)

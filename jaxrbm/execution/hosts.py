@@ -29,13 +29,24 @@ def exchange(message: PyTree) -> list[PyTree]:
 
 
 class SharedCheckpoint:
-    """A checkpoint that the first process reads and writes for all. Without a path it stores nothing."""
+    """A checkpoint that the first process reads and writes for all. Without a path it stores nothing.
+
+    Args:
+        kind: what the job is called in the file and in messages.
+        identity: gives the job's identity. It is called only if there is a file, or there are processes to compare.
+        fingerprint: gives what identified the job before version 3. It is called only for such a file.
+    """
 
     def __init__(
-        self, path: str | os.PathLike[str] | None, kind: str, identity: Identity, fingerprint: Callable[[], str]
+        self,
+        path: str | os.PathLike[str] | None,
+        kind: str,
+        identity: Callable[[], Identity],
+        fingerprint: Callable[[], str],
     ):
-        self.wanted, self.identity = path is not None, identity
-        self._file = storage.Checkpoint(path, kind, identity, fingerprint) if path is not None else None
+        self.wanted = path is not None
+        self.identity = identity() if self.wanted or jax.process_count() > 1 else Identity("")
+        self._file = None if path is None else storage.Checkpoint(path, kind, self.identity, fingerprint)
 
     def _on_first(self, action: Callable[[storage.Checkpoint], PyTree]) -> PyTree:
         """Do something on the first process, and give its result or its error to all."""

@@ -4,7 +4,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NoReturn, Self
+from typing import TYPE_CHECKING, NoReturn
 
 import jax
 
@@ -37,10 +37,7 @@ class Forecast:
         self._may_warn = max_seconds is None or max_seconds >= _LONG
         self._began = time.monotonic()
 
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
+    def close(self) -> None:
         self._bar.close()
 
     def update(self, work: float, remaining: Callable[[], float], rate: float) -> None:

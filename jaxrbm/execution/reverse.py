@@ -19,7 +19,7 @@ from jaxrbm.execution.batch import Batch
 from jaxrbm.execution.lanes import Segment
 from jaxrbm.execution.rows import Rows, dealt, gathered, zeros_like
 from jaxrbm.execution.walking import Walking
-from jaxrbm.paths.blocks import Paths
+from jaxrbm.paths.blocks import PathPair
 from jaxrbm.paths.kernels import Walk
 from jaxrbm.paths.linearised import Adjoint
 from jaxrbm.paths.moving import Differentiable, only
@@ -28,7 +28,7 @@ from jaxrbm.paths.records import Record
 _CHECKPOINT_BYTES = 2**26  # of the paths that are kept at each depth
 _LEAST_CHECKPOINTS = 32
 
-Checkpoints = list[tuple[range, Paths]]  # the first stretches of some segments, and the paths before them
+Checkpoints = list[tuple[range, PathPair]]  # the first stretches of some segments, and the paths before them
 Tapes = list[tuple[Segment, Record]]
 
 

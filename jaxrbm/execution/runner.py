@@ -3,7 +3,6 @@
 import collections
 import concurrent.futures
 import contextlib
-import functools
 import os
 import queue
 import threading
@@ -22,12 +21,12 @@ from jaxrbm.execution.batch import GROUP, Batch, Draws, Sampler
 from jaxrbm.execution.devices import Device, cores, device_strategy, has_float64, local_devices, precision
 from jaxrbm.execution.lanes import Site
 from jaxrbm.execution.launch import Launch
+from jaxrbm.execution.stops import Late
 from jaxrbm.execution.tally import Tally
 from jaxrbm.model import blas
 from jaxrbm.paths.moving import only
-from jaxrbm.paths.schedule import Schedule
 
-Outcome = Tally | InputError  # of a batch: its sums, or the error that its samples revealed
+Outcome = Tally | Draws | InputError  # of a batch: its sums or its draws, or the error that they revealed
 
 _GPU_NUMBERS = 2**23  # in one array of a launch: some 40 for each thread of an A100
 _LEAST_LANES = 8  # a job's levels. Launches have this many lanes times a power of 4, so that few are compiled
@@ -110,7 +109,7 @@ class Runner:
     def run(self, batches: Sequence[Batch], is_late: Callable[[], bool]) -> Iterator[tuple[int, Outcome]]:
         """Start the batches. Gives each one's number with its outcome; those of one level come in order.
 
-        Iterating raises TimeoutError once `is_late` says so.
+        Iterating raises `Late` once `is_late` says so.
         """
         by_shape: dict[Hashable, list[Batch]] = collections.defaultdict(list)
         # The longest start first, and run beside those of about their length.
@@ -125,7 +124,7 @@ class Runner:
                 future = futures.pop(0)
                 while not future.done():
                     if is_late():
-                        raise TimeoutError
+                        raise Late
                     concurrent.futures.wait([future], _POLL_SECONDS)
                 yield from zip(map(numbers.__getitem__, launch), future.result())
 
@@ -180,20 +179,6 @@ class Runner:
                 self._shrink = max(self._shrink, 2 * shrink)
 
 
-def draws_of(sampler: Sampler, schedule: Schedule, stream: int, firsts: Sequence[int]) -> list[Draws]:
-    """Whole batches from these paths on, for a caller that wants the paths and not their sums."""
-    found: dict[int, Draws] = {}
-
-    def keep(first: int, draws: Draws) -> Tally:
-        found[first] = draws
-        return Tally(0, 0, *np.zeros((9, 0)))
-
-    batches = [Batch(sampler, schedule, stream, n, sampler.width, functools.partial(keep, n)) for n in firsts]
-    with Runner(shared=True) as runner:
-        list(runner.run(batches, lambda: False))
-    return [found[first] for first in firsts]
-
-
 def _padded(count: int, most: int) -> int:
     """The lanes of a launch that holds `count` batches."""
     lanes = _LEAST_LANES
@@ -214,7 +199,7 @@ def _joined(columns: Sequence[Draws | Tally]) -> Draws | Tally:
 
 def _summarise(batch: Batch, draws: Draws | Tally) -> Outcome:
     """The outcome of the paths that the batch asked for."""
-    if isinstance(draws, Tally):
+    if isinstance(draws, Tally) or batch.summarise is None:
         return draws
     if batch.count < batch.sampler.width:
         asked: Draws = jax.tree.map(lambda x: x[..., : batch.count], draws._replace(gradient=None))

@@ -23,6 +23,7 @@ class Tally(NamedTuple):
         gram: for control variates, the products of (1, controls, x) in each fold of the samples.
         gap, gap_squares, height: for the check of the start, the distance between the paths from the
             two starts after the burn-in, its square, and the upper path.
+        spread: for a search, the squared distance of each station's last state from the start.
     """
 
     paths: int
@@ -40,6 +41,7 @@ class Tally(NamedTuple):
     gap: PerStation | None = None
     gap_squares: PerStation | None = None
     height: PerStation | None = None
+    spread: PerStation | None = None
 
     def plus(self, other: Tally) -> Tally:
         return Tally(*(None if a is None else a + b for a, b in zip(self, other)))  # type: ignore[arg-type,operator]

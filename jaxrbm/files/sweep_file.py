@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxrbm import families
 from jaxrbm.errors import InputError, about, real, spelling_hint, suggestion, whole
-from jaxrbm.estimators.paper import RandomizedMLMC
+from jaxrbm.estimators.methods import RandomizedMLMC
 from jaxrbm.files.models import load, read_document
 from jaxrbm.files.text import fields
 from jaxrbm.functions.events import Score, exceeds

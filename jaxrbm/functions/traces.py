@@ -1,7 +1,8 @@
-"""The one place that looks inside what JAX has traced. It copies a jaxpr into plain records, and changes none.
+"""Reads the operations of what JAX has traced. It copies a jaxpr into plain records, and changes none.
 
-Nothing that runs depends on it. On a JAX whose traces it cannot read, `read` gives None: every new f then compiles
-anew, and a plain comparison is no longer known for an event.
+The records say whether two functions are equal, whether one may jump, and what moves with the parameters. `margin`
+also runs the traced operations again, to give the two sides of a comparison. On a JAX whose traces cannot be read,
+`read` gives None: every new f then compiles anew, and a plain comparison is no longer known for an event.
 """
 
 from __future__ import annotations

@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Bool, Float
 
 from jaxrbm.errors import InputError
-from jaxrbm.estimators.horizon import check_states
+from jaxrbm.estimators.problems.starts import check_states
 from jaxrbm.execution.devices import quick_jit
 from jaxrbm.functions import traces
 from jaxrbm.functions.observable import reads_pushes, takes_params, trace

@@ -10,9 +10,10 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxrbm.errors import InputError, first_fault
-from jaxrbm.estimators.horizon import When
-from jaxrbm.estimators.outputs import Outputs, Sampled, Tolerance, may_vary, means
-from jaxrbm.estimators.problem import Problem
+from jaxrbm.estimators.problems.posing import pose
+from jaxrbm.estimators.problems.timing import LONG_RUN, Timing
+from jaxrbm.estimators.problems.tolerance import Tolerance
+from jaxrbm.estimators.samples.outputs import Outputs, Sampled, means
 from jaxrbm.execution.batch import GROUP, Draws, Sampler
 from jaxrbm.gradients.chain import Chain
 from jaxrbm.identity import Identity
@@ -51,15 +52,17 @@ class Derivatives:
         f: UserFunction | None,
         seed: SeedLike,
         cotangents: Float[np.ndarray, "cotangents outputs"] | None = None,
-        when: When | None = None,
+        timing: Timing = LONG_RUN,
         mode: Mode | None = "reverse",
     ):
-        self.chain, self.point, self._cotangents = chain, point, cotangents
+        self.chain = chain
+        self.point = point
+        self._cotangents = cotangents
         self.params, model = chain.at(point)
         self.fitted = polynomial_of(model)
         # What a drift captures is traced differently inside `build`, and the chain rule needs it as there.
         prepared = chain.dynamics(self.params, self.fitted)
-        self.problem = Problem(model, f, seed, self.params, differentiated=True, prepared=prepared, when=when)
+        self.problem = pose(model, f, seed, self.params, timing=timing, differentiated=True, prepared=prepared)
         self._means = means(self.problem)
         self.values = self._means.count
         self._row_count = self.values if cotangents is None else len(cotangents)
@@ -73,7 +76,7 @@ class Derivatives:
         self.one_sided = np.zeros(len(point), bool)
 
     def _chosen(self, mode: Mode | None) -> Mode:
-        """Forward mode takes a pass for each parameter, and reverse mode one for each row."""
+        """The mode to run. Forward mode takes a pass for each parameter, and reverse mode one for each row."""
         if mode not in (None, *MODES):
             raise InputError(f'mode must be "forward", "reverse" or None, not {mode!r}')
         functions = (self.problem.observable, self.problem.model.steering)
@@ -98,6 +101,7 @@ class Derivatives:
         return False
 
     def outputs(self) -> Outputs:
+        """The values and the derivatives as outputs of a job. `Outputs` describes the methods that it is given."""
         return Outputs(
             count=self.values + self._row_count * len(self.point),
             samples=self._samples,
@@ -114,6 +118,7 @@ class Derivatives:
         )
 
     def identity(self) -> Identity:
+        """What tells this `build` from another that gives the same model at the point."""
         return self.chain.identity(Differentiable(self.problem.dynamics, self.problem.observable.params), self.fitted)
 
     def rows(self, outputs: np.ndarray) -> Rows:
@@ -121,6 +126,7 @@ class Derivatives:
         return outputs[self.values :].reshape(self._row_count, -1)
 
     def _join(self, values: np.ndarray | float, rows: np.ndarray | float) -> PerOutput:
+        """One number for each output, from those of the values and of the rows. Either may be broadcast."""
         derivatives = np.broadcast_to(rows, (self._row_count, len(self.point)))
         return np.concatenate([np.broadcast_to(values, self.values), derivatives.ravel()])
 
@@ -134,6 +140,7 @@ class Derivatives:
 
     @functools.cached_property
     def _directions(self) -> Differentiable:
+        """For forward mode, how each parameter moves the numbers that the kernels read."""
         directions = self.chain.directions(self.params, self.fitted)
         return directions._replace(params=None) if self.problem.observable.params is None else directions
 
@@ -152,6 +159,7 @@ class Derivatives:
         return np.asarray(pulled.reshape(-1, 2, self._row_count, len(self.point))[:groups] / GROUP)
 
     def _samples(self, draws: Draws) -> Sampled:
+        """The samples of a batch. Each is the mean of a group of paths, for the values and for the derivatives."""
         values, size = (x.reshape(*x.shape[:-1], -1, GROUP).mean(axis=-1) for x in self._means.samples(draws))
         derivatives = self._of_groups(draws)
         if (index := first_fault(~np.isfinite(derivatives).all(axis=(0, 1, 2)))) is not None:
@@ -160,7 +168,8 @@ class Derivatives:
                 "for a root, logarithm or norm at 0."
             )
         derivatives = derivatives.reshape(len(derivatives), 2, -1).transpose(1, 2, 0)
-        return np.concatenate([values, derivatives], axis=1), np.concatenate([size, np.zeros_like(derivatives[0])])
+        sizes = np.concatenate([size, np.zeros_like(derivatives[0])])
+        return Sampled(np.concatenate([values, derivatives], axis=1), sizes)
 
     def _flat(self, setting: np.ndarray) -> PerOutput:
         """A row of derivatives has the tolerance of its output of f."""
@@ -168,29 +177,38 @@ class Derivatives:
         return self._join(by_value, by_value[:, None])
 
     def _size(self, value: PerOutput, mean_size: PerOutput) -> PerOutput:
+        """The size of each output. All the derivatives in a row have that of its largest."""
         largest = np.abs(self.rows(value)).max(axis=1, keepdims=True, where=~self.one_sided, initial=0)
         return self._join(self._means.size(value, mean_size)[: self.values], largest)
 
     def _unseen_jump(self, value: PerOutput) -> PerOutput:
-        """At finite times all paths may have one derivative, until one of them meets a face, or fails to."""
+        """How far each output might yet move.
+
+        While paths remember their start, all may have one derivative, until one of them meets a face or fails to.
+        """
         of_values = self._means.unseen_jump(value[: self.values])
-        if self.problem.when is None:
+        if self.problem.timing.forgets_start:
             return self._join(of_values, 0)
         largest = np.abs(self.rows(value)).max(axis=1)
         slope = np.where(largest > 0, largest, of_values / (np.abs(self.point).max() or 1))
-        return self._join(of_values, (slope * may_vary(self.problem))[:, None])
+        may_vary = self.problem.timing.may_vary(self.problem.observable)
+        return self._join(of_values, (slope * may_vary)[:, None])
 
     def _allowed(self, tolerance: Tolerance, value: PerOutput, size: PerOutput) -> PerOutput:
+        """The half-width that each output may have. A one-sided derivative may have any."""
         unbounded = self._join(0, np.where(self.one_sided, np.inf, 0))
         return np.asarray(self._flat(tolerance.atol) + self._flat(tolerance.rtol) * size + unbounded)
 
     def _allowed_at_zero(self, tolerance: Tolerance, zero: WhichOutputs, size: PerOutput) -> PerOutput:
-        """If no derivative can be told from 0: the slope at which doubling the parameters moves f by rtol."""
-        flat = np.all(self.rows(zero) | self.one_sided, axis=1, keepdims=True)
+        """The half-width at which to leave a row in which no derivative can be told from 0.
+
+        It is half the slope at which doubling the parameters would move f by `rtol`.
+        """
+        is_flat = np.all(self.rows(zero) | self.one_sided, axis=1, keepdims=True)
         reach = np.abs(self.point[np.isfinite(self.point)]).max(initial=0) or 1
         sizes = size[: self.values, None]
         slope = (sizes if self._cotangents is None else np.abs(self._cotangents) @ sizes) / reach
-        return np.asarray(self._flat(tolerance.rtol) * self._join(0, np.where(flat, slope / 2, 0)))
+        return np.asarray(self._flat(tolerance.rtol) * self._join(0, np.where(is_flat, slope / 2, 0)))
 
     def _name(self, output: int) -> str:
         if output < self.values:

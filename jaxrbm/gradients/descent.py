@@ -1,5 +1,6 @@
-"""Cheap, noisy values and gradients of an objective, from a plan that follows the model."""
+"""Cheap, noisy values and gradients of an objective, from a recipe that follows the model."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Sequence
@@ -10,13 +11,18 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
 from jaxrbm.errors import InputError
-from jaxrbm.estimators.estimate import Method, make_job
-from jaxrbm.estimators.job import Estimator, Job, Kind, SomeJob
-from jaxrbm.estimators.outputs import Outputs, means
-from jaxrbm.estimators.problem import Problem
-from jaxrbm.estimators.state import REACHED, LevelRow, Samples, State
-from jaxrbm.execution.batch import Draws, Sampler
-from jaxrbm.execution.driver import drive
+from jaxrbm.estimators.controller.job import Job
+from jaxrbm.estimators.controller.question import Equipment, Question
+from jaxrbm.estimators.controller.state import JobState, LevelRow, Samples
+from jaxrbm.estimators.methods import Method
+from jaxrbm.estimators.problems.posing import pose
+from jaxrbm.estimators.problems.problem import Problem
+from jaxrbm.estimators.questions.choice import make_job
+from jaxrbm.estimators.samples.outputs import Outputs, means
+from jaxrbm.estimators.samples.summing import SampleKind, tally_of
+from jaxrbm.execution.batch import Draws
+from jaxrbm.execution.driver import Driver
+from jaxrbm.execution.stops import REACHED
 from jaxrbm.execution.tally import Tally
 from jaxrbm.functions.observable import with_params
 from jaxrbm.gradients.chain import Chain
@@ -27,69 +33,54 @@ from jaxrbm.model.rbm import needs_pilot, scales_of
 from jaxrbm.paths import noise
 from jaxrbm.shapes import Accuracy, Parameters, PerOutput, PerStation, Seed, UserFunction
 
-_DRIFT = 1.5  # the factor by which a time scale may change before the plan is made again
-_REPLAN_EVERY = 100  # steps, since f's variance may move while the time scales do not
-_FIRST_REPLAN = 8  # the step from which a model that needs a pilot is planned again at every power of 2
-_MOVED = 1.5  # the factor by which the paths' spread may change before a model that needs a pilot is planned again
-_BARELY_STABLE = 16  # times the relaxation time of the last plan
+PerLevel = Float[np.ndarray, " levels"]
+Spreads = tuple[PerStation, ...]  # of the paths: at the first step under a recipe, and at the latest
+
+_DRIFT = 1.5  # the factor by which a time scale may change before the recipe is made again
+_RENEW_EVERY = 100  # steps, since f's variance may move while the time scales do not
+_FIRST_RENEWAL = 8  # the step from which a model that needs a pilot gets a new recipe at every power of 2
+_MOVED = 1.5  # the factor by which the paths' spread may change before such a model gets a new recipe
+_BARELY_STABLE = 16  # times the relaxation time of the last recipe
 _LEAST_VARIANCE = 1e-3  # of level 0's: a derivative's level differences shrink more slowly than the value's
-
-
-def _finish(job: SomeJob) -> None:
-    if drive(job, progress=False):
-        raise KeyboardInterrupt
-
-
-def _level_rates(
-    rows: Sequence[LevelRow], costs: Float[np.ndarray, " levels"], chains: int, width: int
-) -> Float[np.ndarray, " levels"]:
-    """The mean number of paths of each level in a step, by the square-root rule of multilevel Monte Carlo.
-
-    Paths come in batches of `width`. A level that runs in only some steps makes its mean come and go, which is
-    noise as well. Optimisers such as Adam discount rare large terms, and would follow level 0's bias.
-    """
-    variances = np.array([np.sum(row.variance) for row in rows])
-    squared_means = np.array([np.sum(np.square(row.mean)) for row in rows])
-    relative = (variances + width * squared_means) / (variances[0] or 1)
-    shares = np.maximum(relative, _LEAST_VARIANCE) * costs[0] / costs
-    whole_batches = width * math.ceil(chains / width)
-    return np.asarray(whole_batches * np.sqrt(np.append(1, np.minimum(shares[1:], 1))))
 
 
 class Overshoot(InputError):
     """The search has come to a model that does not settle, or only barely."""
 
 
-def _equip(job: Job[Recipe]) -> tuple[Outputs, Sampler]:
-    origin, ordered = job.method.origin, job.method.tour is not None
-    assert origin is not None
-    plain = job.problem.sampler(origin.starts, ordered=ordered)
-    plain.observer = plain.observer._replace(controls=origin.controls)
-    if origin.controls is not None:
-        plain.inputs = plain.inputs._replace(inverse=origin.inverse)
-    plain.controlled = origin.controls is not None  # as the plan's own job was, whose kernel is compiled
-    return job.asked, job.asked.equip(plain)
+@dataclasses.dataclass(frozen=True)
+class StepRecipe:
+    """How the steps of a search sample, until the model has moved.
 
+    Attributes:
+        rates: the mean number of paths of each level in a step.
+        is_piloted: whether the model's scales come from a pilot run, and so are costly to see.
+    """
 
-def _tally(job: Job[Recipe], draws: Draws) -> Tally:
-    """With the squared distance of each station's last state from the low start, by which a model is seen to move."""
-    with np.errstate(all="ignore"):
-        return job.tally(draws)._replace(height=((draws.last - np.array(job.method.start)[:, None]) ** 2).sum(axis=1))
+    recipe: Recipe
+    rates: PerLevel
+    is_piloted: bool
 
-
-# Draws given numbers of paths of a recipe's levels, and stops.
-_FIXED = Estimator(
-    equip=_equip,
-    kind=lambda job, level: Kind(job.method.levels[level].schedule, functools.partial(_tally, job)),
-    decide=lambda job: REACHED,
-)
+    def has_moved(self, spreads: Spreads, factor: float) -> bool:
+        """Whether a piloted model's paths spread this much more or less than at first, on average or at the most."""
+        if not self.is_piloted or not spreads:
+            return False
+        with np.errstate(all="ignore"):
+            changes = np.log((spreads[-1] + 1e-300) / (spreads[0] + 1e-300)) / 2
+        change = max(abs(changes.mean()), np.abs(changes).max() / 2)
+        return not change < math.log(factor)  # which holds for NaN too
 
 
 class Descent:
-    """Level 0 runs `chains` paths at every step, rounded up to whole batches. A finer level runs at most as many.
+    """What a search minimises, and how its recipes are made.
 
-    `objective` takes E f and the parameters; without it, E f is the objective. The plan is made by
-    `method` for the `tolerance`, a pair (rtol, atol).
+    Args:
+        objective: a function of E f and the parameters. Without it, E f is the objective.
+        chains: the paths of level 0 in every step, rounded up to whole batches. A finer level runs at most as many.
+        tolerance: the pair (rtol, atol) for which `method` makes a recipe.
+
+    Attributes:
+        objective_and_slopes: gives the objective, and its slopes by E f and by the parameters.
     """
 
     def __init__(
@@ -101,81 +92,152 @@ class Descent:
         method: Method | None,
         tolerance: tuple[Accuracy, Accuracy],
     ):
-        self.chain, self.f, self.chains, self.method, self.tolerance = chain, f, chains, method, tolerance
-        self._slopes = None if objective is None else jax.jit(jax.value_and_grad(objective, (0, 1)))
-        self._recipe: Recipe | None = None
-        self._rates = np.zeros(0)  # the mean number of paths of each level in a step
-        self._is_piloted = False
-        self.heights: list[PerStation] = []  # of the paths of each step since the plan was made
+        self.chain = chain
+        self.f = f
+        self.chains = chains
+        self.method = method
+        self.tolerance = tolerance
+        self.objective_and_slopes = None if objective is None else jax.jit(jax.value_and_grad(objective, (0, 1)))
 
-    def needs_plan(self, x: Parameters, step: int) -> bool:
-        """Whether the model's time scales have moved, or may have."""
-        if self._recipe is None or step % _REPLAN_EVERY == 0:
+    def is_outdated(self, recipe: StepRecipe, spreads: Spreads, x: Parameters, step: int) -> bool:
+        """Whether the model's time scales at `x` have moved from the recipe's, or may have."""
+        if step % _RENEW_EVERY == 0:
             return True
-        if self._is_piloted:
-            # Its scales are costly to see. Its drift changes shape most at first, which the spread need not show.
-            return (step >= _FIRST_REPLAN and step.bit_count() == 1) or self.has_moved(_MOVED)
-        return self._recipe.scales.distance(TimeScales.of(scales_of(self.chain.at(x)[1]))) >= _DRIFT
+        if recipe.is_piloted:
+            # Its drift changes shape most at first, which the spread need not show.
+            is_due = step >= _FIRST_RENEWAL and step.bit_count() == 1
+            return is_due or recipe.has_moved(spreads, _MOVED)
+        _, model = self.chain.at(x)
+        return recipe.recipe.scales.distance(TimeScales.of(scales_of(model))) >= _DRIFT
 
-    def has_moved(self, factor: float) -> bool:
-        """Whether the last paths spread this much more or less than the plan's first, on average or at the most."""
-        if not self._is_piloted or not self.heights:
-            return False
-        with np.errstate(all="ignore"):
-            changes = np.log((self.heights[-1] + 1e-300) / (self.heights[0] + 1e-300)) / 2
-        return not max(abs(changes.mean()), np.abs(changes).max() / 2) < math.log(factor)
-
-    def plan(self, x: Parameters, seed: Seed, step: int) -> None:
+    def recipe_at(self, x: Parameters, seed: Seed, step: int, last: StepRecipe | None) -> StepRecipe:
+        """A recipe from an estimate at `x`. Raises `Overshoot` if the model is far less stable than the `last`."""
         params, model = self.chain.at(x)
-        problem = Problem(model, self.f, seed, params, differentiated=True)
+        problem = pose(model, self.f, seed, params, differentiated=True)
         refuse_jumps(problem)
-        if self._recipe is None:
-            refuse_rare(problem, with_params(self.f, params), self.tolerance[1], None)
-        if self._slopes is None and problem.observable.shape:
+        if last is None:
+            refuse_rare(problem, with_params(self.f, params), atol=self.tolerance[1])
+        if self.objective_and_slopes is None and problem.observable.shape:
             raise InputError(f"f has shape {problem.observable.shape}: make it a scalar, or give objective=")
-        relaxation = problem.scales.relaxation_time
-        if self._recipe and (
-            not problem.scales.settled or relaxation > _BARELY_STABLE * self._recipe.scales.relaxation
-        ):
-            raise Overshoot(f"at step {step} of the search, the model is unstable or barely stable")
+        if last is not None:
+            is_barely_stable = problem.scales.relaxation_time > _BARELY_STABLE * last.recipe.scales.relaxation
+            if is_barely_stable or not problem.scales.settled:
+                raise Overshoot(f"at step {step} of the search, the model is unstable or barely stable")
+
         job = make_job(problem, self.method, *self.tolerance)
-        _finish(job)
+        Driver.current().finish(job)
         summary = job.summary()
         if not np.isfinite(summary.bias).any() and not problem.is_monotone:
-            raise Overshoot(f"at step {step} of the search, {job.reason}")
-        self._recipe, self._is_piloted, self.heights = recipe_of(job), needs_pilot(model), []
-        costs = np.array([level.schedule.steps for level in self._recipe.levels], float)
-        self._rates = _level_rates(summary.levels, costs, self.chains, problem.width)
+            raise Overshoot(f"at step {step} of the search, {job.ending(cut=None).message}")
+        recipe = recipe_of(job)
+        costs = np.array([level.schedule.steps for level in recipe.levels], float)
+        return StepRecipe(recipe, _level_rates(summary.levels, costs, self.chains, problem.width), needs_pilot(model))
+
+
+def _level_rates(rows: Sequence[LevelRow], costs: PerLevel, chains: int, width: int) -> PerLevel:
+    """The mean number of paths of each level in a step, by the square-root rule of multilevel Monte Carlo.
+
+    Paths come in batches of `width`. A level that runs in only some steps makes its mean come and go, which is
+    noise as well. Optimisers such as Adam discount rare large terms, and would follow level 0's bias.
+    """
+    variances = np.array([np.sum(row.variance) for row in rows])
+    squared_means = np.array([np.sum(np.square(row.mean)) for row in rows])
+    relative_noise = (variances + width * squared_means) / (variances[0] or 1)
+    squared_shares = np.minimum(np.maximum(relative_noise, _LEAST_VARIANCE) * costs[0] / costs, 1)
+    squared_shares[0] = 1
+    whole_batches = width * math.ceil(chains / width)
+    return np.asarray(whole_batches * np.sqrt(squared_shares))
+
+
+@dataclasses.dataclass
+class NoisyObjective:
+    """The objective on the noise of one step. It lives for that step, and notes how far its paths spread."""
+
+    descent: Descent
+    recipe: StepRecipe
+    seed: Seed
+    spreads: Spreads
+
+    def __call__(self, x: Parameters) -> tuple[float, Parameters]:
+        """The objective at `x`, and its gradient."""
+        descent = self.descent
+        if descent.objective_and_slopes is None:
+            return self._differentiated(x, cotangent=np.ones(1))
+
+        # The objective's slope comes from other noise, or its product with the gradient would be biased.
+        params, model = descent.chain.at(x)
+        problem = pose(model, descent.f, noise.fold(self.seed, 0), params, differentiated=True)
+        expectations = problem.observable.shaped(self._mean(problem, means(problem)).astype(model.dtype))
+        value, slopes = descent.objective_and_slopes(expectations, params)
+        by_expectations, by_params = (np.asarray(ravel_pytree(slope)[0], float) for slope in slopes)
+        if not np.isfinite([value, *by_expectations, *by_params]).all():
+            raise InputError(f"the objective or its derivative is not finite at E f = {expectations}")
+        _, through_expectations = self._differentiated(x, cotangent=by_expectations)
+        return float(value), through_expectations + by_params
+
+    def _differentiated(self, x: Parameters, cotangent: PerOutput) -> tuple[float, Parameters]:
+        """The first output of E f at `x`, and the gradient of this combination of its outputs."""
+        derivatives = Derivatives(self.descent.chain, x, self.descent.f, self.seed, cotangent[None])
+        outputs = self._mean(derivatives.problem, derivatives.outputs())
+        return float(outputs[0]), derivatives.rows(outputs)[0]
 
     def _mean(self, problem: Problem, outputs: Outputs) -> PerOutput:
-        """An unbiased estimate of what the plan estimates, from whole batches."""
-        assert self._recipe is not None
-        batches = self._rates / problem.width
-        paths = problem.width * np.floor(batches + np.random.default_rng(problem.seed.tolist()).random(len(batches)))
-        job = Job(problem, outputs, _FIXED, self._recipe)
-        job.restore(State([Samples(level, int(count)) for level, count in enumerate(paths)]))
-        _finish(job)
+        """An unbiased estimate of what the recipe estimates, from whole batches."""
+        job = Job.begin(_OneStep(problem, outputs, self.recipe))
+        Driver.current().finish(job)
         first = job.state.samples[0].tally
-        assert first.height is not None
-        self.heights[1:] = [first.height / first.paths]
-        if not all(np.isfinite(samples.tally.missing).all() for samples in job.state.samples if samples.drawn):
-            raise Overshoot("the paths blow up")
-        terms = zip(self._recipe.levels, job.state.samples, self._rates)
-        return np.asarray(sum(level.weight * s.drawn / rate * s.tally.mean for level, s, rate in terms if s.drawn))
+        assert first.spread is not None
+        self.spreads = (*self.spreads[:1], first.spread / first.paths)
+        mean = np.zeros(outputs.count)
+        for level, samples, rate in zip(self.recipe.recipe.levels, job.state.samples, self.recipe.rates):
+            if samples.drawn:
+                if not np.isfinite(samples.tally.missing).all():
+                    raise Overshoot("the paths blow up")
+                mean += level.weight * samples.drawn / rate * samples.tally.mean
+        return mean
 
-    def evaluate(self, x: Parameters, seed: Seed) -> tuple[float, Parameters]:
-        """The objective and its gradient."""
-        if self._slopes is None:
-            derivatives = Derivatives(self.chain, x, self.f, seed, np.ones((1, 1)))
-            outputs = self._mean(derivatives.problem, derivatives.outputs())
-            return float(outputs[0]), derivatives.rows(outputs)[0]
-        # The objective's slope comes from other noise, or its product with the gradient would be biased.
-        params, model = self.chain.at(x)
-        plain = Problem(model, self.f, noise.fold(seed, 0), params, differentiated=True)
-        found = plain.observable.shaped(self._mean(plain, means(plain)).astype(plain.model.dtype))
-        value, slopes = self._slopes(found, params)
-        through_means, direct = (np.asarray(ravel_pytree(slope)[0], float) for slope in slopes)
-        if not np.isfinite([value, *through_means, *direct]).all():
-            raise InputError(f"the objective or its derivative is not finite at E f = {found}")
-        derivatives = Derivatives(self.chain, x, self.f, seed, through_means[None])
-        return float(value), derivatives.rows(self._mean(derivatives.problem, derivatives.outputs()))[0] + direct
+
+class _OneStep(Question[JobState]):
+    """The question that draws one step's paths of each of a recipe's levels, and stops."""
+
+    def __init__(self, problem: Problem, outputs: Outputs, step_recipe: StepRecipe):
+        super().__init__(problem)
+        self._outputs = outputs
+        self._recipe = step_recipe.recipe
+        self._rates = step_recipe.rates
+
+    def begin(self) -> JobState:
+        """Each level's rate is rounded up or down to whole batches at random, so that its mean is kept."""
+        width = self.problem.width
+        rounding = np.random.default_rng(self.problem.seed.tolist()).random(len(self._rates))
+        paths = width * np.floor(self._rates / width + rounding)
+        return JobState(samples=tuple(Samples(stream=level, target=int(count)) for level, count in enumerate(paths)))
+
+    def equipment(self, state: JobState) -> Equipment:
+        return self._equipment
+
+    @functools.cached_property
+    def _equipment(self) -> Equipment:
+        origin = self._recipe.origin
+        assert origin is not None
+        sampler = self.problem.sampler(origin.starts, ordered=self._recipe.tour is not None)
+        if origin.controls is not None:
+            sampler = dataclasses.replace(
+                sampler,
+                inputs=sampler.inputs._replace(inverse=origin.inverse),
+                observer=sampler.observer._replace(controls=origin.controls),
+                controlled=True,  # as the recipe's own job was, whose kernel is compiled
+            )
+        return Equipment(self._outputs, self._outputs.equip(sampler))
+
+    def kind(self, state: JobState, number: int) -> SampleKind:
+        return SampleKind(self._recipe.levels[number].schedule, self._tally)
+
+    def _tally(self, draws: Draws) -> Tally:
+        """The usual sums, and the spread by which the model is seen to move."""
+        with np.errstate(all="ignore"):
+            spread = ((draws.last - np.array(self._recipe.start)[:, None]) ** 2).sum(axis=1)
+            return tally_of(self.problem, self._outputs, draws)._replace(spread=spread)
+
+    def decide(self, state: JobState) -> JobState:
+        return state.stopped(REACHED)

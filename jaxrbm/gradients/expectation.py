@@ -12,9 +12,10 @@ from jaxtyping import Float, UInt32
 
 from jaxrbm.compiling import Size, bounded_jit
 from jaxrbm.errors import AccuracyWarning, InputError
-from jaxrbm.estimators.estimate import own_params
-from jaxrbm.estimators.horizon import Start, When, check_times
-from jaxrbm.estimators.problem import mean_jacobian, states_between
+from jaxrbm.estimators.problems.posing import own_params
+from jaxrbm.estimators.problems.problem import mean_jacobian, states_between
+from jaxrbm.estimators.problems.starts import Start, check_times
+from jaxrbm.estimators.problems.timing import Timing, timing_of
 from jaxrbm.functions.observable import Observable, trace
 from jaxrbm.gradients import guards, jumps
 from jaxrbm.gradients.plan import Plan, PlanNumbers
@@ -24,7 +25,7 @@ from jaxrbm.gradients.recipe import TimeScales
 from jaxrbm.model.arrays import Numbers, is_traced
 from jaxrbm.model.matrices import Dense, LowRank, Matrix, Sparse
 from jaxrbm.model.polynomial_root import PolynomialRoot
-from jaxrbm.model.rbm import RBM, Model, as_rbm, faces_of, needs_pilot, require_steady_state, scales_of
+from jaxrbm.model.rbm import RBM, Model, as_rbm, faces_of, needs_pilot, scales_of
 from jaxrbm.paths import noise
 from jaxrbm.paths.dynamics import Dynamics, dynamics_of, inverse_reflection
 from jaxrbm.paths.guards import once_differentiable
@@ -84,18 +85,18 @@ def expectation(
         raise InputError(f"plan must come from jaxrbm.plan, not be {type(plan).__name__}")
     rbm, numbers = as_rbm(model), plan._numbers
     observable = trace(own_params(model, f), rbm.dim, rbm.dtype, faces=faces_of(rbm))
-    when = _when(model, rbm, plan, at, y0)
-    observable = when.observing(observable) if when else observable
+    timing = _timing(model, rbm, plan, at, y0)
+    observable = timing.observing(rbm, observable)
     if (rbm.dim, observable.shape) != (numbers.starts.shape[1], plan._shape):
         raise InputError(
             f"the plan is for d = {numbers.starts.shape[1]} and an f of shape {plan._shape}, "
             f"not d = {rbm.dim} and shape {observable.shape}"
         )
-    if when is None and not is_traced((rbm, numbers.scales)) and not needs_pilot(rbm):
+    if timing.forgets_start and not is_traced((rbm, numbers.scales)) and not needs_pilot(rbm):
         _warn_if_far(TimeScales(*np.asarray(numbers.scales).tolist()), rbm)
     if observable.has_margin and numbers.smoothing is not None:
         observable = dataclasses.replace(observable, width=numbers.smoothing.astype(rbm.dtype))
-    transient = when.for_kernels(observable) if when else None
+    transient = timing.for_kernels(observable)
     rbm, observable, transient = once_differentiable((rbm, observable, transient))
     static = _Static(plan._tour, full_output)
     value, stderr, in_reach = _compiled(static, rbm, observable, transient, noise.seed_words(key), numbers)
@@ -105,22 +106,21 @@ def expectation(
 
 
 def _warn_if_far(planned: TimeScales, model: RBM) -> None:
+    """Warn if the model's time scales are too far from the plan's for its bias to be as planned."""
     if (factor := planned.distance(TimeScales.of(scales_of(model)))) > _FAR:
         message = f"this model's time scales are {factor:.3g} times off its plan's, so the result may be far off"
         warnings.warn(f"{message}. Make a plan for this model.", AccuracyWarning, stacklevel=3)
 
 
-def _when(model: Model, rbm: RBM, plan: Plan, at: Numbers | None, y0: Start | None) -> When | None:
+def _timing(model: Model, rbm: RBM, plan: Plan, at: Numbers | None, y0: Start | None) -> Timing:
+    """The plan's timing, with another start if `y0` is given. Refuses other times than the plan's."""
     planned = None if plan._at is None else np.array(plan._at)
     if at is not None:
         times = check_times(at)
         if planned is None or times.shape != planned.shape or not np.allclose(times, planned, rtol=1e-6, atol=0):
             purpose = "the steady state" if planned is None else f"at={planned.tolist()}"
             raise InputError(f"the plan is for {purpose}: make one for these times, with plan(..., at=)")
-    if planned is None:
-        require_steady_state(rbm)
-        return When.of(model, rbm, None, y0)
-    return When.of(model, rbm, planned, plan._numbers.y0 if y0 is None else y0)
+    return timing_of(model, rbm, planned, plan._numbers.y0 if y0 is None else y0)
 
 
 def _typical_starts(numbers: PlanNumbers) -> Float[Dense, "2 d"]:

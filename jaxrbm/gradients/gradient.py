@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import time
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
@@ -12,19 +11,26 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxrbm.errors import InputError
-from jaxrbm.estimators.estimate import FilePath, Method, check_seconds, make_job, solve, state_notes
-from jaxrbm.estimators.horizon import Start, When
-from jaxrbm.estimators.job import SomeJob
-from jaxrbm.estimators.outputs import may_vary
-from jaxrbm.estimators.result import Result, result_of
-from jaxrbm.functions.observable import reads_pushes, takes_params, with_params
+from jaxrbm.estimators.checkpoints import FilePath, solve
+from jaxrbm.estimators.controller.job import Job
+from jaxrbm.estimators.estimate import state_notes
+from jaxrbm.estimators.methods import Method
+from jaxrbm.estimators.problems.posing import pose
+from jaxrbm.estimators.problems.starts import Start
+from jaxrbm.estimators.problems.timing import LONG_RUN, Timing, timing_of
+from jaxrbm.estimators.questions.choice import make_job
+from jaxrbm.estimators.reporting import result_of, result_without_job
+from jaxrbm.estimators.result import Result, ended_by, stop_of
+from jaxrbm.execution.driver import HALTS, Driver
+from jaxrbm.execution.stops import REACHED, Cause, Stop, all_misses
+from jaxrbm.functions.observable import Observable, reads_pushes, takes_params, with_params
 from jaxrbm.functions.parameters import Split
 from jaxrbm.gradients import guards
 from jaxrbm.gradients.chain import Chain
 from jaxrbm.gradients.derivatives import Derivatives, Mode, NotFinite
 from jaxrbm.gradients.plan import Plan, plan_of
 from jaxrbm.gradients.recipe import recipe_of
-from jaxrbm.gradients.self_check import disagreement
+from jaxrbm.gradients.self_check import check_by_difference
 from jaxrbm.model.arrays import Numbers
 from jaxrbm.model.controlled import ControlledRBM
 from jaxrbm.model.rbm import Build, Frozen, Model
@@ -35,6 +41,8 @@ from jaxrbm.shapes import Accuracy, Document, PyTree, UserFunction
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+Columns = Float[np.ndarray, "4 outputs parameters"]  # those of `_COLUMNS`
 
 _COLUMNS = ("gradient", "low", "high", "stderr")
 
@@ -49,15 +57,15 @@ class GradientResult(Result):
         gradient_low: with `gradient_high`, a 95% interval for each derivative.
         gradient_high: see `gradient_low`.
         gradient_stderr: the standard error of the sampling alone.
-        plan: the levels and samples that were used, for `expectation`.
+        plan: the levels and samples that were used, for `expectation`. None if the run was stopped during its set-up.
     """
 
     gradient: PyTree
     gradient_low: PyTree
     gradient_high: PyTree
     gradient_stderr: PyTree
-    plan: Plan
-    _columns: Float[np.ndarray, "4 outputs parameters"]
+    plan: Plan | None
+    _columns: Columns
     _name: Callable[[int], str]
 
     @property
@@ -88,11 +96,13 @@ class GradientResult(Result):
 def _build_params_and_f(
     build: Build | Model | None, params: PyTree, f: UserFunction | None, only_params: bool
 ) -> tuple[Build | None, object, UserFunction | None]:
+    """The arguments of a call `(model, f)` as those of `(build, params, f)`. A build of None is the identity."""
     if not isinstance(build, Frozen):
         return build, params, f  # type: ignore[return-value]
     if params is not None and (f is not None or not callable(params)):
         raise InputError("with a model in place of build, the next argument is f; there are no other params")
-    model, cost = build, f or params
+    model = build
+    cost = f or params
     if isinstance(model, ControlledRBM) and only_params:
         return model._with_params, model.params, cost
     if not (isinstance(model, ControlledRBM) and takes_params(cost)):
@@ -117,15 +127,15 @@ def arguments(
     return chain, chain.with_numbers(f)
 
 
-def _when(chain: Chain, at: Numbers | None, y0: Start | UserFunction | None) -> When | None:
-    """A start that is a function of the parameters becomes part of the chain."""
+def _timing(chain: Chain, at: Numbers | None, y0: Start | UserFunction | None) -> Timing:
+    """The timing that `at` and `y0` ask for. A start that is a function of the parameters becomes part of the chain."""
     if at is None and y0 is None:
-        return None
+        return LONG_RUN
     params, model = chain.at(chain.start)
     if callable(y0):
         chain.y0 = y0
         y0 = chain.states(params, model)
-    return When.of(chain.build(params), model, at, y0)
+    return timing_of(chain.build(params), model, at, y0)
 
 
 def gradient(
@@ -165,51 +175,101 @@ def gradient(
         >>> bool(g.gradient_low.drift[0] < 0.5 < g.gradient_high.drift[0])
         True
     """
-    began = time.monotonic()
-    chain, f = arguments(build, params, f)
-    when, limit = _when(chain, at, y0), check_seconds(max_seconds)
 
-    def run(derivatives: Derivatives, seconds: float | None) -> GradientResult:
+    def run(derivatives: Derivatives) -> GradientResult:
         problem = derivatives.problem
         job = make_job(problem, method, rtol, atol, derivatives.outputs())
-        guards.refuse_rare(problem, with_params(f, derivatives.params), atol, seconds)
+        guards.refuse_rare(problem, with_params(f, derivatives.params), atol)
         derivatives.one_sided = chain.one_sided(derivatives.params, problem.model, problem.dynamics)
-        cut = solve(job, (rtol, atol), seconds, checkpoint, progress, ("gradient", derivatives.identity))
-        doubt = "" if job.reason or cut else disagreement(job, derivatives)
-        return _result(job, derivatives, result_of(job, cut, time.monotonic() - began), doubt, takes_params(f))
+        stop = solve(job, driver, checkpoint, "gradient", derivatives.identity)
+        of_check = _checked(job, derivatives, driver) if stop.is_reached else REACHED
+        return _result(job, derivatives, result_of(job, stop, driver.seconds_used), of_check, takes_params(f))
 
-    derivatives = Derivatives(chain, chain.start, f, seed, when=when, mode=mode)
-    guards.refuse_jumps(derivatives.problem)
-    guards.refuse_moving_jumps(derivatives)
+    def run_in_a_mode_that_works() -> GradientResult:
+        derivatives = Derivatives(chain, chain.start, f, seed, timing=timing, mode=mode)
+        guards.refuse_jumps(derivatives.problem)
+        guards.refuse_moving_jumps(derivatives)
+        try:
+            return run(derivatives)
+        except NotFinite:
+            if mode is not None or derivatives.mode == "reverse":
+                raise
+        # Where f has a root at 0, forward mode multiplies a tangent of 0 by infinity. Reverse mode may mask that.
+        return run(Derivatives(chain, chain.start, f, seed, timing=timing, mode="reverse"))
+
+    with Driver(max_seconds, progress) as driver:
+        chain, f = arguments(build, params, f)
+        timing = _timing(chain, at, y0)
+        try:
+            return run_in_a_mode_that_works()
+        except HALTS as halt:
+            return _result_without_job(chain, f, timing, driver.stop_for(halt), driver.seconds_used)
+
+
+def _checked(job: Job, derivatives: Derivatives, driver: Driver) -> Stop:
+    """What came of checking a finished job's gradient against a difference. The check too may be cut short."""
     try:
-        return run(derivatives, limit)
-    except NotFinite:
-        if mode is not None or derivatives.mode == "reverse":
-            raise
-    # Where f has a root at 0, forward mode multiplies a tangent of 0 by infinity. Reverse mode may mask that.
-    left = None if limit is None else max(0.0, began + limit - time.monotonic())
-    return run(Derivatives(chain, chain.start, f, seed, when=when, mode="reverse"), left)
+        return check_by_difference(job, derivatives)
+    except HALTS as halt:
+        cut = driver.stop_for(halt)
+        return cut._replace(message=f"{cut.message} before the gradient was checked against a difference")
 
 
-def _result(job: SomeJob, derivatives: Derivatives, result: Result, doubt: str, reads_params: bool) -> GradientResult:
-    """The `result` for the values, with the derivatives. `doubt` says why those failed their check, if they did."""
-    problem, chain, summary = job.problem, derivatives.chain, job.summary()
+def _result(
+    job: Job, derivatives: Derivatives, of_values: Result, of_check: Stop, reads_params: bool
+) -> GradientResult:
+    """The result of a job, from that of its values and from what came of the check by a difference."""
+    problem = job.problem
+    chain = derivatives.chain
+    summary = job.summary()
     value, low, high, stderr = (derivatives.rows(x) for x in (summary.value, *summary.bounds, summary.stderr))
-    unseen = problem.is_event & (summary.stderr[: derivatives.values, None] == 0) & ~value.any(axis=1, keepdims=True)
-    unseen &= may_vary(problem)[:, None]
-    unbounded = derivatives.one_sided | unseen
-    columns = np.array([value, np.where(unbounded, -np.inf, low), np.where(unbounded, np.inf, high), stderr])
-    reasons = [result.reason] if result.reason else ["the event was never seen"] if unseen.any() else []
-    if doubt:
-        columns[1:3], reasons = np.array([-np.inf, np.inf])[:, None, None], [*reasons, doubt]
+
+    never_varied = (summary.stderr[: derivatives.values] == 0) & ~value.any(axis=1)
+    is_unseen = problem.is_event & never_varied & problem.timing.may_vary(problem.observable)
+    is_unbounded = derivatives.one_sided | is_unseen[:, None] | (of_check.cause == Cause.DERIVATIVE)
+    columns = np.array([value, np.where(is_unbounded, -np.inf, low), np.where(is_unbounded, np.inf, high), stderr])
+
+    stops = [stop_of(of_values), of_check]
+    if of_values.converged and is_unseen.any():
+        stops[0] = Stop(Cause.NEVER_VARIED, "the event was never seen")
     if one_sided := guards.about_one_sided(chain, derivatives.one_sided):
-        reasons.append(f"{one_sided}, so those intervals are unbounded")
-    shape, layout = problem.observable.shape, problem.observable.layout
-    trees = [layout.unflatten(c, chain.tree) if layout else chain.tree(c.reshape(*shape, -1)) for c in columns]
-    notes = result.notes if reads_params else (*result.notes, *state_notes(chain.build(derivatives.params)))
-    fields = dict(vars(result))
-    fields.update(converged=not reasons, reason="; ".join(reasons), notes=notes)
-    fields["settings"] = result.settings | {"mode": derivatives.mode}
-    fields |= zip(("gradient", "gradient_low", "gradient_high", "gradient_stderr"), trees)
-    plan = plan_of(recipe_of(job), result.reason)
-    return GradientResult(**fields, plan=plan, _columns=columns, _name=chain.name)
+        stops.append(Stop(Cause.DERIVATIVE, f"{one_sided}, so those intervals are unbounded"))
+    notes = of_values.notes
+    if not reads_params:
+        notes += state_notes(chain.build(derivatives.params))
+    settings = of_values.settings | {"mode": derivatives.mode}
+    result = dataclasses.replace(of_values, notes=notes, settings=settings, **ended_by(all_misses(*stops)))
+    return _with_gradient(result, columns, chain, problem.observable, plan_of(recipe_of(job), of_values.reason))
+
+
+def _result_without_job(
+    chain: Chain, f: UserFunction | None, timing: Timing, stop: Stop, seconds: float
+) -> GradientResult:
+    """The result of a call that was stopped while its job was being made. Every interval is unbounded."""
+    params, model = chain.at(chain.start)
+    problem = pose(model, f, 0, params, timing=timing)
+    result = result_without_job(problem, stop, seconds)
+    result = dataclasses.replace(result, settings=result.settings | {"mode": "none"})
+    columns = np.multiply.outer([np.nan, -np.inf, np.inf, np.inf], np.ones((problem.observable.size, len(chain.start))))
+    return _with_gradient(result, columns, chain, problem.observable, plan=None)
+
+
+def _with_gradient(result: Result, columns: Columns, chain: Chain, f: Observable, plan: Plan | None) -> GradientResult:
+    """A result with these derivatives, as trees like the parameters."""
+
+    def as_tree(column: np.ndarray) -> PyTree:
+        if f.layout is not None:
+            return f.layout.unflatten(column, chain.tree)
+        return chain.tree(column.reshape(*f.shape, -1))
+
+    gradient, low, high, stderr = map(as_tree, columns)
+    return GradientResult(
+        **vars(result),
+        gradient=gradient,
+        gradient_low=low,
+        gradient_high=high,
+        gradient_stderr=stderr,
+        plan=plan,
+        _columns=columns,
+        _name=chain.name,
+    )

@@ -12,9 +12,11 @@ from jaxtyping import Bool, Float
 
 from jaxrbm.compiling import Size, bounded_jit
 from jaxrbm.errors import InputError, first_fault
-from jaxrbm.estimators.estimate import estimate
-from jaxrbm.estimators.horizon import course_of
-from jaxrbm.estimators.problem import Problem, states_between
+from jaxrbm.estimators.problems.finite_scales import drift_in_time
+from jaxrbm.estimators.problems.posing import pose
+from jaxrbm.estimators.problems.problem import Problem, states_between
+from jaxrbm.estimators.questions.choice import make_job
+from jaxrbm.execution.driver import Driver
 from jaxrbm.functions.observable import Observable
 from jaxrbm.functions.outputs import flattened
 from jaxrbm.gradients import jumps
@@ -22,7 +24,7 @@ from jaxrbm.gradients.chain import Chain
 from jaxrbm.gradients.derivatives import Derivatives
 from jaxrbm.model.arrays import is_traced
 from jaxrbm.model.matrices import Dense
-from jaxrbm.model.rbm import RBM
+from jaxrbm.model.rbm import RBM, depends_on_time
 from jaxrbm.paths.loops import varying_with
 from jaxrbm.paths.observer import Transient
 from jaxrbm.shapes import Accuracy, UserFunction
@@ -39,13 +41,15 @@ def refuse_jumps(problem: Problem) -> None:
 
 def refuse_moving_jumps(derivatives: Derivatives) -> None:
     """Refuse a drift that jumps at a time which the parameters move."""
-    problem, chain = derivatives.problem, derivatives.chain
-    if problem.when is None or not problem.scales.jumps:
+    problem = derivatives.problem
+    if not depends_on_time(problem.model) or not problem.scales.jumps:
         return
-    point, horizon = derivatives.point, problem.when.horizon
+    chain = derivatives.chain
+    point = derivatives.point
+    horizon = problem.scales.relaxation_time  # up to a finite horizon, the two are the same
     nearby = point + np.random.default_rng(0).uniform(0.005, 0.01, len(point)) * np.where(point, point, 1)
     steering = chain.dynamics(chain.params(nearby), derivatives.fitted).steering
-    moved = course_of(functools.partial(problem.drift, steering=steering), problem.scales.starts[1], horizon)
+    moved = drift_in_time(functools.partial(problem.drift, steering=steering), problem.scales.starts[1], horizon)
     for jump in moved.jumps:
         if np.abs(np.array(problem.scales.jumps) - jump).min() > 1e-5 * horizon:
             raise InputError(
@@ -54,17 +58,17 @@ def refuse_moving_jumps(derivatives: Derivatives) -> None:
             )
 
 
-def refuse_rare(problem: Problem, f: UserFunction | None, atol: Accuracy, max_seconds: float | None) -> None:
-    """Refuse a probability that plain paths would take too long to see, unless `atol` says how small one matters."""
-    if problem.observable.width is None or problem.when or np.any(flattened(atol)):
+def refuse_rare(problem: Problem, f: UserFunction | None, atol: Accuracy) -> None:
+    """Refuse a long-run probability that plain paths would take too long to see, unless `atol` is given."""
+    is_smoothed_event = problem.observable.width is not None
+    if not is_smoothed_event or not problem.timing.forgets_start or np.any(flattened(atol)):
         return
-    hits = (problem.margins(problem.typical_states(_TRIED_STATES)) > 0).sum(axis=1)
+    hits = (problem.event_margins(problem.typical_states(_TRIED_STATES)) > 0).sum(axis=1)
     if hits.min() > 3:
         return
-    rough = estimate(
-        problem.model, f, rtol=0.5, atol=_RAREST / 5, seed=problem.seed, max_seconds=max_seconds, progress=False
-    )
-    if np.min(rough.value) < _RAREST:
+    rough = make_job(pose(problem.model, f, problem.seed), None, rtol=0.5, atol=_RAREST / 5)
+    Driver.current().finish(rough)
+    if np.min(rough.summary().value) < _RAREST:
         raise InputError(
             f"the event is too rare for a gradient: its probability is under {_RAREST:g}. Derivatives follow plain "
             "paths, and the weighted ensembles that reach rare events have none. Take differences of tail_probability."

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxrbm.estimators.problem import Problem
+from jaxrbm.estimators.problems.problem import Problem
 from jaxrbm.execution.devices import quick_jit
 from jaxrbm.functions.observable import Observable
 from jaxrbm.model.matrices import Dense

@@ -2,24 +2,26 @@
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
 import functools
-import time
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxrbm.errors import InputError, whole
-from jaxrbm.estimators import stopping
-from jaxrbm.estimators.estimate import FilePath, Method, check_seconds, estimate, state_notes
+from jaxrbm.estimators.checkpoints import FilePath
+from jaxrbm.estimators.estimate import estimate, state_notes
+from jaxrbm.estimators.methods import Method
+from jaxrbm.estimators.problems.identifying import identity_of
 from jaxrbm.estimators.result import Result
-from jaxrbm.execution.driver import Saver
+from jaxrbm.execution.driver import HALTS, Driver
 from jaxrbm.execution.hosts import SharedCheckpoint
 from jaxrbm.execution.progress import progress_bar
+from jaxrbm.execution.saving import Saver
+from jaxrbm.execution.stops import Cause
 from jaxrbm.functions.observable import takes_params, with_params
 from jaxrbm.gradients.chain import Chain
 from jaxrbm.gradients.constraints import Constraints
@@ -28,7 +30,7 @@ from jaxrbm.gradients.descent import Descent
 from jaxrbm.gradients.gradient import arguments
 from jaxrbm.gradients.guards import about_one_sided
 from jaxrbm.gradients.optimizers import Stepper
-from jaxrbm.gradients.search import Search
+from jaxrbm.gradients.search import Search, SearchState
 from jaxrbm.identity import Identity, digest
 from jaxrbm.model.rbm import Build, Model, polynomial_of
 from jaxrbm.paths import noise
@@ -105,6 +107,7 @@ class OptimizeResult(Report):
 
 
 def _feasible_start(chain: Chain, constraints: Constraints) -> Parameters:
+    """The user's start, moved within the constraints. Refuses one whose model is not valid and stable."""
     x = constraints.project(chain.start)
     try:
         chain.model(chain.params(x))
@@ -115,17 +118,66 @@ def _feasible_start(chain: Chain, constraints: Constraints) -> Parameters:
 
 
 def _identity(search: Search, cost: Callable[..., float] | None, settings: tuple[object, ...]) -> Identity:
-    """Of the model, f and build at the start, the limits, the optimiser, and the objective at fixed means."""
-    chain, start, limits = search.descent.chain, search.path[0], search.constraints
+    """A search's identity: the model, f and build at the start, the limits, the objective and the optimiser."""
+    chain = search.descent.chain
+    start = search.state.path[0]
+    limits = search.constraints
     derivatives = Derivatives(chain, start, search.descent.f, search.seed, np.ones((1, 1)))
-    identity = derivatives.problem.identity(*settings, limits.budget).joined(derivatives.identity())
+    identity = identity_of(derivatives.problem, *settings, limits.budget).joined(derivatives.identity())
     identity = identity.joined(Identity(digest(limits.lower, limits.upper, limits.prices)))
-    if cost is not None:
+    if cost is not None:  # it is known by its values at some fixed means
         f = derivatives.problem.observable
         means = np.random.RandomState(0).uniform(0.5, 2, (4, f.size)).astype(chain.dtype)
         values = np.nan_to_num([float(cost(f.shaped(row), derivatives.params)) for row in means])
         identity = identity.joined(Identity("", probes=np.array([values, 1e-5 * np.abs(values)])))
     return identity.joined(search.stepper.identity(start))
+
+
+def _take_steps(search: Search, steps: int, driver: Driver, store: SharedCheckpoint, progress: bool | None) -> None:
+    """Go on from any checkpoint until the search has so many steps, time runs out or the user interrupts."""
+    with store.opened() as stored, progress_bar(progress, total=steps, unit="step") as bar:
+        if stored is not None:
+            search.state = search.state.restored(stored)
+        saver = Saver(store, lambda: search.state.to_dict())
+        try:
+            saver.save()
+            while search.state.steps < steps and driver.seconds_left > 0:
+                search.step()
+                saver.save_if_due()
+                bar.set_postfix_str(f"objective {search.state.objectives[-1]:.5g}", refresh=False)
+                bar.update(search.state.steps - bar.n)
+        except HALTS as halt:
+            driver.stop_for(halt)  # raises again where the other processes cannot be told
+        saver.save()
+
+
+class _Judged(NamedTuple):
+    """The point after so many steps of a search, with its estimate from fresh noise and the objective at that."""
+
+    steps: int
+    model: Model
+    final: Result
+    value: float
+
+
+def _best_of(state: SearchState, judge: Callable[[int], _Judged]) -> _Judged:
+    """The last point of a search, or its best one if the last is clearly worse or does not settle."""
+    last = judge(state.steps)
+    is_unstable = last.final.cause in (Cause.UNSETTLED, Cause.DIVERGED)
+    best_step = state.best_before(np.inf if is_unstable else last.value)
+    if best_step is None:
+        return last
+    best = judge(best_step)  # the objective that the search saw there was noisy, and picked for being low
+    return best if is_unstable or best.value < last.value else last
+
+
+def _simulation_notes(model: Model, simulated: Range | None) -> tuple[str, ...]:
+    """What a simulation of the real queues said of the design, if there was one."""
+    if simulated is None:
+        return ()
+    unit = getattr(model, "time_unit", None)
+    time = f"{simulated.value:.4g} {unit}s" if unit else f"{simulated.value:.4g}"
+    return (f"Simulated, the time through this design is {time} (90% range {simulated.span()}).",)
 
 
 def _one_sided_notes(chain: Chain, start: Parameters) -> tuple[str, ...]:
@@ -137,6 +189,7 @@ def _one_sided_notes(chain: Chain, start: Parameters) -> tuple[str, ...]:
 
 
 def _cost(objective: UserFunction, value: PyTree, params: PyTree) -> PyTree:
+    """The user's objective at this value of E f, whether or not it takes the parameters too."""
     with jax.default_matmul_precision("highest"):  # a GPU would otherwise multiply in TF32
         return objective(value, params) if takes_params(objective) else objective(value)
 
@@ -181,35 +234,25 @@ def optimize(
     stability margin, is shortened. One that is found to have overshot is taken back. A `checkpoint` keeps the
     final estimate in a file beside it.
     """
-    limit = check_seconds(max_seconds)
-    deadline = time.monotonic() + (np.inf if limit is None else limit)
-    chain, f = arguments(build, params, f, only_params=True)
-    steps, words = whole("steps", steps), noise.host_seed(seed)
-    constraints = Constraints(chain, bounds, budget, prices)
-    start = _feasible_start(chain, constraints)
-    cost = objective and functools.partial(_cost, chain.with_numbers(objective) or objective)
-    loose = jax.tree.map(lambda x: _SEARCH_SLACK * x, (rtol, atol))
-    descent = Descent(chain, f, cost, whole("chains", chains), method, loose)
-    search = Search(descent, Stepper(chain, optimizer, start, steps), constraints, words, [start])
+    with Driver(max_seconds, progress=False) as driver:
+        chain, f = arguments(build, params, f, only_params=True)
+        steps = whole("steps", steps)
+        words = noise.host_seed(seed)
+        constraints = Constraints(chain, bounds, budget, prices)
+        start = _feasible_start(chain, constraints)
+        cost = objective and functools.partial(_cost, chain.with_numbers(objective) or objective)
+        loose_tolerance = jax.tree.map(lambda x: _SEARCH_SLACK * x, (rtol, atol))
+        descent = Descent(chain, f, cost, whole("chains", chains), method, loose_tolerance)
+        stepper = Stepper(chain, optimizer, start, steps)
+        search = Search(descent, stepper, constraints, words, SearchState(path=(start,), stepper=stepper.first_state))
+        identity = functools.partial(_identity, search, cost, (steps, chains, rtol, atol, method))
+        store = SharedCheckpoint(checkpoint, "optimization", identity, fingerprint=lambda: "")
+        _take_steps(search, steps, driver, store, progress)
+    state = search.state
+    is_whole = state.steps == steps
 
-    identity = Identity("") if checkpoint is None else _identity(search, cost, (steps, chains, rtol, atol, method))
-    store = SharedCheckpoint(checkpoint, "optimization", identity, str)
-    with store.opened() as stored, progress_bar(progress, total=steps, unit="step") as bar:
-        save = Saver(store, search.to_dict)
-        with contextlib.suppress(KeyboardInterrupt):
-            if stored is not None:
-                search.restore(stored)
-            save()
-            while len(search.history) < steps and time.monotonic() < deadline:
-                search.step()
-                save()
-                bar.set_postfix_str(f"objective {search.objectives[-1]:.5g}", refresh=False)
-                bar.update(len(search.history) - bar.n)
-        save(now=True)
-
-    def judged(step: int) -> tuple[Model, Result, float]:
-        """The model after so many steps, its estimate from fresh noise, and the objective."""
-        params, is_whole = chain.params(search.path[step]), len(search.history) == steps
+    def judge(step: int) -> _Judged:
+        params = chain.params(state.path[step])
         model = chain.build(params)
         final = estimate(
             model,
@@ -218,41 +261,32 @@ def optimize(
             atol=atol,
             seed=noise.fold(words, 0),
             method=method,
-            max_seconds=max(deadline - time.monotonic(), _LAST_LOOK) if is_whole else _LAST_LOOK,
+            max_seconds=max(driver.seconds_left, _LAST_LOOK) if is_whole else _LAST_LOOK,
             checkpoint=f"{checkpoint}.{step}" if checkpoint and is_whole else None,
             progress=progress,
         )
-        return (
-            model,
-            final,
-            float(final.value if cost is None else cost(jax.tree.map(jnp.asarray, final.value), params)),
-        )
+        value = final.value if cost is None else cost(jax.tree.map(jnp.asarray, final.value), params)
+        return _Judged(step, model, final, float(value))
 
-    last, notes = len(search.history), (*search.notes(steps), *_one_sided_notes(chain, start))
-    model, final, value = judged(last)
-    is_unsettled = final.reason in (stopping.UNSETTLED.message, stopping.DIVERGED.message)
-    if (better := search.best_before(np.inf if is_unsettled else value)) is not None:
-        earlier = judged(better)  # its own objective was noisy, and picked for being low
-        if is_unsettled or earlier[2] < value:
-            last, (model, final, value) = better, earlier
-            notes += (f"The search ended at a worse point than it had before step {last}, so this is that one.",)
+    notes = (*state.notes(steps), *_one_sided_notes(chain, start))
+    best = _best_of(state, judge)
+    if best.steps < state.steps:
+        notes += (f"The search ended at a worse point than it had before step {best.steps}, so this is that one.",)
+    final = best.final
     if takes_params(f):  # then f is the user's own measure of the model
-        final = dataclasses.replace(final, notes=tuple(n for n in final.notes if n not in state_notes(model)))
-    simulated = model.simulated_time(simulate, seed) if hasattr(model, "simulated_time") else None
-    if simulated is not None:
-        unit = f" {model.time_unit}s" if getattr(model, "time_unit", None) else ""  # type: ignore[union-attr]
-        notes += (
-            f"Simulated, the time through this design is {simulated.value:.4g}{unit} (90% range {simulated.span()}).",
-        )
+        about_state = state_notes(best.model)
+        final = dataclasses.replace(final, notes=tuple(note for note in final.notes if note not in about_state))
+    simulated = best.model.simulated_time(simulate, seed) if hasattr(best.model, "simulated_time") else None
+    end = state.path[best.steps]
     names = [chain.name(index) for index in range(len(start))]
     return OptimizeResult(
-        params=chain.split.joined(chain.params(search.path[last])),
-        model=model,
+        params=chain.split.joined(chain.params(end)),
+        model=best.model,
         final=final,
-        value=value,
-        history=Table(search.history),
-        trajectory=chain.tree(np.array(search.path)),
-        notes=notes,
+        value=best.value,
+        history=Table([dict(row) for row in state.history]),
+        trajectory=chain.tree(np.array(state.path)),
+        notes=(*notes, *_simulation_notes(best.model, simulated)),
         simulated=simulated,
-        changes=Table.of_columns({"parameter": names, "start": start.tolist(), "end": search.path[last].tolist()}),
+        changes=Table.of_columns({"parameter": names, "start": start.tolist(), "end": end.tolist()}),
     )

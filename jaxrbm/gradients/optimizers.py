@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import copy
 import inspect
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +31,7 @@ _NUDGE = 0.01  # of each parameter, for a second derivative by differences
 
 
 def _flat(tree: object) -> Parameters:
+    """The numbers of a tree as one vector."""
     return np.asarray(ravel_pytree(tree)[0], float)
 
 
@@ -51,11 +51,40 @@ def _default_optimizer(chain: Chain, start: Parameters, steps: int) -> optax.Gra
     return optax.chain(adam, optax.stateless(relative))
 
 
-class Stepper:
-    """An optax optimiser with its state, whatever further arguments it wants.
+class StepperState(NamedTuple):
+    """What an optimiser remembers between steps.
 
     Attributes:
+        own: the optax optimiser's state.
+        slow: the slow parameters that Lookahead keeps beside the fast ones, at which gradients are taken.
         not_finite: the steps so far whose update held NaN or infinity.
+    """
+
+    own: optax.OptState
+    slow: Parameters | None = None
+    not_finite: int = 0
+
+    def to_dict(self) -> Document:
+        leaves = [as_array(leaf) for leaf in jax.tree.leaves(self.own)]
+        return {"state": leaves, "slow": self.slow, "not_finite": self.not_finite}
+
+    def restored(self, stored: Stored) -> StepperState:
+        """The state whose `to_dict` gave `stored`. This one shows the form of the optimiser's own."""
+
+        def like(leaf: jax.Array, kept: np.ndarray) -> jax.Array:
+            is_key = jnp.issubdtype(jnp.result_type(leaf), jax.dtypes.prng_key)
+            return jax.random.wrap_key_data(jnp.asarray(kept)) if is_key else jnp.asarray(kept)
+
+        leaves, structure = jax.tree.flatten(self.own)
+        own = jax.tree.unflatten(structure, list(map(like, leaves, stored["state"])))
+        return StepperState(own, stored["slow"], stored["not_finite"])
+
+
+class Stepper:
+    """An optax optimiser, which is given whatever further arguments it wants.
+
+    Attributes:
+        first_state: its state at the `start`.
     """
 
     def __init__(self, chain: Chain, optimizer: optax.GradientTransformation | None, start: Parameters, steps: int):
@@ -63,62 +92,61 @@ class Stepper:
 
         if optimizer is not None and not hasattr(optimizer, "update"):
             raise InputError(f"optimizer must be an optax optimiser, such as optax.adam(0.01), not {optimizer!r}")
-        self.chain, self.not_finite = chain, 0
+        self.chain = chain
         self._optimizer = optax.with_extra_args_support(optimizer or _default_optimizer(chain, start, steps))
-        self._state = self._optimizer.init(chain.params(start))
         # One compiled update, where each of its operations would otherwise be compiled and called alone.
         self._compiled: Callable[..., tuple[optax.Updates, optax.OptState]] | None = quick_jit(self._optimizer.update)
-        # Lookahead keeps slow parameters beside the fast ones at which gradients are taken.
-        self._slow = start if isinstance(self._state, optax.LookaheadState) else None
-
-    def to_dict(self) -> Document:
-        leaves = [as_array(leaf) for leaf in jax.tree.leaves(self._state)]
-        return {"state": leaves, "slow": self._slow, "not_finite": self.not_finite}
-
-    def restore(self, stored: Stored) -> None:
-        def like(own: jax.Array, kept: np.ndarray) -> jax.Array:
-            is_key = jnp.issubdtype(jnp.result_type(own), jax.dtypes.prng_key)
-            return jax.random.wrap_key_data(jnp.asarray(kept)) if is_key else jnp.asarray(kept)
-
-        leaves, structure = jax.tree.flatten(self._state)
-        self._state = jax.tree.unflatten(structure, list(map(like, leaves, stored["state"])))
-        self._slow, self.not_finite = stored["slow"], stored["not_finite"]
+        own = self._optimizer.init(chain.params(start))
+        self.first_state = StepperState(own, slow=start if isinstance(own, optax.LookaheadState) else None)
 
     def identity(self, start: Parameters) -> Identity:
-        """The form of the optimiser's state, and its first moves on a bowl."""
-        trial, x, moves = copy.copy(self), start, []
+        """What tells this optimiser from another: the form of its state, and its first moves on a bowl."""
 
         def bowl(x: Parameters) -> tuple[float, Parameters]:
             return float(np.sum((x - start - 1) ** 2)), 2 * (x - start - 1)
 
+        state = self.first_state
+        moves = []
         for _ in range(3):
-            moves.append(trial.move(x, *bowl(x), bowl)[:32])
-        shapes, probes = [np.shape(leaf) for leaf in jax.tree.leaves(self._state)], np.concatenate(moves)
+            move, state = self.move(state, start, *bowl(start), bowl)
+            moves.append(move[:32])
+        shapes = [np.shape(leaf) for leaf in jax.tree.leaves(self.first_state.own)]
+        probes = np.concatenate(moves)
         return Identity(digest(repr(shapes)), probes=np.array([probes, 1e-5 * np.abs(probes)]))
 
-    def move(self, x: Parameters, value: float, slope: Parameters, evaluate: Evaluate) -> Parameters:
-        """The move from `x` that the optimiser asks for."""
+    def move(
+        self, state: StepperState, x: Parameters, value: float, slope: Parameters, evaluate: Evaluate
+    ) -> tuple[Parameters, StepperState]:
+        """The move from `x` that the optimiser asks for, and its next state. An entry that is not finite is 0."""
         import optax
 
         chain = self.chain
-        gradient, params = chain.params(slope), chain.params(x)
-        if self._slow is not None:
-            params = optax.LookaheadParams(params, chain.params(self._slow))
+        gradient = chain.params(slope)
+        params = chain.params(x)
+        slow = state.slow
+        if slow is not None:
+            params = optax.LookaheadParams(params, chain.params(slow))
         try:
-            updates, self._state = self._compiled(gradient, self._state, params)  # type: ignore[misc]
+            updates, own = self._compiled(gradient, state.own, params)  # type: ignore[misc]
         except Exception:  # it wants more arguments, or cannot be traced
             self._compiled = None
-            updates = self._update_on_host(gradient, params, value, _on_host(chain, evaluate))
-        if self._slow is not None:
-            self._slow = self._slow + _flat(updates.slow)
+            updates, own = self._update_on_host(gradient, state.own, params, value, _on_host(chain, evaluate))
+        if slow is not None:
+            slow = slow + _flat(updates.slow)
             updates = updates.fast
         move = _flat(updates)
-        self.not_finite += not np.isfinite(move).all()
-        return np.where(np.isfinite(move), move, 0)
+        not_finite = state.not_finite + (not np.isfinite(move).all())
+        return np.where(np.isfinite(move), move, 0), StepperState(own, slow, not_finite)
 
     def _update_on_host(
-        self, gradient: optax.Updates, params: optax.Params, value: float, objective: Callable[..., jax.Array]
-    ) -> optax.Updates:
+        self,
+        gradient: optax.Updates,
+        own: optax.OptState,
+        params: optax.Params,
+        value: float,
+        objective: Callable[..., jax.Array],
+    ) -> tuple[optax.Updates, optax.OptState]:
+        """The optimiser's update without compiling, and with those further arguments that it takes."""
         offered = {
             "value": jnp.asarray(value, self.chain.dtype),
             "grad": gradient,
@@ -131,10 +159,10 @@ class Stepper:
             offered = {name: argument for name, argument in offered.items() if name in taken}
         with jax.disable_jit():  # so that a line search calls the host with concrete numbers
             try:
-                updates, self._state = self._optimizer.update(gradient, self._state, params, **offered)
+                updates, own = self._optimizer.update(gradient, own, params, **offered)
             except (TypeError, AttributeError, NotImplementedError) as error:
                 raise InputError(f"this optimiser cannot be driven from the host: {error}") from error
-        return updates
+        return updates, own
 
 
 def _on_host(chain: Chain, evaluate: Evaluate) -> Callable[..., jax.Array]:

@@ -11,13 +11,15 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxrbm.errors import AccuracyWarning
-from jaxrbm.estimators.estimate import Method, check_seconds, make_job, own_params
-from jaxrbm.estimators.horizon import Start, When
-from jaxrbm.estimators.problem import Problem
-from jaxrbm.execution.driver import drive
+from jaxrbm.estimators.methods import Method
+from jaxrbm.estimators.problems.posing import own_params, pose
+from jaxrbm.estimators.problems.starts import Start
+from jaxrbm.estimators.problems.timing import timing_of
+from jaxrbm.estimators.questions.choice import make_job
+from jaxrbm.execution.driver import Driver
 from jaxrbm.gradients.level_tables import LevelTable, tables_of
 
-# Earlier releases pickled a plan as a recipe, whose classes were in this module.
+# A pickle of an earlier release looks for all of these classes in this module.
 from jaxrbm.gradients.recipe import Origin, PlannedLevel, Recipe, TimeScales, recipe_of  # noqa: F401
 from jaxrbm.identity import digest
 from jaxrbm.model.arrays import Numbers, is_traced
@@ -112,7 +114,9 @@ class Plan:
 
     def __setstate__(self, state: Stored) -> None:
         if "version" not in state:
-            state = plan_of(state["_recipe"], state["reason"]).__getstate__()
+            from jaxrbm import legacy
+
+            state = legacy.upgraded_plan(state)
         vars(self).update({field.name: state[field.name] for field in dataclasses.fields(self)})
 
 
@@ -155,10 +159,10 @@ def plan(
     is for the value: for a plan sized to a gradient's accuracy, take `gradient(...).plan`.
     """
     rbm = as_rbm(model)
-    problem = Problem(rbm, own_params(model, f), seed, differentiated=True, when=When.of(model, rbm, at, y0))
-    job = make_job(problem, method, rtol, atol)
-    cut = drive(job, check_seconds(max_seconds), progress)
-    reason = job.reason if job.done else str(cut)
+    problem = pose(rbm, own_params(model, f), seed, timing=timing_of(model, rbm, at, y0), differentiated=True)
+    job = make_job(problem, method, rtol, atol)  # before the clock starts, since there is no plan without it
+    with Driver(max_seconds, progress) as driver:
+        reason = job.ending(driver.attempt(job)).message
     if reason:
         warnings.warn(f"the plan does not reach the accuracy asked for: {reason}", AccuracyWarning, stacklevel=2)
     return plan_of(recipe_of(job), reason)

@@ -19,7 +19,7 @@ from jaxtyping import Float
 from jaxrbm.execution.spares import size_of
 from jaxrbm.gradients.planned import Means, PlannedBatch, Task, over_batches, plain_means
 from jaxrbm.paths import folds
-from jaxrbm.paths.blocks import Paths
+from jaxrbm.paths.blocks import PathPair
 from jaxrbm.paths.folds import Fold
 from jaxrbm.paths.kernels import Kernel, Progress, Walk
 from jaxrbm.paths.linearised import Adjoint, Linearised
@@ -218,13 +218,13 @@ def _pull_batch(by_output: PerOutput, batch: PlannedBatch, gradient: Differentia
     by_value = by_output[:, None] * batch.shares[None]
     cotangent = jnp.stack([by_value, jnp.zeros_like(by_value)])
 
-    def forwards(number: Count, state: tuple[Progress, Paths]) -> tuple[Progress, Paths]:
+    def forwards(number: Count, state: tuple[Progress, PathPair]) -> tuple[Progress, PathPair]:
         now, checkpoints = state
         checkpoints = with_row(checkpoints, now.walk.paths, number)
         return batch.advance(segments.kernel, *segments.stretches(number), now), checkpoints
 
     first = segments.beginning()
-    blank = Paths(*(jnp.zeros_like(y, shape=(segments.most, *y.shape)) for y in first.walk.paths))
+    blank = PathPair(*(jnp.zeros_like(y, shape=(segments.most, *y.shape)) for y in first.walk.paths))
     last, checkpoints = segments.each(forwards, (first, varying_with(batch.keys, blank)))
 
     def backwards(number: Count, state: tuple[Record, Walk, Differentiable]) -> tuple[Record, Walk, Differentiable]:

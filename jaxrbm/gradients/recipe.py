@@ -8,9 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxrbm.estimators.errorbars import level_weights
-from jaxrbm.estimators.job import SomeJob
-from jaxrbm.estimators.problem import Problem
+from jaxrbm.estimators.controller.job import Job
+from jaxrbm.estimators.problems.problem import Problem
 from jaxrbm.execution.batch import GROUP
 from jaxrbm.model.matrices import Matrix
 from jaxrbm.model.polynomial_root import Polynomial, root_polynomial
@@ -74,18 +73,29 @@ class Origin:
     y0: Float[np.ndarray, "states d"] | None = None
 
     @classmethod
-    def of(cls, problem: Problem) -> "Origin":
-        scales, controls = problem.scales, problem.controls
-        times = np.where(np.asarray(problem.dynamics.variance) > 0, scales.variance / scales.margins**2, 0)
-        margins = None if needs_pilot(problem.model) or problem.model.upper is not None else scales.margins
-        slopes = np.eye(problem.model.dim) if controls and problem.is_identity else controls and problem.slopes
+    def of(cls, problem: Problem, controls: Controls | None) -> "Origin":
+        """The numbers of a problem whose job had these control variates."""
         model = problem.model
-        fitted = polynomial_of(model) and (
-            root_polynomial(model.covariance, model.factor, _ROOM) or polynomial_of(model)
+        scales = problem.scales
+        is_noisy = np.asarray(problem.dynamics.variance) > 0
+        has_exact_margins = not needs_pilot(model) and model.upper is None
+        slopes = inverse = None
+        if controls is not None:
+            slopes = np.eye(model.dim) if problem.is_identity else problem.slopes
+            inverse = jax.device_get(problem.inverse)
+        fitted = polynomial_of(model)
+        if fitted is not None:
+            fitted = root_polynomial(model.covariance, model.factor, _ROOM) or fitted
+        return cls(
+            starts=scales.starts,
+            times=np.where(is_noisy, scales.variance / scales.margins**2, 0),
+            margins=scales.margins if has_exact_margins else None,
+            controls=controls,
+            inverse=inverse,
+            slopes=slopes,
+            fitted=fitted,
+            **problem.timing.arguments(),
         )
-        inverse, when = controls and jax.device_get(problem.inverse), problem.when
-        finite = () if when is None else (when.at, np.asarray(when.states))
-        return cls(scales.starts, times, margins, controls, inverse, slopes, fitted, *finite)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -109,23 +119,23 @@ class Recipe:
     origin: Origin | None = None
 
 
-def _widest_batch(problem: Problem) -> int:
+def _batch_width(problem: Problem, paths: int) -> int:
+    """The width of the batches of a level with so many paths. A GPU gets few, which are wide and about equal."""
     if not problem.strategy.side_by_side:
         return problem.width
-    return max(problem.width, _GPU_NUMBERS // problem.model.dim // GROUP * GROUP)
+    widest = max(problem.width, _GPU_NUMBERS // problem.model.dim // GROUP * GROUP)
+    batches = math.ceil(paths / widest)
+    return min(widest, GROUP * math.ceil(paths / (GROUP * batches)))
 
 
-def recipe_of(job: SomeJob) -> Recipe:
+def recipe_of(job: Job) -> Recipe:
     """The recipe that repeats a job's levels and sample counts."""
-    skipped = job.estimator.first_level  # the check of the start is no level
-    problem, inputs, by_level = job.problem, job.sampler.inputs, job.state.samples[skipped:]
-    weights = level_weights(len(by_level)) if skipped else np.ones(len(by_level))
-    widest, levels = _widest_batch(problem), []
-    for number, (samples, weight) in enumerate(zip(by_level, weights.tolist())):
-        batches = math.ceil(samples.target / widest)
-        even = min(widest, GROUP * math.ceil(samples.target / (GROUP * batches)))
-        batch = even if problem.strategy.side_by_side else widest
-        levels.append(PlannedLevel(job.kind(number + skipped).schedule, samples.target, batch, weight))
+    problem = job.problem
+    inputs = job.sampler.inputs
+    levels = []
+    for level in job.question.levels(job.state):
+        paths = job.state.samples[level.kind].target
+        levels.append(PlannedLevel(job.kind(level.kind).schedule, paths, _batch_width(problem, paths), level.weight))
     width = problem.observable.width
     return Recipe(
         levels=tuple(levels),
@@ -134,5 +144,5 @@ def recipe_of(job: SomeJob) -> Recipe:
         scales=TimeScales.of(problem.scales),
         shape=problem.observable.shape,
         smoothing=None if width is None else tuple(width.tolist()),
-        origin=Origin.of(problem),
+        origin=Origin.of(problem, job.sampler.observer.controls),
     )

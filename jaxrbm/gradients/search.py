@@ -1,109 +1,98 @@
 """The steps of a search: each follows the gradient, unless the last one overshot and is taken back."""
 
 import dataclasses
-import functools
 
 import numpy as np
 
 from jaxrbm.gradients.constraints import Constraints
-from jaxrbm.gradients.descent import Descent, Overshoot
-from jaxrbm.gradients.optimizers import Stepper, safe_share
+from jaxrbm.gradients.descent import Descent, NoisyObjective, Overshoot, Spreads, StepRecipe
+from jaxrbm.gradients.optimizers import Stepper, StepperState, safe_share
 from jaxrbm.paths import noise
-from jaxrbm.report.table import Table
 from jaxrbm.shapes import Document, Parameters, Seed, Stored
 
-_RUNAWAY = 3.0  # the factor on the paths' spread in one step, at which a model is planned for before it is trusted
-_RECOVERY = 1.1
+_RUNAWAY = 3.0  # the factor on the paths' spread in one step, at which a model gets a recipe before it is trusted
+_RECOVERY = 1.1  # the factor by which the share of each move grows back after an overshoot
 _LUCK = 6  # times the usual change between steps, by which an objective must be worse to count as worse
 _LOST = 0.02  # of the objective, beyond that, by which the last point may be worse than the best
 
 
-@dataclasses.dataclass
-class Search:
-    """All that a search has done, which is also its checkpoint.
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class SearchState:
+    """All that a search has done. A step makes a new state, and a checkpoint holds one.
 
     Attributes:
         path: the start, and the point after each step.
-        objectives: the noisy objective at each point, or infinity where it overshot.
-        planned: the step at which the present plan was made.
+        history: a row for each step. Its objective is the noisy one before the step, or infinity where it overshot.
         caution: the share of each move that is taken. An overshoot halves it, and it then grows back.
+        recipe: None until a step needs one. A checkpoint does not hold it, so it is made again from its seed.
+        recipe_step: the step at which the recipe was made.
     """
 
-    descent: Descent
-    stepper: Stepper
-    constraints: Constraints
-    seed: Seed
-    path: list[Parameters]
-    objectives: list[float] = dataclasses.field(default_factory=list)
-    history: list[Document] = dataclasses.field(default_factory=list)
-    planned: int = 0
+    path: tuple[Parameters, ...]
+    stepper: StepperState
+    history: tuple[Stored, ...] = ()
     caution: float = 1.0
+    recipe: StepRecipe | None = None
+    recipe_step: int = 0
+    spreads: Spreads = ()
 
-    def _plan(self, step: int) -> None:
-        self.descent.plan(self.path[step], noise.fold(self.seed, 2 * step + 1), step)
-        self.planned = step
+    @property
+    def steps(self) -> int:
+        return len(self.history)
 
-    def step(self) -> None:
-        number, x, heights = len(self.history), self.path[-1], list(self.descent.heights)
-        evaluate = functools.partial(self.descent.evaluate, seed=noise.fold(self.seed, 2 * number + 2))
-        try:
-            if self.descent.needs_plan(x, number):
-                self._plan(number)
-            value, slope = evaluate(x)
-            if self.descent.has_moved(_RUNAWAY):
-                self._plan(number)
-                value, slope = evaluate(x)
-        except Overshoot:
-            if not number:
-                raise
-            self.caution, self.descent.heights = self.caution / 2, heights[:1]
-            self._record(self.path[int(np.argmin(self.objectives))], np.inf, 0.0)
-            return
-        slope, binds = self.constraints.reduce(x, slope)
-        move = self.caution * self.stepper.move(x, value, slope, evaluate)
-        self.caution = min(1.0, _RECOVERY * self.caution)
-        target = self.constraints.project(x + move, spend_all=binds)
-        share = safe_share(self.descent.chain, x, target)
-        self._record(target if share == 1 else x + share * (target - x), value, share)
+    @property
+    def objectives(self) -> list[float]:
+        return [row["objective"] for row in self.history]
 
-    def _record(self, point: Parameters, value: float, share: float) -> None:
-        number = len(self.history)
-        self.path.append(point)
-        self.objectives.append(value)
-        self.history.append({"step": number, "objective": value, "share": share, "replanned": self.planned == number})
-
-    def best_before(self, last: float) -> int | None:
-        """The step with the best objective, if `last` is worse than that by more than noise explains."""
-        values = np.array(self.objectives)[np.isfinite(self.objectives)]
-        if not len(values):
-            return None
-        usual = np.median(np.abs(np.diff(values))) if len(values) > 4 else 0.05 * abs(values.min())
-        is_worse = last > values.min() + _LUCK * usual + _LOST * abs(values.min())
-        return int(np.argmin(self.objectives)) if is_worse else None
+    def moved_to(self, point: Parameters, objective: float, share: float) -> "SearchState":
+        """The state after a step to this point. `share` is how much of the optimiser's move stability allowed."""
+        row = {"step": self.steps, "objective": objective, "share": share, "replanned": self.recipe_step == self.steps}
+        return dataclasses.replace(self, path=(*self.path, point), history=(*self.history, row))
 
     def to_dict(self) -> Document:
-        own = {name: getattr(self, name) for name in ("objectives", "history", "planned", "caution")}
-        return own | {"path": np.array(self.path), "heights": self.descent.heights, "stepper": self.stepper.to_dict()}
+        return {
+            "path": np.array(self.path),
+            "objectives": self.objectives,
+            "history": self.history,
+            "planned": self.recipe_step,
+            "caution": self.caution,
+            "heights": self.spreads,
+            "stepper": self.stepper.to_dict(),
+        }
 
-    def restore(self, stored: Stored) -> None:
-        """Go on from a checkpoint. The plan is not stored, and is made again from its seed."""
-        self.path, self.objectives, self.history = list(stored["path"]), stored["objectives"], stored["history"]
-        self.caution = stored["caution"]
-        self.stepper.restore(stored["stepper"])
-        if self.history:
-            self._plan(stored["planned"])
-            self.descent.heights = stored["heights"]
+    def restored(self, stored: Stored) -> "SearchState":
+        """The state whose `to_dict` gave `stored`. This one shows the form of the optimiser's state."""
+        return SearchState(
+            path=tuple(stored["path"]),
+            stepper=self.stepper.restored(stored["stepper"]),
+            history=tuple(stored["history"]),
+            caution=stored["caution"],
+            recipe_step=stored["planned"],
+            spreads=tuple(stored["heights"]),
+        )
 
-    def notes(self, steps: int) -> tuple[str, ...]:
-        done, notes = len(self.history), []
-        if done < steps:
-            notes.append(f"The search was stopped after {done} of {steps} steps.")
+    def best_before(self, last_objective: float) -> int | None:
+        """The step with the best objective, if the last point's is worse than that by more than noise explains."""
+        objectives = np.array(self.objectives)
+        finite = objectives[np.isfinite(objectives)]
+        if not len(finite):
+            return None
+        best = finite.min()
+        usual_change = np.median(np.abs(np.diff(finite))) if len(finite) > 4 else 0.05 * abs(best)
+        is_worse = last_objective > best + _LUCK * usual_change + _LOST * abs(best)
+        return int(np.argmin(objectives)) if is_worse else None
+
+    def notes(self, steps_asked: int) -> tuple[str, ...]:
+        """What the reader should know of how the search went."""
+        notes = []
+        if self.steps < steps_asked:
+            notes.append(f"The search was stopped after {self.steps} of {steps_asked} steps.")
         if self.stepper.not_finite:
             notes.append(
-                f"The optimiser's update was NaN or infinite in {self.stepper.not_finite} of {done} steps, and those "
-                "entries were not moved. Check its settings: this is no minimum."
+                f"The optimiser's update was NaN or infinite in {self.stepper.not_finite} of {self.steps} steps, and "
+                "those entries were not moved. Check its settings: this is no minimum."
             )
-        if done and np.mean(Table(self.history[-10:])["share"] < 1) > 0.5:
+        if self.history and np.mean([row["share"] < 1 for row in self.history[-10:]]) > 0.5:
             notes.append("The last steps were shortened to keep the model valid and stable, so this may be no minimum.")
         if np.inf in self.objectives:
             notes.append(
@@ -111,3 +100,58 @@ class Search:
                 "Each time it went back to its best point, and took shorter moves for a while."
             )
         return tuple(notes)
+
+
+@dataclasses.dataclass
+class Search:
+    """A search at work. Only `state` changes, each time by one assignment, so it is whole at any interrupt."""
+
+    descent: Descent
+    stepper: Stepper
+    constraints: Constraints
+    seed: Seed
+    state: SearchState
+
+    def step(self) -> None:
+        self.state = self._after_step(self.state)
+
+    def _after_step(self, before: SearchState) -> SearchState:
+        """The state after one more step."""
+        state = before
+        if state.recipe is None and state.history:  # it was read from a checkpoint
+            state = dataclasses.replace(self._with_recipe(state, state.recipe_step), spreads=state.spreads)
+        x = state.path[-1]
+        try:
+            if state.recipe is None or self.descent.is_outdated(state.recipe, state.spreads, x, state.steps):
+                state = self._with_recipe(state, state.steps)
+            objective = self._objective(state)
+            value, slope = objective(x)
+            if objective.recipe.has_moved(objective.spreads, _RUNAWAY):
+                state = self._with_recipe(state, state.steps)
+                objective = self._objective(state)
+                value, slope = objective(x)
+        except Overshoot:
+            if not state.history:
+                raise
+            best_point = state.path[int(np.argmin(state.objectives))]
+            state = dataclasses.replace(state, caution=state.caution / 2, spreads=before.spreads[:1])
+            return state.moved_to(best_point, np.inf, share=0.0)
+
+        slope, budget_binds = self.constraints.reduce(x, slope)
+        move, stepper = self.stepper.move(state.stepper, x, value, slope, objective)
+        target = self.constraints.project(x + state.caution * move, spend_all=budget_binds)
+        share = safe_share(self.descent.chain, x, target)
+        point = target if share == 1 else x + share * (target - x)
+        caution = min(1.0, _RECOVERY * state.caution)
+        state = dataclasses.replace(state, stepper=stepper, caution=caution, spreads=objective.spreads)
+        return state.moved_to(point, value, share)
+
+    def _with_recipe(self, state: SearchState, step: int) -> SearchState:
+        """The state with a recipe that is made at the point before this step."""
+        recipe = self.descent.recipe_at(state.path[step], noise.fold(self.seed, 2 * step + 1), step, last=state.recipe)
+        return dataclasses.replace(state, recipe=recipe, recipe_step=step, spreads=())
+
+    def _objective(self, state: SearchState) -> NoisyObjective:
+        """The objective on the noise of the state's next step."""
+        assert state.recipe is not None
+        return NoisyObjective(self.descent, state.recipe, noise.fold(self.seed, 2 * state.steps + 2), state.spreads)

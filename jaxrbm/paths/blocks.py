@@ -28,7 +28,7 @@ from jaxrbm.shapes import Block, Count, Faces, Scalar, States
 _Stepped = tuple[States, Faces, Taped | None]  # the state after a step, its push, and its tape
 
 
-class Paths(NamedTuple):
+class PathPair(NamedTuple):
     """The states of the fine and the coarse path."""
 
     fine: States
@@ -43,7 +43,7 @@ class Walked(NamedTuple):
         summands: what the control variates read of it. The paper's scheme has none.
     """
 
-    paths: Paths
+    paths: PathPair
     missing: Faces
     record: Record
     summands: Summands | None
@@ -88,7 +88,7 @@ def _tape(wanted: Wanted, fine: Taped | None, coarse: Taped | None, sources: Blo
     return Tape(fine, coarse, sources if wanted.moves("factor") else None, None)
 
 
-def bridge_block(walker: Walker, wanted: Wanted, setting: Setting, index: Count, paths: Paths) -> Walked:
+def bridge_block(walker: Walker, wanted: Wanted, setting: Setting, index: Count, paths: PathPair) -> Walked:
     """Block `index` of the bridge scheme. The coarse path follows the fine one until the phase is coupled."""
     h, loops, dynamics = setting.step, walker.loops, walker.inputs.dynamics
     drawn = walker.noise(_step_numbers(index, RATIO), h)
@@ -129,20 +129,20 @@ def bridge_block(walker: Walker, wanted: Wanted, setting: Setting, index: Count,
     record = Record(visits, _tape(wanted, fine_tape, coarse_tape, drawn.sources))
     befores = jnp.stack([paths.fine, *visited[:-1]], axis=1)
     summands = Summands(befores, drawn.shock, drawn.exponential[: len(fine)])
-    return Walked(Paths(fine, coarse.states[0]), last.missing(last_step), record, summands)
+    return Walked(PathPair(fine, coarse.states[0]), last.missing(last_step), record, summands)
 
 
-def resampled(walker: Walker, setting: Setting, index: Count, paths: Paths) -> Paths:
+def resampled(walker: Walker, setting: Setting, index: Count, paths: PathPair) -> PathPair:
     """The ensemble after this block. A fine and a coarse path are copied as a pair, so their difference stays true."""
     inputs = walker.inputs
 
-    def resample() -> Paths:
+    def resample() -> PathPair:
         y = walker.inside(paths.fine)
         if inputs.inverse is not None:  # R^-1 Y is all the work that will pass through each station
             y = jnp.maximum(y + setting.lean * (structure(inputs.inverse).apply(y) - y), 0)
         assert inputs.score is not None
         chosen = resampling.ancestors(inputs.score.margins(y)[0], setting.depth, walker.keys, index)
-        return Paths(*(part.at[:, chosen].get(mode="promise_in_bounds") for part in paths))
+        return PathPair(*(part.at[:, chosen].get(mode="promise_in_bounds") for part in paths))
 
     is_due = (setting.every > 0) & ((index + 1) % jnp.maximum(setting.every, 1) == 0)
     return walker.loops.choose(is_due, resample, lambda: paths)
@@ -187,7 +187,7 @@ def coarse_exponential(variance: Float[Array, "faces 1"], move: Faces, normals: 
     return jnp.maximum(2 * lowest * (lowest - move), 0) / jnp.where(variance > 0, variance, 1)
 
 
-def grid_block(walker: Walker, wanted: Wanted, setting: Setting, index: Count, paths: Paths, ratio: int) -> Walked:
+def grid_block(walker: Walker, wanted: Wanted, setting: Setting, index: Count, paths: PathPair, ratio: int) -> Walked:
     """Block `index` of the paper's scheme. The coarse path waits at its start until the phase is coupled."""
     dynamics = walker.inputs.dynamics
 
@@ -213,4 +213,4 @@ def grid_block(walker: Walker, wanted: Wanted, setting: Setting, index: Count, p
     tape = _tape(wanted, fine_tape, coarse_tape, None if sources is None else sources.swapaxes(0, 1))
     # On the grid the missing push is how far y is outside. One look a block is enough to judge it.
     missing = jnp.maximum(-dynamics.distances(fine), 0)
-    return Walked(Paths(fine, coarse), missing, Record(Visits(Trail(fine[None]), Trail(coarse[None])), tape), None)
+    return Walked(PathPair(fine, coarse), missing, Record(Visits(Trail(fine[None]), Trail(coarse[None])), tape), None)

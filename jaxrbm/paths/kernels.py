@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxrbm.paths import resampling
-from jaxrbm.paths.blocks import Paths, Walked, bridge_block, grid_block, resampled
+from jaxrbm.paths.blocks import PathPair, Walked, bridge_block, grid_block, resampled
 from jaxrbm.paths.loops import Loops, TracedLoops, row_of, varying_with, with_row
 from jaxrbm.paths.martingales import Martingales, martingales_of
 from jaxrbm.paths.observer import Observer, Seen, Totals, View, weighted
@@ -35,7 +35,7 @@ class Walk(NamedTuple):
         missing: the mean of the missing push over the last phase. It has no derivative.
     """
 
-    paths: Paths
+    paths: PathPair
     start: States
     kept: Float[Array, "2 d samples"]
     martingales: Martingales | None
@@ -51,7 +51,7 @@ class Walk(NamedTuple):
         y = zeros(inputs.starts.shape[1])
         net = None if inputs.inverse is None else y
         martingales = Martingales(y, y, y, y, net, net) if controlled else None
-        return cls(Paths(y, y), y, zeros(2, len(y)), martingales, zeros(len(inputs.dynamics.pivots)))
+        return cls(PathPair(y, y), y, zeros(2, len(y)), martingales, zeros(len(inputs.dynamics.pivots)))
 
     def begun(self, setting: Setting, low: Array | float = 0.0, high: Array | float = 0.0) -> "Walk":
         """The walk once a stretch has kept a state and begun afresh, as far as its setting asks for those.
@@ -60,7 +60,7 @@ class Walk(NamedTuple):
         """
         kept = jnp.where(setting.keep == jnp.arange(2)[:, None, None], self.paths.fine[None], self.kept)
         start = jnp.where(setting.start == 0, low + self.start, high)
-        paths = Paths(*(jnp.where(setting.start == NONE, y, start) for y in self.paths))
+        paths = PathPair(*(jnp.where(setting.start == NONE, y, start) for y in self.paths))
         return self._replace(paths=paths, kept=kept)
 
 
@@ -80,7 +80,7 @@ class Progress(NamedTuple):
 class _Sums(NamedTuple):
     """What the blocks of one stretch carry along."""
 
-    paths: Paths
+    paths: PathPair
     martingales: Martingales | None
     missing: Faces
     seen: Seen | None

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxrbm.model.matrices import structure
 from jaxrbm.model.sparse import for_reverse
 from jaxrbm.paths import lcp
-from jaxrbm.paths.blocks import Clock, Paths, clocks
+from jaxrbm.paths.blocks import Clock, PathPair, clocks
 from jaxrbm.paths.dynamics import Dynamics
 from jaxrbm.paths.kernels import Kernel, Walk
 from jaxrbm.paths.loops import StaticLoops, row_of, varying_with, with_row
@@ -170,7 +170,9 @@ class Linearised:
         coarse = self._by_coupling(setting, coarse_trail)
         martingales = walk.martingales and loops.choose(setting.controlled, with_terms, lambda: walk.martingales)
         fine = wanted.trail(paths.fine, states if self.kernel.grid_ratio is None else states[-1:], pushes)
-        return walk._replace(paths=Paths(states[-1], coarse.states[0]), martingales=martingales), Visits(fine, coarse)
+        return walk._replace(paths=PathPair(states[-1], coarse.states[0]), martingales=martingales), Visits(
+            fine, coarse
+        )
 
     def _push_leg(
         self, change: Dynamics, leg: _Leg, state: States, shocks: StatesByStep
@@ -216,14 +218,14 @@ class Linearised:
         fine_leg, coarse_leg = self._legs(setting, block, tape)
         steps, nothing = len(fine_leg.clock.lengths), jnp.zeros_like(walk.paths.fine)
 
-        def through_coarse(coupled: bool) -> tuple[Paths, States | None, Dynamics]:
+        def through_coarse(coupled: bool) -> tuple[PathPair, States | None, Dynamics]:
             """The derivatives by the fine state after the block and the coarse one before it, and by the noise."""
             if coupled:
                 coarse, shock, summed = self._pull_leg(coarse_leg, visits.coarse, walk.paths.coarse, gradient)
-                return Paths(walk.paths.fine, coarse), None if tape.sources is None else shock[0], summed
+                return PathPair(walk.paths.fine, coarse), None if tape.sources is None else shock[0], summed
             # The paper's coarse path waited. The bridge's was a copy of the fine one, which gets its derivative.
             waits = self.kernel.grid_ratio is not None
-            paths = walk.paths if waits else Paths(walk.paths.fine + walk.paths.coarse, nothing)
+            paths = walk.paths if waits else PathPair(walk.paths.fine + walk.paths.coarse, nothing)
             return paths, None if tape.sources is None else nothing, gradient
 
         paths, by_coarse_shock, gradient = self._by_coupling(setting, through_coarse)
@@ -244,7 +246,7 @@ class Linearised:
                 lambda part, _, sources: self._shocks(part, sources, lengths), at, by_shocks, self.groups or 1
             )
             gradient = added(by_factor, gradient)
-        return Adjoint(walk._replace(paths=Paths(fine, paths.coarse)), gradient)
+        return Adjoint(walk._replace(paths=PathPair(fine, paths.coarse)), gradient)
 
     def _pull_sums(
         self, setting: Setting, tape: Tape, walk: Walk, trail: Trail, gradient: Dynamics

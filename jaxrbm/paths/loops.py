@@ -12,37 +12,37 @@ from jax import Array, lax
 from jaxrbm.functions.program import is_traced
 from jaxrbm.shapes import Count, Flag
 
-State = TypeVar("State")
+Carry = TypeVar("Carry")
 
 
 @dataclasses.dataclass(frozen=True)
 class TracedLoops:
     """Counts and branches are read at run time, so one compilation serves all. This suits a CPU."""
 
-    def repeat(self, count: Count, body: Callable[[State], State], state: State, *, done: int = 0) -> State:
+    def repeat(self, count: Count, body: Callable[[Carry], Carry], state: Carry, *, done: int = 0) -> Carry:
         """Apply `body` until it has been applied `count` times, of which `done` are behind us."""
-        repeated: State = lax.fori_loop(done, count, lambda _, state: body(state), state)
+        repeated: Carry = lax.fori_loop(done, count, lambda _, state: body(state), state)
         return repeated
 
     def each(
         self,
         count: Count,
         most: int,
-        body: Callable[[Count, State], State],
-        state: State,
+        body: Callable[[Count, Carry], Carry],
+        state: Carry,
         *,
         first: Count | None = None,
         reverse: bool = False,
-    ) -> State:
+    ) -> Carry:
         """Apply `body` with each number from `first`, or 0, up to `count`, which is `most` at most."""
         begin = 0 if first is None else first
-        last: State = lax.fori_loop(
+        last: Carry = lax.fori_loop(
             begin, count, lambda n, state: body(begin + count - 1 - n if reverse else n, state), state
         )
         return last
 
-    def choose(self, flag: Flag, chosen: Callable[[], State], otherwise: Callable[[], State]) -> State:
-        result: State = lax.cond(flag, chosen, otherwise)
+    def choose(self, flag: Flag, chosen: Callable[[], Carry], otherwise: Callable[[], Carry]) -> Carry:
+        result: Carry = lax.cond(flag, chosen, otherwise)
         return result
 
 
@@ -56,9 +56,9 @@ class StaticLoops:
     most: int
 
     def repeat(
-        self, count: Count, body: Callable[[State], State], state: State, *, done: int = 0, unroll: bool = False
-    ) -> State:
-        def turn(state: State, number: Count) -> tuple[State, None]:
+        self, count: Count, body: Callable[[Carry], Carry], state: Carry, *, done: int = 0, unroll: bool = False
+    ) -> Carry:
+        def turn(state: Carry, number: Count) -> tuple[Carry, None]:
             return select(number < count, body(state), state), None
 
         if self.most <= done:
@@ -69,47 +69,47 @@ class StaticLoops:
         self,
         count: Count,
         most: int,
-        body: Callable[[Count, State], State],
-        state: State,
+        body: Callable[[Count, Carry], Carry],
+        state: Carry,
         *,
         first: Count | None = None,
         reverse: bool = False,
-    ) -> State:
+    ) -> Carry:
         """Apply `body` with each number below `most`. No mask is applied, so `first` and `count` are not read."""
         numbers = jnp.arange(most, dtype=jnp.int32)
         return lax.scan(lambda state, number: (body(number, state), None), state, numbers, reverse=reverse)[0]
 
-    def choose(self, flag: Flag, chosen: Callable[[], State], otherwise: Callable[[], State]) -> State:
+    def choose(self, flag: Flag, chosen: Callable[[], Carry], otherwise: Callable[[], Carry]) -> Carry:
         return select(flag, chosen(), otherwise())
 
 
 Loops = TracedLoops | StaticLoops
 
 
-def select(flag: Flag, chosen: State, otherwise: State) -> State:
+def select(flag: Flag, chosen: Carry, otherwise: Carry) -> Carry:
     """One of two trees of arrays."""
-    selected: State = jax.tree.map(lambda a, b: jnp.where(flag, a, b), chosen, otherwise)
+    selected: Carry = jax.tree.map(lambda a, b: jnp.where(flag, a, b), chosen, otherwise)
     return selected
 
 
-def row_of(tree: State, *numbers: Count | int) -> State:
+def row_of(tree: Carry, *numbers: Count | int) -> Carry:
     """Each array of a tree at these numbers of its first axes."""
 
     def row(array: Array) -> Array:
         rest = array.shape[len(numbers) :]
         return lax.dynamic_slice(array, _corner(numbers, array), (1,) * len(numbers) + rest).reshape(rest)
 
-    rows: State = jax.tree.map(row, tree)
+    rows: Carry = jax.tree.map(row, tree)
     return rows
 
 
-def with_row(tree: State, row: State, *numbers: Count | int) -> State:
+def with_row(tree: Carry, row: Carry, *numbers: Count | int) -> Carry:
     """`tree`, with the arrays of `row` at these numbers of its first axes."""
 
     def put(array: Array, part: Array) -> Array:
         return lax.dynamic_update_slice(array, part.reshape((1,) * len(numbers) + part.shape), _corner(numbers, array))
 
-    updated: State = jax.tree.map(put, tree, row)
+    updated: Carry = jax.tree.map(put, tree, row)
     return updated
 
 
@@ -119,7 +119,7 @@ def _corner(numbers: Sequence[Count | int], array: Array) -> list[Array]:
     return [jnp.asarray(number).astype(jnp.uint32) for number in padded]
 
 
-def varying_with(source: object, tree: State) -> State:
+def varying_with(source: object, tree: Carry) -> Carry:
     """`tree`, typed as differing between the shards of a `shard_map` wherever anything in `source` does.
 
     A loop's state must have that type from its start. Outside a `shard_map` this does nothing.

@@ -28,10 +28,6 @@ class Resolution:
         """The smoothing shrinks with the step, so the levels measure its bias too."""
         return cls(step, iterations, min(1.0, 2 * math.sqrt(step / fastest)))
 
-    def __setstate__(self, fields: dict[str, float]) -> None:
-        """A pickled plan may have the earlier name of `iterations`."""
-        vars(self).update({name.replace("sweeps", "iterations"): value for name, value in fields.items()})
-
 
 class Resampling(NamedTuple):
     """How a weighted ensemble is resampled.

@@ -11,15 +11,17 @@ import numpy as np
 from jaxtyping import UInt32
 
 from jaxrbm.errors import InputError
-from jaxrbm.estimators import migration
-from jaxrbm.estimators.estimate import Method, check_method, make_job, own_params
-from jaxrbm.estimators.horizon import Start, When, check_times
-from jaxrbm.estimators.job import SomeJob
-from jaxrbm.estimators.paper import RandomizedMLMC
-from jaxrbm.estimators.problem import Problem, rounded_text
+from jaxrbm.estimators.controller.job import Job
+from jaxrbm.estimators.methods import Method, RandomizedMLMC, check_method
+from jaxrbm.estimators.problems.identifying import fingerprint_of, identity_of
+from jaxrbm.estimators.problems.posing import own_params, pose
+from jaxrbm.estimators.problems.problem import Problem
+from jaxrbm.estimators.problems.starts import Start, check_times
+from jaxrbm.estimators.problems.timing import timing_of
+from jaxrbm.estimators.questions.choice import make_job
 from jaxrbm.estimators.result import NUMBERS
 from jaxrbm.functions.observable import closed_over
-from jaxrbm.identity import Identity, digest
+from jaxrbm.identity import Identity, digest, rounded_text
 from jaxrbm.model.arrays import Numbers
 from jaxrbm.model.rbm import RBM, Build, Model, as_rbm
 from jaxrbm.paths import noise
@@ -86,16 +88,6 @@ class Spec:
         self._identity = Identity(digest(self.words, rounded_text(settings)))
         self._fingerprint = digest(self.words, repr(settings))
 
-    def earlier_form(self, version: int) -> "Spec":
-        """The sweep of the models as checkpoints of that version knew them."""
-
-        @functools.wraps(self.build)
-        def build(**point: object) -> Model:
-            model: Model = self.build(**point)
-            return model.earlier_form(version) if hasattr(model, "earlier_form") else model
-
-        return dataclasses.replace(self, build=build)
-
     @property
     def jobs(self) -> int:
         return len(self.grid) * self.replications
@@ -118,8 +110,9 @@ class Spec:
         return self._built[point]
 
     def problem(self, point: int, seed: int) -> Problem:
-        (built, rbm), f = self.model(point), self.f
-        return Problem(rbm, closed_over(own_params(built, f), built), seed, when=When.of(built, rbm, self.at, self.y0))
+        built, rbm = self.model(point)
+        f = closed_over(own_params(built, self.f), built)
+        return pose(rbm, f, seed, timing=timing_of(built, rbm, self.at, self.y0))
 
     def method_at(self, point: int) -> Method:
         return check_method(self._call(self.method, point) if callable(self.method) else self.method)
@@ -130,7 +123,7 @@ class Spec:
         high, low = _seed_words(tuple(self.words.tolist()), block)[:, place].tolist()
         return int((high & 0xFFFF) << 32 | low)
 
-    def start(self, job: int) -> tuple[SomeJob, tuple[str, ...] | None]:
+    def start(self, job: int) -> tuple[Job, tuple[str, ...] | None]:
         """A job, and the names of its outputs if they have any."""
         point = job // self.replications
         self._cover(point + 1)  # now, so that the model is built once for both
@@ -143,8 +136,8 @@ class Spec:
         for point in range(self._covered, points):
             try:
                 problem, method = self.problem(point, 0), dataclasses.asdict(self.method_at(point))
-                identity = problem.identity(method, probed=point < _PROBED_POINTS)
-                fingerprint = migration.fingerprint(problem, method)
+                identity = identity_of(problem, method, probed=point < _PROBED_POINTS)
+                fingerprint = fingerprint_of(problem, method)
             except InputError:
                 identity, fingerprint = Identity("refused"), "refused"
             values = repr({name: cell(v) for name, v in self.grid[point].items()})

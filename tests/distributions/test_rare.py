@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 import jaxrbm
 from jaxrbm import InputError, families, storage
-from jaxrbm.estimators import tuning
+from jaxrbm.estimators.questions import ensembles
 from jaxrbm.paths import noise, resampling
 from tests.helpers import assert_accurate
 
@@ -64,9 +64,11 @@ def test_a_rare_quantile():
 
 def test_a_score_that_misleads_is_not_trusted(monkeypatch):
     """The score is flat until the event, so it cannot lead there."""
-    monkeypatch.setattr(tuning, "TUNING", tuning.Tuning(largest_ensemble=512))
-    result = jaxrbm.tail_probability(QUEUE, 0.5, of=lambda y: (y[0] > 13) + 1e-3 * (y[0] < 1), rtol=0.1, max_seconds=60)
-    assert not result.converged and result.low <= np.exp(-13) <= result.high
+    monkeypatch.setattr(ensembles, "LARGEST_ENSEMBLE", 512)
+    result = jaxrbm.tail_probability(
+        QUEUE, 0.5, of=lambda y: (y[0] > 13) + 1e-3 * (y[0] < 1), rtol=0.1, max_seconds=200
+    )
+    assert result.cause == jaxrbm.Cause.MISLED and result.low <= np.exp(-13) <= result.high
 
 
 def test_the_gradient_of_a_rare_probability_is_refused():

@@ -3,7 +3,7 @@ import pytest
 
 import jaxrbm
 from jaxrbm import InputError, families
-from jaxrbm.estimators import tuning
+from jaxrbm.estimators.controller import tuning
 from tests.helpers import assert_accurate
 
 TANDEM = families.harrison_tandem()  # its first station is exponential with rate 2

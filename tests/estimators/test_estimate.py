@@ -8,7 +8,7 @@ import pytest
 
 import jaxrbm
 from jaxrbm import AccuracyWarning, InputError, estimate, families
-from jaxrbm.estimators.job import Job
+from jaxrbm.estimators.controller.job import Job
 from tests.helpers import assert_accurate
 
 TANDEM, MEANS = families.harrison_tandem(), np.array([0.5, 0.75])

@@ -14,8 +14,8 @@ import pytest
 import jaxrbm
 from experiments.kills import run_with_kills
 from jaxrbm import InputError, families, storage
-from jaxrbm.execution import driver
-from tests.helpers import EXAMPLES, ROOT, start
+from jaxrbm.execution import rounds, saving
+from tests.helpers import EXAMPLES, ROOT, Ledger, batches_in, start
 
 TANDEM = families.harrison_tandem()
 
@@ -34,19 +34,22 @@ def test_a_sweep_that_is_killed_ends_as_an_unbroken_one(tmp_path):
 @pytest.mark.parametrize("method", [None, jaxrbm.RandomizedMLMC(0.05, 0.5)])
 def test_an_estimate_resumes_from_every_checkpoint_it_wrote(tmp_path, monkeypatch, method):
     copies, write = [], storage.write_atomically
-    monkeypatch.setattr(driver, "_ROUND_BATCHES", 1)
+    monkeypatch.setattr(rounds, "_ROUND_BATCHES", 1)
     with monkeypatch.context() as patch:
         patch.setattr(
             storage,
             "write_atomically",
             lambda path, data, **kw: (copies.append(data), write(path, data, **kw)),
         )
-        patch.setattr(driver.Saver, "__call__", lambda self, now=False: self.checkpoint.write(self.state()))
+        patch.setattr(saving.Saver, "save_if_due", saving.Saver.save)
         whole = jaxrbm.estimate(TANDEM, rtol=0.008, method=method, checkpoint=tmp_path / "work")
     assert len(copies) > 3
     for content in copies:
         (tmp_path / "work").write_bytes(content)
-        resumed = jaxrbm.estimate(TANDEM, rtol=0.008, method=method, checkpoint=tmp_path / "work")
+        held = batches_in(tmp_path / "work")
+        with Ledger() as ledger:
+            resumed = jaxrbm.estimate(TANDEM, rtol=0.008, method=method, checkpoint=tmp_path / "work")
+        assert all(first >= held.get(stream, 0) for _, stream, first in ledger.launched)
         np.testing.assert_array_equal([resumed.value, resumed.high], [whole.value, whole.high])
         assert resumed.gaussians == whole.gaussians
 

@@ -10,9 +10,8 @@ import pytest
 
 import jaxrbm
 from jaxrbm import RBM, AccuracyWarning, AdaptiveMLMC, InputError, families
-from jaxrbm.estimators import rare
-from jaxrbm.estimators.estimate import make_job
-from jaxrbm.estimators.problem import Problem
+from jaxrbm.estimators.problems.posing import pose
+from jaxrbm.estimators.questions.choice import make_job
 from jaxrbm.execution import devices, driver, lanes, launch, programs, reducing
 from jaxrbm.functions import traces
 from tests.helpers import assert_covers, float64, line_matrix
@@ -110,9 +109,9 @@ def test_boxes_and_controlled_drifts_need_no_host_either(monkeypatch, form):
 
 
 def test_an_ensemble_needs_no_host_either(monkeypatch):
-    job = make_job(Problem(TANDEM, lambda y: y.sum() > 20, 0), None, 0.1, 0.0)
-    rare.scout(job, 20.0)
-    assert "sort" in lowered(*first_call(monkeypatch, lambda: driver.drive(job)))
+    job = make_job(pose(TANDEM, lambda y: y.sum() > 20, 0), None, 0.1, 0.0)
+    job.state = job.asked.scouting.at_depth(job.state, 20.0)
+    assert "sort" in lowered(*first_call(monkeypatch, lambda: driver.Driver().finish(job)))
 
 
 def test_the_public_pure_functions():

@@ -15,7 +15,7 @@ from jax.flatten_util import ravel_pytree
 
 import jaxrbm
 from jaxrbm import families, storage
-from jaxrbm.execution import driver
+from jaxrbm.execution import rounds, saving
 
 TANDEM = families.harrison_tandem()
 
@@ -97,8 +97,8 @@ def store(jobs, version, folder):
         write(path, content, **how)
 
     storage.write_atomically = recorded
-    driver.Saver.__call__ = lambda self, now=False: self.checkpoint.write(self.state())
-    driver._ROUND_BATCHES, driver.ROUND_WORK = 4, 1  # short rounds, so that every job is seen halfway
+    saving.Saver.save_if_due = saving.Saver.save
+    rounds._ROUND_BATCHES, rounds.ROUND_WORK = 4, 1  # short rounds, so that every job is seen halfway
     results = {}
     for name, (since, job) in jobs.items():
         if since <= version:

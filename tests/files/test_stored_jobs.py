@@ -1,6 +1,7 @@
 """Checkpoints that earlier releases wrote, of every kind of job, finished and half done."""
 
 import json
+import pickle
 import shutil
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import pytest
 import jaxrbm
 from jaxrbm import storage
 from tests.files.stored_jobs import JOBS, TANDEM, numbers, pools
+from tests.helpers import Ledger, batches_in, finish, start
 
 STORED = Path(__file__).parent / "stored"
 CHECKPOINTS = sorted(STORED.glob("v*/jobs/*.checkpoint"))
@@ -32,7 +34,11 @@ def test_a_checkpoint_opens_whole(path, tmp_path):
     name, progress = path.stem.split(".")
     then = np.array(json.loads((path.parent / "results.json").read_text())[name], float)
     own = copy(path, tmp_path)
-    now = numbers(JOBS[name][1](checkpoint=own))
+    with Ledger() as ledger:
+        now = numbers(JOBS[name][1](checkpoint=own))
+    held = batches_in(path)
+    assert all(first >= held.get(stream, 0) for _, stream, first in ledger.launched), "the job started again"
+    assert any(held.values()) or "sweep" in name or name == "search"
     if progress == "finished":
         np.testing.assert_allclose(now[0], then[0], rtol=1e-5)
         np.testing.assert_allclose(now, then, rtol=1e-3)  # those releases approximated Student's quantile
@@ -54,3 +60,21 @@ def test_an_earlier_checkpoint_is_not_taken_for_another_job(version, tmp_path):
     assert estimate.read_bytes() == before
     with pytest.raises(jaxrbm.InputError, match="another estimate"):
         jaxrbm.analyze(pools(), rtol=0.021, checkpoint=analysis)
+
+
+RESUMED = """
+import sys, jaxrbm
+for _ in range(2):
+    jaxrbm.estimate(jaxrbm.families.harrison_tandem(), rtol=0.05, checkpoint=sys.argv[1])
+print("jaxrbm.legacy" in sys.modules)
+"""
+
+
+def test_a_checkpoint_of_this_release_needs_no_legacy_code(tmp_path):
+    assert finish(start("-c", RESUMED, tmp_path / "work")).strip() == "False"
+
+
+@pytest.mark.parametrize(("module", "method"), [("ladder", jaxrbm.AdaptiveMLMC), ("paper", jaxrbm.RandomizedMLMC)])
+def test_a_pickled_method_finds_its_class(module, method):
+    as_it_was = pickle.dumps(method(iterations=3), 0).replace(b".methods", f".{module}".encode())
+    assert f"jaxrbm.estimators.{module}".encode() in as_it_was and pickle.loads(as_it_was) == method(iterations=3)

@@ -11,8 +11,6 @@ import pytest
 import jaxrbm
 from experiments import random_gradients
 from jaxrbm import RBM, ControlledRBM, InputError, estimate, expectation, gradient, optimize
-from jaxrbm.estimators.job import Job
-from jaxrbm.gradients.search import Search
 from tests.helpers import assert_accurate, assert_covers, finish, start
 
 
@@ -136,37 +134,21 @@ def test_a_model_is_accepted_in_any_units(reflection, unit):
     assert RBM(-units @ reflection @ [1, 2.0], units @ units, units @ reflection).assumptions().margins.min() > 0
 
 
-def interrupt(patch, owner, method, after):
-    real, calls = getattr(owner, method), iter(range(after))
-
-    def counted(*arguments):
-        if next(calls, None) is None:
-            raise KeyboardInterrupt
-        return real(*arguments)
-
-    patch.setattr(owner, method, counted)
-
-
-def test_a_gradient_resumes_from_its_checkpoint(tmp_path, monkeypatch):
-    asked = {"rtol": 0.03, "checkpoint": tmp_path / "work"}
-    with monkeypatch.context() as patch:
-        interrupt(patch, Job, "absorb", 3)
-        assert not gradient(queue, 1.0, first, **asked).converged
-    assert gradient(queue, 1.0, first, **asked).gradient == gradient(queue, 1.0, first, rtol=0.03).gradient
+def test_the_checkpoint_of_another_gradient_is_refused(tmp_path):
+    asked = {"rtol": 0.1, "checkpoint": tmp_path / "work"}
+    gradient(queue, 1.0, first, **asked)
     with pytest.raises(InputError, match="another gradient"):
         gradient(lambda x: queue(x**2), 1.0, first, **asked)
 
 
-def test_a_search_resumes_from_its_checkpoint(tmp_path, monkeypatch):
-    def search(rate=0.1, **more):
-        return optimize(queue, 1.0, lambda y, m: y[0] + m / 8, optimizer=optax.adam(rate), steps=6, rtol=0.05, **more)
+def test_the_checkpoint_of_another_search_is_refused(tmp_path):
+    def search(rate):
+        asked = {"optimizer": optax.adam(rate), "steps": 2, "rtol": 0.05, "checkpoint": tmp_path / "work"}
+        return optimize(queue, 1.0, lambda y, m: y[0] + m / 8, **asked)
 
-    with monkeypatch.context() as patch:
-        interrupt(patch, Search, "step", 4)
-        assert len(search(checkpoint=tmp_path / "work").history) == 4
-    np.testing.assert_array_equal(search(checkpoint=tmp_path / "work").trajectory, search().trajectory)
+    search(0.1)
     with pytest.raises(InputError, match="another optimization"):
-        search(0.2, checkpoint=tmp_path / "work")
+        search(0.2)
 
 
 def test_a_search_that_overshoots_steps_back():

@@ -7,8 +7,8 @@ import scipy.sparse
 import jaxrbm
 from experiments.support.exact_models import ring_network, sparse_network
 from jaxrbm import RBM
-from jaxrbm.estimators.estimate import make_job
-from jaxrbm.estimators.problem import Problem
+from jaxrbm.estimators.problems.posing import pose
+from jaxrbm.estimators.questions.choice import make_job
 from jaxrbm.functions import traces
 from jaxrbm.model.factors import dense_covariance, noise_factor
 from jaxrbm.model.rbm import polynomial_of
@@ -75,9 +75,9 @@ def test_an_average_over_many_stations_takes_few_paths():
 
 
 def test_an_average_keeps_a_first_step_that_the_user_fixed():
-    problem = Problem(ring_network(8000)[0].to_rbm(), jnp.mean, 0)
-    free, fixed = (make_job(problem, jaxrbm.AdaptiveMLMC(step=step), 0.01, 0).ladder for step in (None, 1.0))
-    assert free.narrow and fixed.narrow and fixed.step == 1.0 < free.step
+    problem = pose(ring_network(8000)[0].to_rbm(), jnp.mean, 0)
+    free, fixed = (make_job(problem, jaxrbm.AdaptiveMLMC(step=step), 0.01, 0).state.ladder for step in (None, 1.0))
+    assert free.to_dict()["narrow"] and fixed.to_dict()["narrow"] and fixed.step == 1.0 < free.step
     assert free.step_of(free.levels - 1) <= free.fastest / 15.9
 
 

@@ -3,7 +3,7 @@ import pytest
 
 import jaxrbm
 from jaxrbm import InputError, families, sweep
-from jaxrbm.execution import driver, runner
+from jaxrbm.execution import rounds, runner
 from jaxrbm.execution.launch import Launch
 from tests.helpers import assert_covers
 
@@ -71,7 +71,7 @@ def test_rows_do_not_depend_on_how_the_work_is_sliced(monkeypatch, budget):
     settings = {"replications": 3, "rtol": 0.001, "max_gaussians": budget}
     expected = sweep(families.one_dimensional, GRID, **settings)
     assert any("max_gaussians" in reason for reason in expected["reason"]) == bool(budget)
-    monkeypatch.setattr(driver, "_ROUND_BATCHES", 3)
+    monkeypatch.setattr(rounds, "_ROUND_BATCHES", 3)
     monkeypatch.setattr(runner, "cores", lambda: 1)  # eight jobs to a round, so two rounds overlap
     assert sweep(families.one_dimensional, GRID, **settings).to_csv() == expected.to_csv()
 

@@ -136,12 +136,6 @@ class Network(Routed, Queues):
     def _build(self) -> RBM:
         return RBM(**brownian.arguments(self)) if self.buffer is None else buffers.box(self)
 
-    def earlier_form(self, version: int) -> Network:
-        """The network as checkpoints of that version knew it. In the first, no station was treated as fast."""
-        copy = self.replace()
-        vars(copy).update(most_searched=np.inf, fast_load=1e-30 if version == 1 else FAST_LOAD)
-        return copy
-
     def variance_along(self, x: Dense) -> Dense:
         """x^T Sigma x of the Brownian model for each column of `x`."""
         return brownian.variance_along(self, x)

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 from jaxrbm.errors import AccuracyWarning, InputError, InputWarning, first_fault, real
-from jaxrbm.estimators.horizon import refuse_times
+from jaxrbm.estimators.problems.starts import refuse_times
 from jaxrbm.paths.noise import SeedLike
 from jaxrbm.queues.building import inputs
 from jaxrbm.queues.models.network import Network

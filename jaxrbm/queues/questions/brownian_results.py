@@ -2,8 +2,10 @@
 
 import numpy as np
 
-from jaxrbm.estimators.estimate import estimate, in_either_form
-from jaxrbm.estimators.result import Result, derived
+from jaxrbm.estimators.checkpoints import in_either_form
+from jaxrbm.estimators.estimate import estimate
+from jaxrbm.estimators.result import Result, derived, ended_by
+from jaxrbm.execution.stops import Cause, Stop
 from jaxrbm.queues.models.network import Network
 from jaxrbm.queues.models.queues import Queues
 from jaxrbm.queues.models.shop import Shop
@@ -76,8 +78,7 @@ def no_model(net: Queues) -> dict[str, Result]:
         high=unbounded,
         stderr=unbounded,
         bias=unbounded,
-        converged=False,
-        reason="there is no Brownian model",
+        **ended_by(Stop(Cause.INACCURATE, "there is no Brownian model")),
         notes=(),
         levels=Table([]),
         gaussians=0,

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxrbm.errors import InputError, spelling_hint
 from jaxrbm.estimators.estimate import estimate
-from jaxrbm.estimators.horizon import refuse_times
+from jaxrbm.estimators.problems.starts import refuse_times
 from jaxrbm.estimators.result import Result, derived
 from jaxrbm.gradients.gradient import gradient
 from jaxrbm.gradients.optimize import OptimizeResult, optimize

@@ -7,7 +7,8 @@ import numpy as np
 from jax import Array
 
 from jaxrbm.distributions.quantity import Stages
-from jaxrbm.estimators.result import Result, derived
+from jaxrbm.estimators.result import Result, derived, ended_by, stop_of
+from jaxrbm.execution.stops import REACHED, Cause, Stop, first_miss
 from jaxrbm.functions.observable import Pushes
 from jaxrbm.queues.theory import buffers, flows
 from jaxrbm.queues.theory.buffers import Traffic
@@ -76,7 +77,7 @@ def blocking(net: Routed, rtol: PerStation, atol: PerStation, options: Document)
         relative = np.array([rtol + np.zeros(net.dim), np.zeros(net.dim)])
         return stages.run(_means_and_pushes, share, model=buffers.box(net, traffic), rtol=relative, atol=absolute)
 
-    unsettled = "the throughput that the noise depends on did not settle"
+    of_iteration = Stop(Cause.INACCURATE, "the throughput that the noise depends on did not settle")
     for _ in range(_ROUNDS):
         rough = run(0.1, 0.0, np.inf, _SETTLED / 2)
         if not rough.converged:
@@ -87,10 +88,11 @@ def blocking(net: Routed, rtol: PerStation, atol: PerStation, options: Document)
         admitted = (traffic.admitted + net.arrival_rate - point.loss) / 2
         traffic = Traffic(admitted, (traffic.served + point.throughput) / 2)
         if is_settled:
-            unsettled = ""
+            of_iteration = REACHED
             break
-    reason = run(1.0, rtol, atol, _THROUGHPUT_SHARE * np.maximum(rtol, 1e-3)).reason or rough.reason or unsettled
-    return _results(net, traffic, stages.finish(axis="station", converged=not reason, reason=reason))
+    final = run(1.0, rtol, atol, _THROUGHPUT_SHARE * np.maximum(rtol, 1e-3))
+    stop = first_miss(stop_of(final), stop_of(rough), of_iteration)
+    return _results(net, traffic, stages.finish(axis="station", **ended_by(stop)))
 
 
 def _results(net: Routed, traffic: Traffic, found: Result) -> Blocking:

@@ -1,0 +1,98 @@
+"""The error bars of a state, and the two biases that every question on a ladder has."""
+
+import numpy as np
+
+from jaxrbm.estimators.controller import levels
+from jaxrbm.estimators.controller.biases import Bias, Measurement, noise_weight
+from jaxrbm.estimators.controller.errorbars import ErrorBars, Estimate, estimate_from
+from jaxrbm.estimators.controller.ladder import FIRST_LEVEL, LadderState
+from jaxrbm.estimators.controller.multilevel import Multilevel
+from jaxrbm.estimators.controller.state import LevelRow, Summary
+from jaxrbm.paths.schedule import RATIO
+
+_ROUND_OFF_ULPS = 64
+
+
+def measure(question: Multilevel, state: LadderState, level_count: int | None = None) -> ErrorBars:
+    """The estimate and its errors from the first `level_count` levels, by default from all."""
+    problem = question.problem
+    outputs = question.equipment(state).outputs
+    tallies = [state.of_level(level).tally for level in range(level_count or state.ladder.levels)]
+    estimate = estimate_from(outputs, tallies, question.hit_size(tallies[0]))
+
+    precision = _ROUND_OFF_ULPS * float(np.finfo(problem.model.dtype).eps)
+    precision += question.covariance_gain(state) * problem.noise_error
+    # By the rule of three, an event that so many looks have missed has a chance of at most 3 / looks.
+    looks = tallies[0].paths * question.looks_in_a_path(state)
+    unseen = np.where(estimate.never_varied, 3 / looks * outputs.unseen_jump(estimate.value), 0)
+    return ErrorBars(estimate, question.biases(state, estimate), precision * estimate.size, unseen)
+
+
+def summarise(question: Multilevel, state: LadderState, bars: ErrorBars) -> Summary:
+    """The error bars of this state as a result shows them, with a row for each level."""
+    estimate = bars.estimate
+    errors = levels.lcp_errors(question, state)
+    rows = []
+    for level, tally in enumerate(estimate.tallies):
+        schedule = question.kind(state, FIRST_LEVEL + level).schedule
+        row = LevelRow(
+            level=level,
+            step=state.ladder.step_of(level),
+            horizon=schedule.horizon,
+            iterations=state.ladder.iterations[level],
+            residual=errors[level],
+            samples=tally.paths,
+            mean=estimate.means[level],
+            variance=estimate.variances[level],
+            gaussians=tally.paths * schedule.steps * question.problem.normals,
+        )
+        rows.append(row)
+    return Summary(estimate.value, estimate.stderr, bars.bias, bars.half_width, rows)
+
+
+def step_bias(question: Multilevel, state: LadderState, estimate: Estimate) -> Bias:
+    """The bias from the last level's step. It is unbounded until the levels resolve the fastest station.
+
+    It is measured as a third of the last difference, plus the distance to the fit of both orders to the last two.
+    """
+    count, outputs = estimate.means.shape
+    if count < state.ladder.needed_levels:
+        measured = Measurement(np.full(outputs, np.inf), np.zeros(outputs), estimate.counts[-1])
+        exposure = {}
+    else:
+        before, last = estimate.means[-2:]
+        variances = np.array([[(1 / 3) ** 2], [(4 / 3) ** 2]]) * estimate.wary_variances[-2:]
+        noise = np.sqrt((variances / estimate.counts[-2:, None]).sum(axis=0))
+        measured = Measurement(np.abs(last) / 3 + np.abs(last - before / 3), noise, estimate.counts[-2:].min())
+        last_two_kinds = (FIRST_LEVEL + count - 2, FIRST_LEVEL + count - 1)
+        exposure = dict(zip(last_two_kinds, noise_weight(outputs) * variances))
+
+    def work_of_new_level(state: LadderState) -> float:
+        paths = question.least_paths(state, kind=len(state.samples))
+        return float(RATIO * paths * question.costs(state)[-1])
+
+    return Bias(
+        bound=measured.bound,
+        significant=measured.significant,
+        share=question.tuning.step_share,
+        cure=lambda state, aim: levels.with_finer_level(question, state),
+        source="the time step; allow more levels",
+        exposure=exposure,
+        cure_work=work_of_new_level,
+    )
+
+
+def lcp_bias(question: Multilevel, state: LadderState, estimate: Estimate) -> Bias:
+    """The bias from the pushes that the iterations leave out. Those of the last two levels do not cancel."""
+    errors = levels.lcp_errors(question, state)
+    last = len(estimate.tallies) - 1
+    # The last level counts 5/3 in the estimate and the one before -2/3, and their errors have one sign.
+    error = max(2 * errors[last], errors.get(last - 1, 0.0) / 2)
+    size = error * question.equipment(state).outputs.lcp_gain * estimate.size
+    return Bias(
+        bound=size,
+        significant=size,
+        share=question.tuning.lcp_share,
+        cure=lambda state, aim: levels.with_more_iterations(question, state),
+        source="the LCP solver; allow more iterations",
+    )

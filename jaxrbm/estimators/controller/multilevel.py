@@ -1,0 +1,126 @@
+"""What the controller asks of a question that it answers on a ladder of levels."""
+
+import abc
+import dataclasses
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxrbm.arithmetic import ratio
+from jaxrbm.estimators.controller.biases import Bias
+from jaxrbm.estimators.controller.errorbars import Estimate, skew_length
+from jaxrbm.estimators.controller.ladder import START_CHECK, Ladder, LadderState
+from jaxrbm.estimators.controller.question import Equipment, Request, StoredQuestion
+from jaxrbm.estimators.controller.tuning import tuning_for
+from jaxrbm.estimators.methods import AdaptiveMLMC
+from jaxrbm.estimators.problems.iterations import Shares
+from jaxrbm.estimators.samples import summing
+from jaxrbm.estimators.samples.outputs import Outputs
+from jaxrbm.estimators.samples.summing import SampleKind
+from jaxrbm.execution.batch import Sampler
+from jaxrbm.execution.tally import Tally
+from jaxrbm.paths.schedule import Schedule
+from jaxrbm.shapes import PerOutput
+
+
+class Multilevel(StoredQuestion[LadderState]):
+    """The part of a question that the controller reads. The abstract methods are those that each must write.
+
+    A question derives from `Adaptive`, which joins this class to the controller.
+    """
+
+    def __init__(self, request: Request):
+        super().__init__(request)
+        assert isinstance(request.method, AdaptiveMLMC)
+        self.method = request.method
+        self.tolerance = request.tolerance
+        self.tuning = tuning_for(request.problem.strategy)
+        # Both follow from a ladder alone, and are asked for often.
+        self._equipment: dict[object, Equipment] = {}
+        self._kinds: dict[tuple[Ladder, int], SampleKind] = {}
+
+    # Its schedules.
+
+    @abc.abstractmethod
+    def first_ladder(self, accuracy: float) -> Ladder:
+        """The ladder, with no levels yet, on which to work toward this relative accuracy."""
+
+    @abc.abstractmethod
+    def level_schedule(self, state: LadderState, level: int) -> Schedule:
+        """What one sample of a level does. Of the state it may read only the ladder, up to that level."""
+
+    @abc.abstractmethod
+    def start_schedule(self, state: LadderState) -> Schedule:
+        """What one sample of the check of the start does."""
+
+    def level_kind(self, state: LadderState, level: int) -> SampleKind:
+        """The samples of a level: its schedule, and the sums that are kept of it."""
+        outputs = self.equipment(state).outputs
+        return summing.plain_kind(self.problem, outputs, self.level_schedule(state, level))
+
+    def kind(self, state: LadderState, number: int) -> SampleKind:
+        levels_read = max(number, 1)
+        key = (state.ladder.first_levels(levels_read), number)
+        if key not in self._kinds:
+            if number == START_CHECK:
+                outputs = self.equipment(state).outputs
+                self._kinds[key] = summing.start_check_kind(self.problem, outputs, self.start_schedule(state))
+            else:
+                self._kinds[key] = self.level_kind(state, number - 1)
+        return self._kinds[key]
+
+    def costs(self, state: LadderState) -> Float[np.ndarray, " kinds"]:
+        """The steps in one path of each kind of sample."""
+        return np.array([self.kind(state, number).schedule.steps for number in range(len(state.samples))], float)
+
+    # Its paths.
+
+    def outputs_on(self, state: LadderState) -> Outputs:
+        """The outputs as the samples on the state's ladder hold them."""
+        return self.request.outputs
+
+    def sampler_on(self, state: LadderState) -> Sampler:
+        """What draws plain paths on the state's ladder. The outputs then equip it with what they need."""
+        ladder = state.ladder
+        return self.problem.sampler(self.problem.scales.starts, ordered=ladder.ordered, warm=ladder.warm)
+
+    def equipment(self, state: LadderState) -> Equipment:
+        key = state.ladder.equipment_key
+        if key not in self._equipment:
+            outputs = self.outputs_on(state)
+            sampler = self.sampler_on(state)
+            sampler = dataclasses.replace(sampler, reduction=summing.reduction(self.problem, outputs, sampler))
+            self._equipment[key] = Equipment(outputs, outputs.equip(sampler))
+        return self._equipment[key]
+
+    def least_paths(self, state: LadderState, kind: int) -> int:
+        """The fewest paths of a kind of sample on which an interval may rest."""
+        outputs, sampler = self.equipment(state)
+        return max(outputs.least_samples * outputs.group, sampler.width)
+
+    # Its errors.
+
+    @abc.abstractmethod
+    def biases(self, state: LadderState, estimate: Estimate) -> list[Bias]:
+        """Every bias of the estimate but round-off, in the order in which they are to be cured."""
+
+    def check_start(self, state: LadderState) -> LadderState | None:
+        """The next state if the samples are unsound for how their paths began, or else None."""
+        return None
+
+    def looks_in_a_path(self, state: LadderState) -> float:
+        """How many independent chances a path of level 0 has to meet an event."""
+        return 1.0
+
+    def hit_size(self, first: Tally) -> PerOutput:
+        """How far one rare hit moves a sample, by the tally of level 0."""
+        usual_size = ratio(first.squares, first.absolute)
+        return np.asarray(np.minimum(usual_size, np.maximum(skew_length(first), np.sqrt(first.variance))))
+
+    def covariance_gain(self, state: LadderState) -> float:
+        """The relative error of an output for a unit of relative error in the covariance. For a square it is 2."""
+        return 2.0
+
+    def station_shares(self) -> Shares | None:
+        """The stations' shares in the outputs, if the LCP is to be judged by those and not by the worst station."""
+        return None

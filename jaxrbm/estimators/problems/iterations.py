@@ -1,0 +1,231 @@
+"""Decides how many iterations the LCP of a step gets: for a new level, after a residual, and for a whole path."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxrbm.model import linear
+from jaxrbm.model.matrices import Matrix, Sparse, structure
+from jaxrbm.model.rbm import MOST_TESTED, RBM, stability_of
+from jaxrbm.model.scales import Scales
+from jaxrbm.paths.order import Order, Tour, damping_for
+from jaxrbm.paths.trajectories import Paths
+from jaxrbm.shapes import Columns, PerStation
+
+Shares = Float[np.ndarray, "outputs d"]  # of the stations in each of some averages
+
+MOST = 4096
+_PROBES = 4
+_PATH_ERROR = 1e-5  # of the largest move that a step typically makes
+_LIFT_WEIGHT = 0.1  # so that the loosest limit of 2% allows a fifth of a station's size
+_DENSE_FACES = 256  # up to here a dense triangular inverse is the fastest way to iterate on the host
+
+
+def relative_error(
+    scales: Scales, missing: PerStation, step: float, iterations: int, warm: bool = False, shares: Shares | None = None
+) -> float:
+    """The relative error in the mean of the worst station, when the pushes of a step are off by `missing`.
+
+    With `shares`, it is the root mean square over the stations of an average, in place of the worst.
+    """
+    if not np.isfinite(missing).all():
+        return math.inf
+    return _error_of(missing * _sensitivities(scales, step, warm), iterations, shares)
+
+
+def _sensitivities(scales: Scales, step: float, warm: bool) -> PerStation:
+    """Each station's relative error for a unit of missing push.
+
+    A push that is short acts like a barrier that is too low, by the shortfall over the chance of a push.
+
+    From a `warm` start a push can also be too large, and lift a fast station by many times its size.
+    The next level cancels that, but with noise, so it counts a little too.
+    """
+    lowered: PerStation = 1 / (scales.margins * step * np.sqrt(np.maximum(1, scales.times / (4 * step))))
+    if not warm:
+        return lowered
+    lifted = np.divide(_LIFT_WEIGHT, scales.sizes, out=np.zeros_like(lowered), where=scales.sizes > 0)
+    return np.asarray(np.maximum(lowered, lifted))
+
+
+def _error_of(next_changes: PerStation, iterations: int, shares: Shares | None) -> float:
+    """The error that so many iterations leave, from the relative change that one more would make at each station.
+
+    All further iterations would add a geometric sum, whose rate shows in how far these have come.
+    """
+    if shares is not None:
+        next_changes = np.sqrt(shares @ next_changes**2)
+    change = float(next_changes.max())
+    if not math.isfinite(change):
+        return math.inf
+    fallen = max(1.0, -math.log(max(change, 1e-300)))  # in factors of e
+    return change * (1 + iterations / fallen)
+
+
+@functools.lru_cache(1)
+def _signs(d: int) -> Columns:
+    """Seeded signs for each station, in a few columns."""
+    return np.random.default_rng(0).choice([-1.0, 1.0], (d, _PROBES))
+
+
+def damped(tour: Tour, model: RBM) -> Tour:
+    """The tour with the damping that it needs in this model."""
+    if stability_of(model).kind is None or model.dim > MOST_TESTED:
+        return tour
+    reflection = linear.dense(model.reflection)
+    return tour._replace(damping=damping_for(np.eye(model.dim) - reflection / reflection.diagonal(), tour))
+
+
+@dataclasses.dataclass(frozen=True)
+class Convergence:
+    """A linear picture of the iterations, in which the faces are reached independently of each other.
+
+    Attributes:
+        order: in which the faces are updated, or None for all at once.
+        warm: whether the iterations start from each face's mean push, and not from none.
+        shares: as in `relative_error`.
+    """
+
+    scales: Scales
+    spill: Matrix
+    order: Order | None
+    warm: bool
+    shares: Shares | None = None
+
+    def predict(self, step: float, error: float, most: int = MOST) -> int:
+        """The count of iterations that should reach this relative error, but at most `most`."""
+        sides = self.spill.shape[0] // len(self.scales.margins)  # in a box, a station has two faces
+        chances = np.tile(self._push_chances(step) / sides, (sides, 1))
+        wrong = np.tile(self._first_errors(step), (sides, 1))
+        iterate = self._iteration(chances)
+        sensitivities = _sensitivities(self.scales, step, self.warm)
+        probes = wrong.shape[1]
+        for count in range(1, most):
+            wrong = iterate(wrong)
+            residual = np.abs(chances * self._spilled(wrong) - wrong)
+            missing = residual.reshape(sides, -1, probes).sum(axis=(0, 2)) / (sides * probes)
+            if _error_of(missing * sensitivities, count, self.shares) <= error:
+                return count
+        return most
+
+    def _push_chances(self, step: float) -> Float[np.ndarray, "d 1"]:
+        """The chance that each station is pushed in a step, which goes with the step's drift over its noise."""
+        with np.errstate(divide="ignore"):
+            drift_over_noise = self.scales.margins * np.sqrt(step / self.scales.variance)
+        return np.asarray(np.minimum(1, 1.2 * drift_over_noise)[:, None])
+
+    def _first_errors(self, step: float) -> Columns:
+        """How wrong each station's push is before the first iteration, in one or a few columns."""
+        mean_push: Columns = step * self.scales.margins[:, None]
+        if not self.warm:
+            return mean_push
+        # A push strays from its mean by about the noise of a step, and by no more than twice that mean.
+        with np.errstate(divide="ignore"):
+            strays = np.minimum(2, np.sqrt(self.scales.times / step))[:, None]
+        return np.asarray(mean_push * strays * _signs(len(strays)))
+
+    @functools.cached_property
+    def _spilled(self) -> linear.Solver:
+        """Multiplies by the spill matrix on the host."""
+        return structure(self.spill).on_host()
+
+    def _iteration(self, chances: Columns) -> Callable[[Columns], Columns]:
+        """The map by which one iteration changes the errors of the pushes.
+
+        In an order, a face reads the new pushes of earlier groups, and the old pushes of the others.
+        """
+        if self.order is None:
+            return lambda wrong: chances * self._spilled(wrong)
+        group_of_face = self.order.slots // self.order.faces.shape[1]
+        if len(group_of_face) > _DENSE_FACES:
+            return self._sparse_iteration(chances, np.asarray(group_of_face))
+        identity = np.eye(len(group_of_face))
+        links = chances * self._spilled(identity)
+        reads_new = np.where(group_of_face[:, None] > group_of_face, links, 0)
+        reads_old = links - reads_new
+        damping = float(self.order.damping or 1)
+        matrix = np.linalg.solve(identity - damping * reads_new, (1 - damping) * identity + damping * reads_old)
+        return lambda wrong: matrix @ wrong
+
+    def _sparse_iteration(self, chances: Columns, group_of_face: np.ndarray) -> Callable[[Columns], Columns]:
+        """`_iteration` for many faces, as one sparse product for each group."""
+        spill = self.spill if isinstance(self.spill, Sparse) else Sparse.from_scipy(np.asarray(self.spill))
+        links = (spill.to_scipy() * chances).tocsr()
+        group_ends = np.cumsum(np.bincount(group_of_face))
+        groups = np.split(np.argsort(group_of_face, kind="stable"), group_ends[:-1])
+        rows_of_groups = [links[faces] for faces in groups]
+
+        def iterate(wrong: Columns) -> Columns:
+            wrong = wrong.copy()
+            for faces, rows in zip(groups, rows_of_groups):
+                wrong[faces] = rows @ wrong
+            return wrong
+
+        return iterate
+
+
+def _rescaled(count: int, measured: float, wanted: float) -> int:
+    """The count that should turn the error measured with `count` iterations into the wanted one.
+
+    Errors fall geometrically, from about a third. The count gets a margin, and grows at most fourfold.
+    """
+    factor = math.log(3 * wanted) / math.log(3 * min(measured, 0.1))
+    return min(MOST, math.ceil(count * min(1.15 * factor, 4)))
+
+
+def for_level(
+    convergence: Convergence, step: float, limit: float, most: int, coarser_count: int = 0, coarser_error: float = 0
+) -> int:
+    """The count of iterations for a new level. It aims at half the limit on the error, since a miss wastes samples.
+
+    Faces that are reached together need more than predicted. The count and the error of the next coarser level show
+    by how much, and a step 4 times finer needs about 0.6 of what that level would.
+    """
+    predicted = convergence.predict(step, limit / 2, most)
+    if coarser_error > 0:
+        return max(predicted, int(0.6 * _rescaled(coarser_count, coarser_error, limit / 2)))
+    return predicted
+
+
+def for_all_levels(convergence: Convergence, steps: Sequence[float], limits: Sequence[float], most: int) -> int:
+    """One count for levels that run side by side, and so all take as long as the one with most."""
+    return max(convergence.predict(step, limit / 8, most) for step, limit in zip(steps, limits))
+
+
+def raised_counts(
+    counts: Sequence[int], errors: Mapping[int, float], limit: Callable[[int], float], most: int
+) -> tuple[tuple[int, ...], set[int]]:
+    """The counts of all levels, raised where a level's error is over its limit; and the levels that this outdates.
+
+    A level's count is also that of the coarse path of the next, so both are outdated.
+    """
+    raised = list(counts)
+    outdated = set()
+    for level, error in errors.items():
+        if counts[level] < most and error > limit(level):
+            wanted = _rescaled(counts[level], error, limit(level) / 2)
+            raised[level] = min(max(counts[level] + 1, wanted), most)
+            outdated |= {level, level + 1}
+    return tuple(raised), outdated - {len(counts)}
+
+
+def for_paths(
+    run: Callable[[int], Paths], convergence: Convergence | None, step: float, move: float
+) -> tuple[Paths, str]:
+    """The paths that `run(count)` gives, with the count doubled until the residual is negligible beside a step's move.
+
+    The text is a warning if it never was.
+    """
+    count = 4 if convergence is None else 2 * convergence.predict(step, _PATH_ERROR)
+    while True:
+        paths = run(count)
+        residual = float(paths.residual.max())
+        if not residual > _PATH_ERROR * move:
+            return paths, ""
+        if count >= MOST:
+            return paths, f"{count} LCP iterations left a residual of {residual:.3g}; use a smaller step"
+        count *= 2

@@ -1,0 +1,76 @@
+"""From a user's model and f to a `Problem`: f is traced, checked, and if need be smoothed."""
+
+import dataclasses
+
+import numpy as np
+
+from jaxrbm.errors import InputError
+from jaxrbm.estimators.problems.problem import Problem, check_values
+from jaxrbm.estimators.problems.smoothing import smoothing_width
+from jaxrbm.estimators.problems.timing import LONG_RUN, Timing
+from jaxrbm.functions.observable import trace, with_params
+from jaxrbm.model.controlled import ControlledRBM
+from jaxrbm.model.rbm import RBM, Model, faces_of
+from jaxrbm.paths import noise
+from jaxrbm.paths.dynamics import Dynamics
+from jaxrbm.shapes import PyTree, UserFunction
+
+
+def pose(
+    model: RBM,
+    f: UserFunction | None,
+    seed: noise.SeedLike,
+    params: PyTree = None,
+    *,
+    timing: Timing = LONG_RUN,
+    differentiated: bool = False,
+    prepared: Dynamics | None = None,
+) -> Problem:
+    """The problem of E f(Y), or an error. `params` is f's second argument; `Problem` describes the others."""
+    words = noise.host_seed(seed)
+    traced = trace(f, model.dim, model.dtype, params, faces=faces_of(model))
+    problem = Problem(model, f, timing.observing(model, traced), words, timing, differentiated, prepared)
+    if f is not None:
+        # Only at 0, where every path starts, can f be tried without leaving the model's range.
+        check_values(problem.evaluate(np.zeros((model.dim, 1))), "at y = 0", allow_infinity=True)
+    if problem.observable.faces:
+        _require_linear_in_pushes(problem)
+        observable = dataclasses.replace(problem.observable, weighs_pushes=_weighs_pushes(problem))
+        problem = problem.with_function(f, observable)
+    if differentiated and problem.observable.has_margin:
+        width = smoothing_width(problem.event_margins, problem.typical_states(5 * 64), model.upper)
+        observable = dataclasses.replace(problem.observable, width=width.astype(model.dtype))
+        problem = problem.with_function(f, observable)
+    return problem
+
+
+def own_params(model: Model, f: UserFunction | None) -> UserFunction | None:
+    """`f` with the parameters of a controlled model as its second argument, if it takes one."""
+    return with_params(f, model.params) if isinstance(model, ControlledRBM) else f
+
+
+def _require_linear_in_pushes(problem: Problem) -> None:
+    """Refuse an f that is not linear in the rates of pushing.
+
+    A push is a burst over no time, so only what is linear in its rate has a limit as the step shrinks.
+    """
+    faces = problem.observable.faces
+    multiples = np.array([0, 1, 2, 100])
+    rates = np.outer(1 + np.arange(faces) / faces, multiples)
+    values = problem.evaluate(np.ones((problem.model.dim, len(multiples))), rates)
+    slopes = (values[:, 1:] - values[:, :1]) / multiples[1:]
+    round_off = 1e-4 * np.abs(values[:, :2]).max(axis=1)
+    if problem.is_event or np.any(np.ptp(slopes, axis=1) > round_off):
+        raise InputError("f must be linear in pushes, whose rates have a long-run mean and no distribution")
+
+
+def _weighs_pushes(problem: Problem) -> bool:
+    """Whether what a push adds to f differs between seeded states of all sizes, beyond round-off."""
+    generator = np.random.default_rng(0)
+    states = generator.exponential(size=(problem.model.dim, 64)) * np.geomspace(1e-6, 1e8, 64)
+    rates = np.outer(generator.uniform(1, 2, problem.observable.faces), np.ones(64))
+    without = np.nan_to_num(problem.evaluate(states, 0 * rates))
+    pushed = np.nan_to_num(problem.evaluate(states, rates))
+    added = pushed - without
+    round_off = 1e-6 * (np.abs(pushed) + np.abs(without))
+    return bool(np.any(np.abs(added - added[:, :1]) > round_off + round_off[:, :1]))

@@ -1,0 +1,336 @@
+"""A model and a function f, and what the estimators work out from the two."""
+
+import copy
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxrbm.errors import InputError
+from jaxrbm.estimators.problems.finite_scales import Times
+from jaxrbm.estimators.problems.iterations import Convergence, Shares, damped
+from jaxrbm.estimators.problems.pilot import Survey
+from jaxrbm.estimators.problems.timing import LONG_RUN, Timing
+from jaxrbm.execution.batch import GROUP, Sampler
+from jaxrbm.execution.devices import Strategy, device_strategy, quick_jit
+from jaxrbm.functions.observable import Observable, trace
+from jaxrbm.model import linear
+from jaxrbm.model.factors import SMALL
+from jaxrbm.model.matrices import LowRank, Matrix, Sparse
+from jaxrbm.model.polynomial_root import Polynomial, PolynomialRoot
+from jaxrbm.model.rbm import RBM, Stability, faces_of, polynomial_of, stability_of
+from jaxrbm.model.scales import Scales
+from jaxrbm.paths import noise
+from jaxrbm.paths.dynamics import Dynamics, dynamics_of, inverse_reflection
+from jaxrbm.paths.observer import Observer
+from jaxrbm.paths.order import FEW_FACES, Order, Tour, flow_tour, order_of, order_pays
+from jaxrbm.paths.walker import Inputs
+from jaxrbm.shapes import Columns, Seed, States, UserFunction
+
+_DENSE_FOR_DERIVATIVES = 128  # stations, up to which a dense R^-1 saves a derivative more variance than it costs
+_MOST_SLOPES = 4_000_000  # entries of f's Jacobian, beyond which control variates cost more than they save
+
+
+@dataclasses.dataclass(eq=False)
+class Problem:
+    """E f(Y) for one model and seed. `pose` makes one from a user's arguments, and checks it.
+
+    Attributes:
+        f: the user's function, or None for the state itself.
+        observable: f as the kernels read it.
+        differentiated: whether derivatives will be taken along the paths.
+        prepared: the model as the kernels read it, if the caller had that already.
+    """
+
+    model: RBM
+    f: UserFunction | None
+    observable: Observable
+    seed: Seed
+    timing: Timing = LONG_RUN
+    differentiated: bool = False
+    prepared: Dynamics | None = None
+    strategy: Strategy = dataclasses.field(default_factory=device_strategy)
+
+    def with_function(self, f: UserFunction | None, observable: Observable) -> "Problem":
+        """The problem of another function. It keeps what is known of the model, so no pilot runs again."""
+        other = copy.copy(self)
+        other.f = f
+        other.observable = observable
+        vars(other).pop("slopes", None)
+        return other
+
+    # The function.
+
+    @property
+    def is_identity(self) -> bool:
+        return self.f is None
+
+    @property
+    def is_event(self) -> bool:
+        return self.observable.dtype == bool or self.observable.has_margin
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The bounds that the outputs obey by their nature."""
+        if self.is_event:
+            return 0, 1
+        if self.is_identity:
+            return 0, np.inf
+        return -np.inf, np.inf
+
+    def evaluate(self, states: Columns, rates: Columns | None = None) -> Float[np.ndarray, "outputs columns"]:
+        """f at the columns of `states`, and at these rates of pushing."""
+        return self._values_of(self.observable, states, rates, None)
+
+    def _values_of(self, function: Observable, states: Columns, rates: Columns | None, times: Times | None) -> Columns:
+        dtype = self.model.dtype
+        inputs = jax.tree.map(lambda x: x.astype(dtype), (states, np.ones(()), rates, times))
+        return np.asarray(_evaluate(function, *inputs), float)
+
+    def event_margins(self, states: Columns) -> Columns:
+        """If f is a comparison, how far each of these states is inside the event."""
+        return np.asarray(_event_margins(self.observable, states.astype(self.model.dtype)), float)
+
+    @functools.cached_property
+    def slopes(self) -> Float[np.ndarray, "outputs d"] | None:
+        """The mean Jacobian of f over typical states, or None where it is zero, too large or undefined."""
+        is_sharp_event = self.is_event and self.observable.width is None
+        if is_sharp_event or self.observable.size * self.model.dim > _MOST_SLOPES:
+            return None
+        states = self.typical_states(8).astype(self.model.dtype)
+        try:
+            jacobian = np.asarray(_mean_jacobian(self.observable, states))
+        except (TypeError, ValueError, NotImplementedError):  # f has no derivative rule
+            return None
+        jacobian = np.where(np.isfinite(jacobian), jacobian, 0).astype(float)
+        return jacobian if jacobian.any() else None
+
+    # The model.
+
+    @functools.cached_property
+    def stability(self) -> Stability:
+        return stability_of(self.model)
+
+    @property
+    def is_monotone(self) -> bool:
+        """Whether a higher start surely gives a higher path, and the LCP's iterations surely converge."""
+        return self.stability.kind is None and self.model.upper is None and self.model.steering is None
+
+    @functools.cached_property
+    def dynamics(self) -> Dynamics:
+        """The model as the kernels read it."""
+        prepared = self.prepared or prepare(self.model, self.differentiated)
+        if isinstance(prepared.factor, PolynomialRoot) and not self.differentiated:
+            return prepared._replace(factor=prepared.factor.pruned())
+        return prepared
+
+    def drift(self, y: Columns, times: Times | None = None, steering: Observable | None = None) -> Columns:
+        """The model's drift at these states and times, or the drift that another `steering` would give it."""
+        steering = steering or self.dynamics.steering
+        if steering is None:
+            return np.asarray(np.asarray(self.dynamics.drift)[:, None] + 0 * y)
+        return self._values_of(steering, y, None, times if steering.reads_time else None)
+
+    @functools.cached_property
+    def pinned(self) -> Bool[np.ndarray, " d"]:
+        """Which stations stay at 0 once they are there."""
+        if self.scales.variance.min() > 0:
+            return np.zeros(self.model.dim, bool)
+        return np.asarray(_pinned(self.dynamics))
+
+    @property
+    def noise_error(self) -> float:
+        """The relative error of the covariance that the paths have, along any direction."""
+        fitted = polynomial_of(self.model)
+        return 0.0 if fitted is None else float(fitted.error)
+
+    @property
+    def normals(self) -> int:
+        """The Gaussians that a step of one path uses."""
+        return self.dynamics.factor.shape[1]
+
+    @functools.cached_property
+    def inverse(self) -> Matrix | None:
+        """R^-1, where it is cheap. A box has no use for it."""
+        if self.model.upper is not None:
+            return None
+        if self.differentiated and not self.strategy.side_by_side:
+            return _inverse_of(self.dynamics.spill, _DENSE_FOR_DERIVATIVES)
+        return _inverse_of(self.dynamics.spill, SMALL)
+
+    # Its scales.
+
+    @functools.cached_property
+    def scales(self) -> Scales:
+        """The model's scales of time and space. Finding them may take a pilot run."""
+        return self.timing.scales(self)
+
+    def survey(self) -> Survey:
+        """What the host can see of the model with no simulation. Refuses a drift that is not finite at 0."""
+        d = self.model.dim
+        check_values(self.drift(np.zeros((d, 1))), "at y = 0", name="drift")
+        upper = np.full(d, np.inf) if self.model.upper is None else np.asarray(self.model.upper, float)
+        return Survey(self.drift, np.asarray(self.dynamics.variance, float), upper, self.stability.solve)
+
+    def pilot_sampler(self, starts: Columns) -> Sampler:
+        """What draws a pilot run's paths, on noise of their own. It shares its kernel with the means."""
+        states = self._pilot_problem
+        return states.sampler(starts, ordered=states.wants_order, controlled=True)
+
+    @functools.cached_property
+    def _pilot_problem(self) -> "Problem":
+        state = trace(None, self.model.dim, self.model.dtype)
+        return Problem(self.model, None, state, noise.host_seed(noise.fold(self.seed, 0)))
+
+    def typical_states(self, count: int) -> Columns:
+        """Seeded states of about the size that the model visits."""
+        states = states_between(self.scales.starts, count)
+        if self.model.upper is None:
+            return states
+        return np.asarray(np.minimum(states, np.asarray(self.model.upper)[:, None]))
+
+    # Its LCP.
+
+    @property
+    def needs_order(self) -> bool:
+        """Whether the faces must be updated in turn. Updating all at once can swing for ever where pushes lift."""
+        pushes_lift = self.stability.kind is not None or self.model.upper is not None
+        return pushes_lift and not isinstance(self.dynamics.spill, LowRank)
+
+    @property
+    def wants_order(self) -> bool:
+        """Whether updating the faces in turn is the faster. On a GPU each group is a launch, unless all fuse."""
+        if self.needs_order:
+            return True
+        spill = self.dynamics.spill
+        return order_pays(spill) and (spill.shape[0] <= FEW_FACES or not self.strategy.side_by_side)
+
+    @functools.cached_property
+    def tour(self) -> Tour:
+        """The sequence in which the faces are updated."""
+        return damped(flow_tour(self.dynamics.spill), self.model)
+
+    @functools.cached_property
+    def order(self) -> Order:
+        """The tour as the kernels read it."""
+        return order_of(self.dynamics.spill, self.tour)
+
+    def convergence(self, ordered: bool, warm: bool, shares: Shares | None = None) -> Convergence:
+        """What predicts how many iterations a step needs."""
+        return Convergence(self.scales, self.dynamics.spill, self.order if ordered else None, warm, shares)
+
+    # Its paths.
+
+    @property
+    def width(self) -> int:
+        """The paths in a batch. For derivatives it holds whole groups."""
+        width = self.strategy.width(self.model.dim)
+        return max(width, GROUP) if self.differentiated else width
+
+    def sampler(
+        self,
+        starts: Float[np.ndarray, "2 d"],
+        *,
+        ordered: bool = False,
+        warm: bool = False,
+        controlled: bool = False,
+        work_controls: bool = True,
+    ) -> Sampler:
+        """What draws this problem's paths from a low and a high start.
+
+        Args:
+            ordered: whether the LCP's iterations update the faces in turn.
+            warm: whether they start from each face's mean push, and not from none.
+            controlled: whether any phase adds up control variates.
+            work_controls: whether those include the ones that need R^-1.
+        """
+        dtype = self.model.dtype
+        shares_kernel = self.model.dim <= SMALL and not self.strategy.side_by_side
+        first_pushes = self.scales.margins if warm else np.zeros(faces_of(self.model))
+        needs_inverse = work_controls and (controlled or shares_kernel)
+        inputs = Inputs(
+            self.dynamics,
+            starts.astype(dtype),  # type: ignore[arg-type]
+            self.order if ordered else None,
+            first_pushes.astype(dtype),  # type: ignore[arg-type]
+            self.inverse if needs_inverse else None,
+        )
+        transient = self.timing.for_kernels(self.observable)
+        return Sampler(
+            inputs,
+            Observer(self.observable, None, transient),
+            self.seed,
+            self.width,
+            controlled=controlled,
+            is_state=self.is_identity and transient is None,
+            shares_kernel=shares_kernel,
+        )
+
+
+def states_between(starts: Float[np.ndarray, "2 d"], count: int) -> Columns:
+    """Seeded states, most of which lie between a low and a high start. The starts may be traced."""
+    low, high = starts[:, :, None]
+    states: Columns = low + (high - low) / 3 * np.random.default_rng(0).exponential(size=(len(low), count))
+    return states
+
+
+def push_scale(scales: Scales) -> float:
+    """The rate of pushing on a face that paths often reach: the noise of a relaxation time, spread over four."""
+    return float(np.sqrt(scales.variance.max() / scales.relaxation_time)) / 2
+
+
+def check_values(
+    values: Float[np.ndarray, "outputs samples"], where: str, allow_infinity: bool = False, name: str = "f"
+) -> None:
+    """Refuse values of the function `name` that are NaN or infinite. `where` says at which states they were taken."""
+    is_bad = np.isnan(values) if allow_infinity else ~np.isfinite(values)
+    if is_bad.any():
+        output = int(np.argwhere(is_bad)[0, 0])
+        kind = "NaN" if np.isnan(values[output]).any() else "infinity or NaN"
+        raise InputError(
+            f"{name} gives {kind} {where}, in output {output}. It must be finite for every y >= 0, and at 0 too."
+        )
+
+
+def prepare(model: RBM, differentiable: bool = False) -> Dynamics:
+    """The dynamics of a concrete model. Only a low-rank covariance has another form when it is `differentiable`."""
+    return _prepare(differentiable and isinstance(model.covariance, LowRank), model, polynomial_of(model))
+
+
+def _inverse_of(spill: Matrix, most_dense: int) -> Matrix | None:
+    """R^-1 of a concrete spill, or None for a sparse one of over `most_dense` stations.
+
+    NumPy inverts a dense one, so that nothing is compiled.
+    """
+    if isinstance(spill, LowRank):
+        return _low_rank_inverse(spill)
+    if isinstance(spill, Sparse) and spill.shape[0] > most_dense:
+        return None
+    dtype = jax.tree.leaves(spill)[0].dtype
+    return np.linalg.inv(np.eye(spill.shape[0]) - linear.dense(spill)).astype(dtype)
+
+
+def mean_jacobian(f: Observable, states: States) -> Float[jax.Array, "outputs d"]:
+    """The Jacobian of f, averaged over these states."""
+
+    def mean_after(shift: Float[jax.Array, " d"]) -> Float[jax.Array, " outputs"]:
+        return f(states + shift[:, None], 1.0).mean(axis=1)
+
+    d = states.shape[0]
+    jacobian = jax.jacfwd if d <= f.size else jax.jacrev
+    return jnp.asarray(jacobian(mean_after)(jnp.zeros(d, states.dtype)))
+
+
+def _dynamics_of(differentiable: bool, model: RBM, fitted: Polynomial | None) -> Dynamics:
+    return dynamics_of(model, differentiable, fitted)
+
+
+_evaluate = quick_jit(Observable.__call__)
+_event_margins = quick_jit(Observable.margins)
+_mean_jacobian = quick_jit(mean_jacobian)
+_prepare = quick_jit(_dynamics_of, static=1)
+_pinned = quick_jit(lambda dynamics: dynamics.pinned)
+_low_rank_inverse = quick_jit(inverse_reflection)

@@ -1,0 +1,88 @@
+"""Checks of a user's starts `y0` and times `at`."""
+
+from collections.abc import Mapping, Sequence
+from typing import Protocol
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxrbm.errors import InputError, first_fault
+from jaxrbm.model.arrays import MatrixLike, Numbers, as_array, is_traced
+from jaxrbm.model.labels import are_positions, is_pandas
+from jaxrbm.model.matrices import Dense
+from jaxrbm.model.rbm import RBM
+
+_MOST_TIMES = 10_000
+
+
+class HasDraws(Protocol):
+    @property
+    def Y(self) -> Float[np.ndarray, "n d"]: ...
+
+
+Start = Numbers | MatrixLike | HasDraws
+
+
+def check_states(
+    y0: Start, model: RBM, names: Sequence[str] | None = None, in_box: bool = True
+) -> Float[Dense, "states d"]:
+    """A user's start as rows of states. It may be a number, a state, several states, or a `sample`.
+
+    Args:
+        names: of the stations, by which a Series or a DataFrame is aligned.
+        in_box: whether a state above the model's upper bounds is refused.
+    """
+    numbers = _aligned(y0, names) if is_pandas(y0) else getattr(y0, "Y", y0)
+    given = as_array("y0", numbers)
+    d = model.dim
+    last_axes = ((), (d,), (1,)) if is_traced(given) else ((), (d,))
+    if given.ndim > 2 or given.shape[-1:] not in last_axes or not given.size:
+        raise InputError(f"y0 must be a number or have shape ({d},) or (states, {d}), but has shape {given.shape}")
+    shape = (len(given) if given.ndim == 2 else 1, d)
+    if is_traced(given):
+        return jnp.broadcast_to(given, shape).astype(model.dtype)
+
+    def entry(index: int) -> str:
+        place = f"{index // d}, {index % d}" if given.ndim == 2 else str(index)
+        return f"y0[{place}] is {states.flat[index]:g}"
+
+    states = np.broadcast_to(np.asarray(given, float), shape)
+    if (fault := first_fault(~(np.isfinite(states) & (states >= 0)))) is not None:
+        raise InputError(f"{entry(fault)}, and a start must be finite and at least 0")
+    states = states.astype(model.dtype)
+    if in_box and model.upper is not None and not is_traced(model.upper):
+        upper = np.asarray(model.upper)
+        if (fault := first_fault(states > upper)) is not None:
+            raise InputError(f"{entry(fault)}, above its upper bound of {upper[fault % d]:g}")
+    return states
+
+
+def _aligned(y0: Start, names: Sequence[str] | None) -> object:
+    """A Series or a DataFrame with its stations in the model's order, if both have names for them."""
+    labels = getattr(y0, "columns", getattr(y0, "index", None))
+    if labels is None or not names or are_positions(labels):
+        return y0
+    if set(labels) != set(names):
+        raise InputError(f"y0 must be labelled with the model's names, and differs in {set(labels) ^ set(names)}")
+    return y0[list(names)]  # type: ignore[index,call-overload]
+
+
+def check_times(at: Numbers) -> Float[np.ndarray, "*times"]:
+    """A user's time or times as an array of the same shape."""
+    if is_traced(at):
+        raise InputError("at must be concrete: the steps are laid out by it")
+    as_array("at", at)  # which refuses what is no number
+    times = np.asarray(at, float)
+    if times.ndim > 1 or not 0 < times.size <= _MOST_TIMES:
+        held = f"has shape {times.shape}" if times.size else "is empty"
+        raise InputError(f"at must be one time or an array of 1 to {_MOST_TIMES:,} times, but {held}")
+    if (fault := first_fault(~(np.isfinite(times) & (times >= 0)))) is not None:
+        raise InputError(f"at holds the time {times.flat[fault]:g}, and a time must be finite and at least 0")
+    return times
+
+
+def refuse_times(name: str, options: Mapping[str, object]) -> None:
+    """Refuse `at` among the options of the function `name`, whose formulas are those of the steady state."""
+    if options.get("at") is not None:
+        raise InputError(f"{name} is about the steady state. For finite times, use estimate(model, f, at=times).")

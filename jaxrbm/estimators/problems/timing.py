@@ -1,0 +1,179 @@
+"""When f is read: in the long run, or at given times after a given start."""
+
+import abc
+import dataclasses
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxrbm.errors import InputError
+from jaxrbm.estimators.problems.finite_scales import Times, scales_until
+from jaxrbm.estimators.problems.pilot import Survey, pilot_scales
+from jaxrbm.estimators.problems.starts import Start, check_states, check_times
+from jaxrbm.execution.batch import Sampler
+from jaxrbm.functions.observable import Observable
+from jaxrbm.identity import rounded
+from jaxrbm.model.arrays import Numbers
+from jaxrbm.model.matrices import Dense
+from jaxrbm.model.rbm import RBM, Model, needs_pilot, require_steady_state, scales_of
+from jaxrbm.model.scales import Scales
+from jaxrbm.paths.observer import Transient
+from jaxrbm.shapes import Columns, Document, WhichOutputs
+
+_SAME_TIME = 1e-6  # of the horizon
+
+
+class Surveyable(Protocol):
+    """What a timing needs of a problem to find its scales."""
+
+    @property
+    def model(self) -> RBM: ...
+
+    def survey(self) -> Survey: ...
+
+    def drift(self, y: Columns, times: Times | None = None) -> Columns: ...
+
+    def pilot_sampler(self, starts: Columns) -> Sampler: ...
+
+
+class Timing(abc.ABC):
+    """When f is read. The defaults are for a timing that has neither times nor a start.
+
+    Attributes:
+        forgets_start: whether paths run until their start no longer matters.
+    """
+
+    forgets_start: bool
+
+    @abc.abstractmethod
+    def observing(self, model: RBM, f: Observable) -> Observable:
+        """f with all the outputs that this timing gives it. Refuses a model or an f that has no answer."""
+
+    @abc.abstractmethod
+    def scales(self, problem: Surveyable) -> Scales:
+        """The scales of the model, as far as they matter to this timing."""
+
+    def for_kernels(self, f: Observable) -> Transient | None:
+        """The starts, and the time at which a kernel reads each output of f."""
+        return None
+
+    def times_of(self, f: Observable) -> Float[np.ndarray, " outputs"] | None:
+        """The time at which each output of f is read."""
+        return None
+
+    def may_vary(self, f: Observable) -> WhichOutputs:
+        """Which outputs of f can differ between paths."""
+        return np.ones(f.size, bool)
+
+    def identity_parts(self) -> list[str | np.ndarray]:
+        """What the timing adds to a job's identity. Stored checkpoints depend on every byte of it."""
+        return []
+
+    def arguments(self) -> dict[str, np.ndarray]:
+        """The keywords of `estimate` that ask for this timing."""
+        return {}
+
+    def settings(self) -> Document:
+        """What the timing adds to a result's settings."""
+        return {}
+
+
+class LongRun(Timing):
+    """f is averaged over time, in the steady state."""
+
+    forgets_start = True
+
+    def observing(self, model: RBM, f: Observable) -> Observable:
+        require_steady_state(model)
+        return f
+
+    def scales(self, problem: Surveyable) -> Scales:
+        if needs_pilot(problem.model):
+            return pilot_scales(problem.survey(), problem.pilot_sampler)
+        return scales_of(problem.model)
+
+
+LONG_RUN = LongRun()
+
+
+@dataclasses.dataclass(frozen=True)
+class AtTimes(Timing):
+    """f is read at given times. Each path starts from one of the `states`.
+
+    Attributes:
+        at: one time or several, as the user gave them.
+        jumps: the times at which the model says that its drift jumps.
+    """
+
+    at: Float[np.ndarray, "*times"]
+    states: Float[Dense, "states d"]
+    jumps: tuple[float, ...] = ()
+
+    forgets_start = False
+
+    @property
+    def times(self) -> Times:
+        """The times in order, each once. A time's place here is its slot."""
+        return np.unique(self.at)
+
+    @property
+    def horizon(self) -> float:
+        """The last time, or 1 if that is 0."""
+        return float(self.at.max()) or 1.0
+
+    def observing(self, model: RBM, f: Observable) -> Observable:
+        if f.faces:
+            raise InputError("f reads pushes, whose rates have a long-run mean but no value at one time")
+        is_one_time = self.at.ndim == 0
+        return f if is_one_time else f.repeated(self.at.size)
+
+    def scales(self, problem: Surveyable) -> Scales:
+        starts = np.asarray(self.states, float)
+        return scales_until(self.horizon, starts, problem.model, problem.survey(), problem.drift)
+
+    def _slots(self, f: Observable) -> Int[np.ndarray, " outputs"]:
+        """The slot of the time at which each output of f is read."""
+        of_each_copy = np.searchsorted(self.times, self.at.ravel())
+        return np.asarray(of_each_copy[f.copy_numbers], np.int32)
+
+    def for_kernels(self, f: Observable) -> Transient:
+        return Transient(self.states, self._slots(f))  # type: ignore[arg-type]
+
+    def times_of(self, f: Observable) -> Float[np.ndarray, " outputs"]:
+        return np.asarray(self.times[self._slots(f)])
+
+    def may_vary(self, f: Observable) -> WhichOutputs:
+        """Every output of f can differ between paths, but one at the time 0 from a single start."""
+        return (self.times_of(f) > 0) | (len(self.states) > 1)
+
+    def identity_parts(self) -> list[str | np.ndarray]:
+        return [repr(self.jumps), self.at, rounded(np.asarray(self.states))]
+
+    def arguments(self) -> dict[str, np.ndarray]:
+        return {"at": self.at, "y0": np.asarray(self.states)}
+
+    def settings(self) -> Document:
+        return {"at": self.at.tolist()}
+
+    def step_ends(self, seen_jumps: Sequence[float]) -> Times:
+        """The times at which a step must end: those at which f is read, and the drift's jumps before the last."""
+        ends = self.times
+        near = _SAME_TIME * self.horizon
+        for jump in (*self.jumps, *seen_jumps):
+            if near < jump < ends[-1] and np.abs(ends - jump).min() > near:
+                ends = np.insert(ends, np.searchsorted(ends, jump), jump)
+        return ends
+
+
+def timing_of(model: Model, rbm: RBM, at: Numbers | None, y0: Start | None) -> Timing:
+    """The timing that a user's `at` and `y0` ask for. `rbm` is the model as the estimators take it."""
+    if at is None:
+        if y0 is not None:
+            raise InputError("y0= is given without at=, and the steady state does not depend on the start")
+        return LONG_RUN
+    if callable(y0):
+        raise InputError("y0 may be a function of the parameters only in gradient")
+    states = check_states(0.0 if y0 is None else y0, rbm, getattr(model, "names", None))
+    return AtTimes(check_times(at), states, getattr(model, "jumps", ()))

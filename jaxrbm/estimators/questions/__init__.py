@@ -1,0 +1,1 @@
+"""The kinds of question. Each is one object, and `choice.py` lists them."""

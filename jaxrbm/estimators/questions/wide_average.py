@@ -1,0 +1,106 @@
+"""The question of an average over very many stations. A few paths give it, and no single station matters to it."""
+
+import dataclasses
+import functools
+
+import numpy as np
+
+from jaxrbm.arithmetic import ratio
+from jaxrbm.estimators.controller.adaptive import first_accuracy
+from jaxrbm.estimators.controller.ladder import LadderState
+from jaxrbm.estimators.controller.question import Question, Request
+from jaxrbm.estimators.problems.iterations import Shares
+from jaxrbm.estimators.questions.steady_ladder import LEAST_SETTLE_STEPS, SteadyLadder
+from jaxrbm.estimators.questions.steady_state import SteadyState
+from jaxrbm.estimators.samples.outputs import Outputs
+from jaxrbm.execution.batch import Sampler
+from jaxrbm.model.matrices import Sparse
+from jaxrbm.paths.schedule import RATIO
+from jaxrbm.shapes import Document, Stored
+
+_MANY = 2000  # stations, below which a first round of the usual size is quick anyway
+_PATHS = 4  # of each level. The average is normal however few they are
+_NOISE = 0.8  # the relative half-width that those give, times the root of the number of stations
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _NarrowLadder(SteadyLadder):
+    """A ladder whose batches have only a few paths."""
+
+    def to_dict(self) -> Document:
+        return super().to_dict() | {"narrow": True}
+
+
+class WideAverage(SteadyState):
+    """The steady state of an f whose every output spreads its weight over thousands of stations."""
+
+    has_controls = False
+
+    @classmethod
+    def serves(cls, request: Request) -> bool:
+        """Whether f averages so many stations, whose noise is so independent, that a few paths reach the tolerance."""
+        problem = request.problem
+        model = problem.model
+        if problem.is_identity or problem.differentiated or problem.observable.faces or model.dim < _MANY:
+            return False
+        # Noise that a few factors drive does not average out, nor does an f that is far from linear.
+        has_local_noise = isinstance(model.covariance, Sparse) or isinstance(model.factor, Sparse)
+        if not has_local_noise or problem.slopes is None:
+            return False
+        spread_if_linear = np.linalg.norm(problem.slopes * problem.scales.sizes, axis=1)
+        values = problem.evaluate(problem.typical_states(8))
+        is_nearly_linear = values.std(axis=1) <= 3 * spread_if_linear
+        stations_averaged = ratio(values.mean(axis=1), spread_if_linear) ** 2
+        stations_needed = (_NOISE / first_accuracy(request)) ** 2
+        return bool(np.all(is_nearly_linear & (stations_averaged >= stations_needed)))
+
+    def restored(self, stored: Stored) -> LadderState:
+        if not stored["ladder"].get("narrow"):
+            return super().restored(stored)
+        return LadderState.from_dict(stored, _NarrowLadder.from_dict(stored["ladder"]))
+
+    def in_charge(self, state: LadderState) -> Question[LadderState]:
+        """A job that a checkpoint shows to have begun with whole batches goes on with them."""
+        return self if isinstance(state.ladder, _NarrowLadder) else self._with_whole_batches
+
+    @functools.cached_property
+    def _with_whole_batches(self) -> SteadyState:
+        return SteadyState(self.request)
+
+    def first_ladder(self, accuracy: float) -> SteadyLadder:
+        """The usual ladder with short windows, and no last level for the sake of a few fast stations.
+
+        Those hold twice the accuracy's share of f at most, and still get four steps in their time scale.
+        The steps are as long as that allows with as many levels, since the noise that this adds averages out.
+        """
+        usual = super().first_ladder(accuracy)
+        scales = self.problem.scales
+        shares_fastest_first = self.station_shares()[:, np.argsort(scales.times)]
+        held_by_fastest = np.cumsum(shares_fastest_first, axis=1).max(axis=0)
+        neglected = min(int(np.searchsorted(held_by_fastest, 2 * accuracy)), len(scales.own_times) - 1)
+        ladder = dataclasses.replace(
+            _NarrowLadder(**vars(usual)),
+            horizon=usual.horizon or usual.burn_in / 2,
+            late=0.5,
+            fastest=min(float(np.sort(scales.own_times)[neglected]), RATIO * usual.fastest),
+            settle_steps=LEAST_SETTLE_STEPS,
+        )
+        longest_step = self.method.step or self.longest_step()
+        return dataclasses.replace(ladder, step=min(longest_step, ladder.longest_resolving_step))
+
+    def begins_with_all_levels(self) -> bool:
+        return True
+
+    def outputs_on(self, state: LadderState) -> Outputs:
+        return dataclasses.replace(self.request.outputs, least_samples=_PATHS)
+
+    def sampler_on(self, state: LadderState) -> Sampler:
+        return dataclasses.replace(super().sampler_on(state), width=_PATHS)
+
+    def least_paths(self, state: LadderState, kind: int) -> int:
+        return _PATHS
+
+    def station_shares(self) -> Shares:
+        assert self.problem.slopes is not None
+        weights = np.abs(self.problem.slopes * self.problem.scales.sizes)
+        return ratio(weights, weights.sum(axis=1, keepdims=True))

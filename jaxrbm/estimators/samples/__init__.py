@@ -1,0 +1,1 @@
+"""How a batch of paths becomes samples of the outputs, and those become sums."""

@@ -1,0 +1,107 @@
+"""What a job tracks: how paths become samples of some outputs, and the accuracy that each of those needs."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxrbm.estimators.problems.problem import Problem, check_values, push_scale
+from jaxrbm.estimators.problems.tolerance import Tolerance
+from jaxrbm.execution.batch import Draws, Sampler
+from jaxrbm.shapes import Columns, PerOutput, WhichOutputs
+
+
+class Sampled(NamedTuple):
+    """The independent samples in a batch.
+
+    Attributes:
+        values: each sample's own value, and then that of its early window.
+        size: each sample's mean of |f|.
+    """
+
+    values: Float[np.ndarray, "2 outputs samples"]
+    size: Columns
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Outputs:
+    """The numbers that a job estimates. `means` gives the usual ones, and other outputs replace some of their fields.
+
+    Attributes:
+        count: how many outputs there are.
+        samples: gives the samples in a batch.
+        flat: turns `rtol` or `atol` into one number for each output.
+        size: gives the magnitude on which the scheme's relative errors act, from the value and the mean of |f|.
+        allowed: gives the half-width that each output may have, from the tolerance, the value and the size.
+        allowed_at_zero: gives the half-width at which to leave the outputs that cannot be told from 0.
+        unseen_jump: gives how far an output that has never varied is assumed able to move, from the value.
+        name: gives what an output is called in a message.
+        equip: changes a plain sampler into one that draws what `samples` needs.
+        group: how many paths make one sample.
+        least_samples: the fewest samples from which a level's variance is trusted.
+        lcp_gain: how much more an error of the LCP moves these outputs than it moves a mean.
+    """
+
+    count: int
+    samples: Callable[[Draws], Sampled]
+    flat: Callable[[np.ndarray], PerOutput]
+    size: Callable[[PerOutput, PerOutput], PerOutput]
+    allowed: Callable[[Tolerance, PerOutput, PerOutput], PerOutput]
+    allowed_at_zero: Callable[[Tolerance, WhichOutputs, PerOutput], PerOutput]
+    unseen_jump: Callable[[PerOutput], PerOutput]
+    name: Callable[[int], str]
+    equip: Callable[[Sampler], Sampler] = lambda sampler: sampler
+    group: int = 1
+    least_samples: int = 16
+    lcp_gain: float = 1.0
+
+
+def each_path(draws: Draws) -> Sampled:
+    """The samples of a batch in which each path is one."""
+    check_values(draws.values[0], "on a simulated path")
+    return Sampled(draws.values, draws.size)
+
+
+def means(problem: Problem) -> Outputs:
+    """The mean of each output of f."""
+    f = problem.observable
+
+    def flat(setting: np.ndarray) -> PerOutput:
+        return np.broadcast_to(setting, f.shape).ravel()
+
+    def name(output: int) -> str:
+        if f.layout is not None:
+            return f"output {f.layout.names[output]}"
+        if not f.shape:
+            return "the estimate"
+        return f"output {list(map(int, np.unravel_index(output, f.shape)))}"
+
+    return Outputs(
+        count=f.size,
+        samples=each_path,
+        flat=flat,
+        size=lambda value, mean_size: np.maximum(np.abs(value), mean_size),
+        allowed=lambda tolerance, value, size: flat(tolerance.atol) + flat(tolerance.rtol) * np.abs(value),
+        allowed_at_zero=lambda tolerance, is_zero, size: np.where(is_zero, flat(tolerance.rtol) * size / 2, 0),
+        unseen_jump=lambda value: _unseen_jump(problem, value) * problem.timing.may_vary(f),
+        name=name,
+    )
+
+
+def _unseen_jump(problem: Problem, value: PerOutput) -> PerOutput:
+    """How far each output of f might move on a path that has not been drawn.
+
+    A station may move by its usual size, and any other output by its value or by 1. An output that reads pushes may
+    move by what a usual rate of pushing adds to it.
+    """
+    if problem.is_identity:
+        stays_at_zero = problem.pinned & problem.timing.forgets_start  # from a start above 0, a pinned station moves
+        return np.resize(np.where(stays_at_zero, 0, problem.scales.sizes), len(value))
+    if not problem.observable.faces:
+        return np.asarray(np.maximum(np.abs(value), 1))
+    one_state_twice = problem.typical_states(1).repeat(2, axis=1)
+    without_and_with = np.outer(np.ones(problem.observable.faces), [0, push_scale(problem.scales)])
+    added = np.ptp(problem.evaluate(one_state_twice, rates=without_and_with), axis=1)
+    return np.asarray(np.maximum(np.abs(value), np.where(added > 0, added, 1)))
