@@ -6,7 +6,7 @@ from jax.flatten_util import ravel_pytree
 
 import jaxrbm
 from jaxrbm import RBM, InputError, families, gradient
-from jaxrbm.estimators.problem import Problem
+from jaxrbm.estimators.problems.posing import pose
 from jaxrbm.gradients.jumps import has_jump
 from tests.helpers import assert_covers, line_matrix
 
@@ -87,6 +87,15 @@ def test_sparse_entries_have_the_gradient_of_the_dense_ones():
     (place,) = np.flatnonzero((model.covariance.rows == 0) & (model.covariance.columns == 0))
     assert g.converged and g.gradient.reflection.values.shape == (2 * d - 1,)
     np.testing.assert_allclose([g.gradient.drift[0], g.gradient.covariance.values[place]], 0.5, atol=0.1)
+    dense = gradient(model.dense(), first, rtol=0.15, seed=1)
+    for name in ("covariance", "reflection"):
+        stored = getattr(model, name)
+        ours, our_noise = (getattr(x, name).values for x in (g.gradient, g.gradient_stderr))
+        theirs, their_noise = (
+            getattr(x, name)[stored.rows, stored.columns] for x in (dense.gradient, dense.gradient_stderr)
+        )
+        assert np.abs(theirs).max() > 0.2
+        np.testing.assert_array_less(np.abs(ours - theirs), 4.5 * np.hypot(our_noise, their_noise) + 0.01)
 
 
 def test_a_gradient_of_zero_ends_with_a_reason():
@@ -112,7 +121,7 @@ def test_the_papers_estimator_is_differentiated_too():
     ],
 )
 def test_jumps_are_told_from_kinks(f, jumps):
-    problem = Problem(TANDEM, f, 0, differentiated=True)
+    problem = pose(TANDEM, f, 0, differentiated=True)
     assert has_jump(problem) == jumps
 
 
