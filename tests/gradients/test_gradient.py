@@ -83,18 +83,15 @@ def test_sparse_entries_have_the_gradient_of_the_dense_ones():
     d = 34
     reflection = line_matrix(d) * 0.3 + 0.7 * line_matrix(d).multiply(np.eye(d))
     model = families.skew_symmetric(-reflection @ np.ones(d), np.ones(d), reflection)
-    g = gradient(model, first, rtol=0.15)
+    g, dense = (gradient(form, lambda y: y[:2], rtol=0.15, seed=n) for n, form in enumerate((model, model.dense())))
     (place,) = np.flatnonzero((model.covariance.rows == 0) & (model.covariance.columns == 0))
-    assert g.converged and g.gradient.reflection.values.shape == (2 * d - 1,)
-    np.testing.assert_allclose([g.gradient.drift[0], g.gradient.covariance.values[place]], 0.5, atol=0.1)
-    dense = gradient(model.dense(), first, rtol=0.15, seed=1)
+    assert g.converged and g.gradient.reflection.values.shape == (2, 2 * d - 1)
+    np.testing.assert_allclose([g.gradient.drift[0, 0], g.gradient.covariance.values[0, place]], 0.5, atol=0.1)
     for name in ("covariance", "reflection"):
-        stored = getattr(model, name)
+        stored = np.s_[:, getattr(model, name).rows, getattr(model, name).columns]
         ours, our_noise = (getattr(x, name).values for x in (g.gradient, g.gradient_stderr))
-        theirs, their_noise = (
-            getattr(x, name)[stored.rows, stored.columns] for x in (dense.gradient, dense.gradient_stderr)
-        )
-        assert np.abs(theirs).max() > 0.2
+        theirs, their_noise = (getattr(x, name)[stored] for x in (dense.gradient, dense.gradient_stderr))
+        assert np.abs(theirs[1]).max() > 0.2
         np.testing.assert_array_less(np.abs(ours - theirs), 4.5 * np.hypot(our_noise, their_noise) + 0.01)
 
 
