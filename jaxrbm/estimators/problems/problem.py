@@ -81,11 +81,14 @@ class Problem:
             return 0, np.inf
         return -np.inf, np.inf
 
-    def evaluate(self, states: Columns, rates: Columns | None = None) -> Float[np.ndarray, "outputs columns"]:
+    def evaluate(self, states: Columns, rates: np.ndarray | None = None) -> Float[np.ndarray, "outputs columns"]:
         """f at the columns of `states`, and at these rates of pushing."""
         return self._values_of(self.observable, states, rates, None)
 
-    def _values_of(self, function: Observable, states: Columns, rates: Columns | None, times: Times | None) -> Columns:
+    def _values_of(
+        self, function: Observable, states: Columns, rates: np.ndarray | None, times: Times | None
+    ) -> Float[np.ndarray, "outputs columns"]:
+        """f or a drift at the columns of `states`. The inputs are converted to the model's type of float."""
         dtype = self.model.dtype
         inputs = jax.tree.map(lambda x: x.astype(dtype), (states, np.ones(()), rates, times))
         return np.asarray(_evaluate(function, *inputs), float)
