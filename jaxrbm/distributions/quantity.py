@@ -1,5 +1,6 @@
 """The quantity that a question is about: a station's state, the total, a function, or a real measure."""
 
+import contextlib
 import dataclasses
 import time
 import typing
@@ -15,8 +16,8 @@ from jaxrbm.estimators.estimate import estimate, state_notes
 from jaxrbm.estimators.problems.posing import own_params
 from jaxrbm.estimators.reporting import before_any_estimate
 from jaxrbm.estimators.result import Result, derived
-from jaxrbm.execution.driver import check_seconds
-from jaxrbm.execution.stops import Cause, out_of_time
+from jaxrbm.execution.driver import already_interrupted, check_seconds
+from jaxrbm.execution.stops import CUTS, Cause, out_of_time
 from jaxrbm.functions.events import Score
 from jaxrbm.functions.observable import trace
 from jaxrbm.model.arrays import Numbers, as_array
@@ -109,7 +110,8 @@ def numbers(name: str, values: Numbers, valid: Callable[[np.ndarray], ArrayLike]
 class Stages:
     """Several estimates that make one result, under one seed and one time limit.
 
-    A checkpoint keeps each stage in a file of its own, beside the path that is given.
+    A checkpoint keeps each stage in a file of its own, beside the path that is given. A stage's f may depend on the
+    results before it, so none is kept after a stage that was cut short. After Ctrl-C none draws anything.
     """
 
     def __init__(self, model: Model, options: Stored):
@@ -126,14 +128,19 @@ class Stages:
     def run(self, f: UserFunction | None, share: float = 1.0, **changes: object) -> Result:
         """One more estimate, in at most a share of the time that is left."""
         number, left = len(self._results), self.seconds_left
+        causes = [result.cause for result in self._results]
+        checkpoint = None
+        if self._checkpoint and not any(cause in CUTS for cause in causes):
+            checkpoint = f"{self._checkpoint}.{number}" if number else str(self._checkpoint)
         own = {
             "model": self._model,
             "seed": noise.fold(self._seed, number),
             "max_seconds": None if left is None else share * left,
-            "checkpoint": self._checkpoint and f"{self._checkpoint}{f'.{number}' if number else ''}",
+            "checkpoint": checkpoint,
         }
         options: Stored = self._options | own | changes
-        result = estimate(f=f, **options)
+        with already_interrupted() if Cause.INTERRUPTED in causes else contextlib.nullcontext():
+            result = estimate(f=f, **options)
         if result.cause == Cause.TIME_LIMIT and self._limit is not None:
             # The reason names the user's limit, and not this stage's share of it.
             stop = out_of_time(self._limit)

@@ -181,8 +181,9 @@ def covariance(
     stop = REACHED if converged else first_miss(stop_of(result), stop_of(rough), too_rough)
     names = getattr(model, "names", None)
     notes = (f"The stations are {', '.join(names[i] for i in index[:50])}.", *state_notes(model)) if names else ()
-    bounds = {"low": low, "high": high, "bias": result.bias + slack}
-    return stages.finish(**bounds, **ended_by(stop), axis="stations", notes=(*notes, *result.notes))
+    value = np.where(np.isnan(rough.value).any(), np.nan, result.value)  # without centres these are no covariances
+    figures = {"value": value, "low": low, "high": high, "bias": result.bias + slack}
+    return stages.finish(**figures, **ended_by(stop), axis="stations", notes=(*notes, *result.notes))
 
 
 def push_rates(model: Model, *, rtol: Numbers = 0.01, atol: Numbers | None = None, **options: PyTree) -> Result:

@@ -53,7 +53,6 @@ def solve(
                 if not legacy.agrees_with_replay(job):
                     raise OtherJob.at(checkpoint, kind)
         saver = Saver(store, lambda: job.state.to_dict())
-        saver.save()  # a path that cannot be written fails before any work is done
         cut = driver.attempt(job, saver)
         return job.ending(cut)
 

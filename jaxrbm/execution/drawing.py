@@ -60,5 +60,5 @@ class Drawing:
 def draws_of(sampler: Sampler, schedule: Schedule, stream: int, paths: int) -> list[Draws]:
     """The draws of each batch of a `Drawing`, in order. The driver of the call under way runs them."""
     found: dict[int, Draws] = {}
-    Driver.current().finish(Drawing(sampler, schedule, stream, paths, found.__setitem__))
+    Driver.current().finish(Drawing(sampler, schedule, stream, paths, found.__setitem__), is_aside=True)
     return [found[first] for first in sorted(found)]

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import collections
+import contextlib
 import contextvars
 import math
 import time
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Protocol, Self
 
 import jax
@@ -25,6 +26,7 @@ _GRACE = 15.0  # seconds beyond the deadline that a job may take to reach its fi
 _ROUNDS_AT_ONCE = 2  # so that the devices run one while the host works on the other
 
 _current: contextvars.ContextVar[Driver | None] = contextvars.ContextVar("driver", default=None)
+_is_interrupted = contextvars.ContextVar("is_interrupted", default=False)
 
 
 def check_seconds(max_seconds: float | None) -> float | None:
@@ -32,6 +34,16 @@ def check_seconds(max_seconds: float | None) -> float | None:
     if max_seconds is None or max_seconds == math.inf:
         return None
     return real("max_seconds", max_seconds, at_least=0)
+
+
+@contextlib.contextmanager
+def already_interrupted() -> Iterator[None]:
+    """Inside this block every loop ends at once, as if by Ctrl-C. It is for the later stages of an interrupted call."""
+    token = _is_interrupted.set(True)
+    try:
+        yield
+    finally:
+        _is_interrupted.reset(token)
 
 
 class Workload(Protocol):
@@ -95,6 +107,8 @@ class Driver:
         """Run a job as far as time and the user allow, and save it. Returns why it was cut short, if it was."""
         cut = None
         try:
+            if saver is not None:
+                saver.save()  # a path that cannot be written fails before any work is done
             self.finish(job, saver)
         except HALTS as halt:
             cut = self.stop_for(halt)
@@ -102,10 +116,10 @@ class Driver:
             saver.save()
         return cut
 
-    def finish(self, job: BatchSource, saver: Saver | None = None) -> None:
-        """Run a job to its end, or raise one of `HALTS`."""
+    def finish(self, job: BatchSource, saver: Saver | None = None, is_aside: bool = False) -> None:
+        """Run a job to its end, or raise one of `HALTS`. One that `is_aside`, such as a fit, leaves the bar alone."""
         with Runner(shared=True) as runner:
-            self.run(_OneJob(job), runner, saver)
+            self.run(_OneJob(job, is_aside), runner, saver)
 
     def run(self, workload: Workload, runner: Runner, saver: Saver | None = None) -> None:
         """Run rounds until the workload has no job left, or raise one of `HALTS`."""
@@ -113,6 +127,8 @@ class Driver:
         def show_progress() -> None:
             workload.show_progress(self._forecast, runner.rate * jax.process_count())
 
+        if _is_interrupted.get():
+            raise KeyboardInterrupt
         under_way: collections.deque[Round] = collections.deque()
         while True:
             while len(under_way) < _ROUNDS_AT_ONCE:
@@ -141,8 +157,9 @@ class Driver:
 class _OneJob:
     """The workload of a single job, whose error is raised."""
 
-    def __init__(self, job: BatchSource):
+    def __init__(self, job: BatchSource, is_aside: bool):
         self._job = job
+        self._is_aside = is_aside
         self._work_before = job.work
 
     def next_jobs(self, busy: Collection[BatchSource]) -> Sequence[BatchSource]:
@@ -153,4 +170,5 @@ class _OneJob:
             raise failed[self._job]
 
     def show_progress(self, forecast: Forecast, rate: float) -> None:
-        forecast.update(self._job.work - self._work_before, self._job.remaining, rate)
+        if not self._is_aside:
+            forecast.update(self._job.work - self._work_before, self._job.remaining, rate)

@@ -58,7 +58,7 @@ class Round:
     that, so each process runs all the batches that ask for them.
 
     Args:
-        deadline: on the clock of `time.monotonic`.
+        deadline: on the clock of `time.monotonic`. Making a round starts it, or raises `Late` if that has passed.
     """
 
     def __init__(self, jobs: Sequence[BatchSource], runner: Runner, deadline: float):
@@ -89,7 +89,7 @@ class Round:
                 job.absorb(batch, outcome)
             after_each_batch()
         for job in self.jobs:
-            if job not in failed and job.is_supplied():
+            if job not in failed and not job.done and job.is_supplied():
                 job.decide()
         return failed
 

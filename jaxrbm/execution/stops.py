@@ -55,6 +55,8 @@ REACHED = Stop(Cause.REACHED)
 INTERRUPTED = Stop(Cause.INTERRUPTED, "the run was interrupted")
 TERMINATED = Stop(Cause.INTERRUPTED, "the run was terminated")
 
+CUTS = (Cause.TIME_LIMIT, Cause.INTERRUPTED)  # the causes that leave a job unfinished, so that it can be resumed
+
 
 def out_of_time(max_seconds: float) -> Stop:
     """The stop of a job that has met this time limit."""

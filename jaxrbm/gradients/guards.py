@@ -67,7 +67,7 @@ def refuse_rare(problem: Problem, f: UserFunction | None, atol: Accuracy) -> Non
     if hits.min() > 3:
         return
     rough = make_job(pose(problem.model, f, problem.seed), None, rtol=0.5, atol=_RAREST / 5)
-    Driver.current().finish(rough)
+    Driver.current().finish(rough, is_aside=True)
     if np.min(rough.summary().value) < _RAREST:
         raise InputError(
             f"the event is too rare for a gradient: its probability is under {_RAREST:g}. Derivatives follow plain "
