@@ -62,6 +62,7 @@ class OptimizeResult(Report):
         notes: what else the reader should know.
         changes: each parameter at the start and at the end.
         simulated: for a network, the time through it by a simulation of the real queues, with a 90% range.
+        cause: the `Cause` that cut the search short, or else that of `final`.
     """
 
     params: PyTree
@@ -73,6 +74,7 @@ class OptimizeResult(Report):
     notes: tuple[str, ...]
     changes: Table
     simulated: Range | None = None
+    cause: Cause = Cause.UNKNOWN
 
     def table(self) -> Table:
         """Each parameter at the start and at the end."""
@@ -133,8 +135,9 @@ def _identity(search: Search, cost: Callable[..., float] | None, settings: tuple
     return identity.joined(search.stepper.identity(start))
 
 
-def _take_steps(search: Search, steps: int, driver: Driver, store: SharedCheckpoint, progress: bool | None) -> None:
-    """Go on from any checkpoint until the search has so many steps, time runs out or the user interrupts."""
+def _take_steps(search: Search, steps: int, driver: Driver, store: SharedCheckpoint, progress: bool | None) -> Cause:
+    """Go on from any checkpoint until the search has so many steps, or is cut short. Returns which it was."""
+    cut = Cause.TIME_LIMIT
     with store.opened() as stored, progress_bar(progress, total=steps, unit="step") as bar:
         if stored is not None:
             search.state = search.state.restored(stored)
@@ -147,8 +150,9 @@ def _take_steps(search: Search, steps: int, driver: Driver, store: SharedCheckpo
                 bar.set_postfix_str(f"objective {search.state.objectives[-1]:.5g}", refresh=False)
                 bar.update(search.state.steps - bar.n)
         except HALTS as halt:
-            driver.stop_for(halt)  # raises again where the other processes cannot be told
+            cut = driver.stop_for(halt).cause
         saver.save()
+    return Cause.REACHED if search.state.steps == steps else cut
 
 
 class _Judged(NamedTuple):
@@ -247,11 +251,12 @@ def optimize(
         search = Search(descent, stepper, constraints, words, SearchState(path=(start,), stepper=stepper.first_state))
         identity = functools.partial(_identity, search, cost, (steps, chains, rtol, atol, method))
         store = SharedCheckpoint(checkpoint, "optimization", identity, fingerprint=lambda: "")
-        _take_steps(search, steps, driver, store, progress)
+        cause = _take_steps(search, steps, driver, store, progress)
     state = search.state
-    is_whole = state.steps == steps
+    is_whole = cause == Cause.REACHED
 
     def judge(step: int) -> _Judged:
+        """The point after so many steps, estimated from fresh noise. A search that was cut gets only a brief look."""
         params = chain.params(state.path[step])
         model = chain.build(params)
         final = estimate(
@@ -288,5 +293,6 @@ def optimize(
         trajectory=chain.tree(np.array(state.path)),
         notes=(*notes, *_simulation_notes(best.model, simulated)),
         simulated=simulated,
+        cause=final.cause if is_whole else cause,
         changes=Table.of_columns({"parameter": names, "start": start.tolist(), "end": end.tolist()}),
     )

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxrbm.errors import suggestion
 from jaxrbm.estimators.result import Result
+from jaxrbm.execution.stops import CUTS, Cause
 from jaxrbm.queues.records.predictions import Prediction as Prediction
 from jaxrbm.reading.units import plural
 from jaxrbm.report import diagram, plots
@@ -108,18 +109,32 @@ class Analysis(Report):
 
     @property
     def _shows_brownian(self) -> bool:
-        """Not where there is none, nor beside the simulation of finite buffers, whose Brownian model is rough."""
-        return not (self.events and (self.loss or np.isnan(self.waiting_time.value).all()))
+        """Whether the Brownian model is shown. It is hidden beside a simulation if absent, or with finite buffers."""
+        is_absent = np.isnan(self.waiting_time.value).all() and self.waiting_time.cause not in CUTS
+        return not (self.events and (self.loss or is_absent))
 
     @property
     def converged(self) -> bool:
         return not self.reason
 
     @property
+    def _brownian_results(self) -> list[Result]:
+        """The results of the Brownian model that are shown."""
+        results = (self.waiting_time, self.served_within, self.wait_percentile)
+        return [result for result in results if result is not None and self._shows_brownian]
+
+    @property
+    def cause(self) -> Cause:
+        """Why the analysis ended, as a `Cause` that can be compared. A `shortfall` gives `INACCURATE`."""
+        missed = [result.cause for result in self._brownian_results if not result.converged]
+        if missed:
+            return missed[0]
+        return Cause.INACCURATE if self.shortfall else Cause.REACHED
+
+    @property
     def reason(self) -> str:
         """Why the accuracy was not reached, or the empty string."""
-        results = (self.waiting_time, self.served_within, self.wait_percentile)
-        reasons = [result.reason for result in results if result and self._shows_brownian]
+        reasons = [result.reason for result in self._brownian_results]
         return "; ".join(dict.fromkeys(filter(None, [self.shortfall, *reasons])))
 
     def __getitem__(self, name: str) -> Document:
