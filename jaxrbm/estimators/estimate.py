@@ -74,6 +74,7 @@ def estimate(
         atol = _by_station("atol", atol, names, default=0.0)
 
     def run(form: Model) -> Result:
+        """The estimate for the model, or for an earlier form of it that a checkpoint was begun on."""
         rbm = as_rbm(form)
         problem = pose(rbm, own_params(form, f), seed, timing=timing_of(form, rbm, at, y0))
         try:

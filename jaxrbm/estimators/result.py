@@ -83,7 +83,7 @@ class Result(Report):
         if self._resume is None:
             raise InputError(
                 "this result cannot be refined: that needs the samples of the default method, "
-                "which a stored or derived result does not hold. Run it again with a tighter tolerance."
+                "and a result that was stored, derived, or stopped during its set-up holds none. Run it again."
             )
         refined = self._resume(rtol, atol, max_seconds, progress)
         return dataclasses.replace(

@@ -131,6 +131,7 @@ class Derivatives:
         return np.concatenate([np.broadcast_to(values, self.values), derivatives.ravel()])
 
     def _equip(self, sampler: Sampler) -> Sampler:
+        """The sampler, made to take derivatives along its paths in this mode."""
         sampler = dataclasses.replace(sampler, group=GROUP, moving=self.chain.moving)
         if self.mode == "reverse":
             sampler.cotangents = np.eye(self.values) if self._cotangents is None else self._cotangents

@@ -218,6 +218,7 @@ class _OneStep(Question[JobState]):
 
     @functools.cached_property
     def _equipment(self) -> Equipment:
+        """The outputs, and a sampler of this step's model with the recipe's starts and control variates."""
         origin = self._recipe.origin
         assert origin is not None
         sampler = self.problem.sampler(origin.starts, ordered=self._recipe.tour is not None)

@@ -177,6 +177,7 @@ def gradient(
     """
 
     def run(derivatives: Derivatives) -> GradientResult:
+        """Run the job of these derivatives, and check it against a difference if it reached its tolerance."""
         problem = derivatives.problem
         job = make_job(problem, method, rtol, atol, derivatives.outputs())
         guards.refuse_rare(problem, with_params(f, derivatives.params), atol)
@@ -186,6 +187,7 @@ def gradient(
         return _result(job, derivatives, result_of(job, stop, driver.seconds_used), of_check, takes_params(f))
 
     def run_in_a_mode_that_works() -> GradientResult:
+        """Refuse jumps, and run in the chosen mode. If forward mode was not asked for and fails, try reverse."""
         derivatives = Derivatives(chain, chain.start, f, seed, timing=timing, mode=mode)
         guards.refuse_jumps(derivatives.problem)
         guards.refuse_moving_jumps(derivatives)

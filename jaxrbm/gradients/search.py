@@ -50,6 +50,7 @@ class SearchState:
         return dataclasses.replace(self, path=(*self.path, point), history=(*self.history, row))
 
     def to_dict(self) -> Document:
+        """The state as a checkpoint holds it, where the spreads are called heights."""
         return {
             "path": np.array(self.path),
             "objectives": self.objectives,

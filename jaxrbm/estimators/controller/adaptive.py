@@ -5,15 +5,17 @@ import dataclasses
 import numpy as np
 
 from jaxrbm.estimators.controller import decision, levels
-from jaxrbm.estimators.controller.errorbars import level_weights
+from jaxrbm.estimators.controller.biases import Bias
+from jaxrbm.estimators.controller.errorbars import Estimate, level_weights
 from jaxrbm.estimators.controller.job import Job
 from jaxrbm.estimators.controller.ladder import FIRST_LEVEL, Ladder, LadderState
-from jaxrbm.estimators.controller.measuring import measure, summarise
+from jaxrbm.estimators.controller.measuring import lcp_bias, measure, step_bias, summarise
 from jaxrbm.estimators.controller.multilevel import Multilevel
 from jaxrbm.estimators.controller.question import Level, Request
 from jaxrbm.estimators.controller.state import Summary
 from jaxrbm.estimators.controller.tuning import tuning_for
-from jaxrbm.shapes import Accuracy, Document
+from jaxrbm.paths.schedule import STRETCH, Phase, Resolution, Schedule
+from jaxrbm.shapes import Accuracy, Document, Stored
 
 _LEAST_SAMPLES_FOR_A_VALUE = 4  # of a level, in a run that is cut short before its first interval
 
@@ -28,7 +30,10 @@ def first_accuracy(request: Request) -> float:
 
 
 class Adaptive(Multilevel):
-    """A question on a ladder, with the beginning, the decision and the result that all such questions share."""
+    """A question on a ladder, with the beginning, the decision and the result that all such questions share.
+
+    A subclass must write `serves` and `level_schedule`. The defaults of the rest suit paths from a given start.
+    """
 
     # The first ladder.
 
@@ -44,7 +49,7 @@ class Adaptive(Multilevel):
         return min(self.problem.scales.slowest / steps_in_slowest, self.longest_step())
 
     def first_steps(self, accuracy: float, may_be_warm: bool) -> Ladder:
-        """The part of `first_ladder` that all questions have. `may_be_warm` allows a warm start of the LCP."""
+        """A plain ladder with no levels yet. `may_be_warm` allows a warm start of the LCP."""
         scales = self.problem.scales
         step = self.usual_step(accuracy)
         chooses_iterations = self.method.iterations is None
@@ -55,6 +60,12 @@ class Adaptive(Multilevel):
             ordered=self.problem.needs_order or (chooses_iterations and self._order_pays(step, warm)),
             warm=warm,
         )
+
+    def first_ladder(self, accuracy: float) -> Ladder:
+        return self.first_steps(accuracy, may_be_warm=False)
+
+    def restored(self, stored: Stored) -> LadderState:
+        return LadderState.from_dict(stored, Ladder.from_dict(stored["ladder"]))
 
     def _order_pays(self, step: float, warm: bool) -> bool:
         """Whether to update the faces in turn. On a GPU that must take fewer launches than updating all at once."""
@@ -74,6 +85,7 @@ class Adaptive(Multilevel):
         return self.problem.strategy.side_by_side
 
     def begin(self) -> LadderState:
+        """The state that asks for the check of the start and level 0, and for finer levels if waiting saves little."""
         accuracy = first_accuracy(self.request)
         ladder = self.first_ladder(accuracy)
         state = levels.start_on(self, LadderState(ladder=ladder, accuracy=accuracy), ladder)
@@ -83,7 +95,14 @@ class Adaptive(Multilevel):
             return levels.with_needed_levels(self, state, most=3) or state
         return state
 
-    # The decisions.
+    # The errors and the decisions.
+
+    def start_schedule(self, state: LadderState) -> Schedule:
+        """By default one stretch in which no time passes, since a start that is given needs no check."""
+        return Schedule((Phase(0, STRETCH, Resolution(0.0, state.ladder.iterations[0]), start=0),))
+
+    def biases(self, state: LadderState, estimate: Estimate) -> list[Bias]:
+        return [step_bias(self, state, estimate), lcp_bias(self, state, estimate)]
 
     def decide(self, state: LadderState) -> LadderState:
         return decision.decide(self, state)

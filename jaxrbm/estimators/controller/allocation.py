@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -21,6 +22,28 @@ _ROUNDS = 40  # of the search for the cheapest counts, which then costs within a
 _MOST_PATHS = 2**31
 
 
+class _Noise(NamedTuple):
+    """The noise in some outputs' intervals, and what more samples would do to it.
+
+    Attributes:
+        width: the part of each half-width that more samples shrink.
+        shares: for each kind of sample and each output, the share of that noise's variance which the kind brings.
+        paths: how many each kind has.
+        costs: the steps in one path of each kind.
+    """
+
+    width: PerOutput
+    shares: Float[np.ndarray, "kinds outputs"]
+    paths: PerKind
+    costs: PerKind
+
+    def paths_for(self, room: PerOutput) -> PerKind:
+        """The cheapest paths of each kind that bring the noise within this room. Variance falls as 1 / paths."""
+        allowed_variance = np.maximum(ratio(room, self.width, 1.0), 1e-6) ** 2  # as a share of the present one
+        load = self.shares * self.paths[:, None] / allowed_variance
+        return cheapest_counts(load, self.costs, least=self.paths)
+
+
 def allot(
     question: Multilevel, state: LadderState, bars: ErrorBars, goal: Goal, too_wide: WhichOutputs, stuck: WhichOutputs
 ) -> LadderState:
@@ -29,40 +52,42 @@ def allot(
     A `stuck` output has a bias beyond cure, so only its sampling error is brought there.
     """
     tuning = question.tuning
-    outputs, sampler = question.equipment(state)
-    counts = np.array([samples.tally.count for samples in state.samples], float)
-    costs = question.costs(state)
     bias = np.where(stuck, 0, bars.significant_bias)[too_wide]
-    noise = np.where(stuck, bars.estimate.sampling, bars.half_width)[too_wide] - bias
-    exposure = bars.exposure()[:, too_wide]
-    variance = (exposure / counts[:, None]).sum(axis=0)
+    half_width = np.where(stuck, bars.estimate.sampling, bars.half_width)[too_wide]
+    counts = np.array([samples.tally.count for samples in state.samples])
+    variances = bars.exposure()[:, too_wide] / counts[:, None]
+    drawn = np.array([samples.drawn for samples in state.samples], float)
+    noise = _Noise(half_width - bias, ratio(variances, variances.sum(axis=0)), drawn, question.costs(state))
 
-    def paths_for(half_width: PerOutput, bias: PerOutput) -> PerKind:
-        narrowing = np.maximum(ratio(_room_for_noise(half_width, bias), noise, 1.0), 1e-6)
-        load = ratio(exposure, variance * (tuning.aim * narrowing) ** 2)
-        return np.asarray(outputs.group * cheapest_counts(load, costs, counts))
+    wanted = noise.paths_for(tuning.aim * _room_for_noise(goal.next_round[too_wide], bias))
+    targets = _targets(question, state, noise, wanted)
 
-    drawn = outputs.group * counts
-    wanted = paths_for(goal.next_round[too_wide], bias)
-    if np.all(wanted <= drawn):
-        wanted = tuning.least_growth * drawn
-    elif wanted @ costs > tuning.large_request * (drawn @ costs):
-        wanted = drawn + tuning.first_part * (wanted - drawn)
-    unit = max(sampler.width, outputs.group)
-    targets = [
-        min(samples.drawn + math.ceil((paths - samples.drawn) / unit) * unit, _MOST_PATHS)
-        for samples, paths in zip(state.samples, wanted)
-    ]
-
-    # The forecast. Nothing foretells when an unseen event will come, and a large bias will have been cured.
+    # Nothing foretells when an unseen event will come, so an output with no final goal counts by its next.
     final = np.where(goal.final > 0, goal.final, goal.next_round)[too_wide]
-    at_end = paths_for(final, np.minimum(bias, tuning.step_share * final))
-    expected_work = state.work + float((at_end - drawn) @ costs) * question.problem.model.dim
+    bias_at_end = np.minimum(bias, tuning.step_share * final)  # a larger one will have been cured
+    paths_at_end = noise.paths_for(tuning.aim * _room_for_noise(final, bias_at_end))
+    expected_work = state.work + float((paths_at_end - drawn) @ noise.costs) * question.problem.model.dim
     return dataclasses.replace(state.with_targets(targets), expected_work=expected_work)
 
 
+def _targets(question: Multilevel, state: LadderState, noise: _Noise, wanted: PerKind) -> list[int]:
+    """The paths of each kind to ask for in the next round, in whole batches, given those that the goal `wanted`."""
+    tuning = question.tuning
+    drawn = noise.paths
+    if np.all(wanted <= drawn):  # the samples should have sufficed, and did not
+        wanted = tuning.least_growth * drawn
+    elif wanted @ noise.costs > tuning.large_request * (drawn @ noise.costs):
+        # A large request may rest on one unlucky output, so only its first part is drawn before it is worked out again.
+        wanted = drawn + tuning.first_part * (wanted - drawn)
+    outputs, sampler = question.equipment(state)
+    batch = max(sampler.width, outputs.group)
+    return [min(int(have) + math.ceil((want - have) / batch) * batch, _MOST_PATHS) for have, want in zip(drawn, wanted)]
+
+
 def cheapest_counts(load: Float[np.ndarray, "kinds outputs"], costs: PerKind, least: PerKind) -> PerKind:
-    """The cheapest counts of samples, of at least `least`, at which load / count sums to at most 1 for each output.
+    """The cheapest counts of paths, of at least `least`, at which load / count sums to at most 1 for each output.
+
+    A kind's load is the variance that one of its paths brings to an output, over the variance that the output may have.
 
     As in any multilevel method, a count goes with the root of its variance over its cost. Here the
     variance is a weighted sum over the outputs, and the weights are Lagrange multipliers: each grows

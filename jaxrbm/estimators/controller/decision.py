@@ -12,6 +12,7 @@ import numpy as np
 from jaxrbm.arithmetic import ratio
 from jaxrbm.estimators.controller import levels, stopping
 from jaxrbm.estimators.controller.allocation import allot, cure_pays
+from jaxrbm.estimators.controller.biases import Bias
 from jaxrbm.estimators.controller.errorbars import ErrorBars
 from jaxrbm.estimators.controller.ladder import LadderState
 from jaxrbm.estimators.controller.measuring import measure, summarise
@@ -29,6 +30,8 @@ def decide(question: Multilevel, state: LadderState) -> LadderState:
 
     # Measure.
     bars = measure(question, state)
+    if np.isnan(bars.half_width).any():
+        return give_up(question, state, stopping.OVERFLOW)
     goal = stopping.goal_of(question, state, bars)
     too_wide = bars.half_width > goal.final
     accuracy = _accuracy_in_sight(question, bars, goal, too_wide)
@@ -87,23 +90,34 @@ class Cures(NamedTuple):
 def cure_large_biases(
     question: Multilevel, state: LadderState, bars: ErrorBars, goal: Goal, too_wide: WhichOutputs
 ) -> Cures:
-    """Apply the cure of each bias that takes more than its share of a `too_wide` output's goal."""
+    """Apply, one after another, the cure of each bias that takes more than its share of a `too_wide` output's goal."""
     aim = np.where(too_wide, goal.next_round, np.inf)
-    # The limits on the LCP's errors follow the accuracy in sight, which may just have tightened.
-    latest = levels.with_more_iterations(question, state)
+    # The limits on the LCP's errors follow `state.accuracy`, which may just have tightened.
+    cured = levels.with_more_iterations(question, state)
     incurable = []
     for bias in bars.biases:
         if np.any(bias.significant > bias.share * aim):
-            cured = bias.cure(latest or state, aim)
-            if cured is None:
+            cured_further = bias.cure(cured or state, aim)
+            if cured_further is None:
                 incurable.append(bias)
-            latest = cured or latest
+            else:
+                cured = cured_further
+    return Cures(cured, _stuck_outputs(question, bars, goal, too_wide, incurable))
 
+
+def _stuck_outputs(
+    question: Multilevel, bars: ErrorBars, goal: Goal, too_wide: WhichOutputs, incurable: list[Bias]
+) -> Obstacle:
+    """The outputs whose biases take most of their goal while some bias is `incurable`. More samples cannot help them.
+
+    The message names the incurable bias that is largest beside the goal.
+    """
     if not incurable:
-        return Cures(latest, Obstacle(np.zeros_like(too_wide), Stop(Cause.BIAS)))
-    is_hopeless = sum(bias.significant for bias in bars.biases) > question.tuning.hopeless_share * goal.final
-    largest = max(incurable, key=lambda bias: bias.significant.max())
-    return Cures(latest, Obstacle(is_hopeless, Stop(Cause.BIAS, f"too much bias remains from {largest.source}")))
+        return Obstacle(outputs=np.zeros_like(too_wide), stop=Stop(Cause.BIAS))
+    all_bias = sum(bias.significant for bias in bars.biases)
+    is_stuck = all_bias > question.tuning.hopeless_share * goal.final
+    largest = max(incurable, key=lambda bias: ratio(bias.significant[too_wide], goal.next_round[too_wide]).max())
+    return Obstacle(is_stuck, Stop(Cause.BIAS, f"too much bias remains from {largest.source}"))
 
 
 def give_up(question: Multilevel, state: LadderState, stop: Stop) -> LadderState:

@@ -104,6 +104,7 @@ class Job:
         return batch.count * batch.schedule.steps * self.problem.normals
 
     def absorb(self, batch: Batch, found: Tally | Draws) -> None:
+        """Add a batch's tally to the samples of its kind, which its stream names."""
         assert isinstance(found, Tally)
         state = self.state
         samples = list(state.samples)

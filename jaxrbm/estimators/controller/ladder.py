@@ -68,13 +68,18 @@ class Ladder:
         return self.ordered, self.warm
 
     def to_dict(self) -> Document:
-        """The ladder as a checkpoint holds it, where the iterations are called sweeps."""
-        stored = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        """The ladder as a checkpoint holds it, where the iterations are called sweeps.
+
+        The format requires four fields of the steady state. A ladder that lacks them gets fillers, which are not read.
+        """
+        stored: Document = {"burn_in": 1.0, "horizon": None, "settle_steps": 1, "settles": [1.0] * self.levels}
+        stored |= {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         stored["sweeps"] = stored.pop("iterations")
         return stored
 
     @classmethod
     def from_dict(cls, stored: Stored) -> Self:
+        """The ladder whose `to_dict` gave `stored`. Fields that this class lacks are skipped."""
         names = {field.name for field in dataclasses.fields(cls)}
         fields = {name: value for name, value in stored.items() if name in names}
         fields["iterations"] = stored["sweeps"]
@@ -108,6 +113,7 @@ class LadderState(JobState):
         return self.samples[FIRST_LEVEL + level]
 
     def to_dict(self) -> Document:
+        """The state as a checkpoint holds it."""
         return super().to_dict() | {
             "ladder": self.ladder.to_dict(),
             "stage": self.ladder.stage,

@@ -158,7 +158,10 @@ def diverges(question: Multilevel, state: LadderState) -> bool:
 
 
 def with_more_iterations(question: Multilevel, state: LadderState) -> LadderState | None:
-    """The cure for the LCP's bias: more iterations at each level whose error is over its limit. None if none is."""
+    """The cure for the LCP's bias: more iterations at each level whose error is over its limit.
+
+    None if no level's is, or if the user has fixed the iterations.
+    """
     if question.method.iterations:
         return None
     limit_of = functools.partial(_lcp_limit, question, state)

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from jaxrbm.arithmetic import ratio
 from jaxrbm.estimators.controller.biases import Bias
 from jaxrbm.estimators.controller.errorbars import Estimate, skew_length
-from jaxrbm.estimators.controller.ladder import START_CHECK, Ladder, LadderState
+from jaxrbm.estimators.controller.ladder import FIRST_LEVEL, START_CHECK, Ladder, LadderState
 from jaxrbm.estimators.controller.question import Equipment, Request, StoredQuestion
 from jaxrbm.estimators.controller.tuning import tuning_for
 from jaxrbm.estimators.methods import AdaptiveMLMC
@@ -24,7 +24,7 @@ from jaxrbm.shapes import PerOutput
 
 
 class Multilevel(StoredQuestion[LadderState]):
-    """The part of a question that the controller reads. The abstract methods are those that each must write.
+    """The part of a question that the controller reads.
 
     A question derives from `Adaptive`, which joins this class to the controller.
     """
@@ -59,15 +59,17 @@ class Multilevel(StoredQuestion[LadderState]):
         return summing.plain_kind(self.problem, outputs, self.level_schedule(state, level))
 
     def kind(self, state: LadderState, number: int) -> SampleKind:
-        levels_read = max(number, 1)
-        key = (state.ladder.first_levels(levels_read), number)
+        """What `state.samples[number]` are: the check of the start for 0, and else those of level `number - 1`."""
+        is_start_check = number == START_CHECK
+        level = 0 if is_start_check else number - FIRST_LEVEL  # the check runs at level 0's step
+        # A kind depends on no finer level than its own, so adding a level does not make it again.
+        key = (state.ladder.first_levels(level + 1), number)
         if key not in self._kinds:
-            if number == START_CHECK:
-                outputs = self.equipment(state).outputs
-                self._kinds[key] = summing.start_check_kind(self.problem, outputs, self.start_schedule(state))
-            else:
-                self._kinds[key] = self.level_kind(state, number - 1)
+            self._kinds[key] = self._start_check_kind(state) if is_start_check else self.level_kind(state, level)
         return self._kinds[key]
+
+    def _start_check_kind(self, state: LadderState) -> SampleKind:
+        return summing.start_check_kind(self.problem, self.equipment(state).outputs, self.start_schedule(state))
 
     def costs(self, state: LadderState) -> Float[np.ndarray, " kinds"]:
         """The steps in one path of each kind of sample."""
@@ -85,6 +87,7 @@ class Multilevel(StoredQuestion[LadderState]):
         return self.problem.sampler(self.problem.scales.starts, ordered=ladder.ordered, warm=ladder.warm)
 
     def equipment(self, state: LadderState) -> Equipment:
+        """The outputs and the sampler for the state's ladder. They are made once for ladders that can share them."""
         key = state.ladder.equipment_key
         if key not in self._equipment:
             outputs = self.outputs_on(state)

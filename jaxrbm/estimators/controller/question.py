@@ -68,7 +68,8 @@ class Question(abc.ABC, Generic[OwnState]):
         """The state that asks for the first samples."""
 
     @abc.abstractmethod
-    def equipment(self, state: OwnState) -> Equipment: ...
+    def equipment(self, state: OwnState) -> Equipment:
+        """The outputs as this state's samples hold them, and what draws their paths."""
 
     @abc.abstractmethod
     def kind(self, state: OwnState, number: int) -> SampleKind:

@@ -15,6 +15,7 @@ from jaxrbm.shapes import PerOutput, WhichOutputs
 DIVERGED = Stop(
     Cause.DIVERGED, "the iterations of the LCP do not converge, or the paths blow up, even with a short step"
 )
+OVERFLOW = Stop(Cause.ROUND_OFF, "f is so large that the powers in its error bars overflow; give it a larger unit")
 _TOO_MANY_SAMPLES = Stop(Cause.BUDGET, "it needs more samples than a level can hold")
 
 

@@ -5,15 +5,11 @@ import math
 
 from jaxrbm.errors import InputError
 from jaxrbm.estimators.controller.adaptive import Adaptive
-from jaxrbm.estimators.controller.biases import Bias
-from jaxrbm.estimators.controller.errorbars import Estimate
 from jaxrbm.estimators.controller.ladder import Ladder, LadderState
-from jaxrbm.estimators.controller.measuring import lcp_bias, step_bias
 from jaxrbm.estimators.controller.question import Request, sharpened
 from jaxrbm.estimators.methods import AdaptiveMLMC
 from jaxrbm.estimators.problems.timing import AtTimes
 from jaxrbm.paths.schedule import NONE, RATIO, STRETCH, Phase, Resolution, Schedule
-from jaxrbm.shapes import Document, Stored
 
 _LEAST_PATHS = 128  # of each level. A path is one look here, where in the steady state it is an average
 _LEAST_SOFTNESS = 1e-6  # of an event at the time 0
@@ -23,6 +19,7 @@ class FiniteTimes(Adaptive):
     """E f(Y(t)) at given times. Each level runs from the start to the last time, and all the times share it."""
 
     def __init__(self, request: Request):
+        """Refuses a method that has no meaning at finite times."""
         if not isinstance(request.method, AdaptiveMLMC):
             raise InputError("the paper's method is for the steady state; with at=, use the default method")
         if request.method.burn_in is not None or request.method.horizon is not None:
@@ -34,12 +31,6 @@ class FiniteTimes(Adaptive):
     @classmethod
     def serves(cls, request: Request) -> bool:
         return isinstance(request.problem.timing, AtTimes)
-
-    def restored(self, stored: Stored) -> LadderState:
-        return LadderState.from_dict(stored, _TimedLadder.from_dict(stored["ladder"]))
-
-    def first_ladder(self, accuracy: float) -> Ladder:
-        return _TimedLadder(**vars(self.first_steps(accuracy, may_be_warm=False)))
 
     def level_schedule(self, state: LadderState, level: int) -> Schedule:
         """A phase up to each time or jump, in steps that fit it exactly. A level has 4 times the steps of the last."""
@@ -70,10 +61,6 @@ class FiniteTimes(Adaptive):
             first_block = phase.end
         return Schedule(tuple(phases))
 
-    def start_schedule(self, state: LadderState) -> Schedule:
-        """One stretch in which no time passes. The start is given, so there is nothing to check."""
-        return Schedule((Phase(0, STRETCH, Resolution(0.0, state.ladder.iterations[0]), start=0),))
-
     def trial_schedule(self, state: LadderState) -> Schedule:
         """Level 0, with each phase sharpened by the same phase of the last level."""
         first = self.level_schedule(state, 0)
@@ -82,9 +69,6 @@ class FiniteTimes(Adaptive):
 
     def least_paths(self, state: LadderState, kind: int) -> int:
         return max(super().least_paths(state, kind), _LEAST_PATHS)
-
-    def biases(self, state: LadderState, estimate: Estimate) -> list[Bias]:
-        return [step_bias(self, state, estimate), lcp_bias(self, state, estimate)]
 
     def notes(self) -> list[str]:
         starts = len(self.timing.states)
@@ -97,12 +81,3 @@ def _resolution(ladder: Ladder, level: int, step: float) -> Resolution:
     """How a path is stepped with a level's iterations, at a step that is fitted to a phase."""
     resolution = Resolution.of(step, ladder.iterations[level], ladder.fastest)
     return dataclasses.replace(resolution, softness=max(resolution.softness, _LEAST_SOFTNESS))
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class _TimedLadder(Ladder):
-    """A plain ladder. A checkpoint's ladder must have the steady state's fields, so this fills them in, unread."""
-
-    def to_dict(self) -> Document:
-        unread = {"burn_in": 1.0, "horizon": None, "settle_steps": 1, "settles": [1.0] * self.levels}
-        return super().to_dict() | unread

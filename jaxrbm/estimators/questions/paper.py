@@ -72,6 +72,7 @@ class PaperMethod(StoredQuestion[PaperState]):
     # The samples.
 
     def begin(self) -> PaperState:
+        """The state that asks for all N samples, dealt to the levels, with a predicted count of iterations for each."""
         design = self.design
         if self.is_stratified:
             group = self.request.outputs.group
@@ -92,6 +93,7 @@ class PaperMethod(StoredQuestion[PaperState]):
 
     @functools.cached_property
     def _equipment(self) -> Equipment:
+        """The outputs, and a sampler from y0. On a CPU its batches are narrow, since the top level has few paths."""
         problem = self.problem
         outputs = self.request.outputs
         sampler = outputs.equip(problem.sampler(np.stack([self.design.start] * 2), ordered=problem.needs_order))
@@ -194,7 +196,7 @@ class PaperMethod(StoredQuestion[PaperState]):
         summary = self._summary(state)
         error = float(np.hypot(summary.stderr, summary.bias)[: self.problem.observable.size].max())
         epsilon = self.method.epsilon
-        if error > epsilon:
+        if not error <= epsilon:  # which holds for NaN too
             return Stop(
                 Cause.INACCURATE, f"the root mean square error is about {error:.3g}, above epsilon = {epsilon:g}"
             )
@@ -209,6 +211,7 @@ class PaperMethod(StoredQuestion[PaperState]):
         return self._summary(state) if self.has_interval(state) else None
 
     def _summary(self, state: PaperState) -> Summary:
+        """The estimate of a state in which every level that was asked for has begun."""
         rows = [self._row(state, level, error) for level, error in self._lcp_errors(state).items()]
         counts = np.array([state.samples[row.level].tally.count for row in rows])
         total, variance = self._sum_of_levels(rows, counts[:, None], state.is_supplied)
@@ -223,6 +226,7 @@ class PaperMethod(StoredQuestion[PaperState]):
         return Summary(value, stderr, bias, quantile_95(counts.min() - 1) * stderr + bias, rows)
 
     def _row(self, state: PaperState, level: int, lcp_error: float) -> LevelRow:
+        """A level's figures. Level 0's mean is a difference from f at the start, as in the paper."""
         sums = state.samples[level].tally
         return LevelRow(
             level=level,

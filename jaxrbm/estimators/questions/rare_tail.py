@@ -109,11 +109,14 @@ class RareTail(SteadyState):
         return bool(np.any((chance < _RARE) & (looks > _PLAIN_LOOKS)))
 
     def _first_depth(self) -> float:
-        """A guess at the depth: as if the quantity were exponential, with its spread over typical states."""
+        """The depth of the first scouts: a guess at minus the logarithm of the rarest probability, and a spare."""
         margins = self.problem.event_margins(self.problem.typical_states(256))
-        if_exponential = 1 + ratio(-margins.mean(axis=1), margins.std(axis=1))
-        deepest_that_matters = -np.log(np.maximum(self.request.outputs.flat(self.tolerance.atol), 1e-300))
-        return _with_spare(float(np.minimum(if_exponential, deepest_that_matters).max()))
+        # A margin is the quantity less its threshold, so this is how many spreads the threshold lies above the mean.
+        spreads_above_mean = ratio(-margins.mean(axis=1), margins.std(axis=1))
+        # An exponential quantity's mean is one spread, and it exceeds k spreads with the chance exp(-k).
+        depth_if_exponential = 1 + spreads_above_mean
+        depth_of_atol = -np.log(np.maximum(self.request.outputs.flat(self.tolerance.atol), 1e-300))
+        return _with_spare(float(np.minimum(depth_if_exponential, depth_of_atol).max()))
 
     def settings(self, state: LadderState) -> Document:
         return super().settings(state) | {"sampling": "plain"}
@@ -147,6 +150,7 @@ class Scouting(Ensembles):
         return dataclasses.replace(state, samples=scouts, latest=None, expected_work=0.0)
 
     def kind(self, state: LadderState, number: int) -> SampleKind:
+        """The scouts of one lean: ensembles of level 0, whose window is only as long as their burn-in."""
         ladder = state.ladder
         assert isinstance(ladder, _ScoutingLadder)
         leaning = ladder.ensemble._replace(lean=self._leans()[number])
@@ -154,6 +158,7 @@ class Scouting(Ensembles):
         return plain_kind(self.problem, self.equipment(state).outputs, short.first_schedule())
 
     def outputs_on(self, state: LadderState) -> Outputs:
+        """The logarithms of the probabilities that an ensemble gives."""
         probabilities = super().outputs_on(state)
         # A probability that is too small to matter, or that the ensemble cannot reach, counts as this floor.
         unreachable = math.exp(-ensemble_of(state).depth - _SPARE_DEPTH)

@@ -62,6 +62,7 @@ class SteadyLadder(Ladder):
     # Changes.
 
     def with_level(self, iterations: int) -> Self:
+        """The ladder with one more level. It settles as long as the last, unless that takes too many of its steps."""
         level = self.levels
         settle = self.settles[-1] if level else max(self.burn_in / 4, self.climb / 2)
         if level > 1:

@@ -53,6 +53,7 @@ class SteadyState(Adaptive):
     # Its schedules.
 
     def first_ladder(self, accuracy: float) -> SteadyLadder:
+        """The first steps, with a burn-in of a few relaxation times, and the steps for which fine levels settle."""
         problem = self.problem
         burn_in = BURN_IN * problem.scales.relaxation_time
         if not problem.scales.settled:  # the job will give up after its first round, however long that is
@@ -89,6 +90,7 @@ class SteadyState(Adaptive):
         return ladder.finer_schedule(level) if level else ladder.first_schedule(self.has_controls)
 
     def level_kind(self, state: LadderState, level: int) -> SampleKind:
+        """The samples of a level. Those of level 0 keep the sums for control variates, unless a kernel applies them."""
         fits_on_host = level == 0 and self.has_controls and not self.problem.differentiated
         if not fits_on_host:
             return super().level_kind(state, level)
@@ -119,6 +121,7 @@ class SteadyState(Adaptive):
         return dataclasses.replace(sampler, observer=sampler.observer._replace(controls=self._control_weights))
 
     def _sampler_without_weights(self, ladder: SteadyLadder) -> Sampler:
+        """A sampler whose kernel adds up any control variates, and takes none of them off f."""
         return self.problem.sampler(
             self.problem.scales.starts,
             ordered=ladder.ordered,
@@ -177,6 +180,7 @@ class SteadyState(Adaptive):
         return {"step": ladder.step, "burn_in": ladder.burn_in, "horizon": ladder.window, "levels": ladder.levels}
 
     def notes(self) -> list[str]:
+        """A warning if the reflection matrix has both signs, so that stability is only observed."""
         kind = self.problem.stability.kind
         if kind is None:
             return []

@@ -68,25 +68,34 @@ class WideAverage(SteadyState):
         return SteadyState(self.request)
 
     def first_ladder(self, accuracy: float) -> SteadyLadder:
-        """The usual ladder with short windows, and no last level for the sake of a few fast stations.
-
-        Those hold twice the accuracy's share of f at most, and still get four steps in their time scale.
-        The steps are as long as that allows with as many levels, since the noise that this adds averages out.
-        """
+        """The usual ladder with shorter windows, and with steps that need not resolve the very fastest stations."""
         usual = super().first_ladder(accuracy)
-        scales = self.problem.scales
-        shares_fastest_first = self.station_shares()[:, np.argsort(scales.times)]
-        held_by_fastest = np.cumsum(shares_fastest_first, axis=1).max(axis=0)
-        neglected = min(int(np.searchsorted(held_by_fastest, 2 * accuracy)), len(scales.own_times) - 1)
+        # Even a neglected station gets a quarter of the steps that its time scale would ask for.
+        fastest = min(self._fastest_that_matters(accuracy), RATIO * usual.fastest)
         ladder = dataclasses.replace(
             _NarrowLadder(**vars(usual)),
+            fastest=fastest,
+            # The stations average out the noise, so level 0's window and those of the finer levels can be short.
             horizon=usual.horizon or usual.burn_in / 2,
             late=0.5,
-            fastest=min(float(np.sort(scales.own_times)[neglected]), RATIO * usual.fastest),
             settle_steps=LEAST_SETTLE_STEPS,
         )
+        # For the same reason the steps are as long as they can be without one more level.
         longest_step = self.method.step or self.longest_step()
         return dataclasses.replace(ladder, step=min(longest_step, ladder.longest_resolving_step))
+
+    def _fastest_that_matters(self, accuracy: float) -> float:
+        """The shortest time scale that is left when the fastest stations are neglected.
+
+        As many are neglected as together make up at most twice `accuracy` of any output.
+        """
+        scales = self.problem.scales
+        shares_fastest_first = self.station_shares()[:, np.argsort(scales.times)]
+        share_of_fastest = np.cumsum(shares_fastest_first, axis=1).max(axis=0)
+        neglected = int(np.searchsorted(share_of_fastest, 2 * accuracy))
+        # Steps are sized by `own_times`, which lacks stations with no noise. So only the count is carried over.
+        own_times = np.sort(scales.own_times)
+        return float(own_times[min(neglected, len(own_times) - 1)])
 
     def begins_with_all_levels(self) -> bool:
         return True
@@ -101,6 +110,7 @@ class WideAverage(SteadyState):
         return _PATHS
 
     def station_shares(self) -> Shares:
+        """Each station's share in each output: its slope times its size, over the sum of those."""
         assert self.problem.slopes is not None
         weights = np.abs(self.problem.slopes * self.problem.scales.sizes)
         return ratio(weights, weights.sum(axis=1, keepdims=True))

@@ -55,7 +55,11 @@ def start_check_kind(problem: Problem, outputs: Outputs, schedule: Schedule) -> 
 
 
 def tally_of(problem: Problem, outputs: Outputs, draws: Draws) -> Tally:
-    """The usual sums of a batch. Paths that have blown up are no fault of f's, and show as an infinite residual."""
+    """The usual sums of a batch.
+
+    Paths that have blown up are no fault of f's. Their batch gives sums of 0 and an infinite missing push, by which
+    the controller sees that the job diverges.
+    """
     if _is_bounded(draws, _largest_state(problem)):
         return _sums_of(outputs.samples(draws), draws, outputs.group)
     of_zeros = tally_of(problem, outputs, jax.tree.map(np.zeros_like, draws))
