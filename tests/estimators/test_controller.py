@@ -1,6 +1,7 @@
 """The controller on made-up samples, which reach in a moment the states that real ones take hours to."""
 
 import dataclasses
+import re
 
 import numpy as np
 from hypothesis import example, given, settings
@@ -12,6 +13,7 @@ from jaxrbm.estimators.problems.posing import pose
 from jaxrbm.estimators.questions import choice
 from jaxrbm.estimators.questions.steady_state import SteadyState
 from jaxrbm.execution.batch import Batch, Draws
+from tests.helpers import ROOT, assert_accurate
 
 TANDEM = families.harrison_tandem()
 
@@ -28,14 +30,14 @@ class World:
     settling: float = 0.01  # the time in which a level's difference settles, as a share of its first time to settle
     first_settles: dict = dataclasses.field(default_factory=dict)
 
-    def missing_push(self, job, level):
-        return job.state.ladder.step_of(level) * self.contraction ** job.state.ladder.iterations[level]
-
     def lcp_bias(self, job, level):
-        """A missing push lowers the barrier by its size over the chance of a push. This is half of that."""
+        return -(self.contraction ** job.state.ladder.iterations[level]) / 2
+
+    def missing_push(self, job, level):
+        """A missing push lowers the barrier by its size over the chance of a push. This one gives twice the bias."""
         scales, step = job.problem.scales, job.state.ladder.step_of(level)
         pushed = scales.margins * step * np.sqrt(np.maximum(1, scales.times / (4 * step)))
-        return -self.missing_push(job, level) / pushed.max() / 2
+        return -2 * self.lcp_bias(job, level) * pushed.min()
 
     def means(self, job, kind):
         """The mean of a sample's own value and of its early one, and what is left of the start after the burn-in."""
@@ -103,7 +105,7 @@ methods = st.fixed_dictionaries(
 @example(World(0.3, 0.5, 0.01, 0.01, 0.001), -3, {}, 0)  # only the step has a bias
 @example(World(0.0, 1.0, 0.25, 0.01, 0.001), -4, {}, 0)  # only the start, and too little for its check to fail
 @example(World(0.3, 1.0, 0.01, 0.01, 0.001, settling=0.5), -3, {}, 0)  # the levels settle slowly
-@example(World(0.0, 1.0, 0.01, 0.2, 0.001), -2, {"iterations": 1, "levels": 12}, 0)  # only the LCP
+@example(World(0.0, 1.0, 0.01, 0.2, 0.001), -2, {"iterations": 1}, 0)  # only the LCP
 @given(worlds, st.floats(-6, -0.5), methods | st.just({}), st.integers(0, 2**32))
 def test_it_ends_with_a_true_interval_or_a_reason_and_can_be_cut_anywhere(world, digits, method, seed):
     rtol = 10**digits
@@ -132,7 +134,7 @@ def test_noise_from_few_samples_is_seldom_taken_for_a_bias_among_many_outputs():
 
 
 class Doubtful(SteadyState):
-    """A new kind of question: the steady state with one more bias, which nothing cures."""
+    """The steady state with one more bias, which nothing cures."""
 
     def biases(self, state, estimate):
         doubt = 0.1 * estimate.size
@@ -140,9 +142,17 @@ class Doubtful(SteadyState):
         return [*super().biases(state, estimate), own]
 
 
-def test_a_new_question_is_one_class_and_one_line(monkeypatch, tmp_path):
+def test_the_controller_knows_a_new_bias_by_its_record_alone(monkeypatch):
     monkeypatch.setattr(choice, "QUESTIONS", [Doubtful, *choice.QUESTIONS])
-    result = estimate(TANDEM, rtol=0.05, checkpoint=tmp_path / "work")
+    result = estimate(TANDEM, rtol=0.05)
     assert result.cause == Cause.BIAS and result.reason.endswith("too much bias remains from doubt")
     assert np.all(result.bias >= 0.1 * result.value) and result.refine(rtol=0.2).converged
-    assert estimate(TANDEM, rtol=0.05, checkpoint=tmp_path / "work").gaussians == result.gaussians
+
+
+def test_the_manuals_new_question_is_one_class_and_one_line(monkeypatch, tmp_path):
+    names = {}
+    exec(re.search(r"```python\n(.*?)```", (ROOT / "docs" / "contributing.md").read_text(), re.S)[1], names)
+    monkeypatch.setattr(choice, "QUESTIONS", [names["SecondShift"], *choice.QUESTIONS])
+    result, resumed = (estimate(families.one_dimensional(), rtol=0.02, checkpoint=tmp_path / "work") for _ in range(2))
+    assert_accurate(result, [0.5], 0.02)  # by then the start has faded to exp(-10)
+    assert resumed.value == result.value and result.refine(rtol=0.005).gaussians > result.gaussians

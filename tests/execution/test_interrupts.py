@@ -15,7 +15,7 @@ from jaxrbm.execution import driver
 from jaxrbm.execution.drawing import Drawing
 from jaxrbm.gradients.search import Search, SearchState
 from tests.files.stored_jobs import TANDEM, cost, numbers, patience, tandem, total
-from tests.helpers import Ledger
+from tests.helpers import EXAMPLES, Ledger, float64
 
 JOBS = {
     "SteadyState": lambda **kept: jaxrbm.estimate(TANDEM, rtol=0.003, **kept),
@@ -81,7 +81,8 @@ def test_a_search_interrupted_at_the_end_of_any_step_ends_as_an_unbroken_one(tmp
 
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(SearchState, "moved_to", interrupted)
-            assert len(search(checkpoint=tmp_path / str(number)).history) == number
+            cut = search(checkpoint=tmp_path / str(number))
+        assert len(cut.history) == number and cut.cause == Cause.INTERRUPTED and expected.cause == Cause.REACHED
         taken = []
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(Search, "step", lambda own, taken=taken: (taken.append(own.state.steps), step(own)))
@@ -132,3 +133,48 @@ def test_a_cause_can_be_compared_and_outlives_a_checkpoint(cause, tmp_path):
         assert result.cause == cause and result.cause is Cause(cause) and result.mapped(np.exp).cause == cause
     result.to_json(tmp_path / "result.json")
     assert jaxrbm.load(tmp_path / "result.json").cause == ("reached" if result.converged else "unknown")
+
+
+STAGED = {
+    "covariance": lambda **kept: jaxrbm.covariance(TANDEM, rtol=0.05, **kept),
+    "quantiles": lambda **kept: jaxrbm.quantiles(TANDEM, [0.5, 0.9], rtol=0.05, **kept),
+    "push_rates": lambda **kept: jaxrbm.push_rates(TANDEM.replace(upper=[2, 3]), rtol=0.05, **kept),
+}
+
+
+@pytest.mark.parametrize("name", STAGED)
+def test_ctrl_c_in_any_stage_ends_the_call_and_spoils_no_checkpoint(name, tmp_path):
+    with Ledger() as unbroken:
+        expected = numbers(STAGED[name]())
+    for number in range(unbroken.decisions):
+        with Ledger() as ledger, pytest.MonkeyPatch.context() as patch:
+            interrupt_decision(patch, number)
+            cut = STAGED[name](checkpoint=tmp_path / str(number))
+        assert ledger.decisions == number
+        assert cut.cause == Cause.INTERRUPTED or (number and cut.converged)  # the last stage may have had enough
+        np.testing.assert_array_equal(numbers(STAGED[name](checkpoint=tmp_path / str(number))), expected)
+
+
+def test_a_covariance_without_its_means_has_no_value(monkeypatch, tmp_path):
+    with monkeypatch.context() as patch:
+        patch.setattr(driver, "_GRACE", 0.0)
+        cut = STAGED["covariance"](max_seconds=0, checkpoint=tmp_path / "work")
+    assert cut.cause == Cause.TIME_LIMIT and np.isnan(cut.value).all()
+    assert STAGED["covariance"](checkpoint=tmp_path / "work").converged
+
+
+def test_an_analysis_whose_brownian_run_is_interrupted_says_so(monkeypatch):
+    def interrupted(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Job, "absorb", interrupted)
+    found = jaxrbm.analyze(jaxrbm.load(EXAMPLES / "factory.toml"), rtol=0.1, simulate=2e5)
+    assert found.events and not found.converged and found.cause == Cause.INTERRUPTED
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("method", [None, jaxrbm.RandomizedMLMC(0.1, 0.5)])
+def test_error_bars_that_overflow_do_not_converge(method):
+    with float64():
+        result = jaxrbm.estimate(families.harrison_tandem(), lambda y: 1e160 * y[1], rtol=0.1, method=method)
+    assert not result.converged and (method or result.high == np.inf)
