@@ -17,6 +17,7 @@ from jaxrbm.estimators.result import Result
 from jaxrbm.execution.driver import HALTS, Driver
 from jaxrbm.execution.stops import Stop
 from jaxrbm.functions.observable import takes_params, with_params
+from jaxrbm.functions.signatures import warn_if_f_expects_time
 from jaxrbm.model.arrays import Numbers
 from jaxrbm.model.labels import are_positions, is_pandas
 from jaxrbm.model.rbm import Model, as_rbm
@@ -64,6 +65,8 @@ def estimate(
         >>> result.converged, bool(result.low < 0.5 < result.high)
         (True, True)
     """
+    if at is not None:
+        warn_if_f_expects_time(f)
     if params is not None:
         if not takes_params(f):
             raise InputError("params= is given, but f does not take it: write f(y, params)")
@@ -75,7 +78,7 @@ def estimate(
 
     def run(form: Model) -> Result:
         """The estimate for the model, or for an earlier form of it that a checkpoint was begun on."""
-        rbm = as_rbm(form)
+        rbm = as_rbm(form, timed=at is not None)
         problem = pose(rbm, own_params(form, f), seed, timing=timing_of(form, rbm, at, y0))
         try:
             job = make_job(problem, method, rtol, atol)

@@ -20,6 +20,7 @@ from jaxrbm.functions import events, traces
 from jaxrbm.functions.indices import check_indices
 from jaxrbm.functions.outputs import TreeLayout
 from jaxrbm.functions.program import Program
+from jaxrbm.functions.signatures import about_failure, parameters_of
 from jaxrbm.shapes import Faces, PyTree, Scalar, States, UserFunction, Values
 
 Times = Float[Array, " samples"]
@@ -142,13 +143,6 @@ class Observable:
         return self._run(y, 0)
 
 
-def parameters_of(f: UserFunction | None) -> list[inspect.Parameter]:
-    try:
-        return list(inspect.signature(f).parameters.values())  # type: ignore[arg-type]
-    except (TypeError, ValueError):
-        return []
-
-
 @dataclasses.dataclass(frozen=True)
 class Bound:
     """`f(y, params)` as a function of the state. Its floats are traced as arrays, so new values compile nothing."""
@@ -228,11 +222,7 @@ class Flat:
         except InputError as error:
             raise InputError(f"{self.name}: {error}") from error
         except Exception as error:
-            cause = str(error).strip().split("\n")[0]
-            raise InputError(
-                f"{self.name} cannot be traced by JAX on a state of shape ({dim},): {type(error).__name__}: {cause}\n"
-                "It must return arrays, and use jax.numpy and jnp.where in place of NumPy, math and `if`."
-            ) from error
+            raise InputError(about_failure(self.name, error, dim)) from error
 
     def _array(self, result: PyTree) -> Array:
         try:

@@ -36,3 +36,32 @@ def _has_type(leaf: object, kind: type) -> bool:
         return kind is not jnp.integer
     dtype = np.dtype(type(leaf)) if type(leaf) in (int, float) else getattr(leaf, "dtype", None)
     return dtype is not None and bool(jnp.issubdtype(dtype, kind))
+
+
+def _is_series(leaf: object) -> bool:
+    return hasattr(leaf, "iloc") and getattr(leaf, "ndim", None) == 1
+
+
+def has_series(tree: object) -> bool:
+    """Whether any leaf is a pandas Series."""
+    return any(map(_is_series, jax.tree.leaves(tree)))
+
+
+def series_as_dicts(tree: object) -> PyTree:
+    """The tree with a dict in place of each Series, so that a traced function can read its numbers by label."""
+    return jax.tree.map(lambda leaf: leaf.astype(float).to_dict() if _is_series(leaf) else leaf, tree)
+
+
+def dicts_as_series(like: object, tree: object) -> PyTree:
+    """The tree with a Series wherever `like` has one. Vectors give a DataFrame, and other arrays stay in their dict."""
+
+    def restored(leaf: PyTree, branch: PyTree) -> PyTree:
+        if not _is_series(leaf):
+            return branch
+        import pandas as pd
+
+        by_label = {label: branch[label] for label in leaf.index}
+        axes = np.ndim(by_label[leaf.index[0]])
+        return pd.Series(by_label) if axes == 0 else pd.DataFrame(by_label) if axes == 1 else by_label
+
+    return jax.tree.map(restored, like, tree)

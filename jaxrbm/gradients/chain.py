@@ -95,22 +95,37 @@ _push_compiled = quick_jit(_push, static=2)
 _run_compiled = quick_jit(Program.__call__, static=1)
 
 
+def _name(paths: list[str], shapes: list[tuple[int, ...]], ends: np.ndarray, index: int) -> str:
+    """The name of an entry of the flat parameters, whose leaves have these paths and shapes, and end at `ends`."""
+    leaf = int(np.searchsorted(ends, index, side="right"))
+    place = np.unravel_index(index - (ends[leaf - 1] if leaf else 0), shapes[leaf])
+    return (paths[leaf] + (str(list(map(int, place))) if place else "")).lstrip(".") or "params"
+
+
 class Chain:
     """A function `build` from parameters to a model, and the flat vector that stands for the parameters.
 
+    Args:
+        whole_numbers: whether integers count among the parameters' numbers.
+        timed: whether the model is asked about finite times.
+
     Attributes:
         start: the parameters that were given, flat.
+        name: gives what a message calls an entry of the flat parameters.
         split: their numbers from the rest. Wherever a method takes or gives `params`, it is the numbers alone.
         y0: at finite times, the start as a function of the parameters, if it is one.
+        labelled: the parameters as they were given, if the chain holds a dict in place of each Series among them.
     """
 
-    def __init__(self, build: Build | None, params: PyTree, whole_numbers: bool = True):
+    def __init__(self, build: Build | None, params: PyTree, whole_numbers: bool = True, timed: bool = False):
         if build is not None and not callable(build):
             raise InputError(f"build must be a function from the parameters to a model, not {build!r}")
         if is_traced(params):
             raise InputError("this runs on the host; under jit, vmap or grad use jaxrbm.expectation")
         self._build = build
+        self._timed = timed
         self.y0: UserFunction | None = None
+        self.labelled: PyTree = None
         params = jax.tree.map(lambda x: Sparse.from_scipy(x) if scipy.sparse.issparse(x) else x, params)
         self.split = Split(params, whole_numbers)
         params = self.split.numbers
@@ -122,6 +137,7 @@ class Chain:
         self._paths = [jax.tree_util.keystr(path) for path, _ in paths]
         self._shapes = [leaf.shape for leaf in leaves]
         self._ends = np.cumsum([leaf.size for leaf in leaves])
+        self.name = functools.partial(_name, self._paths, self._shapes, self._ends)  # which can be pickled
         self.start: Parameters = np.concatenate([leaf.ravel() for leaf in leaves])
         self._recent = functools.lru_cache(4)(self._at)
 
@@ -162,14 +178,9 @@ class Chain:
     def params(self, flat: Parameters) -> PyTree:
         return cast(self.tree(flat), self.dtype)
 
-    def name(self, index: int) -> str:
-        leaf = int(np.searchsorted(self._ends, index, side="right"))
-        place = np.unravel_index(index - (self._ends[leaf - 1] if leaf else 0), self._shapes[leaf])
-        return (self._paths[leaf] + (str(list(map(int, place))) if place else "")).lstrip(".") or "params"
-
     def model(self, params: PyTree) -> RBM:
         """The checked model."""
-        model = as_rbm(self.build(params))
+        model = as_rbm(self.build(params), self._timed)
         stability_of(model)
         return model
 
@@ -185,7 +196,7 @@ class Chain:
         """Whether `build` and f can be traced with every number as a float."""
         try:
             params = self.params(self.start)
-            model = as_rbm(self.build(params))
+            model = as_rbm(self.build(params), self._timed)
             Program(self._model_and_start, params)
             trace(self.with_numbers(f), model.dim, model.dtype, params, faces=faces_of(model))
         except Exception:  # whatever the user's functions raise, and will again if the integers were not its cause
@@ -193,7 +204,7 @@ class Chain:
         return True
 
     def _model_and_start(self, params: object) -> tuple[RBM, Array | None]:
-        model = as_rbm(self.build(params))
+        model = as_rbm(self.build(params), self._timed)
         return model, None if self.y0 is None else jnp.asarray(self.states(params, model))
 
     @functools.cached_property
@@ -260,7 +271,7 @@ class Chain:
         def forms(params: PyTree, x: Array) -> Array:
             """x^T Sigma x for each probe: as the model states it, and then as its factor gives it."""
             built = self.build(params)
-            rbm = as_rbm(built)
+            rbm = as_rbm(built, self._timed)
             factor = dynamics_of(rbm, True, None if rbm.covariance is None else polynomial_of(model)).factor
             image = jax.vjp(lambda z: structure(factor).apply(z), jnp.zeros((factor.shape[1], _PROBES), x.dtype))[1](x)[
                 0

@@ -83,7 +83,8 @@ def expectation(
     """
     if not isinstance(plan, Plan):
         raise InputError(f"plan must come from jaxrbm.plan, not be {type(plan).__name__}")
-    rbm, numbers = as_rbm(model), plan._numbers
+    rbm = as_rbm(model, timed=plan._at is not None)
+    numbers = plan._numbers
     observable = trace(own_params(model, f), rbm.dim, rbm.dtype, faces=faces_of(rbm))
     timing = _timing(model, rbm, plan, at, y0)
     observable = timing.observing(rbm, observable)

@@ -24,7 +24,8 @@ from jaxrbm.estimators.result import Result, ended_by, stop_of
 from jaxrbm.execution.driver import HALTS, Driver
 from jaxrbm.execution.stops import REACHED, Cause, Stop, all_misses
 from jaxrbm.functions.observable import Observable, reads_pushes, takes_params, with_params
-from jaxrbm.functions.parameters import Split
+from jaxrbm.functions.parameters import Split, dicts_as_series, has_series, series_as_dicts
+from jaxrbm.functions.signatures import warn_if_f_expects_time
 from jaxrbm.gradients import guards
 from jaxrbm.gradients.chain import Chain
 from jaxrbm.gradients.derivatives import Derivatives, Mode, NotFinite
@@ -113,17 +114,20 @@ def _build_params_and_f(
 
 
 def arguments(
-    build: Build | Model | None, params: object, f: UserFunction | None, only_params: bool = False
+    build: Build | Model | None, params: object, f: UserFunction | None, only_params: bool = False, timed: bool = False
 ) -> tuple[Chain, UserFunction | None]:
     """The chain and f of a call `(build, params, f)` or `(model, f)`.
 
     With `only_params`, a controlled model's other numbers are held fixed. Integers are differentiated as the floats
-    that they stand for, unless one is needed as an index or a size.
+    that they stand for, unless one is needed as an index or a size. A Series is an array, unless it is read by label.
     """
     build, params, f = _build_params_and_f(build, params, f, only_params)
-    chain = Chain(build, params)
-    if chain.split.has_integers and jax.tree.leaves(Split(params, False).numbers) and not chain.traces(f):
-        chain = Chain(build, params, whole_numbers=False)
+    chain = Chain(build, params, timed=timed)
+    if has_series(params) and not chain.traces(f):
+        chain = Chain(build, series_as_dicts(params), timed=timed)
+        chain.labelled = params
+    elif chain.split.has_integers and jax.tree.leaves(Split(params, False).numbers) and not chain.traces(f):
+        chain = Chain(build, params, whole_numbers=False, timed=timed)
     return chain, chain.with_numbers(f)
 
 
@@ -199,8 +203,10 @@ def gradient(
         # Where f has a root at 0, forward mode multiplies a tangent of 0 by infinity. Reverse mode may mask that.
         return run(Derivatives(chain, chain.start, f, seed, timing=timing, mode="reverse"))
 
+    if at is not None:
+        warn_if_f_expects_time(f or (params if callable(params) else None))
     with Driver(max_seconds, progress) as driver:
-        chain, f = arguments(build, params, f)
+        chain, f = arguments(build, params, f, timed=at is not None)
         timing = _timing(chain, at, y0)
         try:
             return run_in_a_mode_that_works()
@@ -259,10 +265,14 @@ def _result_without_job(
 def _with_gradient(result: Result, columns: Columns, chain: Chain, f: Observable, plan: Plan | None) -> GradientResult:
     """A result with these derivatives, as trees like the parameters."""
 
+    def like_params(rows: np.ndarray) -> PyTree:
+        tree = chain.tree(rows)
+        return tree if chain.labelled is None else dicts_as_series(chain.labelled, tree)
+
     def as_tree(column: np.ndarray) -> PyTree:
         if f.layout is not None:
-            return f.layout.unflatten(column, chain.tree)
-        return chain.tree(column.reshape(*f.shape, -1))
+            return f.layout.unflatten(column, like_params)
+        return like_params(column.reshape(*f.shape, -1))
 
     gradient, low, high, stderr = map(as_tree, columns)
     return GradientResult(

@@ -17,6 +17,7 @@ from jaxrbm.estimators.problems.starts import Start
 from jaxrbm.estimators.problems.timing import timing_of
 from jaxrbm.estimators.questions.choice import make_job
 from jaxrbm.execution.driver import Driver
+from jaxrbm.functions.signatures import warn_if_f_expects_time
 from jaxrbm.gradients.level_tables import LevelTable, tables_of
 
 # A pickle of an earlier release looks for all of these classes in this module.
@@ -158,7 +159,9 @@ def plan(
     It runs on the host, costs about one estimate, and takes the arguments of `estimate`. The tolerance
     is for the value: for a plan sized to a gradient's accuracy, take `gradient(...).plan`.
     """
-    rbm = as_rbm(model)
+    if at is not None:
+        warn_if_f_expects_time(f)
+    rbm = as_rbm(model, timed=at is not None)
     problem = pose(rbm, own_params(model, f), seed, timing=timing_of(model, rbm, at, y0), differentiated=True)
     job = make_job(problem, method, rtol, atol)  # before the clock starts, since there is no plan without it
     with Driver(max_seconds, progress) as driver:

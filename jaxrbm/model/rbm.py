@@ -332,9 +332,11 @@ Model = RBM | StandsForRBM
 Build = Callable[..., Model]
 
 
-def as_rbm(model: Model) -> RBM:
-    """`model` itself, or the RBM of anything that has `to_rbm`, such as a network."""
-    if hasattr(model, "to_rbm"):
+def as_rbm(model: Model, timed: bool = False) -> RBM:
+    """`model` itself, or the RBM of anything that has `to_rbm`, such as a network. `timed` asks for finite times."""
+    if timed and isinstance(model, Frozen) and hasattr(model, "jumps"):  # only such a model's drift can read the time
+        model = model.to_rbm(timed=True)  # type: ignore[attr-defined]
+    elif hasattr(model, "to_rbm"):
         model = model.to_rbm()
     if not isinstance(model, RBM):
         raise InputError(f"the model must be a jaxrbm.RBM or a jaxrbm.Network, not {type(model).__name__}")

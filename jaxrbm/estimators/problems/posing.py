@@ -9,6 +9,7 @@ from jaxrbm.estimators.problems.problem import Problem, check_values
 from jaxrbm.estimators.problems.smoothing import smoothing_width
 from jaxrbm.estimators.problems.timing import LONG_RUN, Timing
 from jaxrbm.functions.observable import trace, with_params
+from jaxrbm.limits import MOST_OUTPUTS
 from jaxrbm.model.controlled import ControlledRBM
 from jaxrbm.model.rbm import RBM, Model, faces_of
 from jaxrbm.paths import noise
@@ -29,7 +30,13 @@ def pose(
     """The problem of E f(Y), or an error. `params` is f's second argument; `Problem` describes the others."""
     words = noise.host_seed(seed)
     traced = trace(f, model.dim, model.dtype, params, faces=faces_of(model))
-    problem = Problem(model, f, timing.observing(model, traced), words, timing, differentiated, prepared)
+    observable = timing.observing(model, traced)
+    if observable.size > MOST_OUTPUTS:
+        raise InputError(
+            f"f has {observable.size:,} outputs, counted over any times, and the most is {MOST_OUTPUTS:,}. "
+            "Ask for fewer stations or times in one call."
+        )
+    problem = Problem(model, f, observable, words, timing, differentiated, prepared)
     if f is not None:
         # Only at 0, where every path starts, can f be tried without leaving the model's range.
         check_values(problem.evaluate(np.zeros((model.dim, 1))), "at y = 0", allow_infinity=True)
