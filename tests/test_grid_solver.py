@@ -1,0 +1,172 @@
+"""The grid solver against exact laws, since other tests take its answers as the truth."""
+
+import numpy as np
+import pytest
+from scipy.integrate import quad
+from scipy.stats import norm
+
+from tests.grid_solver import Diffusion, Grid, central_differences, far_enough, refine, steady_law, transient_law
+
+TANDEM = [[1, 0], [-1, 1]]
+
+
+def diffusion(drift, covariance, reflection=None, upper=np.inf, upper_reflection=None, jumps=()):
+    """A `Diffusion` from lists, with normal reflection by default. The drift may be a constant."""
+    identity = np.eye(len(covariance))
+    return Diffusion(
+        drift=drift if callable(drift) else lambda y, t: np.broadcast_to(drift, y.shape),
+        covariance=np.array(covariance, float),
+        reflection=np.array(reflection or identity, float),
+        upper=np.broadcast_to(upper, len(covariance)),
+        upper_reflection=np.array(upper_reflection or -identity, float),
+        jumps=jumps,
+    )
+
+
+def assert_solves(answer, exact, rtol=2e-3):
+    """The refined answer meets the tolerance, and the error that it reports is not far too small."""
+    tolerance = rtol * np.abs(exact)
+    found = refine(answer, tolerance)
+    miss = np.abs(found.value - exact)
+    assert np.all(miss <= tolerance), (found, exact)
+    assert np.all(miss <= 2 * found.error + tolerance / 5), (found, exact)
+
+
+def chance_above(level, time, start, drift):
+    """P(Y(time) > level) in one dimension, with variance 1."""
+    direct = norm.sf((level - start - drift * time) / time**0.5)
+    reflected = np.exp(2 * drift * level) * norm.sf((level + start + drift * time) / time**0.5)
+    return direct + reflected
+
+
+@pytest.mark.parametrize("unit", [1e-3, 1.0, 1e3])
+def test_the_exponential_law_in_any_unit(unit):
+    model = diffusion([-unit], [[2 * unit**2]])
+
+    def answer(cells):
+        law = steady_law(model, Grid([14 * unit], unit, cells))
+        tail = law.mean(lambda y: y[..., 0] > 1.3 * unit)
+        return np.hstack([law.mean(lambda y: y), tail, law.push_cost(lambda y, pushes: pushes.lower)])
+
+    assert_solves(answer, [unit, np.exp(-1.3), unit])
+
+
+def test_finite_times_from_two_starts():
+    model = diffusion([-0.7], [[1]])
+    times = [2.0, 0.5]
+
+    def answer(cells):
+        return transient_law(model, Grid([12], 3, cells), [[0.0], [3.1]], times).mean(lambda y: y[..., 0] > 1.1)
+
+    assert_solves(answer, [chance_above(1.1, time, np.array([0, 3.1]), -0.7).mean() for time in times])
+
+
+def test_harrisons_tandem():
+    model = diffusion([-1, 0], np.eye(2), TANDEM)
+
+    def answer(cells):
+        law = steady_law(model, Grid([8, 10], 0.5, cells))
+        return np.append(law.mean(lambda y: y), law.mean(lambda y: y.sum(axis=-1) > 1))
+
+    assert_solves(answer, [0.5, 0.75, 0.4839239])
+
+
+def test_a_product_form_with_correlation_and_a_joint_event():
+    reflection = np.array([[1, 0.3], [-0.9, 1]])
+    model = diffusion(-reflection @ [0.5, 1], (reflection + reflection.T) / 2, reflection.tolist())
+
+    def answer(cells):
+        law = steady_law(model, Grid([14, 8], 1, cells))
+        joint = law.mean(lambda y: (y[..., 0] > 0.8) & (y[..., 1] < 0.6))
+        return np.hstack([law.mean(lambda y: y), joint, law.push_cost(lambda y, pushes: pushes.lower * y[:, ::-1])])
+
+    assert_solves(answer, [1, 0.5, np.exp(-0.8) * (1 - np.exp(-1.2)), 0.25, 1])
+
+
+def test_the_loss_rate_of_a_box_and_its_gradient():
+    def loss(point, cells):
+        speed, room = point
+        law = steady_law(diffusion([-speed], [[1]], upper=room), Grid([room], room, cells))
+        return law.push_cost(lambda y, pushes: pushes.upper[:, 0])
+
+    def exact(point):
+        speed, room = point
+        return speed / np.expm1(2 * speed * room)
+
+    point = np.array([0.6, 1.5])
+    assert_solves(lambda cells: loss(point, cells), exact(point))
+    assert_solves(
+        lambda cells: central_differences(lambda p: loss(p, cells), point, 1 / cells),
+        central_differences(exact, point, 1e-6),
+    )
+
+
+def test_dai_and_harrisons_box_with_blocking():
+    model = diffusion([0, 0], 2 * np.eye(2), TANDEM, upper=[2, 1], upper_reflection=[[-1, 1], [0, -1]])
+
+    def answer(cells):
+        law = steady_law(model, Grid([2, 1], 10, cells))
+        return np.append(law.mean(lambda y: y), law.push_cost(lambda y, pushes: np.hstack(pushes)))
+
+    assert_solves(answer, [1.239964, 0.482830, 0.270736, 1.206445, 1.206445, 0.935709], rtol=5e-3)
+
+
+def test_a_tandem_whose_second_station_has_no_noise():
+    """The first coordinate and the sum are each a reflected Brownian motion in one dimension."""
+    model = diffusion([-1.5, 0.7], [[1, 0], [0, 0]], TANDEM)
+
+    def f(y):
+        return np.stack([y[..., 1], y.sum(axis=-1) > 0.9], axis=-1)
+
+    def steady(cells):
+        return steady_law(model, Grid([6, 9], 0.5, cells)).mean(f)
+
+    def transient(cells):
+        return transient_law(model, Grid([6, 4], 1, cells), [0.5, 0.4], [1.5]).mean(f)[0, 1]
+
+    assert_solves(steady, [1 / 1.6 - 1 / 3, np.exp(-1.6 * 0.9)], rtol=5e-3)
+    assert_solves(transient, chance_above(0.9, 1.5, 0.9, -0.8), rtol=5e-3)
+
+
+def test_the_gradient_by_the_thresholds_of_a_drift_and_of_an_event():
+    def chance(point, cells):
+        switch, level = point
+        model = diffusion(lambda y, t: np.where(y < switch, 0.5, -1.0), [[1]])
+        return steady_law(model, Grid([9], 1.5, cells)).mean(lambda y: y[..., 0] > level)
+
+    def exact(point):
+        switch, level = point
+        return np.exp(3 * switch - 2 * level) / 2 / (np.expm1(switch) + np.exp(switch) / 2)
+
+    point = np.array([0.9, 1.7])
+    assert_solves(
+        lambda cells: central_differences(lambda p: chance(p, cells), point, 1 / cells),
+        central_differences(exact, point, 1e-6),
+        rtol=1e-2,
+    )
+
+
+def test_a_drift_with_a_wave_and_a_jump_in_time():
+    """Far from its face, the state is Gaussian with a mean that solves a linear equation."""
+
+    def inflow(t):
+        return 6 + np.sin(3 * t) + 2 * (t < 0.7)
+
+    model = diffusion(lambda y, t: inflow(t) - y, [[1]], jumps=(0.7,))
+    mean = 5 * np.exp(-2) + quad(lambda t: inflow(t) * np.exp(t - 2), 0, 2, points=[0.7])[0]
+    spread = np.sqrt((1 - np.exp(-4)) / 2)
+
+    def answer(cells):
+        return transient_law(model, Grid([12], 12, cells), [5.0], [2.0]).mean(lambda y: y[..., 0] > 6)
+
+    assert_solves(answer, norm.sf(6, mean, spread))
+
+
+def test_walls_move_out_until_the_tail_is_inside():
+    def walls(drift):
+        model = diffusion([drift], [[2]])
+        return far_enough(lambda ends: steady_law(model, Grid(ends, 1, 24)), np.array([2.0]), model.upper)
+
+    assert 10 < walls(-1.0)[0] < 25
+    with pytest.raises(ValueError, match="unstable"):
+        walls(0.01)
