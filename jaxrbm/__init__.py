@@ -12,7 +12,7 @@ from jaxrbm.estimators.result import Result
 from jaxrbm.estimators.simulate import simulate
 from jaxrbm.execution.stops import Cause
 from jaxrbm.files.models import load, save
-from jaxrbm.functions.events import exceeds
+from jaxrbm.functions.events import exceeds, indicator
 from jaxrbm.gradients.expectation import expectation
 from jaxrbm.gradients.gradient import gradient
 from jaxrbm.gradients.optimize import optimize
@@ -51,6 +51,7 @@ __all__ = [
     "families",
     "gradient",
     "histogram",
+    "indicator",
     "load",
     "moments",
     "optimize",

@@ -29,6 +29,7 @@ class Draws(NamedTuple):
         gradient: in reverse mode, the derivatives of the values summed over each group of paths. Its leaves have
             the leading axes (groups, 2, cotangents).
         tangents: in forward mode, the derivatives of each path's values.
+        shifted: the values under each of the sampler's `shifted` ones.
     """
 
     values: Float[np.ndarray, "2 outputs paths"]
@@ -39,6 +40,7 @@ class Draws(NamedTuple):
     martingales: Martingales | None = None
     gradient: Differentiable | None = None
     tangents: Float[np.ndarray, "directions 2 outputs paths"] | None = None
+    shifted: Float[np.ndarray, "points 2 outputs paths"] | None = None
 
 
 class Reduction(NamedTuple):
@@ -63,6 +65,7 @@ class Sampler:
         directions: asks for forward mode, along these changes of the numbers. Its leaves have them as a first axis.
         cotangents: asks for reverse mode, of these combinations of the outputs.
         reduction: lets a device sum the paths, so that it need not send them to the host.
+        shifted: asks for differences: samplers of other parameters, which draw the same paths too.
     """
 
     inputs: Inputs
@@ -77,6 +80,7 @@ class Sampler:
     directions: Differentiable | None = None
     cotangents: Float[np.ndarray, "cotangents outputs"] | None = None
     reduction: Reduction | None = None
+    shifted: tuple["Sampler", ...] = ()
 
     @property
     def dim(self) -> int:

@@ -3,6 +3,7 @@
 import collections
 import concurrent.futures
 import contextlib
+import dataclasses
 import os
 import queue
 import threading
@@ -147,12 +148,22 @@ class Runner:
         try:
             began = time.monotonic()
             with precision(self._x64), jax.default_device(device):
-                outcomes = [_summarise(batch, draws) for batch, draws in zip(batches, self._draw(batches, device))]
+                found = self._with_shifted(batches, self._draw(batches, device), device)
+                outcomes = [_summarise(batch, draws) for batch, draws in zip(batches, found)]
             busy = self.workers if len(batches) == 1 else self._devices
             self.rate = max(self.rate, busy * sum(batch.work for batch in batches) / (time.monotonic() - began))
             return outcomes
         finally:
             self._idle.put(device)
+
+    def _with_shifted(self, batches: list[Batch], found: list[Draws | Tally], device: Device) -> list[Draws | Tally]:
+        """What a launch found, with the values of its paths under each shifted sampler, if there are any."""
+        if not batches[0].sampler.shifted:
+            return found
+        by_sampler = []
+        for sampler in batches[0].sampler.shifted:
+            by_sampler.append(self._draw([dataclasses.replace(batch, sampler=sampler) for batch in batches], device))
+        return [_beside(*of_batch) for of_batch in zip(found, *by_sampler)]
 
     def _draw(self, batches: list[Batch], device: Device) -> list[Draws | Tally]:
         """Run a launch. Out of memory, halve its lanes, and then the paths of a lane."""
@@ -195,6 +206,14 @@ def _joined(columns: Sequence[Draws | Tally]) -> Draws | Tally:
     gradient = jax.tree.map(lambda *x: np.concatenate(x), *(part.gradient for part in parts))
     draws: Draws = jax.tree.map(lambda *x: np.concatenate(x, -1), *(part._replace(gradient=None) for part in parts))
     return draws._replace(gradient=gradient)
+
+
+def _beside(own: Draws | Tally, *others: Draws | Tally) -> Draws:
+    """A batch's draws with the values of the shifted ones. The LCP is judged by the push that any of them missed."""
+    shifted = [draws for draws in others if isinstance(draws, Draws)]
+    assert isinstance(own, Draws) and len(shifted) == len(others)
+    missing = np.nanmax([own.missing, *(draws.missing for draws in shifted)], axis=0)
+    return own._replace(missing=missing, shifted=np.array([draws.values for draws in shifted]))
 
 
 def _summarise(batch: Batch, draws: Draws | Tally) -> Outcome:

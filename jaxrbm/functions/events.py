@@ -66,3 +66,16 @@ def exceeds(score: Score | ArrayLike, threshold: ArrayLike) -> Score | Array:
     if (events := _seen.get()) is not None:
         events.append(Event(holds, jnp.asarray(score), limit))
     return holds
+
+
+def indicator(x: ArrayLike) -> Array:
+    """1 where `x > 0`, and else 0, as floats. A weighted sum of these has a derivative, as `exceeds` has.
+
+    A plain comparison that is used as a number, as in `(y > 1).mean()`, is the same.
+
+    Examples:
+        >>> indicator(jnp.array([0.5, 2.0]) - 1).tolist()
+        [0.0, 1.0]
+    """
+    x = jnp.asarray(x)
+    return (x > 0).astype(jnp.result_type(x, float))

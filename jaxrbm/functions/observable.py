@@ -7,6 +7,7 @@ import dataclasses
 import functools
 import inspect
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -20,6 +21,7 @@ from jaxrbm.functions import events, traces
 from jaxrbm.functions.indices import check_indices
 from jaxrbm.functions.outputs import TreeLayout
 from jaxrbm.functions.program import Program
+from jaxrbm.functions.relaxing import ramp
 from jaxrbm.functions.signatures import about_failure, parameters_of
 from jaxrbm.shapes import Faces, PyTree, Scalar, States, UserFunction, Values
 
@@ -44,7 +46,7 @@ class Observable:
 
     Attributes:
         program: gives f's flat result, and with it the margin of an event or None.
-        width: if given, f is an event, to be smoothed over `softness * width`.
+        width: if given, each entry of `margins` belongs to an event that is smoothed over `softness * width`.
         layout: if f returns a tree, where its leaves lie in the flat array that the program returns.
         faces: if f reads the rates of pushing, how many faces there are; else 0.
         weighs_pushes: False if what a push adds to f is known not to depend on the state, which is cheaper.
@@ -55,7 +57,7 @@ class Observable:
     program: Program
     constants: list[Array]
     params: PyTree = None
-    width: Float[Array | np.ndarray, " outputs"] | None = None
+    width: Float[Array | np.ndarray, " events"] | None = None
     layout: TreeLayout | None = None
     faces: int = 0
     weighs_pushes: bool = True
@@ -114,33 +116,55 @@ class Observable:
         """Whether f returns an event, truth values or integers."""
         return self.has_margin or not jnp.issubdtype(self.dtype, jnp.floating)
 
-    def _run(self, y: States, part: int) -> Values:
-        values = jax.vmap(lambda state: jnp.ravel(self.program(self.constants, state, self.params)[part]), 1, 1)(y)
+    @property
+    def event_count(self) -> int:
+        """How many `margins` f has: one for each output if it is an event, or else one for each event inside it."""
+        if self.has_margin:
+            return self.size
+        return self.program.events.entries if self.program.events else 0
+
+    def _at_each(self, function: Callable[[Array], Array], y: States) -> Values:
+        """A function that gives one copy of f's result, at each column of `y`. It is repeated for any times."""
+        values = jax.vmap(lambda state: jnp.ravel(function(state)), 1, 1)(y)
         if self.copies:
             arrays = jnp.split(values, np.cumsum(self._array_sizes)[:-1])
             values = jnp.concatenate([jnp.tile(array, (self.copies, 1)) for array in arrays])
         return values.astype(y.dtype)
 
+    def _with_extra_inputs(self, y: States, rates: Faces | None = None, times: Times | None = None) -> States:
+        """The program's input. Left out, the rates of pushing and the times are 0."""
+        samples = y.shape[1]
+        if self.faces:
+            y = jnp.concatenate([y, jnp.zeros((self.faces, samples), y.dtype) if rates is None else rates])
+        if self.reads_time:
+            y = jnp.concatenate([y, jnp.zeros((1, samples), y.dtype) if times is None else times[None]])
+        return y
+
     def margins(self, y: States) -> Values:
-        """For an event, how far each state is inside it."""
-        return self._run(y, 1)
+        """How far each state is inside each of f's events."""
+        if self.has_margin:
+            return self._at_each(lambda state: self.program(self.constants, state, self.params)[1], y)
+        events = self.program.events
+        assert events is not None
+        params = jax.tree.leaves(self.params)
+        inputs = self._with_extra_inputs(y)
+        return jax.vmap(lambda state: events.margins(self.constants, state, params), 1, 1)(inputs)
 
     def __call__(
         self, y: States, softness: Scalar | float, rates: Faces | None = None, times: Times | None = None
     ) -> Values:
         """f of each column of `y`, flattened. Left out, the rates of pushing and the times are 0."""
         y = jnp.where(y <= 0, 0, y)  # an unfinished push leaves y a little below 0
-        if self.width is not None:
-            u = jnp.clip(self.margins(y) / (softness * jnp.asarray(self.width))[:, None], -1, 1)
-            return 0.5 + u * (0.75 - 0.25 * u * u)  # the integral of Epanechnikov's kernel
-        samples = y.shape[1]
-        if self.faces:
-            rates = jnp.zeros((self.faces, samples), y.dtype) if rates is None else rates
-            y = jnp.concatenate([y, rates])
-        if self.reads_time:
-            times = jnp.zeros(samples, y.dtype) if times is None else times
-            y = jnp.concatenate([y, times[None]])
-        return self._run(y, 0)
+        inputs = self._with_extra_inputs(y, rates, times)
+        if self.width is None:
+            return self._at_each(lambda state: self.program(self.constants, state, self.params)[0], inputs)
+        widths = softness * jnp.asarray(self.width)
+        if self.has_margin:
+            return ramp(self.margins(y) / widths[:, None])
+        events = self.program.events
+        assert events is not None
+        params = jax.tree.leaves(self.params)
+        return self._at_each(lambda state: events.smoothed(self.constants, state, params, widths), inputs)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -211,7 +235,7 @@ class Flat:
         dim = self.dim
         keywords: dict[str, object] = {}
         if self.reads_time:
-            keywords["t"] = y[-1]
+            keywords["t"] = y[-1]  # `flow.py` knows the time by this being the first use of y
             y = y[:-1]
         if self.faces:
             upper = y[2 * dim :] if self.faces > dim else jnp.zeros(dim, y.dtype)

@@ -18,6 +18,7 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun  # type: ignore[attr-defined]
 
 from jaxrbm.functions import traces
+from jaxrbm.functions.relaxing import Events
 from jaxrbm.shapes import PyTree, UserFunction
 
 
@@ -86,6 +87,14 @@ class Program:
     def has_loop(self) -> bool:
         """Whether the function has a loop of unknown length, which JAX may be unable to run backwards."""
         return self._uses("while")
+
+    @functools.cached_property
+    def events(self) -> Events | None:
+        """The comparisons that can be smoothed, if there are any."""
+        if self.trace is None or not any(operation.name in traces.COMPARISONS for operation in self.trace.walk()):
+            return None
+        events = Events.of(self.trace)
+        return events if events.entries else None
 
     def take_constants(self) -> list[Array]:
         """Hand over the captured arrays, which every call is then given."""

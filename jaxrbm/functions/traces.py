@@ -17,7 +17,8 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal  # type: ignore[attr-defined]
 
-_COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
+COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}  # the sign of left less right, where each holds
+_CALLS = {"jit", "pjit", "closed_call", "core_call", "checkpoint", "remat2"}
 
 
 class Operand(NamedTuple):
@@ -46,6 +47,12 @@ class Operation(NamedTuple):
     @property
     def has_own_derivative(self) -> bool:
         return self.name.startswith(("custom_jvp", "custom_vjp"))
+
+    @property
+    def is_plain_call(self) -> bool:
+        """Whether it only runs one body, once, on its operands."""
+        is_call = self.name in _CALLS or self.has_own_derivative
+        return is_call and len(self.bodies) == 1 and len(self.bodies[0].arguments) == len(self.operands)
 
 
 class Trace(NamedTuple):
@@ -161,7 +168,7 @@ def margin(trace: Trace) -> Callable[..., Array] | None:
     for last in reversed(trace.operations):
         if wanted.number not in [result.number for result in last.results]:
             continue
-        if last.name in _COMPARISONS and last.operands[0].is_float:
+        if last.name in COMPARISONS and last.operands[0].is_float:
             return functools.partial(_difference, trace, last)
         if last.name != "convert_element_type":
             break
@@ -180,7 +187,7 @@ def _difference(trace: Trace, comparison: Operation, *arguments: Array) -> Array
             break
         known.update(zip((x.number for x in operation.results), operation.apply(*values(operation.operands))))
     left, right = values(comparison.operands)
-    return _COMPARISONS[comparison.name] * (left - right)
+    return COMPARISONS[comparison.name] * (left - right)
 
 
 @functools.cache

@@ -102,6 +102,12 @@ def _name(paths: list[str], shapes: list[tuple[int, ...]], ends: np.ndarray, ind
     return (paths[leaf] + (str(list(map(int, place))) if place else "")).lstrip(".") or "params"
 
 
+def _symmetric_if_covariance(path: jax.tree_util.KeyPath, leaf: np.ndarray) -> np.ndarray:
+    """A model's leaf, where a change to one side of a dense covariance counts as symmetric."""
+    is_covariance = jax.tree_util.keystr(path[-1:], simple=True) == "covariance" and leaf.ndim == 2
+    return (leaf + leaf.T) / 2 if is_covariance else leaf
+
+
 class Chain:
     """A function `build` from parameters to a model, and the flat vector that stands for the parameters.
 
@@ -192,6 +198,19 @@ class Chain:
         """The parameters and the checked model at a point. A search asks for each several times."""
         return self._recent(np.asarray(point, float).tobytes())
 
+    def is_valid(self, point: Parameters) -> bool:
+        """Whether the model and any start are valid at a point, and in the long run whether the model is stable."""
+        params = self.params(point)
+        if self._build is None:
+            params = jax.tree.map_with_path(_symmetric_if_covariance, params)
+        try:
+            model = self.model(params)
+            if self.y0 is not None:
+                self.states(params, model)
+        except InputError:
+            return False
+        return self._timed or not stability_of(model).fault
+
     def traces(self, f: UserFunction | None) -> bool:
         """Whether `build` and f can be traced with every number as a float."""
         try:
@@ -218,12 +237,23 @@ class Chain:
         return self._built[0].is_reverse_only
 
     @functools.cached_property
-    def moving(self) -> tuple[str, ...]:
-        """The fields of the dynamics that the parameters may move, by the trace of `build`. The drift is always one."""
+    def _moved(self) -> tuple[RBM, bool | None]:
+        """The model and the start, with a flag in place of each array: whether the trace of `build` lets it move."""
         program = self._built[0]
         leaves, structure = jax.tree.flatten(program.output)
         flags = [True] * len(leaves) if program.trace is None else traces.moved_results(program.trace)
-        model, start = jax.tree.unflatten(structure, flags)
+        moved: tuple[RBM, bool | None] = jax.tree.unflatten(structure, flags)
+        return moved
+
+    @property
+    def moving_in_drift(self) -> list[bool]:
+        """Whether the parameters may move each constant of a drift that is a function, and each leaf of its params."""
+        return jax.tree.leaves(self._moved[0].steering)
+
+    @functools.cached_property
+    def moving(self) -> tuple[str, ...]:
+        """The fields of the dynamics that the parameters may move. The drift is always one."""
+        model, start = self._moved
         fields = {"drift", "start"} if start else {"drift"}
         for name, affected in _FIELDS.items():
             if any(jax.tree.leaves(getattr(model, name))):

@@ -1,4 +1,4 @@
-"""A gradient as more outputs of an estimate, so that the same controller bounds all its errors."""
+"""The derivatives of paths as more outputs of an estimate, so that the same controller bounds all its errors."""
 
 import dataclasses
 import functools
@@ -11,21 +11,20 @@ from jaxtyping import Float
 
 from jaxrbm.errors import InputError, first_fault
 from jaxrbm.estimators.problems.posing import pose
+from jaxrbm.estimators.problems.problem import Problem
 from jaxrbm.estimators.problems.timing import LONG_RUN, Timing
-from jaxrbm.estimators.problems.tolerance import Tolerance
-from jaxrbm.estimators.samples.outputs import Outputs, Sampled, means
+from jaxrbm.estimators.samples.outputs import Outputs, Sampled
 from jaxrbm.execution.batch import GROUP, Draws, Sampler
 from jaxrbm.gradients.chain import Chain
-from jaxrbm.identity import Identity
+from jaxrbm.gradients.jacobian import Jacobian
+from jaxrbm.model.polynomial_root import Polynomial
 from jaxrbm.model.rbm import polynomial_of
 from jaxrbm.paths.moving import Differentiable
 from jaxrbm.paths.noise import SeedLike
-from jaxrbm.shapes import Parameters, PerOutput, UserFunction, WhichOutputs
+from jaxrbm.shapes import Parameters, PerOutput, UserFunction
 
-Rows = Float[np.ndarray, "cotangents parameters"]
-Mode = Literal["forward", "reverse"]
+Mode = Literal["forward", "reverse", "differences"]
 
-MODES = ("forward", "reverse")
 _MOST_OUTPUTS = 20_000_000
 
 
@@ -33,17 +32,19 @@ class NotFinite(InputError):
     """Some path's derivative is NaN or infinite."""
 
 
-class Derivatives:
-    """E f at a point of the parameters, then a row of derivatives for each output of f.
+def pose_at(
+    chain: Chain, point: Parameters, f: UserFunction | None, seed: SeedLike, timing: Timing, smooths: bool = True
+) -> tuple[Problem, Polynomial | None]:
+    """The problem of E f at a point of the parameters, to be differentiated, and the root of a sparse covariance."""
+    params, model = chain.at(point)
+    fitted = polynomial_of(model)
+    # What a drift captures is traced differently inside `build`, and the chain rule needs it as there.
+    prepared = chain.dynamics(params, fitted)
+    return pose(model, f, seed, params, timing=timing, differentiated=True, smooths=smooths, prepared=prepared), fitted
 
-    Args:
-        cotangents: the combinations of f's outputs to have rows for, in place of the outputs.
-        mode: None picks the mode that takes fewer passes.
 
-    Attributes:
-        values: how many of the outputs are f's.
-        one_sided: the parameters whose derivative paths cannot give.
-    """
+class Derivatives(Jacobian):
+    """A Jacobian by the derivatives of paths. A `mode` of None picks the one that takes fewer passes."""
 
     def __init__(
         self,
@@ -55,17 +56,7 @@ class Derivatives:
         timing: Timing = LONG_RUN,
         mode: Mode | None = "reverse",
     ):
-        self.chain = chain
-        self.point = point
-        self._cotangents = cotangents
-        self.params, model = chain.at(point)
-        self.fitted = polynomial_of(model)
-        # What a drift captures is traced differently inside `build`, and the chain rule needs it as there.
-        prepared = chain.dynamics(self.params, self.fitted)
-        self.problem = pose(model, f, seed, self.params, timing=timing, differentiated=True, prepared=prepared)
-        self._means = means(self.problem)
-        self.values = self._means.count
-        self._row_count = self.values if cotangents is None else len(cotangents)
+        super().__init__(chain, point, *pose_at(chain, point, f, seed, timing), cotangents)
         self.mode = self._chosen(mode)
         passes = len(point) if self.mode == "forward" else self._row_count
         if max(self._row_count, passes) * max(len(point), passes) > _MOST_OUTPUTS:
@@ -73,12 +64,9 @@ class Derivatives:
                 f"f has {self._row_count} outputs and there are {len(point)} parameters, which is too large a Jacobian "
                 f"for {self.mode} mode. Differentiate a scalar f in reverse mode, or by fewer parameters."
             )
-        self.one_sided = np.zeros(len(point), bool)
 
     def _chosen(self, mode: Mode | None) -> Mode:
         """The mode to run. Forward mode takes a pass for each parameter, and reverse mode one for each row."""
-        if mode not in (None, *MODES):
-            raise InputError(f'mode must be "forward", "reverse" or None, not {mode!r}')
         functions = (self.problem.observable, self.problem.model.steering)
         is_reverse_only = self.chain.is_reverse_only or any(f and f.program.is_reverse_only for f in functions)
         if mode == "forward" and is_reverse_only:
@@ -116,19 +104,6 @@ class Derivatives:
             least_samples=8,
             lcp_gain=3.0,  # measured on the exact models: a derivative's LCP error is up to three times the value's
         )
-
-    def identity(self) -> Identity:
-        """What tells this `build` from another that gives the same model at the point."""
-        return self.chain.identity(Differentiable(self.problem.dynamics, self.problem.observable.params), self.fitted)
-
-    def rows(self, outputs: np.ndarray) -> Rows:
-        """The derivatives among `outputs`."""
-        return outputs[self.values :].reshape(self._row_count, -1)
-
-    def _join(self, values: np.ndarray | float, rows: np.ndarray | float) -> PerOutput:
-        """One number for each output, from those of the values and of the rows. Either may be broadcast."""
-        derivatives = np.broadcast_to(rows, (self._row_count, len(self.point)))
-        return np.concatenate([np.broadcast_to(values, self.values), derivatives.ravel()])
 
     def _equip(self, sampler: Sampler) -> Sampler:
         """The sampler, made to take derivatives along its paths in this mode."""
@@ -172,16 +147,6 @@ class Derivatives:
         sizes = np.concatenate([size, np.zeros_like(derivatives[0])])
         return Sampled(np.concatenate([values, derivatives], axis=1), sizes)
 
-    def _flat(self, setting: np.ndarray) -> PerOutput:
-        """A row of derivatives has the tolerance of its output of f."""
-        by_value = self._means.flat(setting)
-        return self._join(by_value, by_value[:, None])
-
-    def _size(self, value: PerOutput, mean_size: PerOutput) -> PerOutput:
-        """The size of each output. All the derivatives in a row have that of its largest."""
-        largest = np.abs(self.rows(value)).max(axis=1, keepdims=True, where=~self.one_sided, initial=0)
-        return self._join(self._means.size(value, mean_size)[: self.values], largest)
-
     def _unseen_jump(self, value: PerOutput) -> PerOutput:
         """How far each output might yet move.
 
@@ -194,24 +159,3 @@ class Derivatives:
         slope = np.where(largest > 0, largest, of_values / (np.abs(self.point).max() or 1))
         may_vary = self.problem.timing.may_vary(self.problem.observable)
         return self._join(of_values, (slope * may_vary)[:, None])
-
-    def _allowed(self, tolerance: Tolerance, value: PerOutput, size: PerOutput) -> PerOutput:
-        """The half-width that each output may have. A one-sided derivative may have any."""
-        unbounded = self._join(0, np.where(self.one_sided, np.inf, 0))
-        return np.asarray(self._flat(tolerance.atol) + self._flat(tolerance.rtol) * size + unbounded)
-
-    def _allowed_at_zero(self, tolerance: Tolerance, zero: WhichOutputs, size: PerOutput) -> PerOutput:
-        """The half-width at which to leave a row in which no derivative can be told from 0.
-
-        It is half the slope at which doubling the parameters would move f by `rtol`.
-        """
-        is_flat = np.all(self.rows(zero) | self.one_sided, axis=1, keepdims=True)
-        reach = np.abs(self.point[np.isfinite(self.point)]).max(initial=0) or 1
-        sizes = size[: self.values, None]
-        slope = (sizes if self._cotangents is None else np.abs(self._cotangents) @ sizes) / reach
-        return np.asarray(self._flat(tolerance.rtol) * self._join(0, np.where(is_flat, slope / 2, 0)))
-
-    def _name(self, output: int) -> str:
-        if output < self.values:
-            return self._means.name(output)
-        return f"the derivative with respect to {self.chain.name((output - self.values) % len(self.point))}"

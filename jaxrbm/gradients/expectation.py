@@ -95,13 +95,14 @@ def expectation(
         )
     if timing.forgets_start and not is_traced((rbm, numbers.scales)) and not needs_pilot(rbm):
         _warn_if_far(TimeScales(*np.asarray(numbers.scales).tolist()), rbm)
-    if observable.has_margin and numbers.smoothing is not None:
+    if numbers.smoothing is not None and len(numbers.smoothing) == observable.event_count:
         observable = dataclasses.replace(observable, width=numbers.smoothing.astype(rbm.dtype))
     transient = timing.for_kernels(observable)
     rbm, observable, transient = once_differentiable((rbm, observable, transient))
     static = _Static(plan._tour, full_output)
     value, stderr, in_reach = _compiled(static, rbm, observable, transient, noise.seed_words(key), numbers)
-    value = guards.unless_it_jumps(value, (rbm, observable, transient), _typical_starts(numbers))
+    horizon = float(np.max(plan._at or 0))
+    value = guards.unless_it_jumps(value, (rbm, observable, transient), _typical_starts(numbers), horizon)
     value, stderr = (x if observable.layout is None else observable.layout.unflatten(x) for x in (value, stderr))
     return Expectation(value, stderr, in_reach) if full_output else value
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import typing
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
@@ -11,27 +12,25 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxrbm.errors import InputError
-from jaxrbm.estimators.checkpoints import FilePath, solve
-from jaxrbm.estimators.controller.job import Job
+from jaxrbm.estimators.checkpoints import FilePath
 from jaxrbm.estimators.estimate import state_notes
-from jaxrbm.estimators.methods import Method
+from jaxrbm.estimators.methods import Method, check_method
 from jaxrbm.estimators.problems.posing import pose
 from jaxrbm.estimators.problems.starts import Start
 from jaxrbm.estimators.problems.timing import LONG_RUN, Timing, timing_of
-from jaxrbm.estimators.questions.choice import make_job
+from jaxrbm.estimators.questions.ensembles import Ensembles
 from jaxrbm.estimators.reporting import result_of, result_without_job
 from jaxrbm.estimators.result import Result, ended_by, stop_of
 from jaxrbm.execution.driver import HALTS, Driver
-from jaxrbm.execution.stops import REACHED, Cause, Stop, all_misses
-from jaxrbm.functions.observable import Observable, reads_pushes, takes_params, with_params
+from jaxrbm.execution.stops import Cause, Stop, all_misses
+from jaxrbm.functions.observable import Observable, reads_pushes, takes_params
 from jaxrbm.functions.parameters import Split, dicts_as_series, has_series, series_as_dicts
 from jaxrbm.functions.signatures import warn_if_f_expects_time
-from jaxrbm.gradients import guards
 from jaxrbm.gradients.chain import Chain
-from jaxrbm.gradients.derivatives import Derivatives, Mode, NotFinite
+from jaxrbm.gradients.derivatives import Mode
+from jaxrbm.gradients.modes import Call, Outcome, in_mode
 from jaxrbm.gradients.plan import Plan, plan_of
 from jaxrbm.gradients.recipe import recipe_of
-from jaxrbm.gradients.self_check import check_by_difference
 from jaxrbm.model.arrays import Numbers
 from jaxrbm.model.controlled import ControlledRBM
 from jaxrbm.model.rbm import Build, Frozen, Model
@@ -58,7 +57,8 @@ class GradientResult(Result):
         gradient_low: with `gradient_high`, a 95% interval for each derivative.
         gradient_high: see `gradient_low`.
         gradient_stderr: the standard error of the sampling alone.
-        plan: the levels and samples that were used, for `expectation`. None if the run was stopped during its set-up.
+        plan: the levels and samples that were used, for `expectation`. None for a rare tail, or if the run was
+            stopped during its set-up.
     """
 
     gradient: PyTree
@@ -71,7 +71,7 @@ class GradientResult(Result):
 
     @property
     def mode(self) -> str:
-        """The mode in which the derivatives were taken: forward or reverse."""
+        """The mode in which the derivatives were taken: forward, reverse or differences."""
         return str(self.settings["mode"])
 
     def table(self) -> Table:
@@ -164,12 +164,14 @@ def gradient(
         build: a JAX function from `params` to an `RBM` or a `Network`. To differentiate a model's own
             entries, call `gradient(model, f)`.
         params: any pytree. What is no number is static, and has None for its gradient.
-        f: `f(y)` or `f(y, params)`. It is continuous, or it is a comparison such as `y.sum() > 5`.
+        f: `f(y)` or `f(y, params)`. It may jump, and so may a drift.
         y0: the start for `at`. To differentiate by it, give it as a function of `params`.
         rtol: each half-width must be at most `atol` plus `rtol` times the largest component.
         atol: see `rtol`. Each is a number, or is shaped like f's result.
         mode: "forward" takes a pass for each parameter, and "reverse" one for each output of f. By default it is
-            the one with fewer passes. Both give the same estimates, to round-off.
+            the one with fewer passes. Both give the same estimates, to round-off. "differences" takes four more runs
+            for each parameter, and needs no smoothness. It is the default where paths cannot give the derivative, for
+            up to 16 parameters.
 
     The other arguments are those of `estimate`.
 
@@ -180,53 +182,24 @@ def gradient(
         True
     """
 
-    def run(derivatives: Derivatives) -> GradientResult:
-        """Run the job of these derivatives, and check it against a difference if it reached its tolerance."""
-        problem = derivatives.problem
-        job = make_job(problem, method, rtol, atol, derivatives.outputs())
-        guards.refuse_rare(problem, with_params(f, derivatives.params), atol)
-        derivatives.one_sided = chain.one_sided(derivatives.params, problem.model, problem.dynamics)
-        stop = solve(job, driver, checkpoint, "gradient", derivatives.identity)
-        of_check = _checked(job, derivatives, driver) if stop.is_reached else REACHED
-        return _result(job, derivatives, result_of(job, stop, driver.seconds_used), of_check, takes_params(f))
-
-    def run_in_a_mode_that_works() -> GradientResult:
-        """Refuse jumps, and run in the chosen mode. If forward mode was not asked for and fails, try reverse."""
-        derivatives = Derivatives(chain, chain.start, f, seed, timing=timing, mode=mode)
-        guards.refuse_jumps(derivatives.problem)
-        guards.refuse_moving_jumps(derivatives)
-        try:
-            return run(derivatives)
-        except NotFinite:
-            if mode is not None or derivatives.mode == "reverse":
-                raise
-        # Where f has a root at 0, forward mode multiplies a tangent of 0 by infinity. Reverse mode may mask that.
-        return run(Derivatives(chain, chain.start, f, seed, timing=timing, mode="reverse"))
-
+    if mode not in (None, *typing.get_args(Mode)):
+        raise InputError(f'mode must be "forward", "reverse", "differences" or None, not {mode!r}')
     if at is not None:
         warn_if_f_expects_time(f or (params if callable(params) else None))
     with Driver(max_seconds, progress) as driver:
         chain, f = arguments(build, params, f, timed=at is not None)
-        timing = _timing(chain, at, y0)
+        call = Call(chain, f, _timing(chain, at, y0), seed, check_method(method), rtol, atol, checkpoint)
         try:
-            return run_in_a_mode_that_works()
+            outcome = in_mode(call, mode)
         except HALTS as halt:
-            return _result_without_job(chain, f, timing, driver.stop_for(halt), driver.seconds_used)
+            return _result_without_job(chain, f, call.timing, driver.stop_for(halt), driver.seconds_used)
+        return _result(outcome, driver.seconds_used, takes_params(f))
 
 
-def _checked(job: Job, derivatives: Derivatives, driver: Driver) -> Stop:
-    """What came of checking a finished job's gradient against a difference. The check too may be cut short."""
-    try:
-        return check_by_difference(job, derivatives)
-    except HALTS as halt:
-        cut = driver.stop_for(halt)
-        return cut._replace(message=f"{cut.message} before the gradient was checked against a difference")
-
-
-def _result(
-    job: Job, derivatives: Derivatives, of_values: Result, of_check: Stop, reads_params: bool
-) -> GradientResult:
-    """The result of a job, from that of its values and from what came of the check by a difference."""
+def _result(outcome: Outcome, seconds: float, reads_params: bool) -> GradientResult:
+    """The result of the job that gave the gradient."""
+    job, derivatives, of_check = outcome.job, outcome.jacobian, outcome.of_check
+    of_values = result_of(job, outcome.stop, seconds)
     problem = job.problem
     chain = derivatives.chain
     summary = job.summary()
@@ -240,14 +213,15 @@ def _result(
     stops = [stop_of(of_values), of_check]
     if of_values.converged and is_unseen.any():
         stops[0] = Stop(Cause.NEVER_VARIED, "the event was never seen")
-    if one_sided := guards.about_one_sided(chain, derivatives.one_sided):
-        stops.append(Stop(Cause.DERIVATIVE, f"{one_sided}, so those intervals are unbounded"))
-    notes = of_values.notes
+    if outcome.about_one_sided:
+        stops.append(Stop(Cause.DERIVATIVE, f"{outcome.about_one_sided}, so those intervals are unbounded"))
+    notes = of_values.notes + outcome.notes
     if not reads_params:
         notes += state_notes(chain.build(derivatives.params))
     settings = of_values.settings | {"mode": derivatives.mode}
     result = dataclasses.replace(of_values, notes=notes, settings=settings, **ended_by(all_misses(*stops)))
-    return _with_gradient(result, columns, chain, problem.observable, plan_of(recipe_of(job), of_values.reason))
+    plan = None if isinstance(job.question, Ensembles) else plan_of(recipe_of(job), of_values.reason)
+    return _with_gradient(result, columns, chain, problem.observable, plan)
 
 
 def _result_without_job(

@@ -1,77 +1,96 @@
 """What `gradient`, `optimize` and `expectation` check before they trust the derivative of a path."""
 
 import contextlib
-import functools
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Bool, Float
 
 from jaxrbm.compiling import Size, bounded_jit
-from jaxrbm.errors import InputError, first_fault
-from jaxrbm.estimators.problems.finite_scales import drift_in_time
+from jaxrbm.errors import first_fault
+from jaxrbm.estimators.controller.job import Job
 from jaxrbm.estimators.problems.posing import pose
 from jaxrbm.estimators.problems.problem import Problem, states_between
+from jaxrbm.estimators.problems.smoothing import PathsFail
 from jaxrbm.estimators.questions.choice import make_job
+from jaxrbm.execution.devices import quick_jit
 from jaxrbm.execution.driver import Driver
 from jaxrbm.functions.observable import Observable
 from jaxrbm.functions.outputs import flattened
 from jaxrbm.gradients import jumps
 from jaxrbm.gradients.chain import Chain
-from jaxrbm.gradients.derivatives import Derivatives
 from jaxrbm.model.arrays import is_traced
 from jaxrbm.model.matrices import Dense
-from jaxrbm.model.rbm import RBM, depends_on_time
+from jaxrbm.model.rbm import RBM
 from jaxrbm.paths.loops import varying_with
 from jaxrbm.paths.observer import Transient
 from jaxrbm.shapes import Accuracy, UserFunction
 
-_RAREST = 1e-5  # below this probability a gradient takes hours
+SMOOTH_IT = (
+    "Paths can differentiate weighted sums of events in f, such as (y > 1).mean() or jaxrbm.indicator(y[0] - 1), and "
+    "anything that is made continuous, for example with jax.nn.sigmoid."
+)
+_JUMP = "{} has a jump, and the derivative of a path misses what a jump contributes"
+_MOVING_JUMP = "the drift has a jump at a time that moves with the parameters, which the derivative of a path misses"
+_ONLY_IN_GRADIENT = f"{SMOOTH_IT} jaxrbm.gradient also takes any other jump, by differences."
+
+_RAREST = 1e-5  # below this probability a gradient by paths takes hours
 _TRIED_STATES = 4096
 
-
-def refuse_jumps(problem: Problem) -> None:
-    """Refuse an f or a drift that jumps as the state changes."""
-    if jumps.has_jump(problem):
-        raise InputError(jumps.JUMP_MESSAGE)
+_jumps_on = quick_jit(jumps.jumps_on)
 
 
-def refuse_moving_jumps(derivatives: Derivatives) -> None:
-    """Refuse a drift that jumps at a time which the parameters move."""
-    problem = derivatives.problem
-    if not depends_on_time(problem.model) or not problem.scales.jumps:
+def _horizon(problem: Problem) -> float:
+    """The last time at which the problem's drift is read, if it depends on the time."""
+    return problem.scales.relaxation_time  # up to a finite horizon, the two are the same
+
+
+def refuse_jumps(problem: Problem, way_out: str = _ONLY_IN_GRADIENT) -> None:
+    """Refuse an f or a drift that is found to jump as the state changes."""
+    model = problem.model
+    for name, f in (("f", problem.observable), ("the drift", model.steering)):
+        if f is None or not jumps.may_jump_in_state(f):
+            continue
+        walk = jumps.across_states(problem.typical_states(jumps.corners_for(f, model.dim)), _horizon(problem))
+        if jumps.is_stepped(f) or _jumps_on(f, walk.astype(model.dtype)):
+            raise PathsFail(_JUMP.format(name), way_out)
+
+
+def refuse_moving_jumps(problem: Problem, chain: Chain) -> None:
+    """Refuse a drift that compares the time with a parameter, and jumps at some time."""
+    drift = problem.dynamics.steering
+    if drift is None or not jumps.may_jump_at_moving_time(drift, chain.moving_in_drift):
         return
-    chain = derivatives.chain
-    point = derivatives.point
-    horizon = problem.scales.relaxation_time  # up to a finite horizon, the two are the same
-    nearby = point + np.random.default_rng(0).uniform(0.005, 0.01, len(point)) * np.where(point, point, 1)
-    steering = chain.dynamics(chain.params(nearby), derivatives.fitted).steering
-    moved = drift_in_time(functools.partial(problem.drift, steering=steering), problem.scales.starts[1], horizon)
-    for jump in moved.jumps:
-        if np.abs(np.array(problem.scales.jumps) - jump).min() > 1e-5 * horizon:
-            raise InputError(
-                f"the drift has a jump near the time {jump:.3g} that moves with the parameters, which the derivative "
-                "of a path misses. Make it continuous, for example with jax.nn.sigmoid."
-            )
+    cells = jumps.across_times(problem.typical_states(2), _horizon(problem))
+    if problem.scales.jumps or _jumps_on(drift, cells.astype(problem.model.dtype)):
+        raise PathsFail(_MOVING_JUMP)
+
+
+def rough_job_if_rare(problem: Problem, f: UserFunction | None, atol: Accuracy) -> Job | None:
+    """A finished rough estimate of a long-run probability that typical states hardly meet, or else None."""
+    if not problem.observable.has_margin or not problem.timing.forgets_start:
+        return None
+    hits = (problem.event_margins(problem.typical_states(_TRIED_STATES)) > 0).sum(axis=1)
+    if hits.min() > 3:
+        return None
+    rough = make_job(pose(problem.model, f, problem.seed), None, rtol=0.5, atol=atol)
+    Driver.current().finish(rough, is_aside=True)
+    return rough
 
 
 def refuse_rare(problem: Problem, f: UserFunction | None, atol: Accuracy) -> None:
     """Refuse a long-run probability that plain paths would take too long to see, unless `atol` is given."""
-    is_smoothed_event = problem.observable.width is not None
-    if not is_smoothed_event or not problem.timing.forgets_start or np.any(flattened(atol)):
+    if np.any(flattened(atol)):
         return
-    hits = (problem.event_margins(problem.typical_states(_TRIED_STATES)) > 0).sum(axis=1)
-    if hits.min() > 3:
-        return
-    rough = make_job(pose(problem.model, f, problem.seed), None, rtol=0.5, atol=_RAREST / 5)
-    Driver.current().finish(rough, is_aside=True)
-    if np.min(rough.summary().value) < _RAREST:
-        raise InputError(
-            f"the event is too rare for a gradient: its probability is under {_RAREST:g}. Derivatives follow plain "
-            "paths, and the weighted ensembles that reach rare events have none. Take differences of tail_probability."
+    rough = rough_job_if_rare(problem, f, atol=_RAREST / 5)
+    if rough is not None and np.min(rough.summary().value) < _RAREST:
+        raise PathsFail(
+            f"the event is too rare for the derivative of a path: its probability is under {_RAREST:g}",
+            "jaxrbm.gradient takes it by differences.",
         )
 
 
@@ -86,46 +105,60 @@ def about_one_sided(chain: Chain, one_sided: Bool[np.ndarray, " parameters"]) ->
 
 
 def unless_it_jumps(
-    value: Array, given: tuple[RBM, Observable, Transient | None], starts: Float[Dense, "2 d"]
+    value: Array, given: tuple[RBM, Observable, Transient | None], starts: Float[Dense, "2 d"], horizon: float
 ) -> Array:
-    """`refuse_jumps` for a `value` that JAX may differentiate. The search for jumps is between these starts.
+    """`refuse_jumps` for a `value` that JAX may differentiate. The search is between these starts, up to the horizon.
 
     Differentiating the result raises an error. If only the run can show the jump, the derivative is NaN.
     """
     model, f, _ = given
-    suspects = [g for g in (f, model.steering) if g is not None and (jumps.is_stepped(g) or jumps.may_jump(g))]
+    named = {"f": f, "the drift": model.steering}
+    suspects = {name: g for name, g in named.items() if g is not None and (g.reads_time or jumps.may_jump_in_state(g))}
     if not suspects:
         return value
     # Through this 0, a NaN reaches even the numbers that f reads only in its jump.
     floats = [x for x in jax.tree.leaves(given) if is_traced(x) and jnp.issubdtype(x.dtype, jnp.floating)]
     value += sum(0 * jnp.tanh(x).sum().astype(value.dtype) for x in floats)
     if is_traced(starts):
-        return _guard(None)(value, suspects, starts)
-    return _guard(np.asarray(starts))(value, suspects, None)
+        return _guard(None, horizon)(value, suspects, starts)
+    return _guard(np.asarray(starts), horizon)(value, suspects, None)
 
 
-_jumps_on = bounded_jit(jumps.jumps_on, Size.FOLD)
+_jumps_on_when_traced = bounded_jit(jumps.jumps_on, Size.FOLD)
 
 
-def _guard(known: np.ndarray | None) -> Callable[..., Array]:
+def _nan_if_it_jumps(f: Observable, segments: jumps.Segments, message: str) -> Array:
+    """1, unless f jumps on these segments. Then it raises the message, or gives NaN if that is not yet known."""
+    with contextlib.nullcontext() if is_traced((f, segments)) else jax.ensure_compile_time_eval():
+        found = jumps.is_stepped(f) or _jumps_on_when_traced(f, varying_with(f, segments))
+    if not is_traced(found) and found:
+        raise PathsFail(message, _ONLY_IN_GRADIENT)
+    return jnp.where(found, jnp.nan, 1)
+
+
+def _guard(known: np.ndarray | None, horizon: float) -> Callable[..., Array]:
     """The identity, whose derivative looks for jumps. Starts that are `known` let it raise an error under jit too."""
 
     @jax.custom_jvp
-    def guarded(value: Array, suspects: list[Observable], starts: Array | None) -> Array:
+    def guarded(value: Array, suspects: dict[str, Observable], starts: Array | None) -> Array:
         return value
 
-    @guarded.defjvp
-    def look(primals: tuple[Array, list[Observable], Array], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    def look(
+        primals: tuple[Array, dict[str, Observable], Array], tangents: tuple[Array, dict[str, Observable], Array]
+    ) -> tuple[Array, Array]:
         value, suspects, given = primals
         starts = given if known is None else known
         factor = jnp.ones((), value.dtype)
-        for f in suspects:
-            walk = jumps.walk_through(states_between(starts, jumps.corners_for(f, starts.shape[1])), value.dtype)  # type: ignore[arg-type]
-            with contextlib.nullcontext() if is_traced((f, walk)) else jax.ensure_compile_time_eval():
-                found = jumps.is_stepped(f) or _jumps_on(f, varying_with(f, walk))
-            if not is_traced(found) and found:
-                raise InputError(jumps.JUMP_MESSAGE)
-            factor = jnp.where(found, jnp.nan, factor)
-        return value, factor * tangents[0]
+        for name, f in suspects.items():
+            states = states_between(starts, jumps.corners_for(f, starts.shape[1]))  # type: ignore[arg-type]
+            if jumps.may_jump_in_state(f):
+                walk = jumps.across_states(states, horizon).astype(value.dtype)
+                factor *= _nan_if_it_jumps(f, walk, _JUMP.format(name))
+            changes = jax.tree.leaves((tangents[1][name].constants, tangents[1][name].params))
+            if jumps.may_jump_at_moving_time(f, [not isinstance(change, SymbolicZero) for change in changes]):
+                factor *= _nan_if_it_jumps(f, jumps.across_times(states, horizon).astype(value.dtype), _MOVING_JUMP)
+        change = jnp.zeros_like(value) if isinstance(tangents[0], SymbolicZero) else tangents[0]
+        return value, factor * change
 
+    guarded.defjvp(look, symbolic_zeros=True)
     return guarded

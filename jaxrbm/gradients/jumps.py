@@ -1,107 +1,106 @@
-"""Finds jumps in f. A path's derivative cannot see one, so its gradient would be silently wrong."""
+"""Searches f and the drift for jumps, which a path's derivative cannot see.
+
+A jump that is found is there. Finding none proves nothing: that takes the trace, or the check by differences.
+"""
+
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxrbm.estimators.problems.problem import Problem
-from jaxrbm.execution.devices import quick_jit
+from jaxrbm.functions.flow import EVERYTHING, Source, may_jump_with, possible_jumps
 from jaxrbm.functions.observable import Observable
 from jaxrbm.model.matrices import Dense
-from jaxrbm.shapes import Flag, States, Values
+from jaxrbm.shapes import Flag, Values
 
-JUMP_MESSAGE = (
-    "f or the drift has a jump, and the derivative of a path misses what a jump contributes. For a probability, "
-    "return the event itself, as in `lambda y: jaxrbm.exceeds(y.sum(), 5)`, with no jit or arithmetic around it, "
-    "and no other output beside it: "
-    "that is differentiated correctly. Otherwise make it continuous, for example with jax.nn.sigmoid."
-)
-_STEPPING = {"gt", "ge", "lt", "le", "eq", "ne", "floor", "ceil", "round", "sign", "argmax", "argmin", "rem"}
-_STEPPING |= {"lt_to", "le_to", "top_k", "sort", "atan2"}
-_HALVINGS = 16
+Points = Float[jax.Array, "inputs points"]  # each is a state and then a time
+Segments = Float[Dense, "2 inputs segments"]  # their first points, and their last
+
+_HALVINGS = 10  # of a segment, to single out a jump
+_CLOSER_HALVINGS = 6  # after those, which a jump survives and a steep root does not
+_KEPT = 0.6  # of its change, by a jump over those halvings
 _LEAST_JUMP = 2e-3  # of the size of f; below it a jump cannot be told from curvature and round-off
-
-
-def may_jump(f: Observable) -> bool:
-    """Whether an operation that can jump is applied to something that depends on the state."""
-    trace = f.program.trace
-    if trace is None:
-        return True
-    moving, suspects = {trace.arguments[0].number}, []
-    for operation in trace.operations:
-        if any(operand.number in moving for operand in operation.operands):
-            moving.update(result.number for result in operation.results)
-            suspects += [operation, *(inner for body in operation.bodies for inner in body.walk())]
-    for operation in suspects:
-        rounds = operation.name == "convert_element_type" and not operation.results[0].is_float
-        steps = operation.name in _STEPPING or operation.name == "abs"  # y / |y| has no comparison in it
-        if (rounds or steps) and any(operand.is_float for operand in operation.operands):
-            return True
-    return False
-
-
-def _unexplained(f: Observable, first: States, last: States) -> tuple[Values, Values]:
-    """Bisect each segment toward the change of f that its slope does not explain.
-
-    Returns that change on the final piece, and the size of f on the whole segment.
-    """
-
-    def value(y: States) -> Values:
-        rates = jnp.ones((f.faces, y.shape[1]), y.dtype)
-        times = jnp.ones(y.shape[1], y.dtype)
-        return f(y, 1.0, rates, times) if f.width is None else f.margins(y)
-
-    def defect(a: States, b: States) -> Values:
-        (start, leaving), (end, arriving) = (jax.jvp(value, (y,), (b - a,)) for y in (a, b))
-        return jnp.nan_to_num(jnp.abs(end - start - (leaving + arriving) / 2), posinf=0)
-
-    size = jnp.abs(value(first)) + jnp.abs(value(last))
-    floor = np.finfo(first.dtype).tiny
-
-    def halve(_: int, ends: tuple[States, States]) -> tuple[States, States]:
-        a, b = ends
-        middle = (a + b) / 2
-        left, right = ((defect(*half) / (size + floor)).max(axis=0) for half in ((a, middle), (middle, b)))
-        return jnp.where(left >= right, a, middle), jnp.where(left >= right, middle, b)
-
-    return defect(*jax.lax.fori_loop(0, _HALVINGS, halve, (first, last))), size
-
-
-def walk_through(states: Float[Dense, "d corners"], dtype: np.dtype) -> Dense:
-    """A seeded walk from far below to far above these typical states."""
-    corners = states * np.geomspace(1e-3, 100, states.shape[1])[None]
-    legs = corners[:, 1:] - corners[:, :-1]
-    walk: Dense = corners[:, :-1, None] + legs[..., None] * np.linspace(0, 1, 8, endpoint=False)[None, None]
-    return walk.reshape(len(corners), -1).astype(dtype)
-
-
-def corners_for(f: Observable, dim: int) -> int:
-    return 129 if dim * f.size < 10_000 else 33
-
-
-def jumps_on(f: Observable, walk: States) -> Flag:
-    defect, size = _unexplained(f, walk[:, :-1], walk[:, 1:])
-    usual = jnp.exp(
-        jnp.log(size + np.finfo(size.dtype).tiny).mean(axis=1, keepdims=True, where=jnp.isfinite(size) & (size > 0))
-    )
-    return jnp.any(defect > _LEAST_JUMP * size + 1e-4 * jnp.nan_to_num(usual))
-
-
-_jumps_on = quick_jit(jumps_on)
+_CELLS = 1024  # into which the horizon is cut
 
 
 def is_stepped(f: Observable) -> bool:
-    """Whether f returns truth values or integers, and is no event that is smoothed."""
+    """Whether f returns truth values or integers, and has no event that is smoothed."""
     return f.width is None and f.is_discrete
 
 
-def has_jump(problem: Problem) -> bool:
-    """Whether f or the drift jumps."""
-    model = problem.model
-    for f in (problem.observable, model.steering):
-        if f is not None and (is_stepped(f) or may_jump(f)):
-            walk = walk_through(problem.typical_states(corners_for(f, model.dim)), model.dtype)
-            if is_stepped(f) or _jumps_on(f, walk):
-                return True
-    return False
+def may_jump_in_state(f: Observable) -> bool:
+    """Whether f's trace allows it to jump as the state changes."""
+    return is_stepped(f) or may_jump_with(f, Source.STATE)
+
+
+def may_jump_at_moving_time(drift: Observable, moving: Sequence[bool]) -> bool:
+    """Whether a drift compares the time with one of its `moving` numbers."""
+    suspects = {Source.TIME | Source.PARAMETER} if drift.program.trace else {EVERYTHING}
+    return drift.reads_time and any(moving) and bool(suspects & possible_jumps(drift, moving))
+
+
+def corners_for(f: Observable, dim: int) -> int:
+    """How many typical states the search of f takes."""
+    return 129 if dim * f.size < 10_000 else 33
+
+
+def across_states(states: Float[Dense, "d corners"], horizon: float) -> Segments:
+    """A walk from far below to far above these typical states. Each of its segments stays at one seeded time."""
+    corners = states * np.geomspace(1e-3, 100, states.shape[1])[None]
+    legs = corners[:, 1:] - corners[:, :-1]
+    walk = (corners[:, :-1, None] + legs[..., None] * np.linspace(0, 1, 8, endpoint=False)).reshape(len(corners), -1)
+    times = horizon * np.random.default_rng(0).random((1, walk.shape[1] - 1))
+    return _segments(walk[:, :-1], times, walk[:, 1:], times)
+
+
+def across_times(states: Float[Dense, "d corners"], horizon: float) -> Segments:
+    """The cells of the horizon, at each of two of these states."""
+    edges = np.linspace(0, horizon, _CELLS + 1)[None]
+    fixed = states[:, np.arange(2).repeat(_CELLS)]
+    return _segments(fixed, np.tile(edges[:, :-1], 2), fixed, np.tile(edges[:, 1:], 2))
+
+
+def _segments(first: Dense, first_times: np.ndarray, last: Dense, last_times: np.ndarray) -> Segments:
+    """Segments from their states and times. The states may be traced."""
+    arrays = first.__array_namespace__()
+    segments: Dense = arrays.stack([arrays.concatenate([first, first_times]), arrays.concatenate([last, last_times])])
+    return segments
+
+
+def jumps_on(f: Observable, segments: Segments) -> Flag:
+    """Whether f jumps within any segment. Each is halved toward the change that f's slopes do not explain."""
+
+    def value(points: Points) -> Values:
+        y, times = points[:-1], points[-1]
+        if f.has_margin and f.width is not None:
+            return f.margins(y)
+        return f(y, 1.0, jnp.ones((f.faces, y.shape[1]), y.dtype), times)
+
+    def unexplained(a: Points, b: Points) -> Values:
+        if f.program.is_reverse_only:  # then it has no slopes along a segment
+            return change(a, b)
+        (start, leaving), (end, arriving) = (jax.jvp(value, (point,), (b - a,)) for point in (a, b))
+        return jnp.nan_to_num(jnp.abs(end - start - (leaving + arriving) / 2), posinf=0)
+
+    def change(a: Points, b: Points) -> Values:
+        return jnp.nan_to_num(jnp.abs(value(b) - value(a)), posinf=0)
+
+    first, last = jnp.asarray(segments)
+    size = jnp.abs(value(first)) + jnp.abs(value(last))
+    tiny = np.finfo(first.dtype).tiny
+
+    def halve(number: int, state: tuple[Points, Points, Values]) -> tuple[Points, Points, Values]:
+        a, b, earlier_change = state
+        earlier_change = jnp.where(number == _HALVINGS, change(a, b), earlier_change)
+        middle = (a + b) / 2
+        left, right = ((unexplained(*half) / (size + tiny)).max(axis=0) for half in ((a, middle), (middle, b)))
+        return jnp.where(left >= right, a, middle), jnp.where(left >= right, middle, b), earlier_change
+
+    a, b, earlier_change = jax.lax.fori_loop(0, _HALVINGS + _CLOSER_HALVINGS, halve, (first, last, size))
+    usual = jnp.exp(jnp.log(size + tiny).mean(axis=1, keepdims=True, where=jnp.isfinite(size) & (size > 0)))
+    is_large = jnp.minimum(unexplained(a, b), change(a, b)) > _LEAST_JUMP * size + 1e-4 * jnp.nan_to_num(usual)
+    # A segment as short as the last digit of its ends has stopped shrinking, so it shows nothing.
+    could_shrink = jnp.any(jnp.abs(last - first) > 2**_HALVINGS * 8 * np.finfo(first.dtype).eps * jnp.abs(a), axis=0)
+    return jnp.any(is_large & (change(a, b) > _KEPT * earlier_change) & could_shrink)

@@ -84,6 +84,7 @@ class Stepper:
     """An optax optimiser, which is given whatever further arguments it wants.
 
     Attributes:
+        optimizer: the user's, or the library's own if `is_default`.
         first_state: its state at the `start`.
     """
 
@@ -93,10 +94,11 @@ class Stepper:
         if optimizer is not None and not hasattr(optimizer, "update"):
             raise InputError(f"optimizer must be an optax optimiser, such as optax.adam(0.01), not {optimizer!r}")
         self.chain = chain
-        self._optimizer = optax.with_extra_args_support(optimizer or _default_optimizer(chain, start, steps))
+        self.is_default = optimizer is None
+        self.optimizer = optax.with_extra_args_support(optimizer or _default_optimizer(chain, start, steps))
         # One compiled update, where each of its operations would otherwise be compiled and called alone.
-        self._compiled: Callable[..., tuple[optax.Updates, optax.OptState]] | None = quick_jit(self._optimizer.update)
-        own = self._optimizer.init(chain.params(start))
+        self._compiled: Callable[..., tuple[optax.Updates, optax.OptState]] | None = quick_jit(self.optimizer.update)
+        own = self.optimizer.init(chain.params(start))
         self.first_state = StepperState(own, slow=start if isinstance(own, optax.LookaheadState) else None)
 
     def identity(self, start: Parameters) -> Identity:
@@ -154,12 +156,12 @@ class Stepper:
             "obj_fn": objective,
             "grad_fn": lambda params, _: jax.grad(objective)(params),
         }
-        taken = inspect.signature(self._optimizer.update).parameters
+        taken = inspect.signature(self.optimizer.update).parameters
         if not any(parameter.kind == parameter.VAR_KEYWORD for parameter in taken.values()):
             offered = {name: argument for name, argument in offered.items() if name in taken}
         with jax.disable_jit():  # so that a line search calls the host with concrete numbers
             try:
-                updates, own = self._optimizer.update(gradient, own, params, **offered)
+                updates, own = self.optimizer.update(gradient, own, params, **offered)
             except (TypeError, AttributeError, NotImplementedError) as error:
                 raise InputError(f"this optimiser cannot be driven from the host: {error}") from error
         return updates, own

@@ -33,9 +33,7 @@ def _warn_if_time_replaces_a_constant(drift: UserFunction) -> None:
     if time is None or time.default is time.empty or time.default is None:
         return
     if is_traced(time.default) or np.any(np.asarray(time.default) != 0):
-        message = (
-            "at finite times the drift's t is the time, and its default is not used. Rename it if it is a constant."
-        )
+        message = "at finite times the drift's t is the time, and not its default. Rename it if it is a constant."
         warnings.warn(message, InputWarning, stacklevel=5)
 
 
@@ -90,9 +88,7 @@ class ControlledRBM(Frozen):
             raise InputError("give exactly one of covariance= and factor=")
         noise_name = "factor" if covariance is None else "covariance"
         if callable(noise):
-            raise InputError(
-                f"{noise_name} must be a constant matrix: the noise cannot depend on the state or the time"
-            )
+            raise InputError(f"{noise_name} must be a constant matrix: noise cannot depend on the state or the time")
         still = np.zeros(as_matrix(noise_name, noise).shape[:1], common_dtype(covariance, reflection, factor, params))
         matrices = unchecked(still, covariance, reflection, factor, upper, upper_reflection)
         vars(self).update({name: matrices[name] for name in self._fields[1:]}, drift=drift, params=params)

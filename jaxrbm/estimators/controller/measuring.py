@@ -25,7 +25,8 @@ def measure(question: Multilevel, state: LadderState, level_count: int | None = 
     # By the rule of three, an event that so many looks have missed has a chance of at most 3 / looks.
     looks = tallies[0].paths * question.looks_in_a_path(state)
     unseen = np.where(estimate.never_varied, 3 / looks * outputs.unseen_jump(estimate.value), 0)
-    return ErrorBars(estimate, question.biases(state, estimate), precision * estimate.size, unseen)
+    biases = [*question.biases(state, estimate), *question.request.own_biases(estimate)]
+    return ErrorBars(estimate, biases, precision * estimate.size, unseen)
 
 
 def summarise(question: Multilevel, state: LadderState, bars: ErrorBars) -> Summary:

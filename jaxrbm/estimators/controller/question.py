@@ -5,8 +5,11 @@ from __future__ import annotations
 import abc
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, Generic, NamedTuple, TypeVar
 
+from jaxrbm.estimators.controller.biases import Bias
+from jaxrbm.estimators.controller.errorbars import Estimate
 from jaxrbm.estimators.controller.state import JobState, Summary
 from jaxrbm.estimators.methods import Method
 from jaxrbm.estimators.problems.problem import Problem
@@ -24,13 +27,18 @@ _TRIAL_ITERATIONS = 3  # at least, so that a trial sees a route that the model d
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Request:
-    """What a caller asks for: some outputs of a problem, by a method, to an accuracy."""
+    """What a caller asks for: some outputs of a problem, by a method, to an accuracy.
+
+    Attributes:
+        own_biases: gives the biases that the outputs have of themselves, beyond those of the question's paths.
+    """
 
     problem: Problem
     outputs: Outputs
     method: Method
     rtol: Accuracy
     atol: Accuracy
+    own_biases: Callable[[Estimate], list[Bias]] = lambda estimate: []
 
     @functools.cached_property
     def tolerance(self) -> Tolerance:

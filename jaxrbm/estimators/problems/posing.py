@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxrbm.errors import InputError
 from jaxrbm.estimators.problems.problem import Problem, check_values
-from jaxrbm.estimators.problems.smoothing import smoothing_width
+from jaxrbm.estimators.problems.smoothing import PathsFail, smoothing_width
 from jaxrbm.estimators.problems.timing import LONG_RUN, Timing
 from jaxrbm.functions.observable import trace, with_params
 from jaxrbm.limits import MOST_OUTPUTS
@@ -25,9 +25,15 @@ def pose(
     *,
     timing: Timing = LONG_RUN,
     differentiated: bool = False,
+    smooths: bool = True,
     prepared: Dynamics | None = None,
 ) -> Problem:
-    """The problem of E f(Y), or an error. `params` is f's second argument; `Problem` describes the others."""
+    """The problem of E f(Y), or an error. `Problem` describes the arguments that are not listed.
+
+    Args:
+        params: f's second argument.
+        smooths: whether the events of a `differentiated` f are smoothed.
+    """
     words = noise.host_seed(seed)
     traced = trace(f, model.dim, model.dtype, params, faces=faces_of(model))
     observable = timing.observing(model, traced)
@@ -44,11 +50,21 @@ def pose(
         _require_linear_in_pushes(problem)
         observable = dataclasses.replace(problem.observable, weighs_pushes=_weighs_pushes(problem))
         problem = problem.with_function(f, observable)
-    if differentiated and problem.observable.has_margin:
-        width = smoothing_width(problem.event_margins, problem.typical_states(5 * 64), model.upper)
-        observable = dataclasses.replace(problem.observable, width=width.astype(model.dtype))
-        problem = problem.with_function(f, observable)
-    return problem
+    return _smoothed(problem) if differentiated and smooths else problem
+
+
+def _smoothed(problem: Problem) -> Problem:
+    """The problem with the events of f smoothed. Those inside a larger f stay sharp if one of them cannot be."""
+    f = problem.observable
+    if not f.event_count:
+        return problem
+    try:
+        width = smoothing_width(problem.event_margins, problem.typical_states(5 * 64), problem.model.upper)
+    except PathsFail:
+        if f.has_margin:
+            raise
+        return problem  # f may yet be continuous, as y * (y > 0) is
+    return problem.with_function(problem.f, dataclasses.replace(f, width=width.astype(problem.model.dtype)))
 
 
 def own_params(model: Model, f: UserFunction | None) -> UserFunction | None:

@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import functools
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -60,6 +61,12 @@ class Problem:
         other.f = f
         other.observable = observable
         vars(other).pop("slopes", None)
+        return other
+
+    def with_jumps(self, times: Sequence[float]) -> "Problem":
+        """The problem whose steps also end at these times. It keeps all that is known of the model and of f."""
+        other = copy.copy(self)
+        other.timing = self.timing.with_jumps(times)
         return other
 
     # The function.

@@ -11,6 +11,18 @@ from jaxrbm.shapes import Columns, PerOutput
 _NEAREST = 1e-3  # of the score's spread. Nearer to an edge, too few paths fall within the smoothing
 
 
+class PathsFail(InputError):
+    """The derivative of a path would be wrong or out of reach here, where a difference would not.
+
+    Attributes:
+        why: the message without its way out.
+    """
+
+    def __init__(self, why: str, way_out: str = ""):
+        super().__init__(f"{why}. {way_out}" if way_out else why)
+        self.why = why
+
+
 def smoothing_width(margins: Callable[[Columns], np.ndarray], states: Columns, upper: Dense | None) -> PerOutput:
     """The width for each event: the spread of its margin, or the distance to an edge or an atom of its law if less.
 
@@ -31,10 +43,9 @@ def smoothing_width(margins: Callable[[Columns], np.ndarray], states: Columns, u
     spread = typical.std(axis=1)
     if (output := first_fault(nearest_atom <= _NEAREST * spread)) is not None:
         which = f" in output {output}" if len(values) > 1 else ""
-        raise InputError(
-            f"the threshold of the event{which} lies at a face of the "
-            "state space, or on an atom of its score's law, or too near one for paths to give its derivative. "
-            "Move the threshold, or take differences of estimate."
+        raise PathsFail(
+            f"the threshold of the event{which} lies at a face of the state space, or on an atom of its score's law, "
+            "or too near one for paths to give its derivative"
         )
     by_spread = np.where(spread > 0, spread, np.inf)
     by_atom = np.where(np.isfinite(nearest_atom), nearest_atom, 1e30)

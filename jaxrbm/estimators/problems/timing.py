@@ -67,6 +67,10 @@ class Timing(abc.ABC):
         """Which outputs of f can differ between paths."""
         return np.ones(f.size, bool)
 
+    def with_jumps(self, times: Sequence[float]) -> "Timing":
+        """The timing whose steps also end at these times, where the drift may jump."""
+        return self
+
     def identity_parts(self) -> list[str | np.ndarray]:
         """What the timing adds to a job's identity. Stored checkpoints depend on every byte of it."""
         return []
@@ -147,6 +151,9 @@ class AtTimes(Timing):
     def may_vary(self, f: Observable) -> WhichOutputs:
         """Every output of f can differ between paths, but one at the time 0 from a single start."""
         return (self.times_of(f) > 0) | (len(self.states) > 1)
+
+    def with_jumps(self, times: Sequence[float]) -> Timing:
+        return dataclasses.replace(self, jumps=(*self.jumps, *times))
 
     def identity_parts(self) -> list[str | np.ndarray]:
         return [repr(self.jumps), self.at, rounded(np.asarray(self.states))]

@@ -27,7 +27,12 @@ def make_job(
     problem: Problem, method: Method | None, rtol: Accuracy, atol: Accuracy, outputs: Outputs | None = None
 ) -> Job:
     """A job that asks for its first samples, by default of the means of f. Making it may take a pilot run and a fit."""
-    request = Request(problem, outputs or means(problem), check_method(method), rtol, atol)
+    return job_for(Request(problem, outputs or means(problem), check_method(method), rtol, atol))
+
+
+def job_for(request: Request) -> Job:
+    """The job of the first question that serves a request."""
+    problem = request.problem
     with blas.one_thread(problem.model.dim):
         _ = problem.dynamics  # the device prepares them while the host works out the scales
         chosen = next(question for question in QUESTIONS if question.serves(request))

@@ -7,10 +7,12 @@ import numpy as np
 
 from jaxrbm.arithmetic import ratio
 from jaxrbm.estimators.controller import levels
+from jaxrbm.estimators.controller.adaptive import first_accuracy
 from jaxrbm.estimators.controller.biases import Bias, Measurement, noise_weight
 from jaxrbm.estimators.controller.decision import give_up
 from jaxrbm.estimators.controller.errorbars import Estimate
 from jaxrbm.estimators.controller.ladder import FIRST_LEVEL, LadderState
+from jaxrbm.estimators.controller.question import Request
 from jaxrbm.estimators.questions import steady_biases
 from jaxrbm.estimators.questions.ensemble_ladder import Ensemble, EnsembleLadder, ensemble_ladder, score_slopes
 from jaxrbm.estimators.questions.steady_state import SteadyState
@@ -19,7 +21,7 @@ from jaxrbm.execution.batch import Draws, Sampler
 from jaxrbm.execution.stops import Cause, Stop
 from jaxrbm.execution.tally import Tally
 from jaxrbm.model.matrices import Matrix, is_structured
-from jaxrbm.shapes import Document, PerOutput
+from jaxrbm.shapes import Document, PerOutput, Stored
 
 LARGEST_ENSEMBLE = 2048  # paths
 
@@ -60,7 +62,8 @@ class Ensembles(SteadyState):
         """Whether a few ensembles carry the estimate, as when a few ancestors find a way that the score misses."""
         first = state.of_level(0).tally
         matters = first.mean > self.request.outputs.flat(self.tolerance.atol)
-        return bool(np.any(matters & (first.variance > _MOST_SPREAD * first.mean**2)))
+        is_spread = first.variance > _MOST_SPREAD * first.mean**2
+        return bool(np.any((matters & is_spread)[: self.problem.observable.size]))
 
     # Its paths.
 
@@ -75,8 +78,10 @@ class Ensembles(SteadyState):
 
         def unseen_jump(value: PerOutput) -> PerOutput:
             """An event beyond the lightest paths is as rare as they are, if another output shows that they climb."""
-            do_climb = np.any((value > 0) & (value < math.exp(-ensemble.depth / 2)))
-            return np.where((value == 0) & do_climb, ensemble.size * math.exp(-ensemble.depth), ensemble.depth / 2)
+            chances = value[: self.problem.observable.size]
+            do_climb = np.any((chances > 0) & (chances < math.exp(-ensemble.depth / 2)))
+            jumps = np.where((chances == 0) & do_climb, ensemble.size * math.exp(-ensemble.depth), ensemble.depth / 2)
+            return np.concatenate([jumps, plain.unseen_jump(value)[len(chances) :]])
 
         return dataclasses.replace(
             plain, samples=samples, unseen_jump=unseen_jump, group=ensemble.size, least_samples=_LEAST_ENSEMBLES
@@ -126,3 +131,19 @@ class Ensembles(SteadyState):
 
     def settings(self, state: LadderState) -> Document:
         return super().settings(state) | {"sampling": "weighted ensemble", "ensemble": ensemble_of(state)._asdict()}
+
+
+class ScoutedEnsembles(Ensembles):
+    """Ensembles from the first sample on, for an event whose depth and lean another job has found."""
+
+    def __init__(self, request: Request, found: Ensemble):
+        super().__init__(request)
+        self._found = found
+
+    def begin(self) -> LadderState:
+        accuracy = first_accuracy(self.request)
+        empty = LadderState(ladder=self.first_ladder(accuracy), accuracy=accuracy)
+        return self.starting_over(empty, self._found.size, self._found.depth, self._found.lean)
+
+    def restored(self, stored: Stored) -> LadderState:
+        return LadderState.from_dict(stored, EnsembleLadder.from_dict(stored["ladder"]))

@@ -14,6 +14,7 @@ from jaxrbm.estimators.questions.steady_ladder import LEAST_SETTLE_STEPS, Steady
 from jaxrbm.estimators.questions.steady_state import SteadyState
 from jaxrbm.estimators.samples.outputs import Outputs
 from jaxrbm.execution.batch import Sampler
+from jaxrbm.functions.flow import is_affine
 from jaxrbm.model.matrices import Sparse
 from jaxrbm.paths.schedule import RATIO
 from jaxrbm.shapes import Document, Stored
@@ -32,7 +33,7 @@ class _NarrowLadder(SteadyLadder):
 
 
 class WideAverage(SteadyState):
-    """The steady state of an f whose every output spreads its weight over thousands of stations."""
+    """The steady state of an affine f whose every output spreads its weight over thousands of stations."""
 
     has_controls = False
 
@@ -43,16 +44,16 @@ class WideAverage(SteadyState):
         model = problem.model
         if problem.is_identity or problem.differentiated or problem.observable.faces or model.dim < _MANY:
             return False
-        # Noise that a few factors drive does not average out, nor does an f that is far from linear.
+        # Noise that a few factors drive does not average out. An f that is not affine may hang on one rare state.
         has_local_noise = isinstance(model.covariance, Sparse) or isinstance(model.factor, Sparse)
-        if not has_local_noise or problem.slopes is None:
+        if not has_local_noise or not is_affine(problem.observable) or problem.slopes is None:
             return False
-        spread_if_linear = np.linalg.norm(problem.slopes * problem.scales.sizes, axis=1)
-        values = problem.evaluate(problem.typical_states(8))
-        is_nearly_linear = values.std(axis=1) <= 3 * spread_if_linear
-        stations_averaged = ratio(values.mean(axis=1), spread_if_linear) ** 2
+        spread = np.linalg.norm(problem.slopes * problem.scales.sizes, axis=1)
+        sum_of_parts = np.abs(problem.slopes) @ problem.scales.sizes
+        values = np.abs(problem.evaluate(problem.typical_states(8)).mean(axis=1))
+        stations_averaged = ratio(np.minimum(values, sum_of_parts), spread) ** 2
         stations_needed = (_NOISE / first_accuracy(request)) ** 2
-        return bool(np.all(is_nearly_linear & (stations_averaged >= stations_needed)))
+        return bool(np.all(stations_averaged >= stations_needed))
 
     def restored(self, stored: Stored) -> LadderState:
         if not stored["ladder"].get("narrow"):
