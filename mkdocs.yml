@@ -10,6 +10,7 @@ nav:
   - Reflected Brownian motion: [distributions.md, gradients.md, transients.md, control.md, batch.md]
   - Background: [method.md, figures.md, paper.md]
   - reference.md
+  - limits.md
   - contributing.md
 validation:
   omitted_files: warn

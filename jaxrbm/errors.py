@@ -5,6 +5,8 @@ import difflib
 import math
 import numbers
 import re
+import reprlib
+import sys
 from collections.abc import Iterable, Iterator
 
 import numpy as np
@@ -78,6 +80,11 @@ def suggestion(word: object, choices: Iterable[str]) -> str:
     return _listing(choices)
 
 
+def brief(value: object) -> str:
+    """A value as a message shows it. A long or deeply nested container is cut short."""
+    return reprlib.repr(value) if isinstance(value, list | tuple | dict) else repr(value)
+
+
 def _scalar(value: object) -> object:
     return np.asarray(value).item() if getattr(value, "shape", None) == () else value
 
@@ -85,8 +92,10 @@ def _scalar(value: object) -> object:
 def real(name: str, value: object, *, above: float = -math.inf, at_least: float = -math.inf) -> float:
     """`value` as a finite float within the bounds, or an error."""
     value = _scalar(value)
+    if isinstance(value, int) and abs(value) > sys.float_info.max:
+        raise InputError(f"{name} is a whole number too large for a float")
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
-        raise InputError(f"{name} must be a finite number, not {value!r}")
+        raise InputError(f"{name} must be a finite number, not {brief(value)}")
     number = float(value)
     if number <= above:
         raise InputError(f"{name} must be above {above:g}, not {number:g}")
@@ -95,9 +104,11 @@ def real(name: str, value: object, *, above: float = -math.inf, at_least: float 
     return number
 
 
-def whole(name: str, value: object, *, at_least: int = 1) -> int:
-    """`value` as an int that is at least `at_least`, or an error."""
+def whole(name: str, value: object, *, at_least: int = 1, at_most: float = math.inf) -> int:
+    """`value` as an int within the bounds, or an error."""
     number = real(name, value, at_least=at_least)
     if number != int(number):
         raise InputError(f"{name} must be a whole number, not {value!r}")
+    if number > at_most:
+        raise InputError(f"{name} is {number:,.15g}, and the limit is {at_most:,}")
     return int(value) if isinstance(value, numbers.Integral) else int(number)

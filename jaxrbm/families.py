@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from jaxrbm.errors import InputError, real, whole
+from jaxrbm.limits import MOST_STATIONS
 from jaxrbm.model import linear
 from jaxrbm.model.arrays import MatrixLike, Numbers, as_array, as_matrix, is_traced
 from jaxrbm.model.matrices import LowRank, structure
@@ -51,7 +52,7 @@ def symmetric(dim: int, beta: Number = 0.8, rho: Number | None = None) -> RBM:
     are `rho`, by default -r.
     """
     r, rho = _symmetric_entries(dim, beta, rho)
-    ones = np.ones(int(dim))
+    ones = np.ones(whole("dim", dim, at_most=MOST_STATIONS))
     if not is_traced(rho) and rho == 1:
         covariance = LowRank(0 * ones, ones)
     else:
@@ -107,7 +108,7 @@ def harrison_tandem_mean() -> np.ndarray:
 
 def dai_zhang(dim: int) -> RBM:
     """Dai and Zhang's line, in sparse form. Station i, counted from 1, is exponential with rate i."""
-    dim = whole("dim", dim)
+    dim = whole("dim", dim, at_most=MOST_STATIONS)
     reflection = scipy.sparse.eye_array(dim) - scipy.sparse.eye_array(dim, k=-1)
     return RBM(-np.ones(dim), reflection + reflection.T, reflection)
 

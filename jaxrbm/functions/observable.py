@@ -86,6 +86,13 @@ class Observable:
         """The copy that each output belongs to."""
         return np.concatenate([np.arange(max(self.copies, 1)).repeat(size) for size in self._array_sizes])
 
+    @property
+    def entry_numbers(self) -> Int[np.ndarray, " outputs"]:
+        """The place of each output within its copy."""
+        ends = np.cumsum(self._array_sizes)
+        of_arrays = [np.arange(end - size, end) for end, size in zip(ends, self._array_sizes)]
+        return np.concatenate([np.tile(places, max(self.copies, 1)) for places in of_arrays])
+
     def shaped(self, flat: np.ndarray) -> PyTree:
         """An array or a tree like f's result, from a number for each output."""
         return flat.reshape(self.shape)[()] if self.layout is None else self.layout.unflatten(flat)

@@ -11,6 +11,7 @@ import scipy.sparse
 
 from jaxrbm.errors import InputError
 from jaxrbm.functions.program import is_traced as is_traced
+from jaxrbm.limits import MOST_ENTRIES, MOST_STATIONS, check_containers, check_count
 from jaxrbm.model.labels import is_pandas
 from jaxrbm.model.matrices import Dense, LowRank, Matrix, Sparse
 
@@ -21,6 +22,7 @@ Tree = TypeVar("Tree")
 
 def as_array(name: str, value: object) -> Dense:
     """A NumPy or JAX array of real numbers. Python numbers become integers or weak floats."""
+    check_containers(name, value)
     if is_pandas(value):
         with contextlib.suppress(TypeError, ValueError):  # nullable and object columns of numbers
             is_plain = np.asarray(value).dtype != object
@@ -31,6 +33,7 @@ def as_array(name: str, value: object) -> Dense:
         raise InputError(f"{name} must be numbers in rows of equal length ({error})") from None
     if not (array.dtype.kind in "biuf" or jnp.issubdtype(array.dtype, jnp.floating)):
         raise InputError(f"{name} must hold real numbers, not {str(value)[:60]!r} ({array.dtype})")
+    check_count(f"entries in {name}", array.size, MOST_ENTRIES)  # a broadcast view may be larger than any memory
     return array
 
 
@@ -39,6 +42,7 @@ def as_matrix(name: str, value: MatrixLike) -> Matrix:
     if isinstance(value, scipy.sparse.sparray | scipy.sparse.spmatrix):
         if value.ndim != 2:
             raise InputError(f"{name} must be a matrix, but has shape {value.shape}")
+        check_count(f"rows in {name}", value.shape[0], MOST_STATIONS)
         value = Sparse.from_scipy(value)
     if isinstance(value, Sparse):
         values = as_array(name, value.values)
@@ -61,6 +65,8 @@ def as_matrix(name: str, value: MatrixLike) -> Matrix:
 
 def common_dtype(*given: object) -> np.dtype:
     """float64 where JAX allows it, unless every float array given is narrower."""
+    for argument in given:
+        check_containers("an argument", argument)
     widths = [
         np.dtype(leaf.dtype).itemsize
         for leaf in jax.tree.leaves(given)

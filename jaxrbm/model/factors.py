@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrbm.limits import check_dense
 from jaxrbm.model.matrices import LowRank, Matrix, Sparse, Stacked, structure
 from jaxrbm.model.polynomial_root import Polynomial, polynomial_root
 from jaxrbm.model.sparse_factor import sparse_factor
@@ -76,7 +77,9 @@ def dense_covariance(covariance: Matrix | None, factor: Matrix | None) -> Array:
     if covariance is not None:
         return structure(covariance).dense()
     assert factor is not None
-    return matmul(structure(factor).dense(), structure(factor).dense().T)
+    root = structure(factor).dense()
+    check_dense((len(root), len(root)), root.dtype.itemsize)
+    return matmul(root, root.T)
 
 
 def noise_factor(

@@ -8,6 +8,7 @@ import numpy as np
 import scipy
 import scipy.sparse
 
+from jaxrbm.limits import check_dense
 from jaxrbm.model.factors import SMALL
 from jaxrbm.model.matrices import LowRank, Matrix, Sparse, is_structured, structure
 from jaxrbm.shapes import Columns
@@ -47,7 +48,11 @@ def unit_solver(matrix: Matrix, error: float = 1e-12) -> Solver:
 
 
 def dense(matrix: Matrix) -> Columns:
-    return multiply(matrix, np.eye(matrix.shape[1])) if is_structured(matrix) else np.asarray(matrix, float)
+    if not is_structured(matrix):
+        return np.asarray(matrix, float)
+    rows, columns = matrix.shape
+    check_dense((rows, columns), np.dtype(float).itemsize)
+    return multiply(matrix, np.eye(columns))
 
 
 def _low_rank_solver(matrix: LowRank) -> Solver:

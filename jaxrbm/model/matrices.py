@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
+from jaxrbm.limits import check_dense
 from jaxrbm.model.sparse import Pattern as Pattern
 from jaxrbm.model.sparse import Sparse as Sparse
 from jaxrbm.model.structure import Dense as Dense
@@ -49,6 +50,7 @@ class LowRank(Structure):
 
     def dense(self) -> Array:
         left, right = self.sides
+        check_dense(self.shape, jnp.result_type(left).itemsize)
         return jnp.diag(self.diagonal) + matmul(left, right.T)
 
     def row_squares(self) -> Array:

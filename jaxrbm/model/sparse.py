@@ -16,6 +16,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int, UInt32
 
+from jaxrbm.limits import check_dense
 from jaxrbm.model.structure import Dense, Structure
 from jaxrbm.shapes import Columns
 
@@ -157,6 +158,7 @@ class Sparse(Structure):
 
     def dense(self) -> Array:
         values = jnp.asarray(self.values)
+        check_dense(self.shape, values.dtype.itemsize)
         return jnp.zeros(self.shape, values.dtype).at[self.rows, self.columns].add(values)
 
     def row_squares(self) -> Array:

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from jaxrbm.errors import InputError, whole
+from jaxrbm.limits import MOST_POINTS, check_containers, check_count, length_of
 from jaxrbm.report.table import plain
 from jaxrbm.shapes import Document
 
@@ -16,14 +17,18 @@ class Grid:
     def __init__(self, grid: object):
         self.points: list[Document] | None = None
         self.axes: dict[str, list[object]] = {}
+        check_containers("the grid", grid)
         if isinstance(grid, Mapping):
             for name, values in grid.items():
-                if isinstance(values, str | Mapping) or not hasattr(values, "__len__") or not len(values):
+                if isinstance(values, str | Mapping) or not hasattr(values, "__len__") or not length_of(values):
                     raise InputError(f"the grid needs a list of values for {name!r}, not {values!r}")
+            _check_points(math.prod(map(length_of, grid.values())))
+            for name, values in grid.items():
                 self.axes[name] = [
                     _natural(value) for value in (np.asarray(values) if hasattr(values, "shape") else values)
                 ]
         elif isinstance(grid, Sequence) and len(grid) and all(isinstance(point, Mapping) for point in grid):
+            _check_points(len(grid))
             self.points = [{name: _natural(value) for name, value in point.items()} for point in grid]
         else:
             raise InputError("the grid must be a dict of lists of values, or a list of dicts with a point each")
@@ -42,6 +47,10 @@ class Grid:
             raise IndexError(index)
         places = np.unravel_index(index, [len(values) for values in self.axes.values()]) if self.axes else ()
         return {name: values[place] for (name, values), place in zip(self.axes.items(), places)}
+
+
+def _check_points(count: float) -> None:
+    check_count("points in the grid", count, MOST_POINTS, "Use fewer values, or a list of the points that matter.")
 
 
 def _natural(value: object) -> object:

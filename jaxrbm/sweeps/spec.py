@@ -22,6 +22,7 @@ from jaxrbm.estimators.questions.choice import make_job
 from jaxrbm.estimators.result import NUMBERS
 from jaxrbm.functions.observable import closed_over
 from jaxrbm.identity import Identity, digest, rounded_text
+from jaxrbm.limits import MOST_JOBS, check_count
 from jaxrbm.model.arrays import Numbers
 from jaxrbm.model.rbm import RBM, Build, Model, as_rbm
 from jaxrbm.paths import noise
@@ -68,6 +69,7 @@ class Spec:
     def __post_init__(self) -> None:
         if not callable(self.build):
             raise InputError(f"build must be a function from a point's parameters to a model, not {self.build!r}")
+        check_count("jobs, the grid's points times the replications", self.jobs, MOST_JOBS)
         if not callable(self.method):
             self.method = check_method(self.method)
         if self.at is not None:
@@ -106,7 +108,7 @@ class Spec:
         if point not in self._built:
             with jax.default_matmul_precision("highest"):  # a GPU's default, TF32, would build another model
                 model = self._call(self.build, point)
-            self._built = {point: (model, as_rbm(model))}
+            self._built = {point: (model, as_rbm(model, timed=self.at is not None))}
         return self._built[point]
 
     def problem(self, point: int, seed: int) -> Problem:

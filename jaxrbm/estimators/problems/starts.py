@@ -8,12 +8,11 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxrbm.errors import InputError, first_fault
+from jaxrbm.limits import MOST_TIMES, check_containers
 from jaxrbm.model.arrays import MatrixLike, Numbers, as_array, is_traced
 from jaxrbm.model.labels import are_positions, is_pandas
 from jaxrbm.model.matrices import Dense
 from jaxrbm.model.rbm import RBM
-
-_MOST_TIMES = 10_000
 
 
 class HasDraws(Protocol):
@@ -50,6 +49,9 @@ def check_states(
     states = np.broadcast_to(np.asarray(given, float), shape)
     if (fault := first_fault(~(np.isfinite(states) & (states >= 0)))) is not None:
         raise InputError(f"{entry(fault)}, and a start must be finite and at least 0")
+    largest = float(np.finfo(model.dtype).max)
+    if (fault := first_fault(states > largest)) is not None:
+        raise InputError(f"{entry(fault)}, and {model.dtype} holds at most {largest:.3g}. Use a larger unit.")
     states = states.astype(model.dtype)
     if in_box and model.upper is not None and not is_traced(model.upper):
         upper = np.asarray(model.upper)
@@ -70,13 +72,14 @@ def _aligned(y0: Start, names: Sequence[str] | None) -> object:
 
 def check_times(at: Numbers) -> Float[np.ndarray, "*times"]:
     """A user's time or times as an array of the same shape."""
+    check_containers("at", at)
     if is_traced(at):
         raise InputError("at must be concrete: the steps are laid out by it")
     as_array("at", at)  # which refuses what is no number
     times = np.asarray(at, float)
-    if times.ndim > 1 or not 0 < times.size <= _MOST_TIMES:
+    if times.ndim > 1 or not 0 < times.size <= MOST_TIMES:
         held = f"has shape {times.shape}" if times.size else "is empty"
-        raise InputError(f"at must be one time or an array of 1 to {_MOST_TIMES:,} times, but {held}")
+        raise InputError(f"at must be one time or an array of 1 to {MOST_TIMES:,} times, but {held}")
     if (fault := first_fault(~(np.isfinite(times) & (times >= 0)))) is not None:
         raise InputError(f"at holds the time {times.flat[fault]:g}, and a time must be finite and at least 0")
     return times
