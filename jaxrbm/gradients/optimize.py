@@ -15,23 +15,23 @@ from jaxrbm.errors import InputError, whole
 from jaxrbm.estimators.checkpoints import FilePath
 from jaxrbm.estimators.estimate import estimate, state_notes
 from jaxrbm.estimators.methods import Method
-from jaxrbm.estimators.problems.identifying import identity_of
+from jaxrbm.estimators.reporting import before_any_estimate
 from jaxrbm.estimators.result import Result
 from jaxrbm.execution.driver import HALTS, Driver
 from jaxrbm.execution.hosts import SharedCheckpoint
 from jaxrbm.execution.progress import progress_bar
 from jaxrbm.execution.saving import Saver
-from jaxrbm.execution.stops import Cause
+from jaxrbm.execution.stops import REACHED, Cause, Late, Stop, out_of_time
 from jaxrbm.functions.observable import takes_params, with_params
 from jaxrbm.gradients.chain import Chain
 from jaxrbm.gradients.constraints import Constraints
-from jaxrbm.gradients.derivatives import Derivatives
 from jaxrbm.gradients.descent import Descent
 from jaxrbm.gradients.gradient import arguments
 from jaxrbm.gradients.guards import about_one_sided
 from jaxrbm.gradients.optimizers import Stepper
 from jaxrbm.gradients.search import Search, SearchState
-from jaxrbm.identity import Identity, digest
+from jaxrbm.gradients.search_identity import SearchIdentity
+from jaxrbm.limits import MOST_PATHS
 from jaxrbm.model.rbm import Build, Model, polynomial_of
 from jaxrbm.paths import noise
 from jaxrbm.report import plots
@@ -119,40 +119,49 @@ def _feasible_start(chain: Chain, constraints: Constraints) -> Parameters:
     return x
 
 
-def _identity(search: Search, cost: Callable[..., float] | None, settings: tuple[object, ...]) -> Identity:
-    """A search's identity: the model, f and build at the start, the limits, the objective and the optimiser."""
-    chain = search.descent.chain
-    start = search.state.path[0]
-    limits = search.constraints
-    derivatives = Derivatives(chain, start, search.descent.f, search.seed, np.ones((1, 1)))
-    identity = identity_of(derivatives.problem, *settings, limits.budget).joined(derivatives.identity())
-    identity = identity.joined(Identity(digest(limits.lower, limits.upper, limits.prices)))
-    if cost is not None:  # it is known by its values at some fixed means
-        f = derivatives.problem.observable
-        means = np.random.RandomState(0).uniform(0.5, 2, (4, f.size)).astype(chain.dtype)
-        values = np.nan_to_num([float(cost(f.shaped(row), derivatives.params)) for row in means])
-        identity = identity.joined(Identity("", probes=np.array([values, 1e-5 * np.abs(values)])))
-    return identity.joined(search.stepper.identity(start))
-
-
-def _take_steps(search: Search, steps: int, driver: Driver, store: SharedCheckpoint, progress: bool | None) -> Cause:
+def _take_steps(
+    search: Search,
+    steps: int,
+    driver: Driver,
+    identity: SearchIdentity,
+    checkpoint: FilePath | None,
+    progress: bool | None,
+) -> Stop:
     """Go on from any checkpoint until the search has so many steps, or is cut short. Returns which it was."""
-    cut = Cause.TIME_LIMIT
+    cut = None
+    store = SharedCheckpoint(checkpoint, "optimization", identity.of_file, fingerprint=lambda: "")
     with store.opened() as stored, progress_bar(progress, total=steps, unit="step") as bar:
         if stored is not None:
+            identity.check(stored, checkpoint)
             search.state = search.state.restored(stored)
-        saver = Saver(store, lambda: search.state.to_dict())
+        saver = Saver(store, lambda: search.state.to_dict() | identity.to_dict())
         try:
             saver.save()
-            while search.state.steps < steps and driver.seconds_left > 0:
+            while search.state.steps < steps:
+                if driver.seconds_left <= 0:
+                    raise Late
                 search.step()
                 saver.save_if_due()
                 bar.set_postfix_str(f"objective {search.state.objectives[-1]:.5g}", refresh=False)
                 bar.update(search.state.steps - bar.n)
         except HALTS as halt:
-            cut = driver.stop_for(halt).cause
+            cut = driver.stop_for(halt)
         saver.save()
-    return Cause.REACHED if search.state.steps == steps else cut
+    return REACHED if cut is None or search.state.steps == steps else cut
+
+
+def _with_users_limit(final: Result, cut: Stop, driver: Driver) -> Result:
+    """The final estimate, whose reason names what ended the search, and not only the time that was left after it."""
+    if final.cause != Cause.TIME_LIMIT:
+        return final
+    if cut.is_reached:
+        assert driver.max_seconds is not None
+        stop = out_of_time(driver.max_seconds)
+    else:
+        stop = cut._replace(message=f"{cut.message}, and then the final estimate's own {_LAST_LOOK:g} seconds ran out")
+    if not len(final.levels):
+        stop = before_any_estimate(stop)
+    return dataclasses.replace(final, reason=stop.message)
 
 
 class _Judged(NamedTuple):
@@ -169,7 +178,7 @@ def _best_of(state: SearchState, judge: Callable[[int], _Judged]) -> _Judged:
     last = judge(state.steps)
     is_unstable = last.final.cause in (Cause.UNSETTLED, Cause.DIVERGED)
     best_step = state.best_before(np.inf if is_unstable else last.value)
-    if best_step is None:
+    if best_step is None or last.final.cause == Cause.INTERRUPTED:
         return last
     best = judge(best_step)  # the objective that the search saw there was noisy, and picked for being low
     return best if is_unstable or best.value < last.value else last
@@ -231,7 +240,7 @@ def optimize(
         prices: a number or a tree like `params`, by default 1.
         chains: paths in a step's gradient. More make it less noisy.
         rtol: with `atol`, the tolerance of the final estimate. The search is planned for three times as much.
-        max_seconds: ends the search early, as Ctrl-C does; the final estimate is then made at the last point.
+        max_seconds: ends the search early, as Ctrl-C does; the final estimate then has 2 seconds at the last point.
         simulate: whether to simulate the design found, if it is a `Network` or a `Shop`; or the budget of events.
 
     The other arguments are those of `gradient`. A step that would make the model invalid, or halve a
@@ -246,14 +255,13 @@ def optimize(
         start = _feasible_start(chain, constraints)
         cost = objective and functools.partial(_cost, chain.with_numbers(objective) or objective)
         loose_tolerance = jax.tree.map(lambda x: _SEARCH_SLACK * x, (rtol, atol))
-        descent = Descent(chain, f, cost, whole("chains", chains), method, loose_tolerance)
+        descent = Descent(chain, f, cost, whole("chains", chains, at_most=MOST_PATHS), method, loose_tolerance)
         stepper = Stepper(chain, optimizer, start, steps)
         search = Search(descent, stepper, constraints, words, SearchState(path=(start,), stepper=stepper.first_state))
-        identity = functools.partial(_identity, search, cost, (steps, chains, rtol, atol, method))
-        store = SharedCheckpoint(checkpoint, "optimization", identity, fingerprint=lambda: "")
-        cause = _take_steps(search, steps, driver, store, progress)
+        identity = SearchIdentity(search, cost, (steps, chains, rtol, atol, method))
+        stop = _take_steps(search, steps, driver, identity, checkpoint, progress)
     state = search.state
-    is_whole = cause == Cause.REACHED
+    is_whole = stop.is_reached
 
     def judge(step: int) -> _Judged:
         """The point after so many steps, estimated from fresh noise. A search that was cut gets only a brief look."""
@@ -271,7 +279,7 @@ def optimize(
             progress=progress,
         )
         value = final.value if cost is None else cost(jax.tree.map(jnp.asarray, final.value), params)
-        return _Judged(step, model, final, float(value))
+        return _Judged(step, model, _with_users_limit(final, stop, driver), float(value))
 
     notes = (*state.notes(steps), *_one_sided_notes(chain, start))
     best = _best_of(state, judge)
@@ -293,6 +301,6 @@ def optimize(
         trajectory=chain.tree(np.array(state.path)),
         notes=(*notes, *_simulation_notes(best.model, simulated)),
         simulated=simulated,
-        cause=final.cause if is_whole else cause,
+        cause=final.cause if is_whole else stop.cause,
         changes=Table.of_columns({"parameter": names, "start": start.tolist(), "end": end.tolist()}),
     )
