@@ -5,7 +5,11 @@ import dataclasses
 import numpy as np
 from jaxtyping import Float
 
+from jaxrbm.execution.stops import Cause, Stop
+
 Points = Float[np.ndarray, " points"]
+
+TOO_DOUBTFUL = Stop(Cause.INACCURATE, "the simulation's budget and the unknown laws leave a wider range")
 
 _SURE = -1.0  # a threshold that every state is above
 

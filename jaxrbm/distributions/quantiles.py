@@ -5,12 +5,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jaxrbm.distributions.laws import TOO_DOUBTFUL
 from jaxrbm.distributions.quantity import Quantity, Stages, Station, numbers
 from jaxrbm.estimators.problems.starts import refuse_times
 from jaxrbm.estimators.problems.tolerance import check_tolerance
 from jaxrbm.estimators.result import Result, derived, ended_by, stop_of
 from jaxrbm.execution.stops import REACHED, Cause, Stop, first_miss
 from jaxrbm.functions.events import Score, exceeds
+from jaxrbm.limits import MOST_QUANTILES
 from jaxrbm.model.arrays import Numbers
 from jaxrbm.model.rbm import Model
 from jaxrbm.shapes import PyTree, UserFunction, WhichOutputs
@@ -135,6 +137,7 @@ def quantiles(
     *,
     station: Station = None,
     of: UserFunction | None = None,
+    params: PyTree = None,
     measure: str | None = None,
     rtol: Numbers = 0.01,
     atol: Numbers = 0.0,
@@ -145,9 +148,10 @@ def quantiles(
     The other arguments are those of `tail_probability`. A quantile far in the tail costs little more than a median.
     """
     refuse_times("quantiles", options)
-    q = numbers("q", q, lambda p: (p > 0) & (p < 1), "probabilities between 0 and 1")
+    q = numbers("q", q, lambda p: (p > 0) & (p < 1), "probabilities between 0 and 1", MOST_QUANTILES)
     rtol, atol = check_tolerance(rtol, atol, q.shape)
-    quantity, wanted = Quantity.of(model, station, of, measure, options.get("seed", 0)), q.ravel()
+    quantity = Quantity.of(model, station, of, measure, options.get("seed", 0), params)
+    wanted = q.ravel()
     law, stages = quantity.law, Stages(model, options)
     if law is None:
         result = quantiles_of(stages, quantity.function, wanted, rtol, atol, signed=of is not None)
@@ -158,4 +162,6 @@ def quantiles(
         result = state.mapped(lambda y: law.quantile(wanted, y))
         if law.doubts is not None:
             result = derived(result, low=law.quantile(wanted, state.low, -1), high=law.quantile(wanted, state.high, 1))
+            is_close = np.all((result.high - result.low) / 2 <= atol + rtol * np.abs(result.value))
+            result = derived(result, **ended_by(first_miss(stop_of(result), REACHED if is_close else TOO_DOUBTFUL)))
     return quantity.labelled(result.mapped(lambda x: x.reshape(q.shape)), "probability", q)

@@ -4,14 +4,15 @@ import contextlib
 import dataclasses
 import time
 import typing
-from collections.abc import Callable
+import zlib
+from collections.abc import Callable, Collection
 
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxrbm.distributions.laws import Law
-from jaxrbm.errors import InputError, spelling_hint, suggestion, whole
+from jaxrbm.errors import InputError, brief, spelling_hint, suggestion, whole
 from jaxrbm.estimators.estimate import estimate, state_notes
 from jaxrbm.estimators.problems.posing import own_params
 from jaxrbm.estimators.reporting import before_any_estimate
@@ -19,11 +20,12 @@ from jaxrbm.estimators.result import Result, derived
 from jaxrbm.execution.driver import already_interrupted, check_seconds
 from jaxrbm.execution.stops import CUTS, Cause, out_of_time
 from jaxrbm.functions.events import Score
-from jaxrbm.functions.observable import trace
+from jaxrbm.functions.observable import Bound, takes_params, trace
+from jaxrbm.limits import check_count, length_of
 from jaxrbm.model.arrays import Numbers, as_array
-from jaxrbm.model.rbm import Model, as_rbm
+from jaxrbm.model.rbm import RBM, Model, as_rbm
 from jaxrbm.paths import noise
-from jaxrbm.shapes import Document, Stored, UserFunction
+from jaxrbm.shapes import Document, PyTree, Stored, UserFunction
 
 Station = int | str | None
 MEASURES = ("waiting_time", "number_in_system")
@@ -40,6 +42,35 @@ def station_index(model: Model, station: object) -> int:
     if index >= d:
         raise InputError(f"station is {station}, but the stations are 0 to {d - 1}")
     return index % d
+
+
+def _refuse_several(station: object) -> None:
+    """Refuse a list or an array as `station`, which could mean each of its stations or their total."""
+    if isinstance(station, Collection) and not isinstance(station, str) and getattr(station, "ndim", None) != 0:
+        raise InputError(
+            f"station= takes one name or index, not {brief(station)}. For each of several stations, call once for "
+            "each. For the total of their states, give a function instead, such as of=lambda y: y[0] + y[1]."
+        )
+
+
+def _function_of_state(model: Model, rbm: RBM, of: UserFunction, params: PyTree) -> Score:
+    """A user's `of` with its second argument bound, which is `params` or else a controlled model's own."""
+    if params is None:
+        function = own_params(model, of)
+        if takes_params(function):
+            raise InputError("of takes a second argument, but params= is not given")
+    elif not takes_params(of):
+        raise InputError("params= is given, but of does not take it: write of(y, params)")
+    else:
+        bound = Bound(of, params)
+        function = bound.lifted(rbm.dtype)  # so that a new number compiles nothing
+        try:
+            trace(function, rbm.dim, rbm.dtype)
+        except InputError:  # it may need its floats concrete, for an `if` or for NumPy
+            function = bound
+    if shape := trace(function, rbm.dim, rbm.dtype).shape:
+        raise InputError(f"of must return one number, not an array of shape {shape}")
+    return typing.cast(Score, function)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,15 +93,16 @@ class Quantity:
         of: UserFunction | None = None,
         measure: str | None = None,
         seed: noise.SeedLike = 0,
+        params: PyTree = None,
     ) -> "Quantity":
         rbm, notes = as_rbm(model), state_notes(model)
         if of is not None:
             if station is not None or measure is not None:
                 raise InputError("of= takes the place of station= and measure=; give one or the other")
-            function = own_params(model, of)
-            if function is None or (shape := trace(function, rbm.dim, rbm.dtype).shape):
-                raise InputError(f"of must return one number, not an array of shape {shape}")
-            return cls(typing.cast(Score, function), notes, {})
+            return cls(_function_of_state(model, rbm, of, params), notes, {})
+        if params is not None:
+            raise InputError("params= is given without of=, whose second argument it is: write of(y, params)")
+        _refuse_several(station)
         names = getattr(model, "names", None)
         if station is None and measure is None:
             return cls(jnp.sum, ("This is for the total over all stations.", *notes) if names else notes, {})
@@ -99,12 +131,33 @@ class Quantity:
         return dataclasses.replace(result, notes=notes, **about)  # type: ignore[arg-type]
 
 
-def numbers(name: str, values: Numbers, valid: Callable[[np.ndarray], ArrayLike], rule: str) -> np.ndarray:
-    """One or more numbers that are `valid`, or an error that states the `rule`."""
-    array = np.asarray(as_array(name, values), float)
+def numbers(name: str, values: Numbers, valid: Callable[[np.ndarray], ArrayLike], rule: str, most: int) -> np.ndarray:
+    """From 1 to `most` numbers that are `valid`, or an error that states the `rule`."""
+    if isinstance(values, range):  # which an array would spell out
+        check_count(f"numbers in {name}", length_of(values), most)
+    given = as_array(name, values)
+    check_count(f"numbers in {name}", given.size, most)
+    array = np.asarray(given, float)
     if array.ndim > 1 or not array.size or not np.all(valid(array)):
-        raise InputError(f"{name} must be {rule}, not {array.tolist()}")
+        raise InputError(f"{name} must be {rule}, not {brief(array.tolist())}")
     return array
+
+
+def half_width_of(result: Result) -> np.ndarray:
+    """The distance from each value to the farther end of its interval, since the nearer one may have been clipped."""
+    with np.errstate(invalid="ignore"):
+        return np.asarray(np.maximum(result.high - result.value, result.value - result.low))
+
+
+def misses_rtol(result: Result, rtol: ArrayLike) -> np.ndarray:
+    """Which outputs have an interval wider than `rtol` alone allows, beyond round-off."""
+    return np.asarray(~(half_width_of(result) <= (1 + 1e-9) * np.asarray(rtol) * np.abs(result.value)))
+
+
+def refuse_params(name: str, options: Stored) -> None:
+    """Refuse `params` among the options of the function `name`, which takes no function to give them to."""
+    if options.get("params") is not None:
+        raise InputError(f"params= is the second argument of a function, and {name} takes no function")
 
 
 class Stages:
@@ -120,18 +173,28 @@ class Stages:
         self._limit = check_seconds(self._options.pop("max_seconds", None))
         self._checkpoint = self._options.pop("checkpoint", None)
         self._results: list[Result] = []
+        self._numbered = 0
 
     @property
     def seconds_left(self) -> float | None:
         return None if self._limit is None else max(0.0, self._limit - (time.monotonic() - self._began))
 
-    def run(self, f: UserFunction | None, share: float = 1.0, **changes: object) -> Result:
-        """One more estimate, in at most a share of the time that is left."""
-        number, left = len(self._results), self.seconds_left
+    def run(self, f: UserFunction | None, share: float = 1.0, name: str = "", **changes: object) -> Result:
+        """One more estimate, in at most a share of the time that is left.
+
+        A stage's noise and file follow from its `name`, or else from its number among the stages that have none.
+        So a stage with a name can be added without disturbing the stored checkpoints of the others.
+        """
+        if name:
+            number = zlib.crc32(name.encode())
+        else:
+            number = self._numbered
+            self._numbered += 1
+        left = self.seconds_left
         causes = [result.cause for result in self._results]
         checkpoint = None
         if self._checkpoint and not any(cause in CUTS for cause in causes):
-            checkpoint = f"{self._checkpoint}.{number}" if number else str(self._checkpoint)
+            checkpoint = f"{self._checkpoint}.{name or number}" if number else str(self._checkpoint)
         own = {
             "model": self._model,
             "seed": noise.fold(self._seed, number),

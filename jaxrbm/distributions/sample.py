@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-import os
+import math
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -22,6 +22,7 @@ from jaxrbm.execution.batch import Draws
 from jaxrbm.execution.drawing import Drawing
 from jaxrbm.execution.driver import Driver
 from jaxrbm.execution.stops import Cause, first_miss
+from jaxrbm.limits import MOST_PATHS, check_count, host_bytes
 from jaxrbm.model.rbm import Model, as_rbm
 from jaxrbm.paths.noise import SeedLike
 from jaxrbm.paths.schedule import Schedule
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
 
 _STREAM = 2**31 + 2  # of noise that no level uses
 _PLOTTED = 12
+_USUAL_BYTES = 2**33  # the memory for draws, where the machine's cannot be read
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -108,8 +110,8 @@ class Sample(Report):
 def _check_memory(n: int, row_bytes: int, max_bytes: float | None) -> None:
     """Refuse `n` draws of so many bytes each if they would not fit in `max_bytes`, or in half the memory."""
     if max_bytes is None:
-        max_bytes = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2 if hasattr(os, "sysconf") else 2**33
-    if n * row_bytes > real("max_bytes", max_bytes, above=0) or n >= 2**32:
+        max_bytes = host_bytes() / 2 if math.isfinite(host_bytes()) else _USUAL_BYTES
+    if n * row_bytes > real("max_bytes", max_bytes, above=0):
         raise InputError(
             f"n = {n:,} draws need {n * row_bytes / 1e9:.3g} GB, over the limit on memory of {max_bytes / 1e9:.3g} GB. "
             "Draw fewer at a time, each time with another seed, or raise max_bytes."
@@ -154,6 +156,7 @@ def sample(
     n = whole("n", n)
     rtol = real("rtol", rtol, above=0)
     _check_memory(n, rbm.dim * rbm.dtype.itemsize, max_bytes)
+    check_count("draws", n, MOST_PATHS, "Draw fewer at a time, each time with another seed.")
     with Driver(progress=progress) as driver:
         question = DrawBias.of(pose(rbm, None, seed), rtol)
         job = Job.begin(question)
