@@ -4,7 +4,7 @@ Unlike a look at some of its values, these answers hold at every point. A trace 
 """
 
 import enum
-from collections.abc import Sequence
+from collections.abc import Generator, Sequence
 from typing import NamedTuple
 
 from jaxrbm.functions.observable import Observable
@@ -42,6 +42,9 @@ class _Use(NamedTuple):
         for source in self.operands:
             sources |= source
         return sources
+
+
+_Walk = Generator[_Use, None, list[Source]]
 
 
 def _uses(trace: Trace, inputs: Sequence[Source], time_comes_first: bool = False) -> _Walk:

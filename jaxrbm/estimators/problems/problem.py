@@ -11,12 +11,13 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxrbm.errors import InputError
-from jaxrbm.estimators.problems.finite_scales import Times
+from jaxrbm.estimators.problems.drift_in_time import Times
 from jaxrbm.estimators.problems.iterations import Convergence, Shares, damped
 from jaxrbm.estimators.problems.pilot import Survey
 from jaxrbm.estimators.problems.timing import LONG_RUN, Timing
 from jaxrbm.execution.batch import GROUP, Sampler
 from jaxrbm.execution.devices import Strategy, device_strategy, quick_jit
+from jaxrbm.functions import flow
 from jaxrbm.functions.observable import Observable, trace
 from jaxrbm.model import linear
 from jaxrbm.model.factors import SMALL
@@ -78,6 +79,11 @@ class Problem:
     @property
     def is_event(self) -> bool:
         return self.observable.dtype == bool or self.observable.has_margin
+
+    @property
+    def is_affine(self) -> bool:
+        """Whether f's trace proves it affine in the state."""
+        return self.is_identity or flow.is_affine(self.observable)
 
     @property
     def limits(self) -> tuple[float, float]:

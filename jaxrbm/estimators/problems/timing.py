@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxrbm.errors import InputError
-from jaxrbm.estimators.problems.finite_scales import Times, scales_until
+from jaxrbm.estimators.problems.drift_in_time import Times
+from jaxrbm.estimators.problems.finite_scales import scales_until
 from jaxrbm.estimators.problems.pilot import Survey, pilot_scales
 from jaxrbm.estimators.problems.starts import Start, check_states, check_times
 from jaxrbm.execution.batch import Sampler

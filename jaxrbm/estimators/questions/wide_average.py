@@ -14,7 +14,6 @@ from jaxrbm.estimators.questions.steady_ladder import LEAST_SETTLE_STEPS, Steady
 from jaxrbm.estimators.questions.steady_state import SteadyState
 from jaxrbm.estimators.samples.outputs import Outputs
 from jaxrbm.execution.batch import Sampler
-from jaxrbm.functions.flow import is_affine
 from jaxrbm.model.matrices import Sparse
 from jaxrbm.paths.schedule import RATIO
 from jaxrbm.shapes import Document, Stored
@@ -46,7 +45,7 @@ class WideAverage(SteadyState):
             return False
         # Noise that a few factors drive does not average out. An f that is not affine may hang on one rare state.
         has_local_noise = isinstance(model.covariance, Sparse) or isinstance(model.factor, Sparse)
-        if not has_local_noise or not is_affine(problem.observable) or problem.slopes is None:
+        if not has_local_noise or not problem.is_affine or problem.slopes is None:
             return False
         spread = np.linalg.norm(problem.slopes * problem.scales.sizes, axis=1)
         sum_of_parts = np.abs(problem.slopes) @ problem.scales.sizes
