@@ -4,6 +4,7 @@ import dataclasses
 
 from jaxrbm.execution.batch import Sampler
 from jaxrbm.execution.devices import Strategy
+from jaxrbm.execution.readings import is_read_by_call
 from jaxrbm.execution.spares import size_of
 from jaxrbm.paths.records import Record, Wanted, record_shapes
 from jaxrbm.paths.schedule import Schedule
@@ -50,7 +51,8 @@ class Division:
         f, is_derivative = sampler.observer.f, sampler.moving is not None
         wanted = Wanted(pushes=f.faces > 0, moving=sampler.moving)
         grid_ratio = schedule.ratio if schedule.grid else None
-        is_huge = max(sampler.dim, f.size) * sampler.width > _MOST_HANDED_OUT
+        outputs = f.size // f.copies if is_read_by_call(sampler) else f.size
+        is_huge = max(sampler.dim, outputs) * sampler.width > _MOST_HANDED_OUT
         needs_f_inside = is_huge or sampler.inputs.score is not None
         folds = is_derivative or not (needs_f_inside or sampler.is_state)
         serves_all = sampler.shares_kernel and not (is_derivative or needs_f_inside or schedule.grid)

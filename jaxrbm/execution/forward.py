@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from jaxrbm.execution import programs
 from jaxrbm.execution.lanes import Segment
+from jaxrbm.execution.readings import Readings
 from jaxrbm.execution.rows import Rows, dealt, gathered
 from jaxrbm.execution.walking import Walking
 from jaxrbm.paths.kernels import Walk
@@ -18,11 +19,17 @@ from jaxrbm.paths.records import Record
 
 @dataclasses.dataclass
 class _Tangents:
-    """The directions of one call, and the tangents of the walk and of the totals along them."""
+    """The directions of one call, and the tangents of the walk and of the totals along them.
+
+    Attributes:
+        zeros, readings: for f at very many times, the totals before each call, and the values after all so far.
+    """
 
     changes: Differentiable
     walk: Walk
     totals: Totals
+    zeros: Totals
+    readings: Readings
 
 
 def tangents(walking: Walking) -> Float[np.ndarray, "batches directions 2 outputs paths"]:
@@ -41,18 +48,18 @@ def tangents(walking: Walking) -> Float[np.ndarray, "batches directions 2 output
 
 
 def _begin(walking: Walking, rows: Rows) -> _Tangents:
-    lanes, f = walking.lanes, walking.lanes.sampler.observer.f
+    lanes = walking.lanes
 
     def zeros() -> tuple[Walk, Totals]:
         walk = walking.host_walk()._replace(missing=None)
-        return rows.zeros_like((walk, Totals.zeros(f.size, len(lanes.columns), lanes.dtype)))
+        return rows.zeros_like((walk, Totals.zeros(walking.outputs, len(lanes.columns), lanes.dtype)))
 
     changes = lanes.in_each(rows, lambda: rows.of(lanes.sampler.directions))
     assert changes is not None and lanes.site.shared  # a launch has the directions of one sampler
     walk, totals = lanes.in_each("tangents", zeros)
     if changes.dynamics.start is not None:
         walk = lanes.call(programs.PUSH_START, None, walking.for_start, lanes.keys, changes.dynamics, walk)
-    return _Tangents(changes, walk, totals)
+    return _Tangents(changes, walk, totals, totals, Readings(lanes, totals.values))
 
 
 def _push(walking: Walking, segment: Segment, record: Record, own: _Tangents) -> None:
@@ -81,11 +88,16 @@ def _push(walking: Walking, segment: Segment, record: Record, own: _Tangents) ->
             visits,
             own.totals,
         )
+        if walking.is_read_by_call:
+            own.readings.add(segment, own.totals.values)
+            own.totals = own.zeros
     walking.give_back(visits)
 
 
 def _end(walking: Walking, own: _Tangents) -> jax.Array:
     """The tangents of the values, less those of the control variates."""
+    if walking.is_read_by_call:
+        return own.readings.whole()
     if walking.control_share is None:
         return own.totals.values
     values: jax.Array = walking.lanes.call(

@@ -25,7 +25,7 @@ class Launch(Lanes):
         walk = walking.walk
         is_fitted_on_host = sampler.controlled and sampler.observer.controls is None
         martingales = walk.martingales if is_fitted_on_host else None
-        draws = Draws(values, walking.totals.size, walk.missing, walk.kept, walk.paths.fine, martingales)  # type: ignore[arg-type]
+        draws = Draws(values, walking.sizes(), walk.missing, walk.kept, walk.paths.fine, martingales)  # type: ignore[arg-type]
         if self.side_by_side and reducing.pays(self.batches, self.count, len(self.columns)):
             constants = self.each(lambda batch: batch.sampler.reduction and batch.sampler.reduction.constants)
             if tallies := reducing.tallies(self.batches, constants, draws):

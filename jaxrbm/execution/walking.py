@@ -6,10 +6,11 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from jaxrbm.execution import programs, spares
+from jaxrbm.execution import programs, readings, spares
 from jaxrbm.execution.batch import Batch
 from jaxrbm.execution.division import Division
 from jaxrbm.execution.lanes import Lanes, Segment
+from jaxrbm.execution.readings import Readings
 from jaxrbm.functions.observable import trace
 from jaxrbm.paths.folds import start_of
 from jaxrbm.paths.kernels import Kernel, Walk
@@ -32,6 +33,8 @@ class Walking:
         for_paths, for_f, for_controls, for_start: the shared argument of each kind of program. Each holds no more
             than its programs read, so that they compile again only if they must.
         firsts: the first stretch of each segment.
+        is_read_by_call: whether the totals hold only the times of one call, as `readings.py` describes.
+        outputs: how many the totals hold.
     """
 
     def __init__(self, lanes: Lanes, meanwhile: Callable[[], object] | None = None):
@@ -42,6 +45,11 @@ class Walking:
         self.firsts = lanes.firsts(self.division.length)
 
         inputs, observer = lanes.model_and_f()
+        self.is_read_by_call = readings.is_read_by_call(sampler)
+        if self.is_read_by_call:
+            of_a_call = functools.partial(readings.observer_of_a_call, sampler.observer, self.division.length)
+            observer = lanes.kept(("observer of a call", self._scheme), lambda: lanes.put(of_a_call()))
+        self.outputs = observer.f.size
         uncontrolled = observer._replace(controls=None)
         self.for_paths = inputs._replace(dynamics=inputs.dynamics._replace(start=None))
         self.for_f = (inputs.dynamics, uncontrolled)
@@ -49,7 +57,9 @@ class Walking:
         self.for_start = (inputs, uncontrolled)
 
         self.walk = self._first_walk()
-        self.totals = self._zero_totals(sampler.observer.f.size)
+        self.totals = self._zero_totals(self.outputs)
+        self._values = Readings(lanes, self.totals.values)
+        self._sizes = Readings(lanes, self.totals.size)
 
     # Before the first stretch.
 
@@ -101,7 +111,8 @@ class Walking:
     # Segments.
 
     def segment(self, first: int) -> Segment:
-        return self.lanes.segment(first, self.division.length)
+        segment = self.lanes.segment(first, self.division.length)
+        return readings.with_slots_of_the_call(segment, self.lanes) if self.is_read_by_call else segment
 
     def kernel(self, segment: Segment) -> Kernel:
         """The kernel whose loops allow the iterations of a segment."""
@@ -142,6 +153,10 @@ class Walking:
             self.totals = self.lanes.call(
                 programs.FOLD, self.folding, self.for_f, segment.stretches, segment.unread, record.visits, self.totals
             )
+        if self.is_read_by_call and self.f_counts_in(segment):
+            self._values.add(segment, self.totals.values)
+            self._sizes.add(segment, self.totals.size)
+            self.totals = self._zero_totals(self.outputs)
         return record
 
     def f_counts_in(self, segment: Segment) -> bool:
@@ -169,12 +184,18 @@ class Walking:
 
     def values(self) -> jax.Array:
         """Each sample's two values, less its control variates."""
+        if self.is_read_by_call:
+            return self._values.whole()
         if self.control_share is None:
             return self.totals.values
         values: jax.Array = self.lanes.call(
             programs.CORRECT, None, self.for_controls, self.control_share, self.walk, self.totals.values
         )
         return values
+
+    def sizes(self) -> jax.Array:
+        """Each sample's mean of |f|."""
+        return self._sizes.whole() if self.is_read_by_call else self.totals.size
 
 
 class Rehearsal(Walking):

@@ -176,8 +176,15 @@ class Schedule:
         return max(phase.fine.step for phase in self.phases)
 
     @functools.cached_property
-    def _first_settings(self) -> list[dict[str, object]]:
-        return [self._first_setting(phase) for phase in self.phases]
+    def _first_settings(self) -> dict[str, np.ndarray]:
+        """Each field of a `Setting`, for the first stretch of every phase."""
+        rows = [self._first_setting(phase) for phase in self.phases]
+        return {name: np.array([row[name] for row in rows]) for name in Setting._fields}
+
+    @functools.cached_property
+    def _lengths(self) -> Int[np.ndarray, " phases"]:
+        """The stretches of each phase."""
+        return np.array([phase.count // self.stretch for phase in self.phases])
 
     def settings(self, stretches: Int[np.ndarray, " stretches"], dtype: np.dtype) -> Setting:
         """The settings of these stretches, which may lie before or after the schedule."""
@@ -188,8 +195,7 @@ def settings_of(
     schedules: Sequence[Schedule], stretches: Int[np.ndarray, "schedules stretches"], dtype: np.dtype
 ) -> Setting:
     """`Schedule.settings` of many schedules of one scheme at once, with those as a first axis."""
-    rows = [row for schedule in schedules for row in schedule._first_settings]
-    lengths = np.array([phase.count // schedule.stretch for schedule in schedules for phase in schedule.phases])
+    lengths = np.concatenate([schedule._lengths for schedule in schedules])
     # The schedules are laid end to end, so that one search finds every phase.
     totals, ends = np.array([[schedule.stretches] for schedule in schedules]), np.cumsum(lengths)
     inside = np.clip(stretches, 0, totals - 1)
@@ -197,11 +203,13 @@ def settings_of(
     phase = np.searchsorted(ends, places, side="right")
     into_phase = places - (ends - lengths)[phase]
 
-    table = {name: np.array([row[name] for row in rows])[phase] for name in Setting._fields}
+    of_phases = [schedule._first_settings for schedule in schedules]
+    table = {name: np.concatenate([own[name] for own in of_phases])[phase] for name in Setting._fields}
     blocks = into_phase * schedules[0].stretch
     table["first"] += blocks
     table["time"] += blocks * schedules[0].ratio * table["step"]
     table["slot"][places + 1 < ends[phase]] = NONE  # only a phase's last stretch observes
+    table["slot"][inside != stretches] = NONE
     for once in ("start", "keep"):  # only a phase's first stretch does these
         table[once][into_phase > 0] = NONE
     for share in ("weights", "size_share", "missing_share", "controlled"):  # outside, nothing is added to a sum
