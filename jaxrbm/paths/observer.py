@@ -109,7 +109,11 @@ class View:
 
     @classmethod
     def of(cls, observer: Observer, dynamics: Dynamics, grid: bool) -> View:
-        return cls(observer, dynamics, dynamics.pinned, grid or observer.transient is not None)
+        pinned = dynamics.pinned
+        if observer.transient is not None:  # from a start above 0, such a station has yet to drain
+            starts = observer.transient.states if dynamics.start is None else dynamics.start
+            pinned &= jnp.all(starts == 0, axis=0)
+        return cls(observer, dynamics, pinned, grid or observer.transient is not None)
 
     @property
     def fields_read(self) -> tuple[str, ...]:
