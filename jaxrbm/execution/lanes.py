@@ -18,7 +18,7 @@ from jaxrbm.compiling import Compiled, Size, bounded_jit
 from jaxrbm.execution.batch import Batch, Sampler
 from jaxrbm.execution.devices import Device, Effort, Strategy, compiler_options
 from jaxrbm.execution.programs import Program, Stretches
-from jaxrbm.paths import noise
+from jaxrbm.paths import strata
 from jaxrbm.paths.observer import Observer
 from jaxrbm.paths.schedule import Setting, settings_of
 from jaxrbm.paths.walker import Inputs
@@ -114,7 +114,7 @@ class Lanes:
         self._built = range(0)  # the stretches whose settings are at hand
         self._queue: collections.deque[jax.Array] = collections.deque()
         self.host_keys = self._keys()
-        self.keys = self._passed(self.host_keys)
+        self.keys = self.passed(self.host_keys)
 
     # Arguments.
 
@@ -123,7 +123,7 @@ class Lanes:
         placed: Tree = jax.device_put(tree, self.site.device)
         return placed
 
-    def _passed(self, tree: Tree) -> Tree:
+    def passed(self, tree: Tree) -> Tree:
         """Small arrays of the host, as several calls take them. A CPU's programs copy them faster than `put` does."""
         return self.put(tree) if self.side_by_side else tree
 
@@ -164,11 +164,14 @@ class Lanes:
         return _zeros(array.shape, array.dtype, self.site.device) if is_small_zero else self.put(array)  # type: ignore[return-value]
 
     def _keys(self) -> np.ndarray:
-        """The keys of all lanes at once, as `noise.sample_keys` gives them."""
+        """The keys of all lanes at once, which also name their starts."""
         columns = np.arange(self.columns.start, self.columns.stop, dtype=np.uint32)
         names = self.each(lambda batch: np.array([*batch.sampler.seed, batch.first, batch.stream], np.uint32))
         *seed, first, stream = names.T[..., None]
-        return np.stack(noise.threefry(np.array(seed), first + columns, stream), axis=-2)
+        transient = self.sampler.observer.transient
+        states = 1 if transient is None else len(transient.states)
+        keys = strata.path_keys(np.array(seed), first + columns, stream, states, self.sampler.group)  # type: ignore[arg-type]
+        return np.asarray(keys)
 
     def firsts(self, length: int) -> range:
         """The first stretch of each call of `length` stretches. Under static loops, the first call is filled up."""
@@ -198,7 +201,7 @@ class Lanes:
         rows = slice(first - self._built.start, first - self._built.start + length)
         settings = Setting._make(np.asarray(column)[lanes, rows] for column in self._table)
         if self.side_by_side:
-            return Segment(settings, Stretches(self._passed(settings), None), None)  # type: ignore[arg-type]
+            return Segment(settings, Stretches(self.passed(settings), None), None)  # type: ignore[arg-type]
         count = min(length, self.stretches - first)
         is_read = np.any(settings.weights != 0, axis=-1) | (settings.size_share != 0)
         unread = np.argmax(is_read) if is_read.any() else count

@@ -18,6 +18,7 @@ class Cause(enum.StrEnum):
         NEVER_VARIED: an output never varied, so it is constant or depends on an event that was not seen.
         ZERO: an output cannot be told from 0, where a relative tolerance has no meaning.
         ROUND_OFF: the tolerance is below what the type of float resolves.
+        HEAVY_TAIL: a few samples carry the variance, so the interval cannot be trusted.
         MISLED: the paths were guided badly toward a rare event.
         DERIVATIVE: paths cannot give some derivative, or it disagreed with a difference.
         INACCURATE: the work was done, and the error is still above the tolerance.
@@ -34,6 +35,7 @@ class Cause(enum.StrEnum):
     NEVER_VARIED = enum.auto()
     ZERO = enum.auto()
     ROUND_OFF = enum.auto()
+    HEAVY_TAIL = enum.auto()
     MISLED = enum.auto()
     DERIVATIVE = enum.auto()
     INACCURATE = enum.auto()

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jaxrbm.arithmetic import ratio
 from jaxrbm.shapes import PerOutput, PerStation
 
 
@@ -24,6 +25,7 @@ class Tally(NamedTuple):
         gap, gap_squares, height: for the check of the start, the distance between the paths from the
             two starts after the burn-in, its square, and the upper path.
         spread: for a search, the squared distance of each station's last state from the start.
+        within_pairs: where two samples in a row have the same starts, the square of their difference.
     """
 
     paths: int
@@ -42,9 +44,10 @@ class Tally(NamedTuple):
     gap_squares: PerStation | None = None
     height: PerStation | None = None
     spread: PerStation | None = None
+    within_pairs: PerOutput | None = None
 
     def plus(self, other: Tally) -> Tally:
-        return Tally(*(None if a is None else a + b for a, b in zip(self, other)))  # type: ignore[arg-type,operator]
+        return Tally(*(None if a is None or b is None else a + b for a, b in zip(self, other)))  # type: ignore[arg-type]
 
     @property
     def mean(self) -> PerOutput:
@@ -53,6 +56,20 @@ class Tally(NamedTuple):
     @property
     def variance(self) -> PerOutput:
         return self.variance_of(self.total, self.squares)
+
+    @property
+    def third_moment(self) -> PerOutput:
+        """The samples' third central moment."""
+        mean = self.mean
+        return np.asarray((self.cubes - 3 * mean * self.squares) / self.count + 2 * mean**3)
+
+    def with_variance(self, variance: PerOutput) -> Tally:
+        """The tally of these samples after they are drawn toward their mean, or away, to have this variance."""
+        mean = self.mean
+        scale = np.sqrt(ratio(variance, self.variance, 1.0))
+        squares = self.count * mean**2 + (self.count - 1) * variance
+        cubes = self.count * (scale**3 * self.third_moment - 2 * mean**3) + 3 * mean * squares
+        return self._replace(squares=squares, cubes=cubes)
 
     def variance_of(self, total: np.ndarray, squares: np.ndarray) -> np.ndarray:
         """The unbiased variance of a quantity with this sum and this sum of squares."""

@@ -102,7 +102,7 @@ def _name(paths: list[str], shapes: list[tuple[int, ...]], ends: np.ndarray, ind
     return (paths[leaf] + (str(list(map(int, place))) if place else "")).lstrip(".") or "params"
 
 
-def _symmetric_if_covariance(path: jax.tree_util.KeyPath, leaf: np.ndarray) -> np.ndarray:
+def _symmetric_if_covariance(path: tuple[Hashable, ...], leaf: np.ndarray) -> np.ndarray:
     """A model's leaf, where a change to one side of a dense covariance counts as symmetric."""
     is_covariance = jax.tree_util.keystr(path[-1:], simple=True) == "covariance" and leaf.ndim == 2
     return (leaf + leaf.T) / 2 if is_covariance else leaf

@@ -14,7 +14,7 @@ from jaxrbm.estimators.controller.job import Job
 from jaxrbm.estimators.controller.ladder import LadderState
 from jaxrbm.estimators.controller.question import Request
 from jaxrbm.estimators.methods import AdaptiveMLMC, Method
-from jaxrbm.estimators.problems.finite_scales import drift_in_time
+from jaxrbm.estimators.problems.drift_in_time import drift_in_time
 from jaxrbm.estimators.problems.problem import Problem
 from jaxrbm.estimators.problems.smoothing import PathsFail
 from jaxrbm.estimators.problems.timing import Timing
@@ -229,9 +229,8 @@ class _DifferenceJobs:
             return problem
         times: set[float] = set()
         for point in stencil.points():
-            moved = functools.partial(
-                problem.drift, steering=chain.dynamics(chain.params(point), self._fitted).steering
-            )
+            dynamics = chain.dynamics(chain.params(point), self._fitted)
+            moved = functools.partial(problem.drift, steering=dynamics.steering)
             times.update(drift_in_time(moved, problem.scales.starts[1], problem.scales.relaxation_time).jumps)
         return problem.with_jumps(sorted(times))
 

@@ -11,7 +11,7 @@ from jax import Array
 from jaxtyping import Float, UInt32
 
 from jaxrbm.gradients.level_tables import LevelTable
-from jaxrbm.paths import folds, noise
+from jaxrbm.paths import folds, strata
 from jaxrbm.paths.kernels import Kernel, Progress, Walk
 from jaxrbm.paths.loops import Loops, row_of, select, varying_with
 from jaxrbm.paths.observer import Observer, Totals
@@ -127,6 +127,7 @@ def over_batches(
 ) -> tuple[Means, Extra]:
     """The means of a plan's samples. `run` takes each batch to its end, and may add to `extra` on the way."""
     (_, d), outputs, dtype = task.inputs.starts.shape, task.observer.f.size, task.inputs.starts.dtype
+    states = 1 if task.observer.transient is None else len(task.observer.transient.states)
 
     def no_moments(rows: int) -> _Moments:
         return _Moments(jnp.zeros((), dtype), jnp.zeros(rows, dtype), jnp.zeros(rows, dtype))
@@ -138,7 +139,7 @@ def over_batches(
         def batch(number: Count, state: tuple[_Moments, _Moments, Extra]) -> tuple[_Moments, _Moments, Extra]:
             of_values, of_states, extra = state
             indices = number.astype(jnp.uint32) * table.width + jnp.arange(table.width, dtype=jnp.uint32)
-            keys = jnp.stack(noise.threefry(task.words[:, None], indices, stream[None]))
+            keys = strata.path_keys(task.words[:, None], indices, stream[None], states)
             counted = indices < samples
             shares = jnp.where(counted, weight / samples.astype(dtype), 0)
             (walk, totals, _), extra = run(

@@ -85,7 +85,7 @@ class _Check:
         self._paths = math.ceil(max(_LEAST_PATHS, work_share * job.work / (self._schedule.steps * job.sampler.dim)))
 
     def _at(self, points: list[Parameters], is_sharp: bool = False) -> Sampler:
-        """A sampler of the values at the job's parameters and at these. If `is_sharp`, events are all but unsmoothed."""
+        """A sampler of the values at the job's parameters and at these. If `is_sharp`, it hardly smooths an event."""
         sampler = self._job.sampler
         f = sampler.observer.f
         if is_sharp and f.width is not None:
@@ -128,7 +128,7 @@ class _Check:
         widths = stencil.widths * ~derivatives.one_sided
 
         def parts(draws: Draws) -> np.ndarray:
-            return np.array(trial_of(stencil, [draws], GROUP).parts) * widths[:, None]
+            return np.asarray(np.array(trial_of(stencil, [draws], GROUP).parts) * widths[:, None])
 
         slope, change, kink = self._by_group(self._at(stencil.points()), parts)
         bias = np.abs(change.mean(axis=-1)) / 2 + np.abs(kink.mean(axis=-1))
@@ -143,7 +143,7 @@ class _Check:
             assert draws.shifted is not None
             gains = draws.shifted[:, 0] - draws.values[0]
             above, below = gains.reshape(2, count, gains.shape[1], -1, GROUP).mean(axis=-1).swapaxes(1, 2)
-            return np.array([above - below, above + below]) / 2
+            return np.array([(above - below) / 2, (above + below) / 2])
 
         first, second = self._by_group(self._at([*(point + moves), *(point - moves)], is_sharp), differences)
         curvature = np.abs(second.mean(axis=-1))  # which exceeds the difference's own error
@@ -166,7 +166,7 @@ class _Check:
         relative_slopes = np.abs(derivatives.rows(self._summary.value)) / np.where(size > 0, size, np.inf)[:, None]
         fair_lengths = 1 / np.maximum(relative_slopes.max(axis=0) * math.sqrt(len(lengths)), 1e-300)
         generator = np.random.default_rng(sampler.seed.tolist())
-        shares = generator.choice([-1.0, 1.0], (count, len(lengths)))
+        shares: Moves = generator.choice([-1.0, 1.0], (count, len(lengths)))
         shares[1:] *= 8 ** -generator.random(shares[1:].shape)
         return np.asarray(_MOVE * np.minimum(lengths, fair_lengths) * shares)
 
@@ -176,7 +176,7 @@ class _Check:
         summary = self._summary
 
         def norms(rows: np.ndarray) -> ByDirection:
-            return np.sqrt(np.nan_to_num(rows, posinf=0) ** 2 @ found.moves.T**2)
+            return np.asarray(np.sqrt(np.nan_to_num(rows, posinf=0) ** 2 @ found.moves.T**2))
 
         with np.errstate(invalid="ignore"):
             gaps = found.by_difference - found.by_paths

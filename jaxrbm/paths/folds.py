@@ -149,7 +149,7 @@ class Fold:
 
 
 def start_of(inputs: Inputs, observer: Observer, keys: Keys) -> States:
-    """At finite times, the start that each path draws by its key. This works on the host too."""
+    """At finite times, the start that each path's key names. This works on the host too."""
     assert observer.transient is not None
     given = observer.transient.states if inputs.dynamics.start is None else inputs.dynamics.start
     states: Array = keys.__array_namespace__().asarray(given)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrbm.arithmetic import ratio
-from jaxrbm.estimators.controller import levels, stopping
+from jaxrbm.estimators.controller import heavy_tails, levels, stopping
 from jaxrbm.estimators.controller.allocation import allot, cure_pays
 from jaxrbm.estimators.controller.biases import Bias
 from jaxrbm.estimators.controller.errorbars import ErrorBars
@@ -53,8 +53,12 @@ def decide(question: Multilevel, state: LadderState) -> LadderState:
         state = allot(question, state, bars, goal, needs_samples, stuck.outputs)
         if not state.is_supplied:
             return state
-    outputs = question.equipment(state).outputs
-    return state.stopped(stopping.explained(outputs, bars.half_width > goal.asked, [*goal.obstacles, stuck]))
+    few = heavy_tails.rests_on_few(question, bars, goal)
+    if (deeper := heavy_tails.with_more_carriers(question, state, few)) is not None:
+        return deeper
+    obstacles = [heavy_tails.obstacle(few), *goal.obstacles, stuck]
+    missed = few | (bars.half_width > goal.asked)
+    return state.stopped(stopping.explained(question.equipment(state).outputs, missed, obstacles))
 
 
 def check(question: Multilevel, state: LadderState) -> LadderState | None:

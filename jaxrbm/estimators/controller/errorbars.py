@@ -155,9 +155,8 @@ def skew_length(tally: Tally) -> PerOutput:
     """The third central moment over the second: the size of one hit of a rare event, and 0 if symmetric."""
     mean = tally.mean
     variance = tally.variance
-    third = (tally.cubes - 3 * mean * tally.squares) / tally.count + 2 * mean**3
     is_resolved = variance > (1e-4 * mean) ** 2  # else the third moment is round-off
-    return np.asarray(np.abs(np.divide(third, variance, out=np.zeros_like(mean), where=is_resolved)))
+    return np.asarray(np.abs(np.divide(tally.third_moment, variance, out=np.zeros_like(mean), where=is_resolved)))
 
 
 def _unseen_differences(tallies: Sequence[Tally], hit_size: PerOutput) -> PerLevel:

@@ -17,7 +17,8 @@ def measure(question: Multilevel, state: LadderState, level_count: int | None = 
     """The estimate and its errors from the first `level_count` levels, by default from all."""
     problem = question.problem
     outputs = question.equipment(state).outputs
-    tallies = [state.of_level(level).tally for level in range(level_count or state.ladder.levels)]
+    counted = range(level_count or state.ladder.levels)
+    tallies = [question.as_if_independent(state.of_level(level).tally) for level in counted]
     estimate = estimate_from(outputs, tallies, question.hit_size(tallies[0]))
 
     precision = _ROUND_OFF_ULPS * float(np.finfo(problem.model.dtype).eps)
@@ -26,7 +27,8 @@ def measure(question: Multilevel, state: LadderState, level_count: int | None = 
     looks = tallies[0].paths * question.looks_in_a_path(state)
     unseen = np.where(estimate.never_varied, 3 / looks * outputs.unseen_jump(estimate.value), 0)
     biases = [*question.biases(state, estimate), *question.request.own_biases(estimate)]
-    return ErrorBars(estimate, biases, precision * estimate.size, unseen)
+    round_off = precision * estimate.size + question.round_off_of_states(state)
+    return ErrorBars(estimate, biases, round_off, unseen)
 
 
 def summarise(question: Multilevel, state: LadderState, bars: ErrorBars) -> Summary:

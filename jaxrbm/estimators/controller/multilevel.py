@@ -107,6 +107,14 @@ class Multilevel(StoredQuestion[LadderState]):
     def biases(self, state: LadderState, estimate: Estimate) -> list[Bias]:
         """Every bias of the estimate but round-off, in the order in which they are to be cured."""
 
+    def as_if_independent(self, tally: Tally) -> Tally:
+        """The tally of independent samples whose mean is as accurate as that of a level's own."""
+        return tally
+
+    def round_off_of_states(self, state: LadderState) -> PerOutput | float:
+        """What rounding the paths' states may add to each output's error, beyond a share of its own size."""
+        return 0.0
+
     def check_start(self, state: LadderState) -> LadderState | None:
         """The next state if the samples are unsound for how their paths began, or else None."""
         return None

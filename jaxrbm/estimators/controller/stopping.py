@@ -81,7 +81,7 @@ def _at_zero(question: Multilevel, state: LadderState, bars: ErrorBars, asked: P
 
 def _round_off(question: Multilevel, state: LadderState, bars: ErrorBars, asked: PerOutput) -> Floor:
     """The rule that no tolerance near the round-off is attempted."""
-    message = f"the tolerance is below what {question.problem.model.dtype} resolves"
+    message = f"the tolerance is below what {question.problem.model.dtype} resolves, at this size of f and the state"
     return Floor(question.tuning.round_off_room * bars.round_off, Stop(Cause.ROUND_OFF, message))
 
 

@@ -3,15 +3,24 @@
 import dataclasses
 import math
 
+import numpy as np
+
 from jaxrbm.errors import InputError
 from jaxrbm.estimators.controller.adaptive import Adaptive
-from jaxrbm.estimators.controller.ladder import Ladder, LadderState
+from jaxrbm.estimators.controller.ladder import FIRST_LEVEL, Ladder, LadderState
 from jaxrbm.estimators.controller.question import Request, sharpened
 from jaxrbm.estimators.methods import AdaptiveMLMC
+from jaxrbm.estimators.problems.lost_steps import lost_to_round_off
 from jaxrbm.estimators.problems.timing import AtTimes
+from jaxrbm.estimators.samples import summing
+from jaxrbm.estimators.samples.summing import SampleKind
+from jaxrbm.execution.tally import Tally
 from jaxrbm.paths.schedule import NONE, RATIO, STRETCH, Phase, Resolution, Schedule
+from jaxrbm.paths.strata import variance_with_turns
+from jaxrbm.shapes import PerOutput
 
 _LEAST_PATHS = 128  # of each level. A path is one look here, where in the steady state it is an average
+_LAST_LEVEL_GAIN = 2.0  # on an error of the last level's paths, which count 5/3 in the estimate
 _LEAST_SOFTNESS = 1e-6  # of an event at the time 0
 
 
@@ -27,6 +36,7 @@ class FiniteTimes(Adaptive):
         super().__init__(request)
         assert isinstance(request.problem.timing, AtTimes)
         self.timing = request.problem.timing
+        self._lost: dict[float, PerOutput] = {}  # to round-off, by the step
 
     @classmethod
     def serves(cls, request: Request) -> bool:
@@ -67,14 +77,40 @@ class FiniteTimes(Adaptive):
         last = self.level_schedule(state, state.ladder.levels - 1)
         return Schedule(tuple(map(sharpened, first.phases, last.phases)))
 
+    def level_kind(self, state: LadderState, level: int) -> SampleKind:
+        if len(self.timing.states) == 1:
+            return super().level_kind(state, level)
+        return summing.paired_kind(self.problem, self.equipment(state).outputs, self.level_schedule(state, level))
+
     def least_paths(self, state: LadderState, kind: int) -> int:
-        return max(super().least_paths(state, kind), _LEAST_PATHS)
+        """Level 0 goes through all the starts, with a pair of samples from each."""
+        least = max(super().least_paths(state, kind), _LEAST_PATHS)
+        if kind != FIRST_LEVEL:
+            return least
+        group = self.equipment(state).outputs.group
+        return max(least, 2 * group * math.ceil(len(self.timing.states) / group))
+
+    def as_if_independent(self, tally: Tally) -> Tally:
+        if tally.within_pairs is None:
+            return tally
+        within = tally.within_pairs / tally.count
+        states = len(self.timing.states)
+        return tally.with_variance(variance_with_turns(tally.variance, within, tally.paths, tally.count, states))
+
+    def round_off_of_states(self, state: LadderState) -> PerOutput:
+        """That of the last level's steps. It is known for the outputs of f, and not for their derivatives."""
+        finest = state.ladder.step_of(state.ladder.levels - 1)
+        if finest not in self._lost:
+            self._lost[finest] = lost_to_round_off(self.problem, np.asarray(self.timing.states, float).T, finest)
+        has_moved = self.timing.times_of(self.problem.observable) > 0
+        of_values = _LAST_LEVEL_GAIN * self._lost[finest] * has_moved
+        return np.pad(of_values, (0, self.request.outputs.count - len(of_values)))
 
     def notes(self) -> list[str]:
         starts = len(self.timing.states)
         if starts == 1:
             return []
-        return [f"Each path starts from one of the {starts:,} states in y0. The interval takes those as given."]
+        return [f"The paths start from the {starts:,} states in y0 in turn. The interval takes those as given."]
 
 
 def _resolution(ladder: Ladder, level: int, step: float) -> Resolution:

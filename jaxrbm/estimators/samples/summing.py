@@ -44,6 +44,22 @@ def controlled_kind(problem: Problem, outputs: Outputs, sampler: Sampler, schedu
     return SampleKind(schedule, tally, extras=("gram",))
 
 
+def paired_kind(problem: Problem, outputs: Outputs, schedule: Schedule) -> SampleKind:
+    """Samples of which two in a row have the same starts. A batch must hold whole pairs to show their difference."""
+
+    def tally(draws: Draws) -> Tally:
+        if not _is_bounded(draws, _largest_state(problem)):
+            return tally_of(problem, outputs, draws)
+        sampled = outputs.samples(draws)
+        sums = _sums_of(sampled, draws, outputs.group)
+        if sums.count % 2:
+            return sums
+        values = sampled.values[0]
+        return sums._replace(within_pairs=((values[:, ::2] - values[:, 1::2]) ** 2).sum(axis=1))
+
+    return SampleKind(schedule, tally)
+
+
 def start_check_kind(problem: Problem, outputs: Outputs, schedule: Schedule) -> SampleKind:
     """Samples that also have the gap between the paths from two starts."""
 
