@@ -4,20 +4,16 @@ import dataclasses
 import math
 from typing import NamedTuple, Self
 
-import numpy as np
-
-from jaxrbm.arithmetic import ratio
-from jaxrbm.estimators.problems.problem import Problem
+from jaxrbm.estimators.questions.event_times import ascent_to_event, bulk_times
 from jaxrbm.estimators.questions.steady_biases import BURN_IN
 from jaxrbm.estimators.questions.steady_ladder import WARM_UP_STEPS, SteadyLadder
 from jaxrbm.estimators.questions.steady_state import SteadyState
-from jaxrbm.model import linear
 from jaxrbm.paths.schedule import NONE, RATIO, STRETCH, Phase, Resampling, Resolution, Schedule
-from jaxrbm.shapes import Columns, Stored
+from jaxrbm.shapes import Stored
 
 _QUICK_EVENT = 2  # how much sooner an event's stations must relax than the slowest, for plain paths to burn in first
 _APPROACH_STEPS = 64  # of those paths, in the slowest station's time scale
-_NUDGES = 256  # the most differences that are taken of a score
+_STEEP = 2  # how much shorter the drift on the way to an event must make the interval, for that to count
 
 
 class Ensemble(NamedTuple):
@@ -27,8 +23,8 @@ class Ensemble(NamedTuple):
         size: how many paths it has.
         interval: the time between resamplings.
         climb: the time that the lightest paths need to get where they belong, which adds to every burn-in.
-        approach: where the event is far quicker than the slowest station, the time for which plain paths first let
-            that station settle. They have a step and a count of iterations of their own.
+        approach: where the event needs far shorter steps than the slowest station, the time for which plain paths
+            first let that station settle. They have a step and a count of iterations of their own.
     """
 
     size: int
@@ -112,60 +108,29 @@ def ensemble_ladder(question: SteadyState, accuracy: float, size: int, depth: fl
     """The first ladder for ensembles of this size, depth and lean, with times that suit the question's event."""
     problem = question.problem
     plain = question.first_ladder(accuracy)
-    interval, own_relaxation = _time_scales_of_event(problem)
-    interval = interval or plain.step
-    step = question.method.step or min(plain.step, interval / RATIO)
+    bulk = bulk_times(problem)
+    ascent = ascent_to_event(problem, depth)
     slowest_relaxation = problem.scales.relaxation_time
-    # A path that is exp(-depth) rare has taken about depth / 4 relaxation times to get there.
+    is_steep = _STEEP * ascent.interval < bulk.interval
+    is_quick = _QUICK_EVENT * bulk.relaxation < slowest_relaxation
+
+    interval = ascent.interval if is_steep else bulk.interval or plain.step
+    step = question.method.step or min(plain.step, interval / RATIO)
+    # Against a constant drift, a path that is exp(-depth) rare has taken about depth / 4 relaxation times.
     ensemble = Ensemble(size, depth, lean, interval, climb=depth / 4 * slowest_relaxation)
     burn_in = plain.burn_in
-
-    is_quick = _QUICK_EVENT * own_relaxation < slowest_relaxation and question.method.burn_in is None
-    if is_quick:
+    if (is_steep or is_quick) and question.method.burn_in is None:
         approach_step = max(2 * step, problem.scales.slowest / _APPROACH_STEPS)
+        if is_steep:
+            approach_step = min(approach_step, plain.step)
         convergence = problem.convergence(plain.ordered, plain.warm)
         ensemble = ensemble._replace(
-            climb=depth / 4 * own_relaxation,
+            climb=ascent.duration + slowest_relaxation if is_steep else depth / 4 * bulk.relaxation,
             approach=plain.burn_in,
             approach_step=approach_step,
             approach_iterations=convergence.predict(approach_step, question.tuning.most_lcp_error / 8),
         )
-        burn_in = BURN_IN * own_relaxation
+        burn_in = slowest_relaxation if is_steep else BURN_IN * bulk.relaxation
+        if approach_step <= step:  # there is no approach, so the ensemble burns in by itself
+            burn_in = plain.burn_in
     return EnsembleLadder(**vars(dataclasses.replace(plain, step=step, burn_in=burn_in)), ensemble=ensemble)
-
-
-def _time_scales_of_event(problem: Problem) -> tuple[float, float]:
-    """The time in which noise moves the event's score by about its spread, and that in which its stations relax."""
-    scales = problem.scales
-    states = problem.typical_states(256)
-    slopes = score_slopes(problem, states[:, :32])
-    noise = linear.quadratic_form(problem.model.covariance, problem.model.factor, slopes).mean()
-    spread = problem.event_margins(states)[0].var()
-    interval = min(float(spread / noise) if noise > 0 else math.inf, scales.slowest / 2)
-
-    own_times = scales.times[slopes.any(axis=1)]
-    reads_some_stations = 0 < len(own_times) < problem.model.dim
-    if problem.is_monotone and reads_some_stations and own_times.min() > 0:
-        return interval, 2 * float(own_times.sum())
-    return interval, scales.relaxation_time
-
-
-def score_slopes(problem: Problem, states: Columns) -> Columns:
-    """The slopes of an event's score by each station, at these states.
-
-    They are differences, since the score need have no derivative. Beyond 256 stations each difference
-    moves several, with random signs, and they share its square.
-    """
-    d = problem.model.dim
-    nudge = problem.scales.sizes[:, None] / 8
-    signs = np.ones_like(states)
-    if d > _NUDGES:
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], states.shape)
-        states = states + nudge  # so that a nudge down stays above 0
-    before = problem.event_margins(states)[0]
-    slopes = np.zeros_like(states)
-    for number in range(min(d, _NUDGES)):
-        moved = np.arange(d) % _NUDGES == number
-        change = problem.event_margins(states + signs * nudge * moved[:, None])[0] - before
-        slopes[moved] = signs[moved] * ratio(change, nudge[moved]) / np.sqrt(moved.sum())
-    return slopes

@@ -14,7 +14,8 @@ from jaxrbm.estimators.controller.errorbars import Estimate
 from jaxrbm.estimators.controller.ladder import FIRST_LEVEL, LadderState
 from jaxrbm.estimators.controller.question import Request
 from jaxrbm.estimators.questions import steady_biases
-from jaxrbm.estimators.questions.ensemble_ladder import Ensemble, EnsembleLadder, ensemble_ladder, score_slopes
+from jaxrbm.estimators.questions.ensemble_ladder import Ensemble, EnsembleLadder, ensemble_ladder
+from jaxrbm.estimators.questions.event_times import score_slopes
 from jaxrbm.estimators.questions.steady_state import SteadyState
 from jaxrbm.estimators.samples.outputs import Outputs, Sampled
 from jaxrbm.execution.batch import Draws, Sampler
