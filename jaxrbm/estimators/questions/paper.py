@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from jaxrbm.errors import InputError
-from jaxrbm.estimators.controller.errorbars import quantile_95
+from jaxrbm.estimators.controller.errorbars import quantile_95, skew_length
 from jaxrbm.estimators.controller.question import Equipment, Request, StoredQuestion
 from jaxrbm.estimators.controller.state import JobState, LevelRow, Samples, Summary
 from jaxrbm.estimators.methods import RandomizedMLMC
@@ -194,7 +194,8 @@ class PaperMethod(StoredQuestion[PaperState]):
     def _verdict(self, state: PaperState) -> Stop:
         """Whether the root mean square error of f's own outputs is within epsilon."""
         summary = self._summary(state)
-        error = float(np.hypot(summary.stderr, summary.bias)[: self.problem.observable.size].max())
+        likely_bias = summary.bias - self._doubt_of_grid_bias(state)
+        error = float(np.hypot(summary.stderr, likely_bias)[: self.problem.observable.size].max())
         epsilon = self.method.epsilon
         if not error <= epsilon:  # which holds for NaN too
             return Stop(
@@ -217,13 +218,37 @@ class PaperMethod(StoredQuestion[PaperState]):
         total, variance = self._sum_of_levels(rows, counts[:, None], state.is_supplied)
         value = total + self.offset
         stderr = np.sqrt(variance)
-        # The grid's bias falls like the root of the step, so the last difference gives the rest.
-        bias = np.abs(rows[-1].mean) / (math.sqrt(self.design.ratio) - 1)
+        grid_bias = self._beyond_last_level(np.abs(rows[-1].mean)) + self._doubt_of_grid_bias(state)
+        bias = grid_bias + self._share_left_by_start() * np.abs(total)
         if self._unbounded_bias(state):
             bias = bias + np.inf
         # An output that never varied gets the room of the rule of three.
         bias = bias + np.where(stderr > 0, 0, 3 / state.samples[0].target * self.request.outputs.unseen_jump(value))
-        return Summary(value, stderr, bias, quantile_95(counts.min() - 1) * stderr + bias, rows)
+        sampling = quantile_95(counts.min() - 1) * stderr + self._room_for_skew(state)
+        return Summary(value, stderr, bias, sampling + bias, rows)
+
+    def _room_for_skew(self, state: PaperState) -> PerOutput:
+        """What two more of the rare, large samples would add, at the level where that is most."""
+        tallies = [samples.tally for samples in state.samples if samples.drawn]
+        return np.asarray(np.max([2 * skew_length(tally) / tally.count for tally in tallies], axis=0))
+
+    def _beyond_last_level(self, difference: PerOutput) -> PerOutput:
+        """What finer levels would add to the last one's difference. A grid's bias falls like the root of its step."""
+        return difference / (math.sqrt(self.design.ratio) - 1)
+
+    def _doubt_of_grid_bias(self, state: PaperState) -> PerOutput:
+        """How much larger the grid's bias may be than the last level's few samples show."""
+        last = [samples.tally for samples in state.samples if samples.drawn][-1]
+        return self._beyond_last_level(quantile_95(last.count - 1) * np.sqrt(last.variance / last.count))
+
+    def _share_left_by_start(self) -> float:
+        """The share of the way from the start to the steady state that the top level's paths have yet to go.
+
+        It is that of the mean of one queue from 0, with the model's relaxation time (Abate and Whitt, 1987).
+        """
+        root = math.sqrt(2 * self.design.horizon(self.design.L - 1) / self.problem.scales.relaxation_time)
+        density = math.exp(-(root**2) / 2) / math.sqrt(2 * math.pi)
+        return max((1 + root**2) * math.erfc(root / math.sqrt(2)) - 2 * root * density, 0.0)
 
     def _row(self, state: PaperState, level: int, lcp_error: float) -> LevelRow:
         """A level's figures. Level 0's mean is a difference from f at the start, as in the paper."""
