@@ -53,6 +53,9 @@ class Drawing:
     def remaining(self) -> float:
         return max(self._paths - self._drawn, 0) * self._schedule.steps * self._sampler.dim
 
+    def foresees_end(self) -> bool:
+        return True
+
     def has_interval(self) -> bool:
         return False
 

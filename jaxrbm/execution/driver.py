@@ -171,4 +171,5 @@ class _OneJob:
 
     def show_progress(self, forecast: Forecast, rate: float) -> None:
         if not self._is_aside:
-            forecast.update(self._job.work - self._work_before, self._job.remaining, rate)
+            job = self._job
+            forecast.update(job.work - self._work_before, job.remaining, rate, job.foresees_end())

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from tqdm import tqdm
 
 _LONG = 1800.0  # seconds, beyond which a job gets a warning
+_MOST_SHOWN = 0.99  # of the bar, while a job runs
 _SETTLED_SECONDS, _SETTLED_WORK = 2.0, 2**25  # before both, a forecast is mostly noise
 
 
@@ -40,15 +41,23 @@ class Forecast:
     def close(self) -> None:
         self._bar.close()
 
-    def update(self, work: float, remaining: Callable[[], float], rate: float) -> None:
-        """Take in the station-steps done, a function for those to come, and how many are done in a second."""
+    def update(self, work: float, remaining: Callable[[], float], rate: float, is_foreseen: bool) -> None:
+        """Take in the station-steps done, a function for those to come, and how many are done in a second.
+
+        Args:
+            is_foreseen: whether the steps to come reach to the job's end, and not only to its first estimate.
+        """
         may_warn = self._may_warn and time.monotonic() > self._began + _SETTLED_SECONDS and work > _SETTLED_WORK
         if self._bar.disable and not may_warn:
             return
         left = remaining()
         seconds = left / rate if rate else 0.0
-        self._bar.set_postfix_str(f"about {_duration(seconds)} left", refresh=False)
-        self._bar.update(work / max(work + left, 1) - self._bar.n)
+        has_forecast = is_foreseen and rate > 0
+        # A bias that shows only later adds work that nothing foretells, so the forecast is a lower bound.
+        text = f"{_duration(max(seconds, 1))} or more left" if has_forecast else "no forecast yet"
+        share_done = min(work / max(work + left, 1), _MOST_SHOWN) if has_forecast else 0.0
+        self._bar.set_postfix_str(text, refresh=False)
+        self._bar.update(share_done - self._bar.n)
         if may_warn and seconds > _LONG:
             self._may_warn = False
             warnings.warn(

@@ -47,6 +47,9 @@ class BatchSource(Protocol):
     def remaining(self) -> float:
         """The station-steps that finishing is expected to take."""
 
+    def foresees_end(self) -> bool:
+        """Whether `remaining` reaches to the end, and not only to a first estimate."""
+
     def has_interval(self) -> bool:
         """Whether the job has an answer to give if it is stopped now."""
 

@@ -110,6 +110,10 @@ class Adaptive(Multilevel):
     def remaining(self, state: LadderState) -> float:
         return max(super().remaining(state), state.expected_work - state.work)
 
+    def foresees_end(self, state: LadderState) -> bool:
+        """The end is foreseen once samples were allotted toward the tolerance."""
+        return self.has_interval(state) and state.expected_work > 0
+
     def has_interval(self, state: LadderState) -> bool:
         return state.latest is not None
 

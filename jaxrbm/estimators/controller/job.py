@@ -129,5 +129,8 @@ class Job:
     def remaining(self) -> float:
         return self.question.remaining(self.state)
 
+    def foresees_end(self) -> bool:
+        return self.question.foresees_end(self.state)
+
     def has_interval(self) -> bool:
         return self.question.has_interval(self.state)

@@ -101,6 +101,10 @@ class Question(abc.ABC, Generic[OwnState]):
                 steps += (samples.target - samples.drawn) * self.kind(state, number).schedule.steps
         return steps * self.problem.model.dim
 
+    def foresees_end(self, state: OwnState) -> bool:
+        """Whether `remaining` reaches to the end of the job."""
+        return True
+
     def has_interval(self, state: OwnState) -> bool:
         """Whether a first estimate is complete."""
         return False
