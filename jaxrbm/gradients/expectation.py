@@ -17,7 +17,7 @@ from jaxrbm.estimators.problems.problem import mean_jacobian, states_between
 from jaxrbm.estimators.problems.starts import Start, check_times
 from jaxrbm.estimators.problems.timing import Timing, timing_of
 from jaxrbm.functions.observable import Observable, trace
-from jaxrbm.gradients import guards, jumps
+from jaxrbm.gradients import guards, jumps, reach
 from jaxrbm.gradients.plan import Plan, PlanNumbers
 from jaxrbm.gradients.planned import Task
 from jaxrbm.gradients.planned_derivative import means
@@ -27,20 +27,16 @@ from jaxrbm.model.matrices import Dense, LowRank, Matrix, Sparse
 from jaxrbm.model.polynomial_root import PolynomialRoot
 from jaxrbm.model.rbm import RBM, Model, as_rbm, faces_of, needs_pilot, scales_of
 from jaxrbm.paths import noise
-from jaxrbm.paths.dynamics import Dynamics, dynamics_of, inverse_reflection
+from jaxrbm.paths.dynamics import Dynamics, dynamics_of
 from jaxrbm.paths.guards import once_differentiable
 from jaxrbm.paths.loops import varying_with
-from jaxrbm.paths.martingales import Controls, margins_near
+from jaxrbm.paths.martingales import Controls
 from jaxrbm.paths.observer import Observer, Transient
 from jaxrbm.paths.order import Order, Tour, order_of
 from jaxrbm.paths.walker import Inputs
-from jaxrbm.shapes import Flag, PyTree, UserFunction
+from jaxrbm.shapes import Flag, PyTree, Scalar, UserFunction
 
-_FAR = 2.0  # the factor on a time scale beyond which a plan's burn-in or last step cannot be trusted
-_FAR_BY_SPREAD = 3.0  # the same where the scales come from the spread of paths, which is noisy
-_BIAS_ERRORS = 4.0  # standard errors, beyond which the last level at finite times shows a step that is too long
 _ROOT_DEFECT = 5e-3
-_MARGIN_TURNS = 64
 
 
 class Expectation(NamedTuple):
@@ -49,7 +45,7 @@ class Expectation(NamedTuple):
     Attributes:
         value: the estimate, shaped like f's result.
         stderr: its standard error, which leaves out the bias.
-        in_reach: whether the model's time scales are still near enough to its plan's for that bias to be as planned.
+        in_reach: whether the model is still near enough to its plan's for that bias to be as planned.
     """
 
     value: PyTree
@@ -70,7 +66,8 @@ def expectation(
     """E f(Y) by a fixed plan. Pure: use it under jit, vmap, shard_map, grad and jvp.
 
     `f` may close over traced values. With `full_output` the result is an `Expectation`: plan again once its
-    `in_reach` is false. A concrete model that is far from the plan's also gives an `AccuracyWarning`.
+    `in_reach` is false. A concrete `RBM` with no box then also gives an `AccuracyWarning` in the steady state.
+    A traced model or start that is not valid gives NaN.
     `at` and `y0` are by default the plan's. `at` must be, and `y0` may be another start, traced or not.
     Second derivatives are refused. So is the derivative of a jump, which is NaN if only the run can show the jump.
 
@@ -93,23 +90,30 @@ def expectation(
             f"the plan is for d = {numbers.starts.shape[1]} and an f of shape {plan._shape}, "
             f"not d = {rbm.dim} and shape {observable.shape}"
         )
-    if timing.forgets_start and not is_traced((rbm, numbers.scales)) and not needs_pilot(rbm):
-        _warn_if_far(TimeScales(*np.asarray(numbers.scales).tolist()), rbm)
+    may_warn = timing.forgets_start and not is_traced((rbm, numbers.scales)) and not needs_pilot(rbm)
+    if timing.forgets_start and numbers.times is None:
+        if full_output:
+            raise InputError("this plan is of an earlier release, and cannot judge its reach: make it again")
+        if may_warn:
+            _warn_if_far(TimeScales(*np.asarray(numbers.scales).tolist()).distance(TimeScales.of(scales_of(rbm))))
+    may_warn = may_warn and reach.has_exact_scales(rbm, numbers)
     if numbers.smoothing is not None and len(numbers.smoothing) == observable.event_count:
         observable = dataclasses.replace(observable, width=numbers.smoothing.astype(rbm.dtype))
     transient = timing.for_kernels(observable)
     rbm, observable, transient = once_differentiable((rbm, observable, transient))
-    static = _Static(plan._tour, full_output)
-    value, stderr, in_reach = _compiled(static, rbm, observable, transient, noise.seed_words(key), numbers)
+    static = _Static(plan._tour, full_output or may_warn)
+    value, stderr, in_reach, distance = _compiled(static, rbm, observable, transient, noise.seed_words(key), numbers)
+    if may_warn and not is_traced(distance):
+        _warn_if_far(float(distance))
     horizon = float(np.max(plan._at or 0))
     value = guards.unless_it_jumps(value, (rbm, observable, transient), _typical_starts(numbers), horizon)
     value, stderr = (x if observable.layout is None else observable.layout.unflatten(x) for x in (value, stderr))
     return Expectation(value, stderr, in_reach) if full_output else value
 
 
-def _warn_if_far(planned: TimeScales, model: RBM) -> None:
-    """Warn if the model's time scales are too far from the plan's for its bias to be as planned."""
-    if (factor := planned.distance(TimeScales.of(scales_of(model)))) > _FAR:
+def _warn_if_far(factor: float) -> None:
+    """Warn if time scales that are off by this factor are too far from the plan's for its bias to be as planned."""
+    if factor > reach.FAR:
         message = f"this model's time scales are {factor:.3g} times off its plan's, so the result may be far off"
         warnings.warn(f"{message}. Make a plan for this model.", AccuracyWarning, stacklevel=3)
 
@@ -144,7 +148,8 @@ def _expectation(
     transient: Transient | None,
     words: UInt32[Array, "2"],
     numbers: PlanNumbers,
-) -> tuple[Array, Array, Flag]:
+) -> tuple[Array, Array, Flag, Scalar]:
+    """The value, its standard error, whether the model is in reach, and `reach.distance` in the steady state."""
     numbers = _in_precision(lax.stop_gradient(numbers), model.dtype)
     given = (model, f, transient, words, numbers._replace(tables=()))
     model, f, transient, words, varying = varying_with((given, numbers), given)
@@ -160,11 +165,17 @@ def _expectation(
     value, stderr = found.value, jnp.sqrt(found.variance)
     if fitted is not None and isinstance(dynamics.factor, PolynomialRoot):  # no value is better than another model's
         value *= jnp.where(lax.stop_gradient(dynamics.factor).defect(fitted) <= _ROOT_DEFECT, 1, jnp.nan)
-    if transient is None:
-        in_reach = static.judged and _in_reach(lax.stop_gradient(dynamics), found.spread, numbers)
-    else:  # the last level shows the step's bias, which should be lost in the noise
-        in_reach = jnp.all(jnp.abs(found.last_level) <= _BIAS_ERRORS * stderr + 1e-5 * jnp.abs(value))
-    return jnp.reshape(value, f.shape), stderr.reshape(f.shape), in_reach & jnp.isfinite(value).all()
+    fixed_model, dynamics, transient = lax.stop_gradient((model, dynamics, transient))
+    value *= jnp.where(reach.is_valid(fixed_model, dynamics, transient), 1, jnp.nan)
+
+    in_reach = jnp.isfinite(value).all()
+    distance = jnp.ones((), model.dtype)
+    if static.judged and transient is None:
+        distance = reach.distance(fixed_model, dynamics, lax.stop_gradient(found), numbers)
+        in_reach &= distance <= reach.FAR
+    elif static.judged:
+        in_reach &= reach.steps_suffice(dynamics, lax.stop_gradient(found), numbers)
+    return jnp.reshape(value, f.shape), stderr.reshape(f.shape), in_reach, distance
 
 
 _compiled = bounded_jit(_expectation, Size.WHOLE, static=1)
@@ -206,20 +217,3 @@ def _controls(numbers: PlanNumbers, dynamics: Dynamics, f: Observable) -> tuple[
     if dynamics.upper is not None or dynamics.steering is not None:
         controls = controls._replace(margins=None)
     return controls, numbers.inverse if dynamics.upper is None else None
-
-
-def _in_reach(dynamics: Dynamics, spread: Float[Array, " d"], numbers: PlanNumbers) -> Flag:
-    """Whether the longest and the shortest time scale are near the plan's. `spread` is the variance of each station."""
-    if numbers.times is None:
-        raise InputError("this plan is of an earlier release, and cannot judge its reach: make it again")
-    noisy = dynamics.variance > 0
-    if numbers.margins is None or dynamics.upper is not None or dynamics.steering is not None:
-        times, far = 4 * spread / dynamics.variance, _FAR_BY_SPREAD
-    else:
-        margins = margins_near(
-            dynamics, jnp.asarray(numbers.margins), inverse_reflection(dynamics.spill), _MARGIN_TURNS
-        )
-        times, far, noisy = dynamics.variance / jnp.maximum(margins, 0) ** 2, _FAR, noisy | (margins <= 0)
-    planned = jnp.where(jnp.any(numbers.times > 0), numbers.times, 1)
-    longest, shortest = jnp.max(times, where=noisy, initial=0), jnp.min(times, where=noisy, initial=jnp.inf)
-    return (longest <= far * planned.max()) & (far * shortest >= jnp.min(planned, where=planned > 0, initial=jnp.inf))

@@ -1,0 +1,123 @@
+"""Whether a plan still suits a model. All of it can be traced."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from jaxrbm.gradients.level_tables import LevelTable
+from jaxrbm.gradients.plan import PlanNumbers
+from jaxrbm.gradients.planned import Means
+from jaxrbm.model.factors import SMALL
+from jaxrbm.model.matrices import Dense, Matrix, structure
+from jaxrbm.model.rbm import RBM
+from jaxrbm.model.structure import matmul
+from jaxrbm.paths.dynamics import Dynamics, inverse_reflection
+from jaxrbm.paths.martingales import margins_near
+from jaxrbm.paths.observer import Transient
+from jaxrbm.paths.schedule import RATIO, STRETCH
+from jaxrbm.shapes import Flag, Scalar
+
+FAR = 2.0  # the factor on a time scale beyond which a plan's burn-in or last step cannot be trusted
+
+_FAR_BY_SPREAD = 3.0  # the same where the scales come from the spread of paths, which is noisy
+_BIAS_ERRORS = 4.0  # standard errors, beyond which the last level at finite times shows a step that is too long
+_MARGIN_TURNS = 64
+_DRIFT_READINGS = 2**14  # over the horizon, at the least
+_MISSED_DRIFT = 0.01  # of a station's range: how far what the steps miss of the drift may move it
+_NOISE_DEFECT = 1e-2  # of a variance
+
+
+def is_valid(model: RBM, dynamics: Dynamics, transient: Transient | None) -> Flag:
+    """Whether the numbers of a model and its starts, which were not checked if they are traced, mean anything."""
+    valid = jnp.all(dynamics.variance >= 0)
+    if model.covariance is not None:
+        stated = structure(model.covariance).diag()
+        round_off = 1e-6 * jnp.abs(stated).max()
+        valid &= jnp.all(stated >= -round_off)
+        if isinstance(dynamics.factor, Dense):  # the root of a matrix that is no covariance has other variances
+            of_root = jnp.sum(dynamics.factor**2, axis=1)
+            valid &= jnp.all(jnp.abs(of_root - stated) <= _NOISE_DEFECT * stated + 100 * round_off)
+    if dynamics.upper is not None:
+        valid &= jnp.all(dynamics.upper > 0)
+    if transient is not None:
+        valid &= jnp.all(transient.states >= 0)
+        if dynamics.upper is not None:
+            valid &= jnp.all(transient.states <= dynamics.upper)
+    return valid
+
+
+# The steady state.
+
+
+def has_exact_scales(model: RBM, numbers: PlanNumbers) -> bool:
+    """Whether the model's time scales follow from its numbers, with no paths."""
+    return numbers.margins is not None and model.upper is None and model.steering is None
+
+
+def distance(model: RBM, dynamics: Dynamics, found: Means, numbers: PlanNumbers) -> Scalar:
+    """The factor by which the model is slower than its plan's, or has a faster station. Up to `FAR` it is in reach."""
+    assert numbers.times is not None
+    is_noisy = dynamics.variance > 0
+    if not has_exact_scales(model, numbers):
+        by_spread = _beyond(4 * found.spread / dynamics.variance, is_noisy, numbers.times)
+        return by_spread * FAR / _FAR_BY_SPREAD
+    inverse = inverse_reflection(dynamics.spill)
+    margins = jnp.maximum(margins_near(dynamics, jnp.asarray(numbers.margins), inverse, _MARGIN_TURNS), 0)
+    by_stations = _beyond(dynamics.variance / margins**2, is_noisy | (margins == 0), numbers.times)
+    if inverse is None or model.dim > SMALL:
+        return by_stations
+    _, _, planned_relaxation = jnp.asarray(numbers.scales)
+    return jnp.maximum(by_stations, _relaxation_time(dynamics, inverse, margins) / planned_relaxation)
+
+
+def _beyond(times: Float[Array, " d"], counted: Array, planned: Float[Dense, " d"]) -> Scalar:
+    """The factor by which the stations' times reach beyond the planned ones, at the end where it is larger."""
+    planned = jnp.where(jnp.any(planned > 0), planned, 1)
+    slower = jnp.max(times, where=counted, initial=0) / planned.max()
+    faster = jnp.min(planned, where=planned > 0, initial=jnp.inf) / jnp.min(times, where=counted, initial=jnp.inf)
+    return jnp.maximum(slower, faster)
+
+
+def _relaxation_time(dynamics: Dynamics, inverse: Matrix, margins: Float[Array, " d"]) -> Scalar:
+    """`Scales.relaxation_time` of a small model."""
+    visits = structure(inverse).dense()
+    net_variance = jnp.sum(matmul(visits, structure(dynamics.factor).dense()) ** 2, axis=1)
+    times = jnp.maximum(dynamics.variance, net_variance) / margins**2
+    drain = matmul(visits, (dynamics.variance / (2 * margins))[:, None])[:, 0] / margins
+    return 2 * jnp.maximum(times.max(), drain.max())
+
+
+# Finite times.
+
+
+def steps_suffice(dynamics: Dynamics, found: Means, numbers: PlanNumbers) -> Flag:
+    """Whether the last level's bias is lost in the noise, and its steps miss nothing that the drift does in time."""
+    allowed = _BIAS_ERRORS * jnp.sqrt(found.variance) + 1e-5 * jnp.abs(found.value)
+    has_small_bias = jnp.all(jnp.abs(found.last_level) <= allowed)
+    if dynamics.steering is None or not dynamics.steering.reads_time:
+        return has_small_bias
+    low, high = jnp.asarray(numbers.starts)
+    missed = _missed_drift(dynamics, (low + high) / 2, numbers.tables[-1])
+    return has_small_bias & jnp.all(missed <= _MISSED_DRIFT * (high - low))
+
+
+def _missed_drift(dynamics: Dynamics, state: Float[Array, " d"], table: LevelTable) -> Float[Array, " d"]:
+    """The largest error in the drift's integral at this state, when it is read in the middle of each step alone."""
+    assert dynamics.steering is not None
+    steering = dynamics.steering
+    columns = (table.settings.time, table.settings.step, table.settings.missing_share)
+    began, step, share = (jnp.asarray(column)[table.count - 1] for column in columns)
+    steps = STRETCH * RATIO
+    # Only a quarter of a table's rows need be in use.
+    readings = max(4, 4 * _DRIFT_READINGS // (steps * len(step)))
+    places = jnp.append((jnp.arange(readings) + 0.5) / readings, 0.5).astype(state.dtype)
+    offsets = (jnp.arange(steps, dtype=state.dtype)[:, None] + places[None]).ravel()
+    states = jnp.broadcast_to(state[:, None], (len(state), len(offsets)))
+
+    def in_stretch(row: tuple[Scalar, Scalar]) -> Float[Array, " d"]:
+        began, step = row
+        drift = steering(states, 1.0, times=began + step * offsets).reshape(len(state), steps, -1)
+        return step * jnp.sum(drift[..., :-1].mean(axis=-1) - drift[..., -1], axis=1)
+
+    errors = jnp.where((share != 0)[:, None], lax.map(in_stretch, (began, step)), 0)
+    return jnp.abs(jnp.cumsum(errors, axis=0)).max(axis=0)
