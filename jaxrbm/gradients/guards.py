@@ -66,7 +66,7 @@ def refuse_moving_jumps(problem: Problem, chain: Chain) -> None:
     if drift is None or not jumps.may_jump_at_moving_time(drift, chain.moving_in_drift):
         return
     cells = jumps.across_times(problem.typical_states(2), _horizon(problem))
-    if problem.scales.jumps or _jumps_on(drift, cells.astype(problem.model.dtype)):
+    if problem.timing.jumps or problem.scales.jumps or _jumps_on(drift, cells.astype(problem.model.dtype)):
         raise PathsFail(_MOVING_JUMP)
 
 

@@ -229,7 +229,9 @@ class _DifferenceJobs:
             return problem
         times: set[float] = set()
         for point in stencil.points():
-            dynamics = chain.dynamics(chain.params(point), self._fitted)
+            params = chain.params(point)
+            times.update(getattr(chain.build(params), "jumps", ()))
+            dynamics = chain.dynamics(params, self._fitted)
             moved = functools.partial(problem.drift, steering=dynamics.steering)
             times.update(drift_in_time(moved, problem.scales.starts[1], problem.scales.relaxation_time).jumps)
         return problem.with_jumps(sorted(times))

@@ -31,6 +31,7 @@ Moves = Float[np.ndarray, "directions parameters"]
 
 _STREAM = 2**31 + 1  # of noise that no level uses
 _LEAST_PATHS = 8 * GROUP
+_MOST_PATHS = 2**16  # since short paths cost more than their steps
 _FALSE_ALARM = 1e-3  # its chance, over all outputs and directions
 _ROUND_OFF = 1e-5  # of f's value
 _MOVE = 0.03  # of each parameter at most, and of f's size for all of them together
@@ -82,7 +83,8 @@ class _Check:
         self._derivatives = derivatives
         self._summary = job.summary()
         self._schedule = job.question.trial_schedule(job.state)
-        self._paths = math.ceil(max(_LEAST_PATHS, work_share * job.work / (self._schedule.steps * job.sampler.dim)))
+        affordable = work_share * job.work / (self._schedule.steps * job.sampler.dim)
+        self._paths = math.ceil(min(max(affordable, _LEAST_PATHS), _MOST_PATHS))
 
     def _at(self, points: list[Parameters], is_sharp: bool = False) -> Sampler:
         """A sampler of the values at the job's parameters and at these. If `is_sharp`, it hardly smooths an event."""

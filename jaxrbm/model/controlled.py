@@ -48,7 +48,8 @@ class ControlledRBM(Frozen):
             As `drift(y, params, *, t)` it depends on time too, and the model has answers only at finite times.
             If `t` has a default, the steady state uses that, and finite times do not.
         params: any pytree, such as an Equinox module. What is no number is static.
-        jumps: the times at which such a drift jumps. No step crosses one.
+        jumps: the times at which such a drift jumps. No step crosses one. In `gradient` they may move with the
+            parameters.
 
     The other arguments are those of `RBM`.
 
@@ -92,9 +93,7 @@ class ControlledRBM(Frozen):
         still = np.zeros(as_matrix(noise_name, noise).shape[:1], common_dtype(covariance, reflection, factor, params))
         matrices = unchecked(still, covariance, reflection, factor, upper, upper_reflection)
         vars(self).update({name: matrices[name] for name in self._fields[1:]}, drift=drift, params=params)
-        vars(self)["jumps"] = tuple(
-            real("each of jumps", time, at_least=0) for time in np.ravel(np.asarray(jumps)).tolist()
-        )
+        vars(self)["jumps"] = _known_jumps(jumps)
         if self.jumps and not _reads_time(drift, timed=True):
             raise InputError("jumps= is given, but the drift does not depend on time: write drift(y, params, *, t)")
         if not is_traced(self):
@@ -152,3 +151,10 @@ class ControlledRBM(Frozen):
         return (
             f"<ControlledRBM of {self.dim} coordinates, with the drift {getattr(self.drift, '__name__', self.drift)}>"
         )
+
+
+def _known_jumps(jumps: Numbers) -> tuple[float, ...]:
+    """The times in `jumps`, unless they are traced. They only lay out the steps, which is done on a concrete model."""
+    if is_traced(jumps):
+        return ()
+    return tuple(real("each of jumps", time, at_least=0) for time in np.ravel(np.asarray(jumps)).tolist())

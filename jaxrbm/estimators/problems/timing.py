@@ -44,9 +44,11 @@ class Timing(abc.ABC):
 
     Attributes:
         forgets_start: whether paths run until their start no longer matters.
+        jumps: the times at which the model says that its drift jumps.
     """
 
     forgets_start: bool
+    jumps: tuple[float, ...] = ()
 
     @abc.abstractmethod
     def observing(self, model: RBM, f: Observable) -> Observable:
@@ -109,7 +111,6 @@ class AtTimes(Timing):
 
     Attributes:
         at: one time or several, as the user gave them.
-        jumps: the times at which the model says that its drift jumps.
     """
 
     at: Float[np.ndarray, "*times"]
