@@ -53,7 +53,7 @@ def decide(question: Multilevel, state: LadderState) -> LadderState:
         state = allot(question, state, bars, goal, needs_samples, stuck.outputs)
         if not state.is_supplied:
             return state
-    few = heavy_tails.rests_on_few(question, bars, goal)
+    few = heavy_tails.rests_on_few(question.problem, bars, goal)
     if (deeper := heavy_tails.with_more_carriers(question, state, few)) is not None:
         return deeper
     obstacles = [heavy_tails.obstacle(few), *goal.obstacles, stuck]

@@ -1,9 +1,11 @@
 """Looks for heavy tails. When a few samples carry the variance, larger ones that were not drawn may carry the mean."""
 
+import dataclasses
+
 import numpy as np
 
 from jaxrbm.arithmetic import ratio
-from jaxrbm.estimators.controller.errorbars import ErrorBars, skew_length
+from jaxrbm.estimators.controller.errorbars import ErrorBars, Estimate, skew_length
 from jaxrbm.estimators.controller.ladder import FIRST_LEVEL, LadderState
 from jaxrbm.estimators.controller.multilevel import Multilevel
 from jaxrbm.estimators.controller.stopping import Goal, Obstacle
@@ -21,13 +23,17 @@ _HEAVY_TAIL = Stop(
 _LEAST_CARRIERS = 50  # twice what Cochran's rule asks of the true skewness, which a sample's falls short of
 _MOST_GROWTH = 4  # of the work that the tolerance alone was expected to take, in search of more
 _CHANCE = 12  # over the count: the square of a skewness that normal samples often show
+_MOST_GAIN = 16  # of control variates, that counts toward the skewness
+# The room for unseen samples, in standard errors times the root of the carriers, at some values of the skewness.
+_SKEWNESSES = (2.0, 6.0, 25.0)
+_ROOMS = (0.0, 16.0, 44.0)
 
 
-def carriers(tally: Tally) -> PerOutput:
-    """How many samples carry the variance: their count over the squared skewness, which is k for k equal hits."""
-    squared_skewness = ratio(skew_length(tally) ** 2, tally.variance)
-    beyond_chance = np.maximum(squared_skewness - _CHANCE / tally.count, 0)
-    return ratio(np.full_like(beyond_chance, tally.count), beyond_chance, np.inf)
+def _squared_skewness(problem: Problem, tally: Tally) -> PerOutput:
+    """What chance does not explain of each output's squared skewness. It is 0 where no heavy tail is looked for."""
+    squared = np.maximum(ratio(skew_length(tally) ** 2, tally.variance) - _CHANCE / tally.count, 0)
+    is_value = np.arange(len(squared)) < problem.observable.size
+    return np.where(is_value & (not _has_light_tails(problem)), squared, 0)
 
 
 def _has_light_tails(problem: Problem) -> bool:
@@ -35,12 +41,27 @@ def _has_light_tails(problem: Problem) -> bool:
     return problem.is_event or (problem.model.steering is None and problem.is_affine)
 
 
-def rests_on_few(question: Multilevel, bars: ErrorBars, goal: Goal) -> WhichOutputs:
-    """Which outputs of f have a variance that a few of level 0's samples carry."""
-    is_few = np.zeros(len(goal.asked), bool)
-    if not _has_light_tails(question.problem):
-        values = question.problem.observable.size
-        is_few[:values] = carriers(bars.estimate.tallies[0])[:values] < _LEAST_CARRIERS
+def with_room(problem: Problem, estimate: Estimate) -> Estimate:
+    """The estimate whose sampling error has room for the large samples that a very skewed output has yet to draw.
+
+    A run that lacks them has a low mean and a low variance at once, so it is the likeliest to stop.
+    """
+    first = estimate.tallies[0]
+    # Control variates take more from the bulk than from the tail, so what they leave is more skewed.
+    gain_of_controls = ratio(first.variance, estimate.variances[0], 1.0)
+    skewness = np.sqrt(_squared_skewness(problem, first)) * np.clip(gain_of_controls, 1, _MOST_GAIN) ** 0.25
+    standard_errors = np.interp(skewness, _SKEWNESSES, _ROOMS) * skewness / np.sqrt(first.count)
+    room = standard_errors * np.sqrt(estimate.variances[0] / first.count)
+    return dataclasses.replace(estimate, sampling=estimate.sampling + room)
+
+
+def rests_on_few(problem: Problem, bars: ErrorBars, goal: Goal) -> WhichOutputs:
+    """Which outputs of f have a variance that a few of level 0's samples carry.
+
+    The carriers are the count over the squared skewness, which is k for k equal hits.
+    """
+    first = bars.estimate.tallies[0]
+    is_few = first.count < _LEAST_CARRIERS * _squared_skewness(problem, first)
     return np.asarray(is_few & np.isfinite(goal.final))
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxrbm.estimators.controller import levels
+from jaxrbm.estimators.controller import heavy_tails, levels
 from jaxrbm.estimators.controller.biases import Bias, Measurement, noise_weight
 from jaxrbm.estimators.controller.errorbars import ErrorBars, Estimate, estimate_from
 from jaxrbm.estimators.controller.ladder import FIRST_LEVEL, LadderState
@@ -20,6 +20,7 @@ def measure(question: Multilevel, state: LadderState, level_count: int | None = 
     counted = range(level_count or state.ladder.levels)
     tallies = [question.as_if_independent(state.of_level(level).tally) for level in counted]
     estimate = estimate_from(outputs, tallies, question.hit_size(tallies[0]))
+    estimate = heavy_tails.with_room(problem, estimate)
 
     precision = _ROUND_OFF_ULPS * float(np.finfo(problem.model.dtype).eps)
     precision += question.covariance_gain(state) * problem.noise_error
