@@ -176,7 +176,7 @@ class Schedule:
         return max(phase.fine.step for phase in self.phases)
 
     @functools.cached_property
-    def _first_settings(self) -> dict[str, np.ndarray]:
+    def _settings_by_field(self) -> dict[str, np.ndarray]:
         """Each field of a `Setting`, for the first stretch of every phase."""
         rows = [self._first_setting(phase) for phase in self.phases]
         return {name: np.array([row[name] for row in rows]) for name in Setting._fields}
@@ -203,7 +203,7 @@ def settings_of(
     phase = np.searchsorted(ends, places, side="right")
     into_phase = places - (ends - lengths)[phase]
 
-    of_phases = [schedule._first_settings for schedule in schedules]
+    of_phases = [schedule._settings_by_field for schedule in schedules]
     table = {name: np.concatenate([own[name] for own in of_phases])[phase] for name in Setting._fields}
     blocks = into_phase * schedules[0].stretch
     table["first"] += blocks
