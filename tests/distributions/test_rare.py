@@ -71,9 +71,9 @@ def test_a_score_that_misleads_is_not_trusted(monkeypatch):
     assert result.cause == jaxrbm.Cause.MISLED and result.low <= np.exp(-13) <= result.high
 
 
-def test_the_gradient_of_a_rare_probability_is_refused():
+def test_paths_refuse_the_gradient_of_a_rare_probability():
     with pytest.raises(InputError, match="too rare"):
-        jaxrbm.gradient(QUEUE, lambda y: y[0] > 20)
+        jaxrbm.gradient(QUEUE, lambda y: y[0] > 20, mode="reverse")
 
 
 def test_a_quick_stations_tail_does_not_pay_for_the_bottleneck():

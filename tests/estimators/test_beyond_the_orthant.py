@@ -89,9 +89,9 @@ def test_a_box_that_could_balance_and_does_not_says_so():
     assert not result.converged and np.isinf(result.high).all() and "do not settle" in result.reason
 
 
-def test_the_gradient_of_a_drift_with_a_jump_is_refused():
+def test_paths_refuse_the_gradient_of_a_drift_with_a_jump():
     with pytest.raises(InputError, match="jump"):
-        jaxrbm.gradient(exact.threshold_drift()[0], jnp.sum)
+        jaxrbm.gradient(exact.threshold_drift()[0], jnp.sum, mode="reverse")
 
 
 def test_optimize_learns_a_speed():

@@ -87,14 +87,14 @@ def test_a_short_rush_with_patience_far_from_the_face():
     assert_accurate(estimate(model, lambda y: y[0] - 20, at=10, y0=20), truth, 0.01)
 
 
-def test_the_gradient_by_each_shift_and_the_refusal_of_one_that_moves():
+def test_the_gradient_by_each_shift_and_the_refusal_by_paths_of_one_that_moves():
     def build(rates):
         return ControlledRBM(shifts, rates, [[0.01]])
 
     assert_holds(gradient(build, np.array([1.5, -2.0]), first, at=2.0, y0=5), [1.3, 0.7])
     moving = ControlledRBM(lambda y, end, *, t: jnp.where(t < end, 1.0, -1.0), 1.0, [[1.0]])
     with pytest.raises(InputError, match="moves with the parameters"):
-        gradient(moving, first, at=2.0)
+        gradient(moving, first, at=2.0, mode="reverse")
 
 
 def test_a_plan_is_differentiated_by_its_start():

@@ -42,7 +42,11 @@ def test_a_checkpoint_opens_whole(path, tmp_path):
         assert any(held.values())
     if progress == "finished":
         np.testing.assert_allclose(now[0], then[0], rtol=1e-5)
-        np.testing.assert_allclose(now, then, rtol=1e-3)  # those releases approximated Student's quantile
+        if name == "paper":  # whose interval was too narrow in those releases
+            assert np.all(now[1] <= then[1]) and np.all(then[2] <= now[2])
+            np.testing.assert_allclose(now, then, rtol=0.2)
+        else:
+            np.testing.assert_allclose(now, then, rtol=1e-3)  # those releases approximated Student's quantile
         assert drawn(own) == drawn(path)
     else:
         np.testing.assert_array_less(np.nan_to_num(np.abs(now[0] - then[0]) / (then[2] - then[1])), 1)

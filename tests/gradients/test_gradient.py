@@ -1,3 +1,5 @@
+import contextlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +9,8 @@ from jax.flatten_util import ravel_pytree
 import jaxrbm
 from jaxrbm import RBM, InputError, families, gradient
 from jaxrbm.estimators.problems.posing import pose
-from jaxrbm.gradients.jumps import has_jump
+from jaxrbm.estimators.problems.smoothing import PathsFail
+from jaxrbm.gradients.guards import refuse_jumps
 from tests.helpers import assert_covers, line_matrix
 
 TANDEM = families.harrison_tandem()
@@ -108,23 +111,24 @@ def test_the_papers_estimator_is_differentiated_too():
 @pytest.mark.parametrize(
     ("f", "jumps"),
     [
-        (lambda y: y[0] * (y[1] > 1), True),
-        (lambda y: jnp.where(y[0] > 3, 1.0, 0.0) + y[1] ** 2, True),
+        (lambda y: y[0] * (y[1] > 1), False),
+        (lambda y: jnp.where(y[0] > 3, y[1], y[0]), True),
         (lambda y: jnp.floor(y.sum()), True),
-        (lambda y: (y[0] > 1) & (y[1] > 1), True),
+        (lambda y: (y[0] > 1) & (y[1] > 1), False),
         (lambda y: jnp.where(y[0] > 1, y[0] - 1, 0.0), False),
         (lambda y: jnp.abs(y[0] - y[1]) + jnp.max(y), False),
         (lambda y: (y.sum() > 2).astype(float), False),
     ],
 )
-def test_jumps_are_told_from_kinks(f, jumps):
+def test_jumps_are_told_from_kinks_and_events(f, jumps):
     problem = pose(TANDEM, f, 0, differentiated=True)
-    assert has_jump(problem) == jumps
+    with pytest.raises(PathsFail) if jumps else contextlib.nullcontext():
+        refuse_jumps(problem)
 
 
 def test_errors_name_their_cause():
     with pytest.raises(InputError, match="jump"):
-        gradient(TANDEM, lambda y: y[0] * (y[1] > 1))
+        gradient(TANDEM, lambda y: jnp.floor(y[0]), mode="reverse")
     with pytest.raises(InputError, match="build cannot be traced"):
         gradient(lambda m: RBM([float(m), -1], np.eye(2)), -1.0, first)
     with pytest.raises(InputError, match="not finite"):

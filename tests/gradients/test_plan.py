@@ -56,7 +56,7 @@ def test_the_papers_estimator_can_be_planned():
 
 def test_a_jump_has_a_value_but_no_silent_derivative():
     def f(y):
-        return jnp.where(y[0] > 1, 1.0, 0.0)
+        return jnp.minimum(jnp.floor(y[0]), 1)
 
     with pytest.warns(AccuracyWarning):
         fixed = plan(TANDEM, f, rtol=0.03, method=AdaptiveMLMC(levels=1))

@@ -42,12 +42,12 @@ def test_a_push_is_weighed_by_the_state_on_its_face():
     )
 
 
-def test_an_event_near_a_face_is_right_and_one_on_it_is_refused():
+def test_an_event_near_a_face_is_right_and_paths_refuse_one_on_it():
     g = gradient(lambda p: queue(p[0]), np.array([1.0, 0.01]), lambda y, p: y[0] > p[1], rtol=0.1)
     assert_covers(g.gradient, g.gradient_low, g.gradient_high, -2 * np.exp(-0.02) * np.array([0.01, 1]), 0.22)
     for event in (lambda y: y[0] > 0, lambda y: jnp.minimum(y[0], 1) >= 1):
         with pytest.raises(InputError, match="face"):
-            gradient(queue, 1.0, event)
+            gradient(queue, 1.0, event, mode="forward")
 
 
 @pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])

@@ -8,6 +8,7 @@ LAYERS = [
     "shapes",
     "arithmetic",
     "errors",
+    "limits",
     "compiling",
     "disk_cache",
     "identity",
