@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 import jaxrbm
 from experiments.support.exact_models import transient_mean
 from jaxrbm import RBM, Cause, ControlledRBM, InputError, estimate
+from jaxrbm.estimators.controller import tuning
 from jaxrbm.estimators.problems.posing import pose
 from jaxrbm.estimators.problems.timing import AtTimes
 from jaxrbm.paths import strata
@@ -79,7 +80,8 @@ def test_the_intervals_of_a_skewed_f_hold():
     assert sum(result.low <= 2 / 1.2 <= result.high for result in results) >= 91  # 95% fails this once in 35
 
 
-def test_an_infinite_variance_is_named():
+def test_an_infinite_variance_is_named(monkeypatch):
+    monkeypatch.setattr(tuning, "TUNING", tuning.Tuning(search_work=2e7))
     found = estimate(QUEUE, lambda y: jnp.exp(1.8 * y[0]), rtol=0.5)
     assert found.cause == Cause.HEAVY_TAIL and "few samples" in found.reason
 

@@ -33,7 +33,8 @@ def decide(question: Multilevel, state: LadderState) -> LadderState:
     if np.isnan(bars.half_width).any():
         return give_up(question, state, stopping.OVERFLOW)
     goal = stopping.goal_of(question, state, bars)
-    too_wide = bars.half_width > goal.final
+    hopeless = heavy_tails.is_hopeless(question, state, bars)
+    too_wide = (bars.half_width > goal.final) & ~hopeless
     accuracy = _accuracy_in_sight(question, bars, goal, too_wide)
     state = dataclasses.replace(state, latest=summarise(question, state, bars), accuracy=accuracy)
 
@@ -54,7 +55,7 @@ def decide(question: Multilevel, state: LadderState) -> LadderState:
         if not state.is_supplied:
             return state
     few = heavy_tails.rests_on_few(question.problem, bars, goal)
-    if (deeper := heavy_tails.with_more_carriers(question, state, few)) is not None:
+    if (deeper := heavy_tails.with_more_carriers(question, state, few & ~hopeless)) is not None:
         return deeper
     obstacles = [heavy_tails.obstacle(few), *goal.obstacles, stuck]
     missed = few | (bars.half_width > goal.asked)

@@ -21,6 +21,8 @@ _HEAVY_TAIL = Stop(
 )
 
 _LEAST_CARRIERS = 50  # twice what Cochran's rule asks of the true skewness, which a sample's falls short of
+_HOPELESS_CARRIERS = 10  # an infinite variance seldom has more, however many samples are drawn
+_HOPELESS_COUNT = 100_000  # of samples, before so few carriers say more than that f is skewed
 _MOST_GROWTH = 4  # of the work that the tolerance alone was expected to take, in search of more
 _CHANCE = 12  # over the count: the square of a skewness that normal samples often show
 _MOST_GAIN = 16  # of control variates, that counts toward the skewness
@@ -63,6 +65,14 @@ def rests_on_few(problem: Problem, bars: ErrorBars, goal: Goal) -> WhichOutputs:
     first = bars.estimate.tallies[0]
     is_few = first.count < _LEAST_CARRIERS * _squared_skewness(problem, first)
     return np.asarray(is_few & np.isfinite(goal.final))
+
+
+def is_hopeless(question: Multilevel, state: LadderState, bars: ErrorBars) -> WhichOutputs:
+    """Which outputs still rest on a handful of samples after a long search. Their intervals may never narrow."""
+    first = bars.estimate.tallies[0]
+    has_searched = state.work > question.tuning.search_work and first.count > _HOPELESS_COUNT
+    is_handful = first.count < _HOPELESS_CARRIERS * _squared_skewness(question.problem, first)
+    return np.asarray(is_handful & has_searched)
 
 
 def with_more_carriers(question: Multilevel, state: LadderState, few: WhichOutputs) -> LadderState | None:

@@ -50,7 +50,7 @@ class Tuning:
     shortenings: int = 4
     # No tolerance is attempted that is under this many times the round-off.
     round_off_room: float = 6
-    # The station-steps spent looking for an output that has never varied.
+    # The station-steps spent looking for an output that has never varied, or for the samples of a heavy tail.
     search_work: float = 2e8
 
     # A fine level of the steady state settles for half as long if that time is over this many of its steps.

@@ -234,7 +234,7 @@ class PaperMethod(StoredQuestion[PaperState]):
 
     def _beyond_last_level(self, difference: PerOutput) -> PerOutput:
         """What finer levels would add to the last one's difference. A grid's bias falls like the root of its step."""
-        return difference / (math.sqrt(self.design.ratio) - 1)
+        return np.asarray(difference / (math.sqrt(self.design.ratio) - 1))
 
     def _doubt_of_grid_bias(self, state: PaperState) -> PerOutput:
         """How much larger the grid's bias may be than the last level's few samples show."""
