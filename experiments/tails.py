@@ -1,9 +1,10 @@
-"""The cost of tail probabilities as they get rarer, a rare quantile, and the forecast of a job's length."""
+"""The cost of tail probabilities as they get rarer, a rare quantile and gradient, and the forecast of a job's length."""
 
 import time
 from unittest import mock
 
 import numpy as np
+import scipy.stats
 
 import jaxrbm
 from experiments.support.common import Experiment
@@ -30,13 +31,22 @@ def measure(name, truth, function, *arguments, **options):
 
     with mock.patch.object(Forecast, "update", watched):
         result = function(*arguments, **options)
-    row = {"case": name, "exact": np.min(truth), "worst_error": np.abs(result.value / truth - 1).max()}
-    row |= {"covered": np.all((result.low <= truth) & (truth <= result.high)), "converged": result.converged}
+    value, low, high = result.value, result.low, result.high
+    if function is jaxrbm.gradient:
+        value, low, high = result.gradient, result.gradient_low, result.gradient_high
+    row = {"case": name, "exact": np.min(truth), "worst_error": np.abs(value / truth - 1).max()}
+    row |= {"covered": np.all((low <= truth) & (truth <= high)), "converged": result.converged}
     row |= {"gaussians": result.gaussians, "seconds": result.seconds}
     if forecasts and function is jaxrbm.tail_probability:
         row["forecast_factors"] = (np.percentile(forecasts, [0, 50, 100]) / result.seconds).round(2).tolist()
     rows.append(row)
     print(row, flush=True)
+
+
+def queue(speed_and_variance):
+    """One queue, which is exponential at the rate 2 speed / variance."""
+    speed, variance = speed_and_variance
+    return jaxrbm.RBM(-speed[None], variance[None, None])
 
 
 tandem = families.harrison_tandem()
@@ -48,6 +58,10 @@ if not run.quick:
         measure(f"line of 30, S > {thresholds}", truth, jaxrbm.tail_probability, model, thresholds, rtol=rtol)
     model, means = line([0.8, 0.9, 0.7])
     measure("Jackson, 1 - 1e-6 quantile", means[1] * np.log(1e6), jaxrbm.quantiles, model, 1 - 1e-6, station=1)
+    spring = jaxrbm.ControlledRBM(lambda y, _: -y, None, [[2.0]])
+    measure("a linear drift, Y > 6", 2 * scipy.stats.norm.sf(6), jaxrbm.tail_probability, spring, 6.0, rtol=0.1)
+    slopes = 16 * np.exp(-16) * np.array([-1, 1])
+    measure("the gradient of Y > 8", slopes, jaxrbm.gradient, queue, np.ones(2), lambda y: y[0] > 8, rtol=0.1)
     # Jackson lines with one station at a load of 0.97. The tail is at a load of 0.5, where the mean is 1.
     for d, slow, quick, back in ((6, 1, 3, {}), (12, 1, 7, {(9, 0): 0.2, (5, 4): 0.3}), (12, 10, 3, {(11, 2): 0.3})):
         routing, loads = np.eye(d, k=1), np.full(d, 0.7)
