@@ -1,4 +1,4 @@
-"""The cost of tail probabilities as they get rarer, a rare quantile and gradient, and the forecast of a job's length."""
+"""The cost of tails as they get rarer, a rare quantile and gradient, and the forecast of a job's length."""
 
 import time
 from unittest import mock

@@ -130,9 +130,9 @@ class Observable:
             return self.size
         return self.program.events.entries if self.program.events else 0
 
-    def _at_each(self, function: Callable[[Array], Array], y: States) -> Values:
+    def _at_each(self, function: Callable[..., Array], y: States, *of_columns: Array) -> Values:
         """A function that gives one copy of f's result, at each column of `y`. It is repeated for any times."""
-        values = jax.vmap(lambda state: jnp.ravel(function(state)), 1, 1)(y)
+        values = jax.vmap(lambda *given: jnp.ravel(function(*given)), -1, 1)(y, *of_columns)
         if self.copies:
             arrays = jnp.split(values, np.cumsum(self._array_sizes)[:-1])
             values = jnp.concatenate([jnp.tile(array, (self.copies, 1)) for array in arrays])
@@ -156,6 +156,18 @@ class Observable:
         params = jax.tree.leaves(self.params)
         inputs = self._with_extra_inputs(y)
         return jax.vmap(lambda state: events.margins(self.constants, state, params), 1, 1)(inputs)
+
+    def jumps_of_events(self, y: States, entries: Int[Array, " samples"]) -> Values:
+        """How far f moves at each state, if one entry of the events inside it has the other truth value."""
+        events = self.program.events
+        assert events is not None
+        params = jax.tree.leaves(self.params)
+
+        def jump(state: Array, entry: Array) -> Array:
+            as_it_is, flipped = (events.flipped(self.constants, state, params, x) for x in (jnp.array(-1), entry))
+            return jnp.abs(flipped - as_it_is)
+
+        return self._at_each(jump, self._with_extra_inputs(y), entries)
 
     def __call__(
         self, y: States, softness: Scalar | float, rates: Faces | None = None, times: Times | None = None

@@ -45,12 +45,14 @@ class _Value(NamedTuple):
         moves: whether it depends on the state.
         share: for a truth value or an integer, the float that stands for it, if it has one.
         events: the numbers of the comparisons that the share comes from.
+        softened_by: those of the comparisons whose shares have gone into the plain value.
     """
 
     plain: Array
     moves: bool
     share: Array | None = None
     events: frozenset[int] = frozenset()
+    softened_by: frozenset[int] = frozenset()
 
 
 class _Run:
@@ -59,6 +61,7 @@ class _Run:
     Attributes:
         margins: by how much each comparison that reads the state holds, in the order in which they are met.
         used: the numbers of those whose shares went into a float.
+        compared: the numbers of those whose floats are compared again, where a share would give another answer.
     """
 
     def __init__(self, ramp: Ramp, dtype: jnp.dtype):
@@ -66,11 +69,12 @@ class _Run:
         self._dtype = dtype
         self.margins: list[Array] = []
         self.used: set[int] = set()
+        self.compared: set[int] = set()
 
     def result(self, trace: Trace, constants: Sequence[Array], state: Array, params: Sequence[Array]) -> Array:
         """The function's first result, as a float."""
         inputs = [*(_Value(x, False) for x in constants), _Value(state, True), *(_Value(x, False) for x in params)]
-        return self._spent(self._through(trace, inputs)[0])
+        return self._use_as_float(self._through(trace, inputs)[0])
 
     def _through(self, trace: Trace, inputs: Sequence[_Value]) -> list[_Value]:
         """The results of a trace, from its constants and its arguments."""
@@ -96,7 +100,11 @@ class _Run:
             (body,) = operation.bodies
             return self._through(body, [*(_Value(x, False) for x in body.constants), *operands])
         moves = any(operand.moves for operand in operands)
-        results = [_Value(x, moves) for x in operation.apply(*(operand.plain for operand in operands))]
+        softened_by = frozenset().union(*(operand.softened_by for operand in operands))
+        plain = operation.apply(*(operand.plain for operand in operands))
+        results = [_Value(x, moves, softened_by=softened_by) for x in plain]
+        if operation.name in (*COMPARISONS, "eq", "ne"):
+            self.compared |= softened_by
         if operation.name in COMPARISONS and operation.operands[0].is_float and moves:
             number = len(self.margins)
             self.margins.append(COMPARISONS[operation.name] * (operands[0].plain - operands[1].plain))
@@ -109,7 +117,8 @@ class _Run:
         events = frozenset().union(*(operand.events for operand in operands))
         result = results[0]._replace(share=jnp.broadcast_to(share, results[0].plain.shape), events=events)
         if operation.results[0].is_float:
-            return [_Value(self._spent(result).astype(operation.results[0].dtype), moves)]
+            softened = self._use_as_float(result).astype(operation.results[0].dtype)
+            return [_Value(softened, moves, softened_by=softened_by | events)]
         return [result]
 
     def _share_of(self, operation: Operation, operands: list[_Value]) -> Array | None:
@@ -134,8 +143,8 @@ class _Run:
             return jnp.where(is_finite, blend, jnp.where(operands[0].plain, if_true, if_false))
         return None
 
-    def _spent(self, value: _Value) -> Array:
-        """The value as a float: its share, if it has one."""
+    def _use_as_float(self, value: _Value) -> Array:
+        """The value's share, whose events then count as `used`. A value that has no share stays as it is."""
         if value.share is None:
             return value.plain
         self.used |= value.events
@@ -162,7 +171,7 @@ class Events(NamedTuple):
             jax.eval_shape(functools.partial(run.result, trace), constants, state, params)
         except Exception:  # whatever an operation raises when it is run on its own
             return cls(trace, {})
-        return cls(trace, {number: run.margins[number].size for number in sorted(run.used)})
+        return cls(trace, {number: run.margins[number].size for number in sorted(run.used - run.compared)})
 
     @property
     def entries(self) -> int:
@@ -179,13 +188,29 @@ class Events(NamedTuple):
         self, constants: Sequence[Array], state: Array, params: Sequence[Array], widths: Float[Array, " entries"]
     ) -> Array:
         """The function at a state, with each event smoothed over its width."""
-        own_widths = {}
-        first = 0
-        for number, size in self.sizes.items():
-            own_widths[number] = widths[first : first + size]
-            first += size
+        own_widths = self._by_comparison(widths)
 
         def shares(number: int, margins: Array) -> Array | None:
             return ramp(margins / own_widths[number].reshape(margins.shape)) if number in own_widths else None
 
         return _Run(shares, state.dtype).result(self.trace, constants, state, params)
+
+    def flipped(self, constants: Sequence[Array], state: Array, params: Sequence[Array], entry: Array) -> Array:
+        """The function at a state, if this entry of its events had the other truth value."""
+        is_flipped = self._by_comparison(jnp.arange(self.entries) == entry)
+
+        def shares(number: int, margins: Array) -> Array | None:
+            if number not in is_flipped:
+                return None
+            return ((margins > 0) ^ is_flipped[number].reshape(margins.shape)).astype(margins.dtype)
+
+        return _Run(shares, state.dtype).result(self.trace, constants, state, params)
+
+    def _by_comparison(self, of_entries: Array) -> dict[int, Array]:
+        """An array with a number for each entry, cut into those of each comparison."""
+        parts = {}
+        first = 0
+        for number, size in self.sizes.items():
+            parts[number] = of_entries[first : first + size]
+            first += size
+        return parts

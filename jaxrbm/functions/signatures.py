@@ -51,13 +51,21 @@ def time_parameter(drift: UserFunction) -> inspect.Parameter | None:
     return next((parameter for parameter in parameters_of(drift)[2:] if parameter.name == "t"), None)
 
 
+def warn_if_drift_misses_time(drift: UserFunction) -> None:
+    """Warn if a drift at finite times has an argument that is named for the time, and is not given it."""
+    names = [parameter.name for parameter in parameters_of(drift)[1:] if parameter.name in _NAMES_OF_TIME]
+    if names and time_parameter(drift) is None:
+        message = f"the drift's argument {names[0]} is not given the time. {_FORMS['drift']} Else rename the argument."
+        warnings.warn(message, InputWarning, stacklevel=5)
+
+
 def warn_if_f_expects_time(f: UserFunction | None) -> None:
     """Warn if an f that is read at finite times seems to take its second argument for the time."""
     names = [parameter.name for parameter in parameters_of(f)]
     if len(names) > 1 and names[1] in _NAMES_OF_TIME:
         warnings.warn(
-            f"the second argument of f is named {names[1]}, but f is never given the time: that argument is for the "
-            "parameters. Apply any function of the time to the result, or rename the argument.",
+            f"the second argument of f is named {names[1]}, but f is never given the time: its forms are f(y) and "
+            "f(y, params). Apply any function of the time to the result, or rename the argument.",
             InputWarning,
             stacklevel=3,
         )

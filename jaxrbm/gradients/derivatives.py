@@ -16,7 +16,7 @@ from jaxrbm.estimators.problems.timing import LONG_RUN, Timing
 from jaxrbm.estimators.samples.outputs import Outputs, Sampled
 from jaxrbm.execution.batch import GROUP, Draws, Sampler
 from jaxrbm.gradients.chain import Chain
-from jaxrbm.gradients.jacobian import Jacobian
+from jaxrbm.gradients.jacobian import LCP_GAIN, Jacobian
 from jaxrbm.model.polynomial_root import Polynomial
 from jaxrbm.model.rbm import polynomial_of
 from jaxrbm.paths.moving import Differentiable
@@ -98,11 +98,12 @@ class Derivatives(Jacobian):
             allowed=self._allowed,
             allowed_at_zero=self._allowed_at_zero,
             unseen_jump=self._unseen_jump,
+            event_jump=self._event_jump,
             name=self._name,
             equip=self._equip,
             group=GROUP,
             least_samples=8,
-            lcp_gain=3.0,  # measured on the exact models: a derivative's LCP error is up to three times the value's
+            lcp_gain=LCP_GAIN,
         )
 
     def _equip(self, sampler: Sampler) -> Sampler:

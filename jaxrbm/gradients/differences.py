@@ -18,7 +18,7 @@ from jaxrbm.estimators.samples.outputs import Outputs, Sampled
 from jaxrbm.execution.batch import Draws, Sampler
 from jaxrbm.execution.stops import Cause, Stop
 from jaxrbm.gradients.chain import Chain
-from jaxrbm.gradients.jacobian import Jacobian, Rows
+from jaxrbm.gradients.jacobian import LCP_GAIN, Jacobian, Rows
 from jaxrbm.gradients.stencils import POINTS, ROUND_OFF_ULPS, Aim, Parts, Stencil, Trial, WhichParameters
 from jaxrbm.model.matrices import is_structured
 from jaxrbm.model.polynomial_root import Polynomial
@@ -26,6 +26,10 @@ from jaxrbm.paths.order import order_of
 from jaxrbm.shapes import Parameters, PerOutput, WhichOutputs
 
 _TOO_WIDE = Stop(Cause.BIAS, "the differences are too wide")  # of a job that is to be begun again
+_WIDTH_BIAS = (
+    "the width of its difference: E f has a kink at these parameters, or its change is 0 or lost in round-off. "
+    "For a derivative of 0, give atol"
+)
 FEW_PARAMETERS = 16  # up to which differences are taken unasked
 MOST_VALUES = 250_000  # outputs of f times points of a stencil, all of which the host holds for each path
 
@@ -33,6 +37,7 @@ _WIDTH_SHARE = 0.35  # of the tolerance
 _LEAST_PATHS = 256  # of a level. Few of them meet a jump within a width
 _SAMPLES_BEHIND_NOISE = 24  # of a standard error, at the fewest
 _FADING = 0.4  # of a slope. If a wider difference loses so much of it, the width spans all that the parameter does
+_NEGLIGIBLE = 1e-3  # of the largest slope in a row
 
 
 def aim_for(problem: Problem, accuracy: float, is_rare: bool) -> Aim:
@@ -79,7 +84,10 @@ def trial_of(stencil: Stencil, batches: Sequence[Draws], group: int) -> Trial:
 
 
 class Differences(Jacobian):
-    """E f, its rows of derivatives by a stencil, and then the stencil's other two parts, which have no tolerance.
+    """A Jacobian by the differences of a stencil.
+
+    Its outputs are E f, then the slopes, then the changes and then the kinks: see `Parts`. The last two only
+    measure the bias of the slopes, and have no tolerance.
 
     Args:
         spread: of each output of f between paths, which is about as far as one path can jump.
@@ -121,10 +129,11 @@ class Differences(Jacobian):
             allowed=allowed,
             allowed_at_zero=allowed_at_zero,
             unseen_jump=self._unseen_jump,
+            event_jump=lambda: self._padded(self._event_jump(), 0),
             name=self._name,
             equip=self._equip,
             least_samples=_LEAST_PATHS,
-            lcp_gain=3.0,
+            lcp_gain=LCP_GAIN,
         )
 
     def _kept(self, outputs: PerOutput) -> PerOutput:
@@ -132,6 +141,7 @@ class Differences(Jacobian):
         return outputs[: self.values + self._entries]
 
     def _padded(self, kept: PerOutput, filler: float) -> PerOutput:
+        """One number for each output: these for the values and the slopes, and the filler for the others."""
         return np.concatenate([kept, np.full(2 * self._entries, filler)])
 
     def _parts(self, outputs: PerOutput) -> Parts:
@@ -175,15 +185,16 @@ class Differences(Jacobian):
         slope, change, kink = self._parts(value)
         noise = self._parts(stderr)
         of_change = Measurement(np.abs(change) / 2, noise.change / 2, _SAMPLES_BEHIND_NOISE)
-        of_kink = Measurement(np.abs(kink), noise.kink, _SAMPLES_BEHIND_NOISE).significant
-        bound = of_change.bound + np.minimum(2 * of_kink, np.abs(kink))
-        significant = np.maximum(of_change.significant + of_kink - round_off, 0)
+        of_kink = Measurement(np.abs(kink), noise.kink, _SAMPLES_BEHIND_NOISE)
+        bound = of_change.bound + np.minimum(2 * of_kink.significant, np.abs(kink))
+        significant = np.maximum(of_change.significant + of_kink.significant - round_off, 0)
 
         # Past all that a parameter does, a difference falls as one over its width, and is no guide to the slope.
-        narrow = slope + change / 2
-        loses = (narrow * change < 0) & (2 * of_change.significant - round_off > _FADING * np.abs(narrow))
-        matters = np.abs(narrow) > 1e-3 * np.abs(slope).max(axis=1, keepdims=True)
-        has_faded = loses & matters
+        at_one_width = slope + change / 2
+        shrinks_with_width = at_one_width * change < 0
+        changes_much = 2 * of_change.significant - round_off > _FADING * np.abs(at_one_width)
+        is_large = np.abs(at_one_width) > _NEGLIGIBLE * np.abs(slope).max(axis=1, keepdims=True)
+        has_faded = shrinks_with_width & changes_much & is_large
         return np.where(has_faded, np.inf, bound), np.where(has_faded, np.inf, significant)
 
     def biases(self, estimate: Estimate) -> list[Bias]:
@@ -204,7 +215,7 @@ class Differences(Jacobian):
             significant=self._of_slopes(significant + round_off),
             share=_WIDTH_SHARE,
             cure=end_the_job,
-            source="the width of its difference: E f has a kink at these parameters, or round-off hides its change",
+            source=_WIDTH_BIAS,
             exposure=exposure,
         )
         return [bias]

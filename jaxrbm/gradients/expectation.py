@@ -12,6 +12,7 @@ from jaxtyping import Float, UInt32
 
 from jaxrbm.compiling import Size, bounded_jit
 from jaxrbm.errors import AccuracyWarning, InputError
+from jaxrbm.estimators.problems import smoothing
 from jaxrbm.estimators.problems.posing import own_params
 from jaxrbm.estimators.problems.problem import mean_jacobian, states_between
 from jaxrbm.estimators.problems.starts import Start, check_times
@@ -155,6 +156,7 @@ def _expectation(
     model, f, transient, words, varying = varying_with((given, numbers), given)
     numbers = varying._replace(tables=numbers.tables)
 
+    f, is_smoothed_well = _with_own_widths(f, model, numbers)
     is_sparse = any(isinstance(x, Sparse) for x in (model.covariance, model.factor))
     fitted = numbers.fitted if is_sparse else None
     dynamics = dynamics_of(model, True, fitted)._replace(start=transient and transient.states)
@@ -168,7 +170,7 @@ def _expectation(
     fixed_model, dynamics, transient = lax.stop_gradient((model, dynamics, transient))
     value *= jnp.where(reach.is_valid(fixed_model, dynamics, transient), 1, jnp.nan)
 
-    in_reach = jnp.isfinite(value).all()
+    in_reach = jnp.isfinite(value).all() & is_smoothed_well
     distance = jnp.ones((), model.dtype)
     if static.judged and transient is None:
         distance = reach.distance(fixed_model, dynamics, lax.stop_gradient(found), numbers)
@@ -179,6 +181,21 @@ def _expectation(
 
 
 _compiled = bounded_jit(_expectation, Size.WHOLE, static=1)
+
+
+def _with_own_widths(f: Observable, model: RBM, numbers: PlanNumbers) -> tuple[Observable, Flag | bool]:
+    """f with its events smoothed to suit their present scores and thresholds, and whether all of them can be.
+
+    One that cannot keeps the plan's width.
+    """
+    if f.width is None:
+        return f, True
+    fixed, upper = lax.stop_gradient((f, model.upper))
+    states = jnp.asarray(states_between(_typical_starts(numbers), smoothing.STATES), model.dtype)  # type: ignore[arg-type]
+    if upper is not None:
+        states = jnp.minimum(states, upper[:, None])
+    width, is_too_near = smoothing.widths_of(lambda y: fixed.margins(jnp.asarray(y)), states, upper)
+    return dataclasses.replace(f, width=jnp.where(is_too_near, f.width, width)), ~jnp.any(is_too_near)
 
 
 def _in_precision(numbers: PlanNumbers, dtype: np.dtype) -> PlanNumbers:

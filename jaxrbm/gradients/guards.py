@@ -60,6 +60,15 @@ def refuse_jumps(problem: Problem, way_out: str = _ONLY_IN_GRADIENT) -> None:
             raise PathsFail(_JUMP.format(name), way_out)
 
 
+def has_steep_root(problem: Problem) -> bool:
+    """Whether f is found to take a low power of something that passes 0 inside the state space."""
+    f = problem.observable
+    if not jumps.has_low_power(f):
+        return False
+    walk = jumps.across_states(problem.typical_states(jumps.corners_for(f, problem.model.dim)), _horizon(problem))
+    return bool(_jumps_on(f, walk.astype(problem.model.dtype), np.zeros((), problem.model.dtype)))
+
+
 def refuse_moving_jumps(problem: Problem, chain: Chain) -> None:
     """Refuse a drift that compares the time with a parameter, and jumps at some time."""
     drift = problem.dynamics.steering

@@ -14,6 +14,9 @@ from jaxrbm.shapes import Parameters, PerOutput, WhichOutputs
 
 Rows = Float[np.ndarray, "cotangents parameters"]
 
+LCP_GAIN = 3.0  # measured on the exact models: a derivative's LCP error is up to three times the value's
+_RARE_DEPTH = 8  # an unseen event has a chance of about exp(-8) or less, and a slope of about 8 times its chance
+
 
 class Jacobian:
     """E f at a point of the parameters, then a row of derivatives for each output of f.
@@ -85,12 +88,23 @@ class Jacobian:
         It is half the slope at which doubling the parameters would move f by `rtol`.
         """
         is_flat = np.all(self.rows(zero) | self.one_sided, axis=1, keepdims=True)
-        reach = np.abs(self.point[np.isfinite(self.point)]).max(initial=0) or 1
-        sizes = size[: self.values, None]
-        slope = (sizes if self._cotangents is None else np.abs(self._cotangents) @ sizes) / reach
+        slope = self._slope_for(size[: self.values])
         return np.asarray(self._flat(tolerance.rtol) * self._join(0, np.where(is_flat, slope / 2, 0)))
+
+    def _slope_for(self, change: PerOutput) -> Float[np.ndarray, "cotangents 1"]:
+        """The slope in each row at which doubling the parameters would change the outputs of f by so much."""
+        reach = np.abs(self.point[np.isfinite(self.point)]).max(initial=0) or 1
+        of_rows = change if self._cotangents is None else np.abs(self._cotangents) @ change
+        return np.asarray(of_rows[:, None] / reach)
+
+    def _event_jump(self) -> PerOutput:
+        """How far an event inside f that no path has met may move each output."""
+        of_values = np.broadcast_to(self._means.event_jump(), self.values)
+        return self._join(of_values, _RARE_DEPTH * self._slope_for(of_values))
 
     def _name(self, output: int) -> str:
         if output < self.values:
             return self._means.name(output)
-        return f"the derivative with respect to {self.chain.name((output - self.values) % len(self.point))}"
+        row, parameter = divmod(output - self.values, len(self.point))
+        of_what = f" of {self._means.name(row % self.values)}" if self._row_count > 1 else ""
+        return f"the derivative{of_what} with respect to {self.chain.name(parameter)}"

@@ -13,7 +13,7 @@ from jaxtyping import Float
 from jaxrbm.functions.flow import EVERYTHING, Source, may_jump_with, possible_jumps
 from jaxrbm.functions.observable import Observable
 from jaxrbm.model.matrices import Dense
-from jaxrbm.shapes import Flag, Values
+from jaxrbm.shapes import Flag, Scalar, Values
 
 Points = Float[jax.Array, "inputs points"]  # each is a state and then a time
 Segments = Float[Dense, "2 inputs segments"]  # their first points, and their last
@@ -33,6 +33,14 @@ def is_stepped(f: Observable) -> bool:
 def may_jump_in_state(f: Observable) -> bool:
     """Whether f's trace allows it to jump as the state changes."""
     return is_stepped(f) or may_jump_with(f, Source.STATE)
+
+
+def has_low_power(f: Observable) -> bool:
+    """Whether f's trace may take a power between 0 and a half."""
+    operations = [] if f.program.trace is None else list(f.program.trace.walk())
+    exponents = [operation.operands[1].literal for operation in operations if operation.name == "pow"]
+    is_low = any(exponent is None or 0 < np.min(exponent) < 0.5 for exponent in exponents)
+    return is_low or any(operation.name == "cbrt" for operation in operations)
 
 
 def may_jump_at_moving_time(drift: Observable, moving: Sequence[bool]) -> bool:
@@ -69,8 +77,11 @@ def _segments(first: Dense, first_times: np.ndarray, last: Dense, last_times: np
     return segments
 
 
-def jumps_on(f: Observable, segments: Segments) -> Flag:
-    """Whether f jumps within any segment. Each is halved toward the change that f's slopes do not explain."""
+def jumps_on(f: Observable, segments: Segments, kept: Scalar | float = _KEPT) -> Flag:
+    """Whether f jumps within any segment. Each is halved toward the change that f's slopes do not explain.
+
+    A jump keeps more than the share `kept` of its change over the last halvings. With 0, a steep root counts too.
+    """
 
     def value(points: Points) -> Values:
         y, times = points[:-1], points[-1]
@@ -103,4 +114,4 @@ def jumps_on(f: Observable, segments: Segments) -> Flag:
     is_large = jnp.minimum(unexplained(a, b), change(a, b)) > _LEAST_JUMP * size + 1e-4 * jnp.nan_to_num(usual)
     # A segment as short as the last digit of its ends has stopped shrinking, so it shows nothing.
     could_shrink = jnp.any(jnp.abs(last - first) > 2**_HALVINGS * 8 * np.finfo(first.dtype).eps * jnp.abs(a), axis=0)
-    return jnp.any(is_large & (change(a, b) > _KEPT * earlier_change) & could_shrink)
+    return jnp.any(is_large & (change(a, b) > kept * earlier_change) & could_shrink)

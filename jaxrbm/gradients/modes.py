@@ -41,6 +41,7 @@ _NARROWINGS = 4  # of the widths, each of which begins the job again
 _TRIAL_STREAM = 2**31 + 2  # of noise that no level uses
 _TRIAL_PATHS = 256
 _TRIAL_ENSEMBLES = 4
+_STEEP_ROOT = "f has a root steeper than the square root, where the derivative of a path has an infinite variance"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -68,8 +69,8 @@ class Outcome(NamedTuple):
 
     Attributes:
         stop: why it ended, or was left unfinished.
-        of_check: what came of checking it against differences.
-        about_one_sided: what to say of the derivatives that it could not give, if there are any.
+        of_check: the stop of the check against differences. It is `REACHED` if that passed or was not needed.
+        about_one_sided: a sentence on the derivatives that the job could not give, or the empty string.
     """
 
     job: Job
@@ -88,7 +89,7 @@ def in_mode(call: Call, mode: Mode | None) -> Outcome:
     count = len(call.chain.start)
     may_take_over = mode is None and count <= FEW_PARAMETERS and isinstance(call.method, AdaptiveMLMC)
     try:
-        outcome = _by_paths(call, mode, files)
+        outcome = _by_paths(call, mode, files, may_take_over)
     except PathsFail as failure:
         if not may_take_over:
             raise InputError(f"{failure.why}. {_about_differences(count)} {guards.SMOOTH_IT}") from None
@@ -113,17 +114,32 @@ def _about_differences(parameters: int) -> str:
 # By paths.
 
 
-def _by_paths(call: Call, mode: Mode | None, files: Iterator[FilePath | None]) -> Outcome:
-    """The gradient by paths. If forward mode was not asked for and fails, reverse mode is tried."""
+def _by_paths(call: Call, mode: Mode | None, files: Iterator[FilePath | None], may_give_up: bool) -> Outcome:
+    """The gradient by paths. With `may_give_up`, a steep root is left to differences, and else it is only reported."""
     chain = call.chain
     derivatives = Derivatives(chain, chain.start, call.f, call.seed, timing=call.timing, mode=mode)
     guards.refuse_jumps(derivatives.problem)
     guards.refuse_moving_jumps(derivatives.problem, chain)
     guards.refuse_rare(derivatives.problem, with_params(call.f, derivatives.params), call.atol)
-    checkpoint = next(files)
+    has_steep_root = guards.has_steep_root(derivatives.problem)
+    if has_steep_root and may_give_up:
+        raise PathsFail(_STEEP_ROOT)
+    outcome = _in_either_direction(call, derivatives, mode, next(files))
+    if has_steep_root:
+        return outcome._replace(of_check=Stop(Cause.HEAVY_TAIL, f'{_STEEP_ROOT}; use mode="differences"'))
+    return outcome
+
+
+def _in_either_direction(
+    call: Call, derivatives: Derivatives, mode: Mode | None, checkpoint: FilePath | None
+) -> Outcome:
+    """The job of these derivatives. If forward mode was not asked for and fails, reverse mode is tried."""
+    chain = call.chain
     try:
         return _run_and_check(call, derivatives, checkpoint)
-    except NotFinite:
+    except NotFinite as error:
+        if derivatives.problem.observable.width is not None:
+            raise PathsFail("f has no finite slope once its events are smoothed") from error
         if mode is not None or derivatives.mode == "reverse":
             raise
     # Where f has a root at 0, forward mode multiplies a tangent of 0 by infinity. Reverse mode may mask that.
@@ -163,7 +179,7 @@ def _by_differences(call: Call, files: Iterator[FilePath | None]) -> Outcome:
         identity = functools.partial(_identity, differences)
         stop = solve(job, Driver.current(), next(files), "gradient", identity)
         too_wide = differences.too_wide(job.summary())
-        if stop.cause != Cause.BIAS or not too_wide.any():
+        if stop.cause != Cause.BIAS or not too_wide.any() or not narrowings_left:
             break
         stencil = Stencil.fitted(stencil.centre, np.where(too_wide, 0.5, 1) * stencil.widths, call.chain.is_valid)
     return Outcome(job, differences, stop, about_one_sided=_about_fixed(differences))

@@ -17,12 +17,12 @@ ByParameter = Float[np.ndarray, "outputs parameters"]
 POINTS = 4  # for each parameter
 ROUND_OFF_ULPS = 16  # by which two runs on one noise may differ for no other reason
 
-# A stencil's offsets, in widths, and what it makes of the values at the centre and at those offsets:
+# A stencil's offsets, in widths, and three rows of weights on what E f gains from the centre to each offset. They give
 # the difference at one width, what the difference at two widths adds to that, and half the change of slope at any kink.
 _CENTRAL_OFFSETS = np.array([-2.0, -1, 1, 2])
-_CENTRAL_WEIGHTS = np.array([[0, 0, -2, 2, 0], [0, -1, 2, -2, 1], [-6, -1, 4, 4, -1]]) / 4
+_CENTRAL_WEIGHTS = np.array([[0, -2, 2, 0], [-1, 2, -2, 1], [-1, 4, 4, -1]]) / 4
 _FORWARD_OFFSETS = np.array([1.0, 2, 3, 4])
-_FORWARD_WEIGHTS = np.array([[-6, 8, -2, 0, 0], [3, -8, 6, 0, -1], [0, 0, 0, 0, 0]]) / 4
+_FORWARD_WEIGHTS = np.array([[8, -2, 0, 0], [-8, 6, 0, -1], [0, 0, 0, 0]]) / 4
 
 _FIRST_WIDTH = 0.03  # of a parameter
 _LEAST_WIDTH = 2.0**-12  # of a parameter, so that rounding it moves a width by little
@@ -75,7 +75,7 @@ class Stencil:
     def parts(self, at_centre: np.ndarray, at_points: np.ndarray) -> Parts:
         """The parts of values whose first axis is the outputs. Those at the `points` have these in front."""
         gains = (at_points - at_centre).reshape(len(self.widths), POINTS, *at_centre.shape)
-        weights = np.where(self.sides[:, None, None] == 0, _CENTRAL_WEIGHTS, _FORWARD_WEIGHTS)[:, :, 1:]
+        weights = np.where(self.sides[:, None, None] == 0, _CENTRAL_WEIGHTS, _FORWARD_WEIGHTS)
         signs = np.where(self.sides == 0, 1, self.sides)
         narrow, change, kink = np.einsum("pkj,pjo...,p->kop...", weights, gains, ratio(signs, self.widths))
         return Parts(narrow - change / 2, change, kink)
@@ -177,9 +177,10 @@ def _factors(trial: Trial, widths: Parameters, aim: Aim) -> Parameters:
     # The noise of a smooth function's difference does not fall with the width, and that of a jump does.
     narrow_variance = (parts.slope + parts.change / 2).var(axis=-1)
     wide_variance = (parts.slope + 3 * parts.change / 2).var(axis=-1)
-    is_short = effect < trial.values.std(axis=1, keepdims=True) / 2
+    moves_less_than_noise = effect < trial.values.std(axis=1, keepdims=True) / 2
     is_noisy = narrow_variance > tolerance**2
-    gains_by_noise = np.any((wide_variance < 0.7 * narrow_variance) & is_short & is_noisy, axis=0)
+    falls_with_width = wide_variance < 0.7 * narrow_variance  # a jump's variance would halve
+    gains_by_noise = np.any(falls_with_width & moves_less_than_noise & is_noisy, axis=0)
     gains_by_round_off = np.any((round_off > _BIAS_SHARE / 4 * tolerance) & (tolerance > 0), axis=0)
     was_never_felt = ~parts.slope.any(axis=(0, 2))
     gains = gains_by_noise | gains_by_round_off | was_never_felt

@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from jaxrbm.errors import InputError, InputWarning, real
 from jaxrbm.functions.observable import Observable, trace
 from jaxrbm.functions.parameters import Split
-from jaxrbm.functions.signatures import time_parameter
+from jaxrbm.functions.signatures import time_parameter, warn_if_drift_misses_time
 from jaxrbm.model.arrays import MatrixLike, Numbers, as_matrix, cast, common_dtype, is_traced
 from jaxrbm.model.matrices import Matrix
 from jaxrbm.model.rbm import RBM, Frozen, arguments_of, unchecked
@@ -118,6 +118,7 @@ class ControlledRBM(Frozen):
         d, dtype = self.dim, self.dtype
         reads_time = _reads_time(self.drift, timed or bool(self.jumps))
         if timed:
+            warn_if_drift_misses_time(self.drift)
             _warn_if_time_replaces_a_constant(self.drift)
         split = Split(self.params, whole_numbers=True)
         try:

@@ -33,8 +33,10 @@ def path_keys(seed: UInt32[Array, "2 ..."], indices: Array, stream: Array, state
     if states > 1:
         count = np.uint32(states)
         first_turn = noise.threefry(seed, arrays.full_like(indices, np.uint32(_TURN)), stream)[0] % count
+        # In groups of two, the paths 0 to 7 take the turns 0, 1, 0, 1, 2, 3, 2, 3.
         turns = indices // np.uint32(2 * group) * np.uint32(group) + indices % np.uint32(group)
         picks = arrays.asarray(_order(states))[(first_turn + turns % count) % count]
+        # The state is the first word modulo the count, so this replaces that remainder alone.
         first_word = first_word // count % np.uint32(2**32 // states) * count + picks
     keys: Keys = arrays.stack([first_word, second_word], axis=-2)
     return keys

@@ -86,6 +86,19 @@ def test_an_infinite_variance_is_named(monkeypatch):
     assert found.cause == Cause.HEAVY_TAIL and "few samples" in found.reason
 
 
+def test_a_rare_event_that_weighs_much_is_not_left_out(monkeypatch):
+    monkeypatch.setattr(tuning, "TUNING", tuning.Tuning(search_work=2e6))
+
+    def cost(y):
+        return y[0] + 1e9 * jaxrbm.indicator(y[0] - 11)
+
+    found = estimate(QUEUE, cost, rtol=0.05)
+    assert found.cause == Cause.NEVER_VARIED and found.low < 0.5 + 1e9 * math.exp(-22) < found.high
+    slope = jaxrbm.gradient(lambda drift: RBM(drift[None], [[1.0]]), -1.0, cost, rtol=0.05)
+    assert not slope.converged and slope.gradient_low < 0.5 + 22e9 * math.exp(-22) < slope.gradient_high
+    assert pose(QUEUE, lambda y: 1.0 * (y[0] > 11), 0).is_event
+
+
 def test_a_tail_under_a_linear_drift_is_reached(capsys):
     spring = ControlledRBM(lambda y, _: -y, None, [[2.0]])
     found = jaxrbm.tail_probability(spring, 6.0, rtol=0.2, progress=True)
@@ -105,6 +118,9 @@ def test_a_time_with_a_default_is_the_time():
 def test_a_slip_in_a_signature_shows_the_forms():
     with pytest.warns(jaxrbm.InputWarning, match="never given the time"):
         estimate(QUEUE, lambda y, t: t * y[0], params=1.0, at=1.0, rtol=0.3)
+    for drift in (lambda y, t: t - y, lambda y, _, *, time=0.0: time - y):
+        with pytest.warns(jaxrbm.InputWarning, match="is not given the time"):
+            ControlledRBM(drift, 0.0, [[1.0]]).to_rbm(timed=True)
     with pytest.raises(InputError, match="needs params="):
         estimate(QUEUE, lambda y, net: y[0])
     for drift in (lambda y: -y, lambda t, y, args: -y):

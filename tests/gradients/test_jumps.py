@@ -1,5 +1,6 @@
 """The derivative of a jump: by smoothing for a sum of events, and by differences for any other."""
 
+import math
 import pickle
 
 import jax
@@ -10,6 +11,7 @@ import pytest
 
 import jaxrbm
 from jaxrbm import RBM, Cause, ControlledRBM, InputError, gradient
+from jaxrbm.functions.observable import trace
 from tests.helpers import assert_covers
 
 
@@ -71,6 +73,23 @@ def test_a_continuous_root_is_no_jump():
     found = gradient(queues, 1.0, overflow, rtol=0.15)
     assert_slopes(found, -2.5 * np.exp(-2) * np.sqrt(np.pi / 8), 0.15)
     assert found.mode == "forward"
+
+
+def test_a_steep_root_is_left_to_differences():
+    def excess(y, threshold):
+        return jnp.maximum(y[0] - threshold, 1e-30) ** 0.25
+
+    found = gradient(lambda _: queues(1.0), 1.0, excess, rtol=0.1)
+    assert_slopes(found, -2 * np.exp(-2) * math.gamma(1.25) / 2**0.25, 0.1)
+    assert found.mode == "differences" and "jump" not in found.notes[-1]
+    assert gradient(lambda _: queues(1.0), 1.0, excess, rtol=0.3, mode="forward").cause == Cause.HEAVY_TAIL
+
+
+def test_an_event_that_smoothing_would_spoil_stays_sharp():
+    found = gradient(queues, 1.0, lambda y: jnp.sqrt((y > 1).mean()), rtol=0.15)
+    assert_slopes(found, -2 * np.exp(-2), 0.15)
+    compared_again = trace(lambda y: jnp.where(jaxrbm.indicator(y[0] - 1) > 0, y[0] - 1, 0), 1, np.dtype("float32"))
+    assert compared_again.event_count == 0
 
 
 def test_a_sum_of_events_is_differentiated_by_many_parameters():

@@ -52,3 +52,12 @@ def test_a_constant_in_f_leaves_the_standard_error_alone():
     plan = jaxrbm.plan(model, jnp.sum, rtol=0.05)
     plain, shifted = (expectation(model, lambda y, c=c: y[0] + c, plan, 0, full_output=True) for c in (0.0, 1000.0))
     np.testing.assert_allclose(shifted.stderr, plain.stderr, rtol=0.05)
+
+
+def test_an_event_is_smoothed_in_the_unit_of_its_present_score():
+    model = RBM([-1.0], [[1.0]])
+    plan = jaxrbm.plan(model, lambda y: y[0] > 1, rtol=0.03)
+    judged = jax.jit(lambda unit, level: expectation(model, lambda y: unit * y[0] > level, plan, 0, full_output=True))
+    for unit in (0.01, 1.0, 100.0):
+        np.testing.assert_allclose(judged(unit, unit).value, np.exp(-2), rtol=0.05)
+    assert judged(1.0, 1.0).in_reach and not judged(1.0, 0.0).in_reach

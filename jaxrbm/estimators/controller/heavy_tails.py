@@ -24,9 +24,10 @@ _LEAST_CARRIERS = 50  # twice what Cochran's rule asks of the true skewness, whi
 _HOPELESS_CARRIERS = 10  # an infinite variance seldom has more, however many samples are drawn
 _HOPELESS_COUNT = 100_000  # of samples, before so few carriers say more than that f is skewed
 _MOST_GROWTH = 4  # of the work that the tolerance alone was expected to take, in search of more
-_CHANCE = 12  # over the count: the square of a skewness that normal samples often show
+_CHANCE = 12  # n normal samples show a squared skewness of 6 / n on average. Twice that is put down to chance
 _MOST_GAIN = 16  # of control variates, that counts toward the skewness
-# The room for unseen samples, in standard errors times the root of the carriers, at some values of the skewness.
+# An interval is widened by room / sqrt(carriers) standard errors. The room is interpolated in the skewness, between
+# these points. They, and the power of the controls' gain, were fitted to powers and exponentials of one queue.
 _SKEWNESSES = (2.0, 6.0, 25.0)
 _ROOMS = (0.0, 16.0, 44.0)
 

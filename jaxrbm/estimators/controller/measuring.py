@@ -26,7 +26,8 @@ def measure(question: Multilevel, state: LadderState, level_count: int | None = 
     precision += question.covariance_gain(state) * problem.noise_error
     # By the rule of three, an event that so many looks have missed has a chance of at most 3 / looks.
     looks = tallies[0].paths * question.looks_in_a_path(state)
-    unseen = np.where(estimate.never_varied, 3 / looks * outputs.unseen_jump(estimate.value), 0)
+    jump = np.where(estimate.never_varied, outputs.unseen_jump(estimate.value), 0)
+    unseen = 3 / looks * np.maximum(jump, outputs.event_jump())
     biases = [*question.biases(state, estimate), *question.request.own_biases(estimate)]
     round_off = precision * estimate.size + question.round_off_of_states(state)
     return ErrorBars(estimate, biases, round_off, unseen)

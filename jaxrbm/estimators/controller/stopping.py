@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxrbm.arithmetic import ratio
 from jaxrbm.estimators.controller.errorbars import ErrorBars
 from jaxrbm.estimators.controller.ladder import LadderState
 from jaxrbm.estimators.controller.multilevel import Multilevel
@@ -17,6 +18,7 @@ DIVERGED = Stop(
 )
 OVERFLOW = Stop(Cause.ROUND_OFF, "f is so large that the powers in its error bars overflow; give it a larger unit")
 _TOO_MANY_SAMPLES = Stop(Cause.BUDGET, "it needs more samples than a level can hold")
+_HOPELESS_GROWTH = 8  # of the samples, beyond what the noise needs, that is not spent on an unseen event
 
 
 class Obstacle(NamedTuple):
@@ -70,9 +72,24 @@ def _never_varied(question: Multilevel, state: LadderState, bars: ErrorBars, ask
     return Floor(np.where(is_hidden & has_searched, np.inf, 0), Stop(Cause.NEVER_VARIED, message))
 
 
+def _heavy_event(question: Multilevel, state: LadderState, bars: ErrorBars, asked: PerOutput) -> Floor:
+    """The rule that ends the search for an event inside f that weighs much and is not met, after some work."""
+    # The factors by which the samples must grow for each of the two errors.
+    for_event = ratio(2 * bars.unseen, asked)
+    for_noise = ratio(bars.estimate.sampling, asked) ** 2
+    is_hidden = ~bars.estimate.never_varied & (for_event > _HOPELESS_GROWTH * np.maximum(for_noise, 1))
+    has_searched = state.work > question.tuning.search_work
+    message = (
+        "f holds an event that is too rare to see and weighs too much to leave out; "
+        "estimate that event's probability by itself, and add it"
+    )
+    return Floor(np.where(is_hidden & has_searched, np.inf, 0), Stop(Cause.NEVER_VARIED, message))
+
+
 def _at_zero(question: Multilevel, state: LadderState, bars: ErrorBars, asked: PerOutput) -> Floor:
     """The rule for an output at 0. A relative tolerance cannot be met there, so it is taken of the size of f."""
-    may_be_zero = (np.abs(bars.estimate.value) <= 2 * bars.half_width) & (bars.unseen == 0)
+    is_unseen = bars.unseen > bars.estimate.sampling
+    may_be_zero = (np.abs(bars.estimate.value) <= 2 * bars.half_width) & ~is_unseen
     is_affected = may_be_zero & _has_no_atol(question, state, bars)
     half_width = question.equipment(state).outputs.allowed_at_zero(question.tolerance, is_affected, bars.estimate.size)
     message = "it cannot be told from 0, where a relative tolerance has no meaning; give atol"
@@ -85,7 +102,7 @@ def _round_off(question: Multilevel, state: LadderState, bars: ErrorBars, asked:
     return Floor(question.tuning.round_off_room * bars.round_off, Stop(Cause.ROUND_OFF, message))
 
 
-RULES: tuple[Rule, ...] = (_never_varied, _at_zero, _round_off)
+RULES: tuple[Rule, ...] = (_never_varied, _heavy_event, _at_zero, _round_off)
 
 
 def goal_of(question: Multilevel, state: LadderState, bars: ErrorBars) -> Goal:

@@ -17,14 +17,15 @@ def lost_to_round_off(problem: Problem, starts: Columns, step: float) -> PerOutp
     digit = np.spacing(scales.starts[1].astype(problem.model.dtype)).astype(float)
     spread = np.sqrt(np.maximum(scales.variance, scales.net_variance) * horizon)
     few_starts = starts[:, np.linspace(0, starts.shape[1] - 1, _STATES // 2).astype(int)]
-    if not _state_error(digit, scales.variance, np.inf, step, horizon).any():
+    unbounded = _state_error(digit, scales.variance, step, horizon)
+    if np.all(unbounded <= _NEGLIGIBLE * np.sqrt(np.maximum(scales.variance, 0) * horizon)):
         return np.zeros(problem.observable.size)
 
     near_starts = few_starts + spread[:, None] * np.random.default_rng(0).standard_normal(few_starts.shape)
     states = np.hstack([np.clip(near_starts, 0, scales.starts[1][:, None]), problem.typical_states(_STATES // 2)])
     drift = np.nan_to_num(problem.drift(states, np.linspace(0, horizon, _STATES)))
     travel = 3 * spread + horizon * np.abs(drift).max(axis=1)
-    error = _state_error(digit, scales.variance, travel, step, horizon)
+    error = np.where(unbounded > _NEGLIGIBLE * travel, np.minimum(unbounded, travel), 0)
     if not error.any():
         return np.zeros(problem.observable.size)
     # f is moved by more than the error, so that an event is met and the move is not itself rounded away.
@@ -34,10 +35,8 @@ def lost_to_round_off(problem: Problem, starts: Columns, step: float) -> PerOutp
     return np.asarray(_change_of_f(problem, states, move) / gain)
 
 
-def _state_error(
-    digit: PerStation, variance: PerStation, travel: PerStation | float, step: float, horizon: float
-) -> PerStation:
-    """How far rounding to this last digit may move each station, or 0 where that is negligible.
+def _state_error(digit: PerStation, variance: PerStation, step: float, horizon: float) -> PerStation:
+    """How far rounding to this last digit may move each station.
 
     Noise that is large beside the digit makes rounding fair. It then only adds a twelfth of a squared digit to a
     step's variance. With less noise, a step may be rounded the same way each time.
@@ -46,9 +45,7 @@ def _state_error(
     unfair = np.exp(-2 * np.pi**2 * noise_in_digits) * digit / 2 * horizon / step
     spread = np.sqrt(np.maximum(variance, 0) * horizon)
     added_spread = spread * np.minimum(ratio(np.ones_like(digit), 24 * noise_in_digits, 1.0), 1)
-    error = np.minimum(unfair + added_spread, travel)
-    reach = spread if np.isinf(travel).all() else travel
-    return np.asarray(np.where(error > _NEGLIGIBLE * reach, error, 0))
+    return np.asarray(unfair + added_spread)
 
 
 def _change_of_f(problem: Problem, states: Columns, move: PerStation) -> PerOutput:

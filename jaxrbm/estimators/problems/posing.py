@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxrbm.errors import InputError
 from jaxrbm.estimators.problems.problem import Problem, check_values
-from jaxrbm.estimators.problems.smoothing import PathsFail, smoothing_width
+from jaxrbm.estimators.problems.smoothing import STATES, PathsFail, smoothing_width
 from jaxrbm.estimators.problems.timing import LONG_RUN, Timing
 from jaxrbm.functions.observable import trace, with_params
 from jaxrbm.limits import MOST_OUTPUTS
@@ -59,7 +59,7 @@ def _smoothed(problem: Problem) -> Problem:
     if not f.event_count:
         return problem
     try:
-        width = smoothing_width(problem.event_margins, problem.typical_states(5 * 64), problem.model.upper)
+        width = smoothing_width(problem.event_margins, problem.typical_states(STATES), problem.model.upper)
     except PathsFail:
         if f.has_margin:
             raise

@@ -30,10 +30,11 @@ from jaxrbm.paths.dynamics import Dynamics, dynamics_of, inverse_reflection
 from jaxrbm.paths.observer import Observer
 from jaxrbm.paths.order import FEW_FACES, Order, Tour, flow_tour, order_of, order_pays
 from jaxrbm.paths.walker import Inputs
-from jaxrbm.shapes import Columns, Seed, States, UserFunction
+from jaxrbm.shapes import Columns, PerOutput, Seed, States, UserFunction
 
 _DENSE_FOR_DERIVATIVES = 128  # stations, up to which a dense R^-1 saves a derivative more variance than it costs
 _MOST_SLOPES = 4_000_000  # entries of f's Jacobian, beyond which control variates cost more than they save
+_MOST_FLIPS = 16_000_000  # numbers that may be worked out to find the jumps of f's events
 
 
 @dataclasses.dataclass(eq=False)
@@ -62,6 +63,7 @@ class Problem:
         other.f = f
         other.observable = observable
         vars(other).pop("slopes", None)
+        vars(other).pop("largest_jump", None)
         return other
 
     def with_jumps(self, times: Sequence[float]) -> "Problem":
@@ -123,6 +125,18 @@ class Problem:
             return None
         jacobian = np.where(np.isfinite(jacobian), jacobian, 0).astype(float)
         return jacobian if jacobian.any() else None
+
+    @functools.cached_property
+    def largest_jump(self) -> PerOutput:
+        """How far one of the events inside f moves each output. Of very many events, an even selection is tried."""
+        f = self.observable
+        if f.has_margin or not f.event_count:
+            return np.zeros(f.size)
+        affordable = _MOST_FLIPS // max(self.model.dim, f.event_count, f.size)
+        count = max(8, min(affordable, max(64, f.event_count)))
+        entries = np.linspace(0, f.event_count, count, endpoint=False).astype(np.int32)
+        jumps = np.asarray(_jumps_of_events(f, self.typical_states(count).astype(self.model.dtype), entries), float)
+        return np.asarray(np.max(jumps, axis=1, where=np.isfinite(jumps), initial=0))
 
     # The model.
 
@@ -346,6 +360,7 @@ def _dynamics_of(differentiable: bool, model: RBM, fitted: Polynomial | None) ->
 
 _evaluate = quick_jit(Observable.__call__)
 _event_margins = quick_jit(Observable.margins)
+_jumps_of_events = quick_jit(Observable.jumps_of_events)
 _mean_jacobian = quick_jit(mean_jacobian)
 _prepare = quick_jit(_dynamics_of, static=1)
 _pinned = quick_jit(lambda dynamics: dynamics.pinned)

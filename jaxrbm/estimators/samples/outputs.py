@@ -37,6 +37,7 @@ class Outputs:
         allowed: gives the half-width that each output may have, from the tolerance, the value and the size.
         allowed_at_zero: gives the half-width at which to leave the outputs that cannot be told from 0.
         unseen_jump: gives how far an output that has never varied is assumed able to move, from the value.
+        event_jump: gives how far one event inside f moves each output, whether or not any path has met it.
         name: gives what an output is called in a message.
         equip: changes a plain sampler into one that draws what `samples` needs.
         group: how many paths make one sample.
@@ -52,6 +53,7 @@ class Outputs:
     allowed_at_zero: Callable[[Tolerance, WhichOutputs, PerOutput], PerOutput]
     unseen_jump: Callable[[PerOutput], PerOutput]
     name: Callable[[int], str]
+    event_jump: Callable[[], PerOutput | float] = lambda: 0.0
     equip: Callable[[Sampler], Sampler] = lambda sampler: sampler
     group: int = 1
     least_samples: int = 16
@@ -86,6 +88,7 @@ def means(problem: Problem) -> Outputs:
         allowed=lambda tolerance, value, size: flat(tolerance.atol) + flat(tolerance.rtol) * np.abs(value),
         allowed_at_zero=lambda tolerance, is_zero, size: np.where(is_zero, flat(tolerance.rtol) * size / 2, 0),
         unseen_jump=lambda value: _unseen_jump(problem, value) * problem.timing.may_vary(f),
+        event_jump=lambda: problem.largest_jump * problem.timing.may_vary(f),
         name=name,
     )
 
