@@ -6,9 +6,13 @@ from experiments.support.exact_models import MODELS, tolerance
 from jaxrbm import RBM, AdaptiveMLMC, estimate, families
 from tests.helpers import assert_accurate, float64, random_reflection
 
+# A GPU's wide batches of these take a CPU most of a minute each.
+LONG_LINES = ("30-station line", "line, loads 0.3 to 0.99")
 
-@pytest.mark.parametrize("name", MODELS)
-@pytest.mark.parametrize("plan", ["cpu", "gpu"])
+
+@pytest.mark.parametrize(
+    ("plan", "name"), [("cpu", name) for name in MODELS] + [("gpu", name) for name in MODELS if name not in LONG_LINES]
+)
 def test_exact_models(name, plan, monkeypatch):
     monkeypatch.setenv("JAXRBM_PLAN", plan)
     model, truth = MODELS[name]()

@@ -18,6 +18,11 @@ from tests.helpers import ROOT, assert_accurate
 TANDEM = families.harrison_tandem()
 
 
+def exact_text(state):
+    with np.printoptions(override_repr=lambda array: array.tobytes().hex()):
+        return repr(state)
+
+
 @dataclasses.dataclass
 class World:
     """A scheme whose true value is 1, with a bias of known size from the step, the start, the settling and the LCP."""
@@ -78,9 +83,9 @@ class World:
                 look()
                 if job.state.samples[kind].drawn < job.state.samples[kind].target:
                     self.feed(job, kind, generator)
-            before, packed = job.state, repr(job.state)
+            before, packed = job.state, exact_text(job.state)
             job.decide()
-            assert repr(before) == packed, "a decision changed the state that it was given"
+            assert exact_text(before) == packed, "a decision changed the state that it was given"
             if job.done:
                 return job.summary()
         raise AssertionError("the controller does not end")
