@@ -24,10 +24,10 @@ def measure(name, truth, function, *arguments, **options):
     """Beside the result: the worst factor by which a forecast of the time missed, after the first two seconds."""
     forecasts, began = [], time.monotonic()
 
-    def watched(self, work, remaining, rate):
+    def watched(self, work, remaining, rate, is_foreseen):
         now = time.monotonic() - began
-        forecasts.extend([now + remaining() / rate] if now > 2 and rate else [])
-        update(self, work, remaining, rate)
+        forecasts.extend([now + remaining() / rate] if now > 2 and rate and is_foreseen else [])
+        update(self, work, remaining, rate, is_foreseen)
 
     with mock.patch.object(Forecast, "update", watched):
         result = function(*arguments, **options)
