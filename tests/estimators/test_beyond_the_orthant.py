@@ -100,3 +100,8 @@ def test_optimize_learns_a_speed():
     found = jaxrbm.optimize(model, lambda y, speed: 2 * y[0] + speed, optimizer=optax.sgd(0.3), steps=12)
     assert found.params == pytest.approx(1, abs=0.08)
     assert_accurate(found.final, 1 / found.params + found.params, 0.01)
+
+
+def test_a_double_well_settles_although_it_is_steep_far_out():
+    model, truth = exact.double_well()
+    assert_accurate(estimate(model, rtol=0.03), truth, 0.03)

@@ -120,12 +120,15 @@ def pilot_scales(survey: Survey, make_sampler: MakeSampler) -> Scales:
     spread = survey.first_spread()
     mean = np.minimum(spread, survey.upper / 2)
     horizon = 0.0
-    for _ in range(_RUNS):
+    for run in range(_RUNS):
         scales = survey.scales_for(mean, spread, horizon)
         horizon = max(2 * horizon, 2 * scales.slowest)
         step = min(scales.longest_step, max(scales.fastest, horizon / 1024) / 4)
         if horizon / step > _MOST_STEPS:
-            break
+            if run > 0:
+                break
+            # The guess may be too wide, and reach where the drift is steep. A shorter run gives a better one.
+            horizon = step * _MOST_STEPS / 4
         low, high = _last_states(make_sampler(scales.starts), max(horizon, _LEAST_STEPS * step), step)
         if not np.isfinite([low, high]).all():
             break
