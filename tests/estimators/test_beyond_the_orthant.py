@@ -104,4 +104,4 @@ def test_optimize_learns_a_speed():
 
 def test_a_double_well_settles_although_it_is_steep_far_out():
     model, truth = exact.double_well()
-    assert_accurate(estimate(model, rtol=0.03), truth, 0.03)
+    assert_accurate(jaxrbm.estimate(model, rtol=0.03), truth, 0.03)
