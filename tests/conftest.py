@@ -9,8 +9,6 @@ ROOT = Path(__file__).parent.parent
 # Compiling is most of the cost, so workers and subprocesses share what any of them has compiled.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / ".cache" / "jax"))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-# The compiler's last effort gains a test less than it costs. The experiments run with all of it.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 settings.register_profile(
