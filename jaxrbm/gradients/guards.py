@@ -49,14 +49,18 @@ def _horizon(problem: Problem) -> float:
     return problem.scales.relaxation_time  # up to a finite horizon, the two are the same
 
 
+def _walk_for(f: Observable, problem: Problem) -> jumps.Segments:
+    """The segments across the problem's states on which this f or drift is searched."""
+    states = problem.typical_states(jumps.corners_for(f, problem.model.dim))
+    return jumps.across_states(states, _horizon(problem)).astype(problem.model.dtype)
+
+
 def refuse_jumps(problem: Problem, way_out: str = _ONLY_IN_GRADIENT) -> None:
     """Refuse an f or a drift that is found to jump as the state changes."""
-    model = problem.model
-    for name, f in (("f", problem.observable), ("the drift", model.steering)):
+    for name, f in (("f", problem.observable), ("the drift", problem.model.steering)):
         if f is None or not jumps.may_jump_in_state(f):
             continue
-        walk = jumps.across_states(problem.typical_states(jumps.corners_for(f, model.dim)), _horizon(problem))
-        if jumps.is_stepped(f) or _jumps_on(f, walk.astype(model.dtype)):
+        if jumps.is_stepped(f) or _jumps_on(f, _walk_for(f, problem)):
             raise PathsFail(_JUMP.format(name), way_out)
 
 
@@ -65,8 +69,8 @@ def has_steep_root(problem: Problem) -> bool:
     f = problem.observable
     if not jumps.has_low_power(f):
         return False
-    walk = jumps.across_states(problem.typical_states(jumps.corners_for(f, problem.model.dim)), _horizon(problem))
-    return bool(_jumps_on(f, walk.astype(problem.model.dtype), np.zeros((), problem.model.dtype)))
+    least_kept = np.zeros((), problem.model.dtype)
+    return bool(_jumps_on(f, _walk_for(f, problem), least_kept))
 
 
 def refuse_moving_jumps(problem: Problem, chain: Chain) -> None:
