@@ -71,7 +71,8 @@ def exceeds(score: Score | ArrayLike, threshold: ArrayLike) -> Score | Array:
 def indicator(x: ArrayLike) -> Array:
     """1 where `x > 0`, and else 0, as floats. A weighted sum of these has a derivative, as `exceeds` has.
 
-    A plain comparison that is used as a number, as in `(y > 1).mean()`, is the same.
+    A plain comparison that is used as a number, as in `(y > 1).mean()`, is smoothed too. A rare tail is reached by
+    ensembles only if f returns the comparison or its indicator as it is, and not `1.0 * (y[0] > 8)`.
 
     Examples:
         >>> indicator(jnp.array([0.5, 2.0]) - 1).tolist()

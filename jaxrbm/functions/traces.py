@@ -170,11 +170,9 @@ def margin(trace: Trace) -> Callable[..., Array] | None:
             continue
         if last.name in COMPARISONS and last.operands[0].is_float:
             return functools.partial(_difference, trace, last)
-        others = [x for x in last.operands if x.literal is None or not np.array_equal(x.literal, 1)]
-        is_times_one = last.name == "mul" and len(others) == 1
-        if last.name != "convert_element_type" and not is_times_one:
+        if last.name != "convert_element_type":
             break
-        wanted = others[0] if is_times_one else last.operands[0]
+        wanted = last.operands[0]
     return None
 
 

@@ -96,7 +96,6 @@ def test_a_rare_event_that_weighs_much_is_not_left_out(monkeypatch):
     assert found.cause == Cause.NEVER_VARIED and found.low < 0.5 + 1e9 * math.exp(-22) < found.high
     slope = jaxrbm.gradient(lambda drift: RBM(drift[None], [[1.0]]), -1.0, cost, rtol=0.05)
     assert not slope.converged and slope.gradient_low < 0.5 + 22e9 * math.exp(-22) < slope.gradient_high
-    assert pose(QUEUE, lambda y: 1.0 * (y[0] > 11), 0).is_event
 
 
 def test_a_tail_under_a_linear_drift_is_reached(capsys):
