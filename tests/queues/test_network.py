@@ -71,6 +71,8 @@ def test_erlang_c_is_the_same_traced_and_concrete():
     ("change", "message"),
     [
         ({"arrival_rate": {"a": 2.5}}, r'"a" is overloaded.*25% over.*below 0.4'),
+        ({"arrival_rate": {"a": 2 + 4e-16}}, "exactly 100%, at which a queue never settles"),
+        ({"arrival_rate": {"a": 2 - 2e-7}}, "99.99999%, which is too near 100%"),
         ({"routing": {"a": {"a": 0.3, "b": 0.8}}}, r'"a" sum to 1.1'),
         ({"routing": {"a": {"bb": 1}}}, r"unknown station \"bb\". Did you mean 'b'"),
         ({"routing": {"a": "b", "b": "b"}}, r'leaves the loop of "b":'),

@@ -31,6 +31,16 @@ from jaxrbm.shapes import Stored
 MOST_LOAD = 1 - 1e-6
 
 
+def _excess(load: float) -> str:
+    """The words for a load that is too high."""
+    if abs(load - 1) < 1e-12:  # what is left is round-off
+        return "a utilisation of exactly 100%, at which a queue never settles"
+    if load < 1:
+        return f"a utilisation of {100 * load:.13g}%, which is too near 100% for its queue to settle"
+    digits = 13 if load < 1.0001 else 5
+    return f"a utilisation of {100 * load:.{digits}g}%, which is {100 * (load - 1):.3g}% over"
+
+
 class Queues(Stations, Frozen):
     """Stations with a Brownian model, made from a user's input.
 
@@ -152,8 +162,8 @@ class Queues(Stations, Frozen):
             longest = np.asarray(self.work_time)[i] / loads[i]
             raise InputError(
                 f'station "{self.names[i]}" is overloaded: work arrives at {self.throughput[i]:.5g} {per} and '
-                f"it can serve {self.capacity[i]:.5g}, a utilisation of {100 * loads[i]:.5g}%, which is "
-                f"{100 * max(loads[i] - 1, 0):.3g}% over. Add a server, or lower its mean service time below "
+                f"it can serve {self.capacity[i]:.5g}, {_excess(loads[i])}. "
+                "Add a server, or lower its mean service time below "
                 f"{longest:.5g}." + (f" Also overloaded: {', '.join(others[:5])}." if others else "")
             )
 
