@@ -27,7 +27,8 @@ from jaxrbm.model.rbm import Model, as_rbm
 from jaxrbm.paths.noise import SeedLike
 from jaxrbm.paths.schedule import Schedule
 from jaxrbm.report import plots
-from jaxrbm.report.table import Report, Table
+from jaxrbm.report.table import Report, Table, distinct
+from jaxrbm.report.workbook import check_size
 from jaxrbm.shapes import Document, PerStation
 
 if TYPE_CHECKING:
@@ -70,10 +71,14 @@ class Sample(Report):
 
     @property
     def _labels(self) -> list[str]:
-        return list(self.names or map(str, range(self.Y.shape[1])))
+        return distinct(self.names or [str(n) for n in range(self.Y.shape[1])])
 
     def table(self) -> Table:
         return Table.of_columns(dict(zip(self._labels, self.Y.T.tolist())))
+
+    def sheets(self) -> dict[str, Table]:
+        check_size("Results", len(self.Y) + 1, self.Y.shape[1])  # before a table of that size is built
+        return super().sheets()
 
     def to_dataframe(self) -> pandas.DataFrame:
         """A column for each station."""
@@ -101,9 +106,9 @@ class Sample(Report):
         """Plot the distribution functions of the stations, or of the 12 largest. Returns the axes."""
         ax = plots.axes(ax)
         for station in np.sort(np.argsort(-self.Y.mean(axis=0))[:_PLOTTED]):
-            ax.ecdf(self.Y[:, station], label=self._labels[station])
+            plots.name_line(ax.ecdf(self.Y[:, station]), self._labels[station])
         ax.set(xlabel="state", ylabel="share of the draws at or below")
-        ax.legend()
+        plots.legend(ax)
         return ax
 
 

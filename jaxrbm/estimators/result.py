@@ -15,7 +15,7 @@ from jaxrbm.errors import InputError, suggestion
 from jaxrbm.execution.stops import Cause, Stop
 from jaxrbm.functions.outputs import TreeLayout, flattened
 from jaxrbm.report import plots
-from jaxrbm.report.table import ByColumn, Report, Table
+from jaxrbm.report.table import ByColumn, Report, Table, distinct
 from jaxrbm.shapes import Accuracy, Document, PyTree, Stored
 
 if TYPE_CHECKING:
@@ -166,7 +166,8 @@ class Result(Report):
         """Plot the values with their intervals, a histogram's density, or a tail or curves with their bands."""
         if self._has_curves:
             times, names, curves = self._curves()
-            return plots.curves(ax, times, {name: plots.Interval(*curves[:3, :, n]) for n, name in enumerate(names)})
+            named = {name: plots.Interval(*curves[:3, :, n]) for n, name in enumerate(distinct(names))}
+            return plots.curves(ax, times, named)
         interval = plots.Interval(*map(flattened, (self.value, self.low, self.high)))
         if "edges" in self.settings:
             return plots.histogram(ax, np.array(self.settings["edges"], float), interval)

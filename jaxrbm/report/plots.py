@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import weakref
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -11,6 +12,7 @@ from jaxtyping import Float
 from jaxrbm.report.table import Table, printable
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
 Panels = Sequence["Axes"]
@@ -19,6 +21,7 @@ Points = Float[np.ndarray, " points"]
 
 _MOST_TICKS = 60
 _MOST_IN_LEGEND = 12
+_NAMED: weakref.WeakSet[Artist] = weakref.WeakSet()  # the lines whose label is a user's name
 
 
 class Interval(NamedTuple):
@@ -47,9 +50,26 @@ def panels(given: Panels | None, count: int) -> Panels:
     return row
 
 
+def name_line(line: Artist, name: str) -> None:
+    """Label a line with a name that `legend` shows as it is written."""
+    line.set_label(printable(name))
+    _NAMED.add(line)
+
+
+def legend(ax: Axes) -> None:
+    """Draw the legend. Matplotlib's own would read a name with "$" as a formula, and drop one that begins with "_"."""
+    entries = [artist for artist in ax.get_legend_handles_labels()[0] if artist not in _NAMED]
+    entries += [line for line in ax.get_lines() if line in _NAMED]
+    texts = ax.legend(entries, ["name"] * len(entries)).get_texts()
+    for artist, text in zip(entries, texts):
+        text.set_text(artist.get_label())
+        if artist in _NAMED:
+            text.set(parse_math=False, usetex=False)
+
+
 def _positions(ax: Axes, count: int, labels: Labels) -> Points:
     """Places on the x axis: the labels themselves if they are numbers, else a tick for each name."""
-    if labels is not None and not isinstance(labels[0], str):
+    if labels is not None and not any(isinstance(label, str) for label in labels):
         return np.asarray(labels)
     if labels is not None and count <= _MOST_TICKS:
         names = [printable(str(label))[:40] for label in labels]
@@ -70,10 +90,11 @@ def curves(ax: Axes | None, times: Points, named: Mapping[str, Interval]) -> Axe
     """Values against time, each with its interval as a band."""
     ax, order = axes(ax), np.argsort(times)
     for name, (value, low, high) in named.items():
-        (line,) = ax.plot(times[order], value[order], marker=".", label=printable(name))
+        (line,) = ax.plot(times[order], value[order], marker=".")
+        name_line(line, name)
         ax.fill_between(times[order], low[order], high[order], color=line.get_color(), alpha=0.25, linewidth=0)
     if 1 < len(named) <= _MOST_IN_LEGEND:
-        ax.legend()
+        legend(ax)
     ax.set(xlabel="time", ylabel="estimate, with 95% interval")
     return ax
 
@@ -90,7 +111,7 @@ def tail(ax: Axes | None, thresholds: Points, interval: Interval) -> Axes:
     ax.errorbar(x, value, interval.bars[:, order], fmt="o-", markersize=3, linewidth=1)
     ax.fill_between(x, np.maximum(low, value / 1000), high, alpha=0.25, label="95% interval")
     ax.set(xlabel="threshold", ylabel="probability of exceeding it", yscale="log")
-    ax.legend()
+    legend(ax)
     return ax
 
 

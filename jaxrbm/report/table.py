@@ -42,6 +42,23 @@ def unguard_cell(text: str) -> str:
     return text[1:] if text.startswith("'") and text[1:].startswith(_FORMULA_STARTS) else text
 
 
+def distinct(names: Sequence[str]) -> list[str]:
+    """The names with each repeat numbered, as in "a", "a (2)", so that they can head columns."""
+    taken = set(names)
+    counts: dict[str, int] = {}
+    labels = []
+    for name in names:
+        label = name
+        if name in counts:
+            while label in taken:
+                counts[name] += 1
+                label = f"{name} ({counts[name]})"
+            taken.add(label)
+        counts.setdefault(name, 1)
+        labels.append(label)
+    return labels
+
+
 def plain(value: object) -> PyTree:
     """`value` as what strict JSON can hold. Infinities and NaN become the strings that `float` reads."""
     if isinstance(value, dict):

@@ -54,7 +54,7 @@ class SweepResult(Report):
 
     def table(self) -> Table:
         """The tidy table, with every setting and version as a column."""
-        return Table([_without(record, ("run",)) | self.runs[record["run"]] for record in self.records])
+        return Table(_with_settings(record, self.runs[record["run"]]) for record in self.records)
 
     def __len__(self) -> int:
         return len(self.records)
@@ -99,6 +99,16 @@ class SweepResult(Report):
             seen = {record["job"] for record in records}
             records += [{**r, "run": runs.index(part.runs[r["run"]])} for r in part.records if r["job"] not in seen]
         return dataclasses.replace(self, records=sorted(records, key=lambda record: record["job"]), runs=runs)
+
+
+def _with_settings(record: Stored, settings: Document) -> Document:
+    """A record and its run's settings as one row. Beside a parameter `plan`, the setting is `run_plan`."""
+    row = _without(record, ("run",))
+    for name, value in settings.items():
+        while name in row:
+            name = f"run_{name}"
+        row[name] = value
+    return row
 
 
 def _without(record: Stored, names: tuple[str, ...]) -> Document:
