@@ -6,6 +6,7 @@ openpyxl gives none of these while it streams, and otherwise builds every cell o
 import posixpath
 import zipfile
 from collections.abc import Callable, Mapping
+from xml.etree import ElementTree
 from xml.parsers import expat
 
 _TRUE = ("1", "true")
@@ -56,6 +57,23 @@ class Package:
             for key, link in sheet.items()
             if key.endswith(":id") and link in links
         }
+        self._shared_texts = [path for kind, path in links.values() if kind.endswith("/sharedStrings")]
+
+    def stored_texts(self) -> dict[str, str]:
+        """The shared texts with an escaped underscore, by what openpyxl makes of them.
+
+        It drops the escape, after which a name that only looks like an escape could not be told from one.
+        """
+        stored = {}
+        for part in set(self._shared_texts) & set(self.archive.namelist()):
+            content = self.archive.read(part)
+            if b"x005F_" not in content:
+                continue
+            for item in ElementTree.fromstring(content):
+                text = "".join(run.text or "" for run in item.findall("{*}t") + item.findall("{*}r/{*}t"))
+                if "x005F_" in text:
+                    stored[text.replace("x005F_", "")] = text
+        return stored
 
 
 class Marks:

@@ -1,27 +1,23 @@
 """Reads the sheets of an Excel workbook as grids of cells, within stated limits."""
 
 import bisect
-import datetime
-import decimal
 import io
-import re
 import warnings
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
 
 from jaxrbm.errors import InputError, suggestion
+from jaxrbm.files.cells import CellReader
 from jaxrbm.files.sheet_marks import Marks, Package
 from jaxrbm.files.text import read_bytes
-from jaxrbm.reading.clocks import clock_of
 from jaxrbm.reading.grids import Grid, Row, Unreadable, letters, listed, note
-from jaxrbm.reading.units import parse_unit
+from jaxrbm.report.escapes import unescaped
+from jaxrbm.report.workbook import MOST_COLUMNS, MOST_ROWS
 from jaxrbm.shapes import PyTree
 
 MOST_UNPACKED = 64 * 2**20
 MOST_CELLS = 20_000_000  # the blank ones before a row's last included
-MOST_ROWS = 1_048_576  # Excel's own limit
-MOST_COLUMNS = 16_384
 MOST_PARTS = 2000
 _UNCALCULATED = Unreadable(
     "is a formula with no stored value. Open the workbook in a spreadsheet program, calculate it and save it, "
@@ -36,24 +32,6 @@ def _check_archive(content: bytes) -> None:
     members = zipfile.ZipFile(io.BytesIO(content)).infolist()
     if sum(member.file_size for member in members) > MOST_UNPACKED or len(members) > MOST_PARTS:
         raise InputError(f"the workbook is over the limit of {MOST_UNPACKED >> 20} MB unpacked, in {MOST_PARTS} parts")
-
-
-def _value(cell: PyTree) -> object:
-    """A cell as it is shown: a format can make a number a percentage, or give it a unit."""
-    value = cell.value
-    if cell.data_type == "e":
-        return Unreadable(f"holds the error value {value}. Mend its formula, or type the value.")
-    if isinstance(value, str):
-        return value.strip()
-    if isinstance(value, datetime.time | datetime.timedelta):
-        return clock_of(value, cell.number_format)
-    if isinstance(value, int | float) and not isinstance(value, bool) and (shown := cell.number_format) != "General":
-        literal = "".join(map("".join, re.findall(r'"([^"]*)"|\\(.)', shown.split(";")[0])))
-        if "%" in shown and "%" not in literal:
-            return f"{decimal.Decimal(repr(value)) * 100:e}%"
-        if literal.strip() == "%" or ((unit := parse_unit(literal)) and unit.power):
-            return f"{value:.17e} {literal.strip()}"
-    return "" if value is None else value
 
 
 def _cells(sheet: PyTree, budget: list[int]) -> Iterator[tuple[int, PyTree]]:
@@ -113,12 +91,12 @@ def _note_hidden(sheet: str, rows: dict[int, Row], marks: Marks) -> None:
             note(f"{sheet}: what is hidden was read too: {noun} {text}")
 
 
-def _grid(sheet: PyTree, marks: Marks, budget: list[int]) -> Grid:
+def _grid(sheet: PyTree, marks: Marks, reader: CellReader, budget: list[int]) -> Grid:
     from openpyxl.cell.read_only import EMPTY_CELL
 
-    title, rows, stale = f'sheet "{sheet.title}"', {}, {number for number, _ in marks.uncalculated}
+    title, rows, stale = f'sheet "{unescaped(sheet.title)}"', {}, {number for number, _ in marks.uncalculated}
     for number, cells in _cells(sheet, budget):
-        values = ["" if cell is EMPTY_CELL else _value(cell) for cell in cells]
+        values = ["" if cell is EMPTY_CELL else reader.value(cell) for cell in cells]
         if number in stale:
             values = [_UNCALCULATED if (number, n) in marks.uncalculated else x for n, x in enumerate(values, 1)]
         if values.count("") < len(values):
@@ -141,13 +119,15 @@ def _grids(content: bytes, only: str | None) -> list[Grid]:
         raise InputError('this workbook is in the format "Strict Open XML". Save it as an "Excel Workbook (.xlsx)".')
     book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True, keep_links=False)
     titles = [sheet.title for sheet in book.worksheets]
+    only = next((title for title in titles if unescaped(title) == only), only)
     if only is not None and only not in titles:
-        raise InputError(f"there is no sheet {only!r}. {suggestion(only, titles)}")
+        raise InputError(f"there is no sheet {only!r}. {suggestion(only, map(unescaped, titles))}")
     grids, budget = [], [MOST_CELLS]
+    reader = CellReader(book.epoch, package.stored_texts())
     for title in titles if only is None else [only]:
         if book[title].sheet_state == "veryHidden" and only is None:
             note(f'sheet "{title}" is very hidden, as an add-in\'s sheets are, and was skipped')
-        elif (grid := _grid(book[title], Marks(package, title), budget)).rows:
+        elif (grid := _grid(book[title], Marks(package, title), reader, budget)).rows:
             grids.append(grid)
             if book[title].sheet_state != "visible":
                 note(f"{grid.title} is hidden, and was read too")

@@ -1,7 +1,6 @@
 """Cells that show a time as a clock does, and whether their heading agrees with them."""
 
 import datetime
-import re
 from typing import NamedTuple
 
 from jaxrbm.errors import InputError
@@ -25,18 +24,12 @@ class Clock(NamedTuple):
         return self.seconds // 3600, self.seconds % 3600 // 60, self.seconds % 60
 
 
-def clock_of(value: datetime.time | datetime.timedelta, number_format: str | None = None) -> Clock:
-    """Without a format, as from pandas, a time of day of whole minutes is taken to have been typed as h:mm."""
+def clock_of(value: datetime.time | datetime.timedelta) -> Clock:
+    """A time that has no format, as from pandas. One of whole minutes is taken to have been typed as h:mm."""
     if isinstance(value, datetime.timedelta):
-        clock = Clock(value.total_seconds())
-    else:
-        clock = Clock(3600 * value.hour + 60 * value.minute + value.second + value.microsecond / 1e6)
-    if number_format is None:
-        return clock._replace(parts="hm") if isinstance(value, datetime.time) and value.hour else clock
-    codes = re.sub(r'"[^"]*"|\\.|\[[^hms][^]]*]', "", number_format.split(";")[0].lower())
-    if "h" in codes:
-        return clock if "s" in codes else clock._replace(parts="hm")
-    return clock._replace(parts="[m]s" if "[" in codes else "ms") if ":" in codes else clock
+        return Clock(value.total_seconds())
+    seconds = 3600 * value.hour + 60 * value.minute + value.second + value.microsecond / 1e6
+    return Clock(seconds, "hm" if value.hour else "hms")
 
 
 def check(clock: Clock, heading: str, is_clock_heading: bool) -> None:

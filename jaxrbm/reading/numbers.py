@@ -20,6 +20,16 @@ def _digits(text: str) -> tuple[str, bool]:
     return text.removesuffix("%").strip(), text.endswith("%")
 
 
+def has_percent(cell: object) -> bool:
+    """Whether a cell ends in a percent sign of its own."""
+    return isinstance(cell, str) and _digits(cell)[1]
+
+
+def as_percent(cell: object) -> object:
+    """A cell under a heading in percent, as text with the sign."""
+    return cell if has_percent(cell) else f"{cell}%"
+
+
 def decimal_mark(cells: Iterable[str], default: str | None) -> str | None:
     """The mark that the unambiguous numbers use: `default` if there are none, None if they disagree."""
     leading = (_LEADING.match(_digits(cell[:400])[0]) for cell in cells)

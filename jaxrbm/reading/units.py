@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxrbm.errors import InputError
 from jaxrbm.reading import clocks
-from jaxrbm.reading.numbers import number
+from jaxrbm.reading.numbers import has_percent, number
 
 SECONDS = {
     "millisecond": 1e-3,
@@ -53,6 +53,10 @@ _RATE = re.compile(
     rf"(?:(?:(?:{_JOB}|1|#)?{_PER}|per |an? )(?P<count>\d{{1,4}} ?)?(?P<time>{_TIME})|(?P<inverse>{_TIME}) ?\^? ?-1)"
     rf"(?:{_PER}server)?"
 )
+_PERCENT_WORD = rf"(?:%|(?<![a-z])(?:per[ _]?cent(?:age)?|pct)(?![a-z])\.?)(?: of (?:{_JOB}))?"
+_WIDE_SIGNS = str.maketrans("\uff05\ufe6a\u066a\uff08\uff09", "%%%()")
+_IN_PERCENT = rf"(?:(?<![a-z])(?:in|as)[ _]*)?{_PERCENT_WORD}"
+_PERCENT_MARK = re.compile(rf"[(\[{{] *{_IN_PERCENT} *[)\]}}]|{_IN_PERCENT}", re.IGNORECASE)
 _CLOCK = re.compile(r"(?:(\d{1,6}) days?,? )?(\d{1,6}):([0-5]?\d):([0-5]?\d(?:[.,]\d{1,9})?)", re.ASCII)
 _TWO_PARTS = re.compile(r"(\d{1,6}):([0-5]\d)", re.ASCII)
 _TERM = re.compile(rf"(\d{{1,9}}(?:\.\d{{1,9}})?) ?({_TIME})\b ?", re.ASCII)
@@ -76,8 +80,6 @@ class Unit(NamedTuple):
 PERCENT = Unit("", 0, 0.01)
 COUNT = Unit("", 0)
 _OTHERS = {
-    "%": PERCENT,
-    "percent": PERCENT,
     "mm:ss": Unit("minute", 1, clock=True),
     "m:ss": Unit("minute", 1, clock=True),
     "hh:mm": Unit("hour", 1, clock=True),
@@ -97,11 +99,20 @@ def _plain(text: str) -> str:
     return " ".join(text.replace("_", " ").split())
 
 
+def without_percent(heading: str) -> str | None:
+    """A heading such as "Scrap (%)", "% scrap" or "scrap_pct" without its percent. None if it has none."""
+    text = re.sub(r"(?<=[a-z])(?=Pct|Percent)", " ", heading[:_LONGEST])
+    bare, count = _PERCENT_MARK.subn(" ", text.translate(_WIDE_SIGNS))
+    return bare.strip(" _,/\r\n\t") if count else None
+
+
 def parse_unit(text: str) -> Unit | None:
     """The unit that `text` names, or None."""
     text = _plain(text[:_LONGEST]).strip("()[] ").rstrip(".").removeprefix("in ")
     for pattern, words in _PARTS_OF_AN_HOUR.items():
         text = re.sub(pattern, words, text)
+    if without_percent(text) == "":
+        return PERCENT
     if text in _OTHERS:
         return _OTHERS[text]
     if text in _ADVERBS:
@@ -148,7 +159,7 @@ def amount(cell: object, mark: str | None = ".", unit: Unit | None = None) -> Am
             f"{value:g} is ambiguous under a clock's heading: it may be {value:g} {unit.time}s, or that part of a day, "
             f"which is {1440 * value:g} minutes. Write it with its unit, or as h:mm:ss."
         )
-    return Amount(value, COUNT if unit == PERCENT and isinstance(cell, str) and cell.rstrip().endswith("%") else unit)
+    return Amount(value, COUNT if unit == PERCENT and has_percent(cell) else unit)
 
 
 def _of_clock(clock: clocks.Clock, heading: Unit | None) -> Amount:

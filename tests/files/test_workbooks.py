@@ -191,3 +191,68 @@ def test_the_words_of_a_call_centre(tmp_path, text, expected):
             load(path)
     else:
         assert load(path).utilization == pytest.approx([expected])
+
+
+def with_format(folder, value, shown):
+    """A station whose service time in minutes has this format, or the built-in one of this number."""
+
+    def change(made):
+        made.active["C2"] = value
+        made.active["C2"].number_format = shown if isinstance(shown, str) else "0.00"
+
+    path = edited(folder, change, Stations=STATIONS[2:4])
+    return path if isinstance(shown, str) else rewritten(path, b'numFmtId="2"', b'numFmtId="%d"' % shown)
+
+
+@pytest.mark.parametrize(
+    ("value", "shown"),
+    [
+        *((3 / 1440, built_in) for built_in in (21, 32, 33, 34, 35, 45, 47, 52, 53, 55, 56, 76, 78, 79, 80)),
+        (3 / 1440, '[<=0]"none";[mm]:ss'),
+        (3 / 1440, '[>=1]0" days";[<0]0;[Magenta]h:mm:ss'),
+        (3 / 1440, '[<0.01]"short";[h]:mm:ss'),
+        (3 / 1440, r"mm\:ss"),
+        (0.05, '[=0]0;0.00" h"'),
+        (180, '[<1]mm:ss;0" s"'),
+        (180_000, '0.0," s"'),
+        (3, '0" a; m"'),
+        (3, "0.0_%"),
+    ],
+)
+def test_the_section_of_a_format_that_shows_a_number_gives_its_meaning(tmp_path, value, shown):
+    assert load(with_format(tmp_path, value, shown)).utilization == pytest.approx([0.3])
+
+
+@pytest.mark.parametrize(
+    ("value", "shown", "message"), [(3.5 / 24, 32, "ambiguous"), (3, 33, "hides whole days"), (3, 31, "as a date")]
+)
+def test_a_built_in_format_that_hides_the_meaning_is_refused(tmp_path, value, shown, message):
+    with pytest.raises(InputError, match=message):
+        load(with_format(tmp_path, value, shown))
+
+
+def test_escaped_characters_are_read_and_a_name_that_looks_like_one_is_kept(tmp_path):
+    rows = [
+        ["Station", "Arrival_x0020_rate", "Service_x000D_\ntime", "Next"],
+        ["bay_x005F_x0041_", 1, 0.5, "dry_x0020_off: 0.5_x000D_\nexit: 0.5"],
+        ["dry off_x000D_", 0, 0.5],
+    ]
+    net = load(book(tmp_path, Stations=rows))
+    assert net.names == ("bay_x0041_", "dry off") and net.utilization == pytest.approx([0.5, 0.25])
+    save(net, tmp_path / "again.xlsx")
+    assert load(tmp_path / "again.xlsx").names == net.names
+
+
+def test_a_shared_text_that_looks_like_an_escape_is_kept(tmp_path):
+    """Excel keeps its texts in a part of their own, which openpyxl reads by other rules."""
+    path = book(tmp_path, Stations=STATIONS[2:4])
+    schemas = "http://schemas.openxmlformats.org"
+    link = f'<Relationship Id="t" Type="{schemas}/officeDocument/2006/relationships/sharedStrings" Target="/t.xml"/>'
+    kind = "application/vnd.openxmlformats-officedocument.spreadsheetml.sharedStrings+xml"
+    rewritten(path, b't="inlineStr"><is><t>cut</t></is>', b't="s"><v>0</v>')
+    rewritten(path, b"</Relationships>", f"{link}</Relationships>".encode())
+    rewritten(path, b"</Types>", f'<Override PartName="/t.xml" ContentType="{kind}"/></Types>'.encode())
+    with zipfile.ZipFile(path, "a") as archive:
+        text = "<si><t>bay_x005F_x0041__x0042_</t></si>"
+        archive.writestr("t.xml", f'<sst xmlns="{schemas}/spreadsheetml/2006/main">{text}</sst>')
+    assert load(path).names == ("bay_x0041_B",)
