@@ -7,16 +7,17 @@ from jaxrbm.errors import InputError, about
 from jaxrbm.reading import routes, units, words
 from jaxrbm.reading.grids import listed, note
 from jaxrbm.reading.numbers import number
-from jaxrbm.reading.tables import Record, Target, is_zero
+from jaxrbm.reading.tables import Record, Target, is_zero, route_pairs
 from jaxrbm.reading.words import Header
 
 
 def _meaning(key: Header | Target, cell: object, mark: str | None) -> dict[str, float]:
     """A cell as numbers by what each measures, so that 90 minutes equal 1.5 hours."""
     if isinstance(key, Target):
-        return {"": number(cell, mark) / (100 if key.percent and not str(cell).endswith("%") else 1)}
+        return {"": number(route_pairs(key, cell)[0][1], mark)}
     if key.form == "routes":
-        return routes.chances(routes.pairs_of(cell), routes.Names(()), mark)
+        pairs = route_pairs(key, cell)
+        return {routes.clean_name(to): number(share, mark) for to, share in pairs if not routes.is_exit(to)}
     if words.FORMS[key.form].power is None:
         return {routes.clean_name(cell).casefold(): 1.0}
     value, unit = units.amount(cell, mark, key.unit)

@@ -1,6 +1,7 @@
 """Finds the model in one or more tables: a network's stations and routes, or a shop's steps."""
 
 import contextlib
+import re
 from collections.abc import Sequence
 
 from jaxrbm.errors import InputError, about
@@ -12,6 +13,13 @@ from jaxrbm.reading.sheets import Reading
 from jaxrbm.reading.shop_tables import read_shop
 from jaxrbm.reading.tables import Record, Understood
 from jaxrbm.shapes import Document, PyTree
+
+
+def _frame_cell(cell: object) -> object:
+    """A DataFrame's cell. pandas leaves in the escape with which a workbook stores a carriage return."""
+    if not isinstance(cell, str):
+        return cell
+    return re.sub("_x000D_\n?", "\n", cell, flags=re.IGNORECASE).strip()
 
 
 def grid_of_frame(frame: PyTree, title: str = "") -> Grid:
@@ -30,11 +38,11 @@ def grid_of_frame(frame: PyTree, title: str = "") -> Grid:
         cells = [index + row for index, row in zip(labels.to_numpy().tolist(), cells)]
     elif not has_names and not title and "product" not in tables.fields_in(head):
         head, cells = ["name", *head], [[number, *row] for number, row in enumerate(cells, 1)]
-    rows = [
-        Row(f"row {label!r}", [c.strip() if isinstance(c, str) else c for c in row])
-        for label, row in zip(frame.index, cells)
-    ]
-    return Grid([Row("the header", head), *(row for row in rows if any(c != "" for c in row.cells))], title=title)
+    rows = [Row(f"row {label!r}", list(map(_frame_cell, row))) for label, row in zip(frame.index, cells)]
+    return Grid(
+        [Row("the header", list(map(_frame_cell, head))), *(row for row in rows if any(c != "" for c in row.cells))],
+        title=title,
+    )
 
 
 def read_model(grids: Sequence[Grid]) -> Reading:

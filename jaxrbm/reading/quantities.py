@@ -107,14 +107,16 @@ def _converted(column: Column, time_unit: str | None) -> Numbers:
                 f"{column.subject(int(rows.argmax()))}: {column.header.text!r} is {_KINDS[power or 0]}, but its "
                 f"unit is that of {_KINDS[unit.power]}. A rate has a unit such as 'per hour', a time one such as 'min'."
             )
+        if unit == units.PERCENT and column.header.form in ("servers", "buffer"):
+            raise InputError(f"{column.header.text!r} is a count, so its unit cannot be percent")
         factors[rows] = units.scale(unit, time_unit or "")
     if not is_traced(column.values):
-        _check_range(column)
+        _check_range(column, factors)
     with np.errstate(over="ignore"):
         return column.values * factors
 
 
-def _check_range(column: Column) -> None:
+def _check_range(column: Column, factors: Numbers) -> None:
     form, values = column.header.form, np.asarray(column.values, float)
     valid, rule = np.isfinite(values) & (values >= 0), "finite and at least 0"
     if form == "servers":
@@ -123,8 +125,8 @@ def _check_range(column: Column) -> None:
     elif form in ("service_rate", "interarrival_time"):
         valid, rule = values > 0, "above 0"
     elif form in ("scrap", "yield", "rework", "exit"):
-        valid = (values >= 0) & (values <= (100 if column.header.unit == units.PERCENT else 1))
-        rule = "a share from 0 to 1"
+        valid = (values >= 0) & (values * factors <= 1)
+        rule = "a share from 0 to 1, or from 0% to 100%"
     if form in _MAY_BE_INFINITE:
         valid |= values == math.inf
     if (row := first_fault(column.given & ~valid)) is not None:

@@ -8,7 +8,7 @@ from jaxrbm.errors import InputError, about
 from jaxrbm.reading import quantities, routes, units, words
 from jaxrbm.reading.numbers import decimal_mark
 from jaxrbm.reading.quantities import Column
-from jaxrbm.reading.tables import Record, Target
+from jaxrbm.reading.tables import Record, Target, route_pairs
 from jaxrbm.reading.words import Header
 from jaxrbm.shapes import Document
 
@@ -78,16 +78,9 @@ def columns_of(
     ]
 
 
-def _pairs(record: Record) -> routes.Pairs:
-    pairs: routes.Pairs = []
-    for key, cell in record.cells.items():
-        is_percent = key.percent if isinstance(key, Target) else key.unit == units.PERCENT
-        if isinstance(key, Target) or key.form == "exit":
-            name = key.name if isinstance(key, Target) else "exit"
-            pairs.append((name, f"{cell}%" if is_percent and not str(cell).endswith("%") else cell))
-        elif key.form == "routes":
-            pairs += routes.pairs_of(cell)
-    return pairs
+def pairs_in(record: Record) -> routes.Pairs:
+    """All the routes that a record states."""
+    return [pair for key, cell in record.cells.items() for pair in route_pairs(key, cell)]
 
 
 def network_arguments(records: Sequence[Record], mark: str | None = ".", time_unit: object = None) -> Document:
@@ -100,7 +93,7 @@ def network_arguments(records: Sequence[Record], mark: str | None = ".", time_un
         with about(f"{record.place}, {subject}" if record.place else subject):
             if record.get("mean_service_time") is None:
                 raise InputError("mean_service_time is missing")
-            routing[name] = routes.chances(_pairs(record), finder, mark)
+            routing[name] = routes.chances(pairs_in(record), finder, mark)
     columns = columns_of(records, subjects, STATION_DEFAULTS, mark)
     unit = quantities.common_unit(columns, None if time_unit is None else units.time_unit(time_unit))
     defaults = {field: np.full(len(names), default) for field, default in STATION_DEFAULTS.items()}

@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 
 from jaxrbm.errors import InputError
-from jaxrbm.reading.numbers import number
+from jaxrbm.reading.numbers import as_percent, number
 from jaxrbm.reading.words import understood
 
 Pairs = list[tuple[str, object]]  # the name of a target, and its chance as it was written
@@ -54,7 +54,7 @@ def is_exit(name: object) -> bool:
     return found is not None and found.form == "exit"
 
 
-def split_routes(text: str) -> Pairs:
+def split_routes(text: str, certain: object = 1.0) -> Pairs:
     """The pairs in a cell. A name without a chance is a certain route. Odd names need a JSON object."""
     if text.lstrip().startswith("{"):
         try:
@@ -64,17 +64,19 @@ def split_routes(text: str) -> Pairs:
     pairs: Pairs = []
     for part in filter(str.strip, _BETWEEN_ROUTES.split(text)):
         split = max(part.rfind(":"), part.rfind("="))
-        pairs.append((part, 1.0) if split < 0 else (part[:split], part[split + 1 :]))
+        pairs.append((part, certain) if split < 0 else (part[:split], part[split + 1 :]))
     return pairs
 
 
-def pairs_of(routes: object) -> Pairs:
-    """The pairs in a cell or a table of routes."""
+def pairs_of(routes: object, in_percent: bool = False) -> Pairs:
+    """The pairs in a cell or a table of routes. `in_percent` says that its heading is."""
     if isinstance(routes, Mapping):
-        return list(routes.items())
-    if isinstance(routes, str | int | float) and not isinstance(routes, bool):
-        return split_routes(clean_name(routes))
-    raise InputError(f"routes must map station names to probabilities, not be {str(routes)[:60]}")
+        pairs = list(routes.items())
+    elif isinstance(routes, str | int | float) and not isinstance(routes, bool):
+        pairs = split_routes(clean_name(routes), 100 if in_percent else 1.0)
+    else:
+        raise InputError(f"routes must map station names to probabilities, not be {str(routes)[:60]}")
+    return [(target, as_percent(chance)) for target, chance in pairs] if in_percent else pairs
 
 
 def chances(pairs: Sequence[tuple[str, object]], names: Names, mark: str | None) -> dict[str, float]:

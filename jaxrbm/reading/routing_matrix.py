@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 
 from jaxrbm.errors import InputError
-from jaxrbm.reading import routes, words
+from jaxrbm.reading import routes, units, words
 from jaxrbm.reading.grids import Grid, Row, note_skipped
-from jaxrbm.reading.tables import HEADER_SEARCH, Record, Target, is_blank, is_total, is_zero
+from jaxrbm.reading.tables import HEADER_SEARCH, Record, Target, is_blank, is_total, is_zero, target_of
 from jaxrbm.reading.words import Header
 
 _ORIGIN = Header("from", "name")
@@ -13,6 +13,13 @@ _ORIGIN = Header("from", "name")
 
 def _first_filled(row: Row) -> int:
     return next(column for column, cell in enumerate(row.cells) if cell != "")
+
+
+def _target(label: object, stations: routes.Names) -> Target:
+    """The routes under a label of the matrix, which may be a station's, the exit's or an unknown one."""
+    text = routes.clean_name(label)
+    bare = units.without_percent(text)
+    return target_of(text, stations) or Target(bare or text, bare is not None)
 
 
 def matrix_header(grid: Grid, stations: routes.Names, is_pure: bool = False) -> int | None:
@@ -23,7 +30,8 @@ def matrix_header(grid: Grid, stations: routes.Names, is_pure: bool = False) -> 
     for number, (head, below) in enumerate(zip(grid.rows[:HEADER_SEARCH], grid.rows[1:])):
         first = _first_filled(below)
         labels = [cell for cell in head.as_header().cells[first + 1 :] if cell != "" and not is_total(cell)]
-        known = [bool(stations.find(label)) or routes.is_exit(label) for label in labels]
+        names = [_target(label, stations).name for label in labels]
+        known = [bool(stations.find(name)) or routes.is_exit(name) for name in names]
         if stations.find(below.at(first)) and any(known) and (all(known) or not is_pure):
             return number
     return None
@@ -44,9 +52,11 @@ def matrix_records(grid: Grid, stations: routes.Names) -> Iterator[Record]:
     totals = [column for column, label in labels.items() if is_total(label) and not stations.find(label)]
     for column in totals:
         note_skipped(f"the column {labels[column]!r} of the routing matrix", body, [column])
-    targets = {n: Target(stations.find(label) or label) for n, label in labels.items() if n not in totals}
+    targets = {n: _target(label, stations) for n, label in labels.items() if n not in totals}
+    if units.without_percent(str(head.at(first))) is not None:  # the corner's unit is that of every cell
+        targets = {n: target._replace(percent=True) for n, target in targets.items()}
     columns: dict[Header | Target, int] = {target: column for column, target in targets.items()}
-    if len(columns) < len(targets):
+    if len({target.name for target in targets.values()}) < len(targets):
         raise InputError(f"{head.place}: a station heads two columns")
     columns[_ORIGIN] = first
     for row in body:

@@ -73,7 +73,7 @@ def _stated(record: Record, fields: Sequence[str], mark: str | None, labels: Nam
         assert isinstance(header, Header)
         with about(f"{record.place}: {header.text}"):
             if header.form == "routes" and labels:
-                stated[header.text] = routes.chances(routes.pairs_of(cell), labels, mark)
+                stated["routes"] = routes.chances(tables.route_pairs(header, cell), labels, mark)
             else:
                 is_text = words.FORMS[header.form].power is None
                 stated[header.text] = cell if is_text else units.amount(cell, mark, header.unit)

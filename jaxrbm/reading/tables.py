@@ -1,5 +1,6 @@
 """A grid of cells from a CSV file, a sheet or a DataFrame, as a header and rows that are understood."""
 
+import datetime
 import itertools
 import re
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
@@ -9,7 +10,8 @@ from jaxrbm.errors import InputError, about
 from jaxrbm.reading import units, words
 from jaxrbm.reading.clocks import Clock
 from jaxrbm.reading.grids import Grid, Row, letters, listed, note, note_skipped
-from jaxrbm.reading.routes import Names, clean_name, is_exit
+from jaxrbm.reading.numbers import as_percent
+from jaxrbm.reading.routes import Names, Pairs, clean_name, is_exit, pairs_of
 from jaxrbm.reading.words import Header
 from jaxrbm.report.table import unguard_cell
 
@@ -26,6 +28,29 @@ class Target(NamedTuple):
 
     name: str
     percent: bool = False
+
+
+def target_of(heading: str, stations: Names) -> Target | None:
+    """The column of routes that a heading such as "paint", "to paint" or "paint (%)" stands for, if it does."""
+    if name := stations.find(unguard_cell(heading)):
+        return Target(name)
+    readings = [(heading, False)]
+    if (bare := units.without_percent(heading)) is not None:
+        readings.append((bare, True))
+    for text, in_percent in readings:
+        route = _ROUTE_COLUMN.fullmatch(text)
+        if name := stations.find(route[1] if route else text):
+            return Target(name, in_percent)
+    return Target(route[1], in_percent) if route else None
+
+
+def route_pairs(key: Header | Target, cell: object) -> Pairs:
+    """The routes that a cell states. One under a heading in percent gets the sign."""
+    if isinstance(key, Target):
+        return [(key.name, as_percent(cell) if key.percent else cell)]
+    if key.form == "exit":
+        return [("exit", as_percent(cell) if key.unit == units.PERCENT else cell)]
+    return pairs_of(cell, key.unit == units.PERCENT) if key.form == "routes" else []
 
 
 class Record(NamedTuple):
@@ -105,15 +130,14 @@ def _meanings(head: Row, body: Sequence[Row], fields: Collection[str], named: in
     has_names = {"name", "product"} & fields_in(cell for cell in head.cells if not stations.find(cell))
     meanings: list[Header | Target | None] = []
     for column, cell in enumerate(map(clean_name, head.cells)):
-        known, route = words.understood(cell), _ROUTE_COLUMN.fullmatch(cell)
-        bare = re.sub(r"\s*\(%\)$", "", route[1] if route else cell)
-        target = stations.find(unguard_cell(cell)) or stations.find(bare) or (route and bare)
+        known = words.understood(cell)
+        target = target_of(cell, stations)
         # A station may be called "c" or "out". Its column is the second so headed, or the only one of the matrix.
         is_ambiguous = (
             known and target and cell != known.form and column != named and not _counts_servers(known, body, column)
         )
         if "exit" in fields and target and cell and (known is None or is_ambiguous):
-            meanings.append(Target(target, cell.endswith("(%)")))
+            meanings.append(target)
         elif _INDEX.fullmatch(cell.casefold()) and column == named and not has_names:
             meanings.append(Header(cell or "name", "name"))
         elif _label(cell) in _NOTES | _TOTALS or (
@@ -154,6 +178,9 @@ def _with_units(meanings: list[Header | Target | None], row: Row) -> list[Header
         is_numeric = isinstance(meaning, Target) or (
             meaning and meaning.form != "skipped" and words.FORMS[meaning.form].power is not None
         )
+        is_routes = isinstance(meaning, Header) and meaning.form == "routes"
+        if is_routes and units.parse_unit(str(cell)) == units.PERCENT:
+            is_numeric = True
         if not is_numeric or is_blank(cell):
             continue
         unit = units.parse_unit(cell) if isinstance(cell, str) else None
@@ -163,7 +190,8 @@ def _with_units(meanings: list[Header | Target | None], row: Row) -> list[Header
             if isinstance(meaning, Header) and words.FORMS[meaning.form].power:
                 return None
         elif isinstance(meaning, Target):
-            merged[column] = meaning._replace(percent=unit == units.PERCENT)
+            merged[column] = meaning._replace(percent=meaning.percent or unit == units.PERCENT)
+            found = found or unit == units.PERCENT
         elif meaning is not None:
             if meaning.unit not in (None, unit):
                 raise InputError(f"{row.place}: the unit {cell!r} is not the one in the header {meaning.text!r}")
@@ -191,6 +219,11 @@ def _cells(meanings: list[Header | Target | None], row: Row) -> dict[Header | Ta
             cells[meaning] = _text(row.value(column))
             if row.sheet and isinstance(cell, Clock) and isinstance(meaning, Header):
                 _check_clock(cell, meaning, row, column)
+            if row.sheet and isinstance(cell, datetime.datetime) and not is_name:
+                raise InputError(
+                    f"cell {row.cell_name(column)} is stored as a date, or as a clock that hides whole days. "
+                    "Give a time the format [h]:mm:ss, and any other number the format General."
+                )
     return cells
 
 

@@ -10,7 +10,8 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 from jaxrbm.errors import InputError, is_typo
-from jaxrbm.reading.units import Unit, parse_unit
+from jaxrbm.reading.units import PERCENT, Unit, parse_unit, without_percent
+from jaxrbm.report.escapes import unescaped
 
 
 class Form(NamedTuple):
@@ -105,6 +106,8 @@ _REWRITES = {
 }
 _FILLERS = {"of", "the", "mean", "average", "avg", "expected", "external", "number", "no", "num", "nr", "n"}
 _BRACKETED = re.compile(r"(.+?)[(\[]([^()\[\]]{1,40})[)\]]\s*", re.DOTALL)
+_SHARES = ("scrap", "yield", "rework", "exit", "routes", "arrival_cv", "arrival_scv", "service_cv", "service_scv")
+_FOREIGN_UNITS = re.compile("[$\u00a2-\u00a5\u20a0-\u20c0\u2030\u2031]")  # money, and parts in a thousand
 _LONGEST = 200  # characters in a header
 
 
@@ -156,6 +159,14 @@ def understood(text: str) -> Header | None:
     text = text.strip()
     if len(text) > _LONGEST:
         return None
+    if (shown := unescaped(text)) != text:  # pandas leaves a workbook's escapes in
+        meant = understood(shown)
+        return meant and meant._replace(text=text)
+    if _FOREIGN_UNITS.search(text):
+        return None
+    if (bare := without_percent(text)) is not None:
+        meant = understood(bare)
+        return Header(text, meant.form, PERCENT) if meant and meant.unit in (None, PERCENT) else None
     if form := _form(text, None):
         return Header(text, form)
     if found := _BRACKETED.fullmatch(text):
@@ -164,7 +175,7 @@ def understood(text: str) -> Header | None:
             return Header(text, form, unit)
         if before and _form(found[2], None) == before.form:  # a symbol after its name
             return before._replace(text=text)
-    for split in re.finditer(r"[\s_,]+|(?=[/%])", text):
+    for split in re.finditer(r"[\s_,]+|(?=/)", text):
         name, ending = text[: split.start()], text[split.end() :]
         if ending.casefold() in ("s", "d") and words_of(name) in (("service",), ("arrival",), ("interarrival",)):
             return None  # it may be seconds or days, or a slip for "sd"
@@ -177,6 +188,11 @@ def header(text: object, fields: Collection[str], noun: str) -> Header:
     """The meaning of a header, which must be one of `fields`. `noun` says what it is, for the error."""
     found = understood(str(text))
     if found and found.field in fields:
+        if found.unit == PERCENT and found.form not in _SHARES:
+            raise InputError(
+                f"the {noun} {text!r} is in percent, which {found.form} cannot be. "
+                "Only routes, scrap, yield, rework and a cv or scv can."
+            )
         return found
     words = words_of(str(text)[:_LONGEST])
     for word in _UNSUPPORTED.keys() & set(words):

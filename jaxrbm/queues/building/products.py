@@ -100,7 +100,7 @@ def _steps(product: int, first: int, found: list[Record], places: Mapping[str, i
                 raise InputError("mean_service_time is missing")
             onward = {labels[number + 1]: 1.0} if number + 1 < len(found) else {}
             if record.get("routes") is not None:
-                onward = routes.chances(routes.pairs_of(record.get("routes")), finder, ".")
+                onward = routes.chances(records.pairs_in(record), finder, ".")
             branches = tuple(
                 (first + inputs.place(numbers, label, "it goes to", "step"), p) for label, p in onward.items()
             )

@@ -1,0 +1,68 @@
+"""A percent sign in a heading is the unit of the cells under it."""
+
+import pytest
+
+from jaxrbm import InputError, Network, Shop
+from jaxrbm.files.spreadsheet import read_grid
+from jaxrbm.queues.models.queues import Queues
+from jaxrbm.reading.layouts import model_arguments
+
+SPELLINGS = ["{} (%)", "{} %", "{}%", "% {}", "{} [%]", "{} in %", "{}_pct", "{}, percent", "{}\uff08\uff05\uff09"]
+STEPS = "Product;Step;Station;Arrival rate;Service time;{}\nlid;1;press;1;0.1;{}\nlid;2;box;;0.1;{}\n"
+STATIONS = "Station;Arrival rate;Service time;{}\npress;1;0.1;{}\nbox;0;0.1;{}\n"
+
+
+def model(*texts):
+    return Queues.from_arguments(model_arguments([read_grid(text) for text in texts]))
+
+
+@pytest.mark.parametrize("spelling", SPELLINGS)
+@pytest.mark.parametrize(
+    ("table", "heading", "cells", "flow"),
+    [
+        (STEPS, "Scrap", ("0.8", ""), 0.992),
+        (STEPS, "Scrap", ("0.8%", ""), 0.992),
+        (STEPS, "Yield", ("97", "100"), 0.97),
+        (STEPS, "Rework", ("", "20"), 1.25),
+        (STEPS, "Routes", ("2: 0.8", ""), 0.008),
+        (STATIONS, "Routes", ("box: 0.8", ""), 0.008),
+        (STATIONS, "Routes", ("box", ""), 1),
+        (STATIONS, "to box", ("0.8", ""), 0.008),
+        (STATIONS, "box", ("80", ""), 0.8),
+    ],
+)
+def test_a_share_in_every_spelling(spelling, table, heading, cells, flow):
+    assert model(table.format(spelling.format(heading), *cells)).throughput[1] == pytest.approx(flow)
+
+
+def test_a_spread_an_exit_and_a_row_of_units():
+    net = model(STATIONS.format("Service CV (%);box;Exit (%)", "50;0.25;75", "200;;100"))
+    assert net.service_scv == pytest.approx([0.25, 4]) and net.throughput[1] == pytest.approx(0.25)
+    head, *rows = STEPS.format("Scrap", "4", "").splitlines()
+    assert model("\n".join([head, ";;;;;%", *rows])).scrap == pytest.approx([0.04, 0])
+
+
+@pytest.mark.parametrize("head", ["From (%),press,box", "From,press (%),box (%)"])
+def test_a_routing_matrix(head):
+    stations = "Station;Arrival rate;Service time\npress;1;0.1\nbox;0;0.1\n"
+    assert model(stations, f"{head}\npress,,0.8\n").throughput[1] == pytest.approx(0.008)
+
+
+def test_a_key_and_a_keyword():
+    steps = [{"station": "press", "mean_service_time": 0.1, "scrap (%)": 0.8}]
+    assert Shop(products=[{"name": "lid", "arrival_rate": 1, "steps": steps}]).scrap == pytest.approx([0.008])
+    assert Network(1, 0.1, service_cv_pct=50).service_scv == pytest.approx([0.25])
+
+
+@pytest.mark.parametrize(
+    ("heading", "cell", "message"),
+    [
+        ("Servers (%)", "100", "in percent"),
+        ("Service SD %", "20", "in percent"),
+        ("Yield (%)", "150%", "0% to 100%"),
+        ("Scrap (\u2030)", "0.5", "no unit that jaxrbm knows"),
+    ],
+)
+def test_what_cannot_be_a_percentage_is_refused(heading, cell, message):
+    with pytest.raises(InputError, match=message):
+        model(STEPS.format(heading, cell, cell))
