@@ -109,13 +109,15 @@ class Section:
 
 @functools.lru_cache(1024)
 def sections_of(number_format: str) -> tuple[Section, ...]:
-    """The sections for numbers, which are the first three. A fourth is for text."""
+    """The sections for numbers, which are at most three. A fourth is for text, as is a last one with "@"."""
     sections = [Section()]
     for token in _TOKEN.findall(number_format):
         if token == ";":
             sections.append(Section())
         else:
             sections[-1].add(token)
+    if len(sections) > 1 and "@" in sections[-1].codes and not sections[-1].is_time:
+        sections.pop()
     return tuple(sections[:3])
 
 
