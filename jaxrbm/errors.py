@@ -43,12 +43,17 @@ def first_fault(faults: ArrayLike) -> int | None:
 
 
 def is_typo(word: str, known: str) -> bool:
-    """Whether one letter left out, added, changed or swapped makes `word` of `known`.
+    """Whether one slip of the finger makes `word` of `known`.
 
     Short words never count, since one letter turns "scv" into "cv" and "rate" into "date".
     """
     if min(len(word), len(known)) < 4 or max(len(word), len(known)) < 5:
         return False
+    return is_one_edit(word, known)
+
+
+def is_one_edit(word: str, known: str) -> bool:
+    """Whether one letter left out, added, changed or swapped makes `word` of `known`."""
     same = next((n for n, (a, b) in enumerate(zip(word, known)) if a != b), min(len(word), len(known)))
     a, b = word[same:], known[same:]
     return a[1:] in (b, b[1:]) or a == b[1:] or (a[:2] == b[:2][::-1] and a[2:] == b[2:])

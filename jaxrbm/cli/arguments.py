@@ -21,6 +21,11 @@ def _common(parser: argparse.ArgumentParser, plot: bool = True) -> None:
     parser.add_argument("--float64", action="store_true", help="compute in double precision")
 
 
+def _ignore(parser: argparse.ArgumentParser) -> None:
+    about = "leave out a table's column, by its heading; give it once for each"
+    parser.add_argument("--ignore", action="append", metavar="COLUMN", help=about)
+
+
 def _sampling(parser: argparse.ArgumentParser, rtol: float) -> None:
     parser.add_argument("--rtol", type=float, help=f"relative half-width of the 95%% interval (default {rtol})")
     parser.add_argument("--atol", type=float, help="absolute half-width, added to the relative one")
@@ -40,6 +45,7 @@ def _resumable(parser: argparse.ArgumentParser) -> None:
 
 def _queues(parser: argparse.ArgumentParser, rtol: float, measure: bool = True) -> None:
     _sampling(parser, rtol)
+    _ignore(parser)
     parser.add_argument(
         "--merge", action="store_true", help="treat a shop's products as one class of job, which is rough"
     )
@@ -56,6 +62,7 @@ def _simulating(parser: argparse.ArgumentParser) -> None:
 
 def _model(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", nargs="?", type=Path, help="a model file")
+    _ignore(parser)
     family = parser.add_argument_group("or a built-in family")
     family.add_argument("--family", metavar="NAME", help=", ".join(FAMILIES))
     family.add_argument("--dim", type=int, help="stations (symmetric, dai-zhang)")
@@ -146,6 +153,7 @@ def parser() -> argparse.ArgumentParser:
     sweep = command("sweep", "run a grid of models and replications", "a sweep in TOML or JSON")
     sweep.add_argument("--shard", metavar="I/N", help="run the I-th of N parts, counted from 0")
     _common(sweep, plot=False)
+    _ignore(sweep)
     _resumable(sweep)
     merge = command("merge", "join the parts of a sharded sweep")
     merge.add_argument("parts", nargs="+", type=Path, help="the JSON files that the shards wrote")
@@ -154,6 +162,7 @@ def parser() -> argparse.ArgumentParser:
     check = command("check", "print a model as it was understood, and what was left unused", network)
     check.add_argument("--encoding", help="of a text file, if it is not UTF-8 or Windows-1252")
     check.add_argument("--sheet", help="the one sheet of a workbook to read")
+    _ignore(check)
     template = command("template", "write a filled-in model to start from")
     template.add_argument("new", type=Path, metavar="FILE", help="a new .xlsx, .csv or .toml file")
     template.add_argument("--shop", action="store_true", help="with products and their steps, in place of stations")

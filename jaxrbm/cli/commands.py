@@ -37,7 +37,7 @@ def _refuse(options: argparse.Namespace, names: tuple[str, ...], why: str) -> No
 
 
 def _network(options: argparse.Namespace) -> Queues:
-    model = jaxrbm.load(options.file, encoding=options.encoding, sheet=options.sheet)
+    model = jaxrbm.load(options.file, encoding=options.encoding, sheet=options.sheet, ignore=options.ignore)
     with about(options.file):
         return as_queues(as_queues(model).merged() if options.merge else model)
 
@@ -54,10 +54,11 @@ def _model(options: argparse.Namespace) -> jaxrbm.RBM | Queues:
     if (options.file is None) == (options.family is None):
         raise InputError(f"give a model file or --family, as in: jaxrbm {options.command} --family symmetric --dim 50")
     if options.family:
+        _refuse(options, ("ignore",), "applies only to a model in a table")
         parameters = _given(options, _FAMILY)
         return as_rbm(family_builder(options.family, list(parameters))(**parameters))
     _refuse(options, _FAMILY, "applies only to --family")
-    model = jaxrbm.load(options.file, encoding=options.encoding, sheet=options.sheet)
+    model = jaxrbm.load(options.file, encoding=options.encoding, sheet=options.sheet, ignore=options.ignore)
     if not isinstance(model, jaxrbm.RBM | Queues):
         raise InputError(f"{options.file}: this is a stored result, not a model")
     return model
@@ -127,7 +128,7 @@ def optimize(options: argparse.Namespace) -> Report:
 
 
 def sweep(options: argparse.Namespace) -> Report:
-    arguments = read_sweep(options.file, options.encoding)
+    arguments = read_sweep(options.file, options.encoding, options.sheet, options.ignore)
     with about(options.file):
         return jaxrbm.sweep(**arguments, shard=options.shard, checkpoint=options.checkpoint)
 

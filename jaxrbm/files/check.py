@@ -10,6 +10,7 @@ from jaxrbm.errors import InputError, InputWarning, about
 from jaxrbm.files import writing
 from jaxrbm.files.models import load, read_tables
 from jaxrbm.queues.models.queues import Queues
+from jaxrbm.reading.extra_columns import Ignored
 from jaxrbm.reading.words import FORMS
 from jaxrbm.report.table import Report, Table
 from jaxrbm.shapes import Document, Stored
@@ -61,11 +62,11 @@ def _table(noun: str, rows: list[Document], sources: list[str], unit: str | None
     )
 
 
-def check(path: Path, encoding: str | None = None, sheet: str | None = None) -> Checked:
+def check(path: Path, encoding: str | None = None, sheet: str | None = None, ignore: Ignored = None) -> Checked:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", InputWarning)
         with about(path):
-            reading = read_tables(path, encoding, sheet)
+            reading = read_tables(path, encoding, sheet, ignore)
             model = reading and Queues.from_arguments(reading.arguments)
         model = model or load(path, encoding=encoding)
     if not isinstance(model, Queues):

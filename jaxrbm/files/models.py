@@ -22,11 +22,12 @@ from jaxrbm.queues.models.network import Network
 from jaxrbm.queues.models.queues import Queues
 from jaxrbm.queues.models.shop import Shop
 from jaxrbm.queues.records.findings import ANALYSIS_VERSION, Analysis
-from jaxrbm.reading import records, words
+from jaxrbm.reading import doubts, records, words
+from jaxrbm.reading.extra_columns import Ignored, ignored_names
+from jaxrbm.reading.headings import is_note
 from jaxrbm.reading.layouts import read_model
 from jaxrbm.reading.numbers import number
 from jaxrbm.reading.sheets import Reading
-from jaxrbm.reading.tables import is_note
 from jaxrbm.reading.units import amount
 from jaxrbm.report.table import guard_cell, plain, printable
 from jaxrbm.report.workbook import workbook_bytes
@@ -63,27 +64,34 @@ def read_document(path: Path, encoding: str | None = None) -> Document:
     return parse(read_text(path, encoding), "JSON" if path.suffix.lower() == ".json" else "TOML")
 
 
-def read_tables(path: Path, encoding: str | None, sheet: str | None) -> Reading | None:
+def read_tables(path: Path, encoding: str | None, sheet: str | None, ignore: Ignored = None) -> Reading | None:
     """What a workbook or a CSV file holds. None for a file of another kind."""
     suffix = _suffix(path)
     if suffix in (".xlsx", ".xlsm"):
-        return read_model(read_workbook(path, sheet))
+        return read_model(read_workbook(path, sheet), ignore)
     if sheet is not None:
         raise InputError("only a workbook has sheets")
-    return None if suffix in (".toml", ".json", ".npz") else read_model([read_grid(read_text(path, encoding))])
+    if suffix not in (".toml", ".json", ".npz"):
+        return read_model([read_grid(read_text(path, encoding))], ignore)
+    if ignored_names(ignore):
+        raise InputError("only a CSV file or a workbook has columns to ignore")
+    return None
 
 
-def load(path: str | os.PathLike[str], *, encoding: str | None = None, sheet: str | None = None) -> PyTree:
+def load(
+    path: str | os.PathLike[str], *, encoding: str | None = None, sheet: str | None = None, ignore: Ignored = None
+) -> PyTree:
     """Read a `Network`, a `Shop`, an `RBM` or a stored result. The suffix picks the format.
 
     Args:
         path: of a TOML, JSON, CSV, .xlsx or .npz file.
         encoding: needed only for text in a code page other than Windows-1252.
         sheet: the one sheet of a workbook to read.
+        ignore: the heading of a table's column to leave out, or a list of them.
     """
     path = Path(path)
-    with about(path):
-        if (reading := read_tables(path, encoding, sheet)) is not None:
+    with about(path), doubts.collected():
+        if (reading := read_tables(path, encoding, sheet, ignore)) is not None:
             return Queues.from_arguments(reading.arguments)
         if _suffix(path) == ".npz":
             return model_of(matrices.archive_document(matrices.read_archive(path)), path.parent)

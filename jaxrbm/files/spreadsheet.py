@@ -7,8 +7,8 @@ from collections.abc import Iterator
 
 from jaxrbm.errors import InputError
 from jaxrbm.reading.grids import Grid, Row
+from jaxrbm.reading.headings import HEADER_SEARCH, fields_in
 from jaxrbm.reading.records import MOST_STATIONS
-from jaxrbm.reading.tables import HEADER_SEARCH, fields_in
 
 _DECIMAL_MARKS = {",": ".", ";": ","}  # that go with a delimiter
 

@@ -21,6 +21,7 @@ from jaxrbm.queues.models.network import Network
 from jaxrbm.queues.models.queues import Queues
 from jaxrbm.queues.models.shop import Shop
 from jaxrbm.queues.theory import flows
+from jaxrbm.reading.extra_columns import Ignored, ignored_names
 from jaxrbm.reading.records import STATION_DEFAULTS
 from jaxrbm.reading.words import FORMS, understood
 from jaxrbm.shapes import PyTree, Stored, UserFunction
@@ -33,6 +34,7 @@ FAMILIES: dict[str, Callable[..., RBM]] = {
     "harrison-tandem": families.harrison_tandem,
     "dai-zhang": families.dai_zhang,
 }
+_SOURCE = ("model", "sheet", "ignore", "family")
 _PASSED = ("replications", "rtol", "atol", "seed", "common_random_numbers", "max_gaussians")
 _MEASURES = ("waiting_time", "number_in_system", "sojourn_time", "flow_time", "work_in_process")
 _PAPER = ("epsilon", "gamma")
@@ -127,9 +129,20 @@ def _output(output: object, tail: PyTree, model: object) -> UserFunction | None:
     return None if output == "mean" else jnp.sum
 
 
-def read_sweep(path: Path, encoding: str | None = None) -> Stored:
+def _named_model(given: Stored, folder: Path, encoding: str | None, sheet: str | None, ignore: Ignored) -> object:
+    """The model in the file that a sweep names, or None for a family. `sheet` and `ignore` are the command's."""
+    sheet = given.get("sheet") if sheet is None else sheet
+    columns = ignored_names(given.get("ignore")) + ignored_names(ignore)
+    if "model" in given:
+        return load(folder / str(given["model"]), encoding=encoding, sheet=sheet, ignore=columns or None)
+    if columns or sheet is not None:
+        raise InputError("sheet and ignore apply to a model in a table, and not to a family")
+    return None
+
+
+def read_sweep(path: Path, encoding: str | None = None, sheet: str | None = None, ignore: Ignored = None) -> Stored:
     with about(path):
-        keys = ("model", "family", "grid", "fixed", "output", "tail", "method", *_PAPER, *_PASSED, "version", "title")
+        keys = (*_SOURCE, "grid", "fixed", "output", "tail", "method", *_PAPER, *_PASSED, "version", "title")
         given = fields(read_document(path, encoding), keys)
         check_version("the sweep file", given.get("version", 1), SWEEP_FILE_VERSION)
         if ("model" in given) == ("family" in given):
@@ -145,7 +158,7 @@ def read_sweep(path: Path, encoding: str | None = None) -> Stored:
         for key in [key for key in (("rtol", "atol") if method == "paper" else _PAPER) if key in given or key in grid]:
             raise InputError(f'{key} does not apply to method = "{method}"')
         names = [name for name in grid if name not in _PAPER] + list(fixed)
-        model = load(path.parent / str(given["model"]), encoding=encoding) if "model" in given else None
+        model = _named_model(given, path.parent, encoding, sheet, ignore)
         make = family_builder(given["family"], names) if model is None else _variations(model, names)
         arguments = {key: given[key] for key in _PASSED if key in given}
         if method == "paper" and grid.keys() & _PAPER:

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from jaxrbm.errors import InputWarning
 
 _COLLECTED: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("doubts", default=None)
+_IS_SILENT = contextvars.ContextVar("is_silent", default=False)
 
 
 def doubt(text: str) -> None:
@@ -17,7 +18,8 @@ def doubt(text: str) -> None:
         if text in found:
             return
         found.append(text)
-    warnings.warn(text, InputWarning, stacklevel=2)
+    if not _IS_SILENT.get():
+        warnings.warn(text, InputWarning, stacklevel=2)
 
 
 @contextlib.contextmanager
@@ -30,3 +32,13 @@ def collected() -> Iterator[list[str]]:
         yield found
     finally:
         _COLLECTED.reset(token)
+
+
+@contextlib.contextmanager
+def silenced() -> Iterator[None]:
+    """A block in which doubts become notes with no warning, for a model that is made from one that has warned."""
+    token = _IS_SILENT.set(True)
+    try:
+        yield
+    finally:
+        _IS_SILENT.reset(token)

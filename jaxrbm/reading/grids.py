@@ -82,7 +82,12 @@ def listed(names: Iterable[str], between: str = ", ") -> str:
 
 
 def note_skipped(what: str, rows: Sequence[Row], columns: Iterable[int] | None = None) -> None:
-    """Name the block of cells that holds whatever these rows have in these columns, by default in all."""
+    if block := skipped_block(rows, columns):
+        note(f"{what} was skipped ({block})")
+
+
+def skipped_block(rows: Sequence[Row], columns: Iterable[int] | None = None) -> str:
+    """The name of the block of cells that holds whatever these rows have in these columns, by default in all."""
     wanted = None if columns is None else list(columns)
     filled = [
         (row, column)
@@ -91,10 +96,9 @@ def note_skipped(what: str, rows: Sequence[Row], columns: Iterable[int] | None =
         if row.at(column) != "" and column not in row.merged
     ]
     if not filled:
-        return
+        return ""
     top, bottom, used = filled[0][0], filled[-1][0], [column for _, column in filled]
     if top.sheet:
         block = ":".join(dict.fromkeys((f"{letters(min(used))}{top.number}", f"{letters(max(used))}{bottom.number}")))
-        note(f"{what} was skipped ({top.sheet}, {block})")
-    else:
-        note(f"{what} was skipped ({' to '.join(dict.fromkeys((top.place, bottom.place)))})")
+        return f"{top.sheet}, {block}"
+    return " to ".join(dict.fromkeys((top.place, bottom.place)))

@@ -6,8 +6,9 @@ from collections.abc import Sequence
 from jaxrbm.errors import InputError, about
 from jaxrbm.reading import routes, units, words
 from jaxrbm.reading.grids import listed, note
+from jaxrbm.reading.headings import Target
 from jaxrbm.reading.numbers import number
-from jaxrbm.reading.tables import Record, Target, is_zero, route_pairs
+from jaxrbm.reading.tables import Record, is_zero, route_pairs
 from jaxrbm.reading.words import Header
 
 

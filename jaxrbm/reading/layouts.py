@@ -2,10 +2,11 @@
 
 import contextlib
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
-from jaxrbm.errors import InputError, about
-from jaxrbm.reading import joins, records, sheets, tables, words
+from jaxrbm.errors import InputError, about, suggestion
+from jaxrbm.reading import headings, joins, records, sheets, tables, words
+from jaxrbm.reading.extra_columns import Ignored, without_ignored
 from jaxrbm.reading.grids import Grid, Row, listed, note
 from jaxrbm.reading.routes import Names
 from jaxrbm.reading.routing_matrix import matrix_header, matrix_records
@@ -26,7 +27,7 @@ def grid_of_frame(frame: PyTree, title: str = "") -> Grid:
     """A pandas DataFrame as a grid. An index that says more than the row's number is its first column."""
     if not hasattr(frame, "itertuples"):
         raise InputError(f"expected a pandas DataFrame, not {type(frame).__name__}")
-    has_names = "name" in tables.fields_in(frame.columns)
+    has_names = "name" in headings.fields_in(frame.columns)
     if any(frame.index.names) or not has_names:
         keep_index = any(frame.index.names) or list(frame.index) != list(range(len(frame)))
         labels = frame.index.to_frame(index=False) if keep_index else None
@@ -36,7 +37,7 @@ def grid_of_frame(frame: PyTree, title: str = "") -> Grid:
     cells = frame.astype(object).where(frame.notna(), "").to_numpy().tolist()
     if labels is not None:
         cells = [index + row for index, row in zip(labels.to_numpy().tolist(), cells)]
-    elif not has_names and not title and "product" not in tables.fields_in(head):
+    elif not has_names and not title and "product" not in headings.fields_in(head):
         head, cells = ["name", *head], [[number, *row] for number, row in enumerate(cells, 1)]
     rows = [Row(f"row {label!r}", list(map(_frame_cell, row))) for label, row in zip(frame.index, cells)]
     return Grid(
@@ -45,8 +46,10 @@ def grid_of_frame(frame: PyTree, title: str = "") -> Grid:
     )
 
 
-def read_model(grids: Sequence[Grid]) -> Reading:
+def read_model(grids: Sequence[Grid], ignore: Ignored = None) -> Reading:
     """A `Shop` if a table of service times has a column of products, and else a `Network`."""
+    if ignore is not None and all(grid.rows for grid in grids):
+        grids = without_ignored(grids, [headings.likely_header(grid) for grid in grids], ignore)
     timed = [grid for grid in grids if len(grids) == 1 or "mean_service_time" in sheets.fields_of(grid)]
     if not timed:
         raise InputError(
@@ -57,8 +60,8 @@ def read_model(grids: Sequence[Grid]) -> Reading:
     return read_shop(grids) if any("product" in sheets.fields_of(grid) for grid in timed) else _network(timed, grids)
 
 
-def model_arguments(grids: Sequence[Grid]) -> Document:
-    return read_model(grids).arguments
+def model_arguments(grids: Sequence[Grid], ignore: Ignored = None) -> Document:
+    return read_model(grids, ignore).arguments
 
 
 def _other_table(grid: Grid, stations: Names) -> Understood | None:
@@ -69,10 +72,22 @@ def _other_table(grid: Grid, stations: Names) -> Understood | None:
         with about(grid.title):
             return Understood(list(matrix_records(grid, stations)), set())
     if lists_stations:
-        with contextlib.suppress(*[InputError] * sheets.is_prose(grid)):  # a sheet of results has other columns
-            return sheets.understood(grid, words.STATION_FIELDS)
+        # A sheet of results also lists the stations. Its unknown columns show that it is no part of the model.
+        strict = sheets.is_prose(grid) and "info" not in grid.title.casefold()
+        with contextlib.suppress(*[InputError] * sheets.is_prose(grid)):
+            return sheets.understood(grid, words.STATION_FIELDS, strict=strict)
     sheets.skip(grid)
     return None
+
+
+def _require_known(names: Sequence[str], table: Understood, finder: Names, stations: Collection[str]) -> None:
+    """Refuse a station that only a sheet without service times has."""
+    for name, row in zip(names, table.records):
+        if finder.find(name) is None:
+            raise InputError(
+                f'{row.place}: mean_service_time is missing for "{name}", which no other sheet has. '
+                + suggestion(name, stations)
+            )
 
 
 def _network(timed: Sequence[Grid], grids: Sequence[Grid]) -> Reading:
@@ -87,6 +102,8 @@ def _network(timed: Sequence[Grid], grids: Sequence[Grid]) -> Reading:
         )
         if table is not None:
             names = [records.name_in(row, "name", f"station number {n}") for n, row in enumerate(table.records, 1)]
+            if not is_timed:
+                _require_known(names, table, earlier, rows)
             found.append((table, [earlier.find(name) or name for name in names]))
             for name, row in zip(found[-1][1], table.records):
                 rows.setdefault(name, []).append(row)

@@ -6,9 +6,10 @@ import numpy as np
 
 from jaxrbm.errors import InputError, about
 from jaxrbm.reading import quantities, routes, units, words
+from jaxrbm.reading.headings import Target
 from jaxrbm.reading.numbers import decimal_mark
 from jaxrbm.reading.quantities import Column
-from jaxrbm.reading.tables import Record, Target, route_pairs
+from jaxrbm.reading.tables import Record, route_pairs
 from jaxrbm.reading.words import Header
 from jaxrbm.shapes import Document
 

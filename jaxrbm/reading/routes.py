@@ -6,7 +6,9 @@ import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 
 from jaxrbm.errors import InputError
+from jaxrbm.reading.doubts import doubt
 from jaxrbm.reading.numbers import as_percent, number
+from jaxrbm.reading.slips import is_slip
 from jaxrbm.reading.words import understood
 
 Pairs = list[tuple[str, object]]  # the name of a target, and its chance as it was written
@@ -14,6 +16,12 @@ Pairs = list[tuple[str, object]]  # the name of a target, and its chance as it w
 _SUM_SLACK = 5e-3  # by which routes and a stated exit may miss 1, as printed shares are rounded
 # A comma between digits is a decimal mark, unless another "name:" follows it, as in "2:0.3,3:0.7".
 _BETWEEN_ROUTES = re.compile(r"[;|\n]|(?<!\d),|,(?!\d)|,(?=[^,;|\n:=]{1,200}[:=])")
+# Where jobs go when they leave. Each may also be a station's name, so reading one as the exit gets a note.
+_WAYS_OUT = re.compile(
+    r"(go |sent |discharged? )?home|discharged?|death|died|dead|deceased|done|end|stop|finish(ed)?|completed?|closed"
+    r"|resolved|depart(ed|ure)?|left|leave system|lost|hang ?up|ship(ped)?|dispatched|delivered|sold|customer"
+    r"|finished goods|scrap(ped)?|reject(ed)?"
+)
 
 
 def clean_name(name: object) -> str:
@@ -32,6 +40,7 @@ class Names:
     def __init__(self, names: Iterable[str]):
         self._exact: set[str] = set()
         self._loose: dict[str, str | None] = {}
+        self._ways_out: dict[str, bool] = {}
         for name in set(names):
             self._add(name)
 
@@ -47,11 +56,30 @@ class Names:
         name = clean_name(name)
         return name if name in self._exact else self._loose.get(_loose(name))
 
+    def leads_out(self, target: object) -> bool:
+        """Whether a route to this name, which is no station's, leaves. A slip for a station's name does not."""
+        name = clean_name(target)
+        if is_exit(name):
+            return True
+        if name not in self._ways_out:
+            self._ways_out[name] = may_be_exit(name) and not any(is_slip(name, own) for own in self._exact)
+            if self._ways_out[name]:
+                doubt(
+                    f'"{name}" is no station or step, so jobs that go there were taken to leave. Write "exit" to say '
+                    "so, or give it a row if they queue there."
+                )
+        return self._ways_out[name]
+
 
 def is_exit(name: object) -> bool:
     """Whether this is a word for leaving the network. Ask only of a name that is no station's."""
     found = understood(str(name))
     return found is not None and found.form == "exit"
+
+
+def may_be_exit(name: object) -> bool:
+    """Whether this is a word for leaving, or for where jobs go then, such as "Home"."""
+    return is_exit(name) or bool(_WAYS_OUT.fullmatch(_loose(clean_name(name))))
 
 
 def split_routes(text: str, certain: object = 1.0) -> Pairs:
@@ -91,7 +119,7 @@ def chances(pairs: Sequence[tuple[str, object]], names: Names, mark: str | None)
             raise InputError(f'the route to "{name}": {error}') from None
         if name in routes:
             raise InputError(f'it has two routes to "{name}"')
-        if names.find(target) is None and is_exit(name):
+        if names.find(target) is None and names.leads_out(name):
             leaving = (leaving or 0) + chance
         else:
             routes[name] = chance
@@ -101,4 +129,5 @@ def chances(pairs: Sequence[tuple[str, object]], names: Names, mark: str | None)
 
 def check_exit(routed: float, leaving: float | None) -> None:
     if leaving is not None and not (leaving >= 0 and abs(routed + leaving - 1) <= _SUM_SLACK):
-        raise InputError(f"its routes ({routed:.6g}) and its exit ({leaving:.6g}) must sum to 1")
+        rest = f". If the rest leaves too, make the exit {1 - routed:.6g}." if routed + leaving < 1 else ""
+        raise InputError(f"its routes ({routed:.6g}) and its exit ({leaving:.6g}) must sum to 1{rest}")

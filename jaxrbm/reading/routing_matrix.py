@@ -5,7 +5,8 @@ from collections.abc import Iterator
 from jaxrbm.errors import InputError
 from jaxrbm.reading import routes, units, words
 from jaxrbm.reading.grids import Grid, Row, note_skipped
-from jaxrbm.reading.tables import HEADER_SEARCH, Record, Target, is_blank, is_total, is_zero, target_of
+from jaxrbm.reading.headings import HEADER_SEARCH, Target, is_total, target_of
+from jaxrbm.reading.tables import Record, is_blank, is_zero
 from jaxrbm.reading.words import Header
 
 _ORIGIN = Header("from", "name")
@@ -31,7 +32,7 @@ def matrix_header(grid: Grid, stations: routes.Names, is_pure: bool = False) -> 
         first = _first_filled(below)
         labels = [cell for cell in head.as_header().cells[first + 1 :] if cell != "" and not is_total(cell)]
         names = [_target(label, stations).name for label in labels]
-        known = [bool(stations.find(name)) or routes.is_exit(name) for name in names]
+        known = [bool(stations.find(name)) or routes.may_be_exit(name) for name in names]
         if stations.find(below.at(first)) and any(known) and (all(known) or not is_pure):
             return number
     return None
@@ -62,7 +63,7 @@ def matrix_records(grid: Grid, stations: routes.Names) -> Iterator[Record]:
     for row in body:
         label = row.value(first)
         origin = stations.find(label)
-        if origin is None and (routes.is_exit(label) or is_total(label)):
+        if origin is None and (routes.may_be_exit(label) or is_total(label)):
             if not is_total(label) and not all(
                 is_zero(row.at(n)) for n, to in targets.items() if stations.find(to.name)
             ):

@@ -4,12 +4,12 @@ from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from jaxrbm.errors import InputError, about
-from jaxrbm.reading import tables
+from jaxrbm.reading import headings, tables
 from jaxrbm.reading.grids import Grid, note_skipped
 from jaxrbm.reading.tables import Understood
 from jaxrbm.shapes import Document
 
-OPTIONAL = ("arrival_rate", "routes", "exit", "mtbf", "mttr", "buffer", "scrap", "rework", "rework_to")
+OPTIONAL = ("arrival_rate", "routes", "exit", "mtbf", "mttr", "buffer", "scrap", "rework", "rework_to", "step_title")
 _PROSE_SHEETS = ("note", "read", "about", "help", "instruction", "result", "info", "cover")
 
 
@@ -21,12 +21,12 @@ class Reading(NamedTuple):
 
 
 def fields_of(grid: Grid) -> set[str]:
-    return max((tables.fields_in(row.cells) for row in grid.rows[: tables.HEADER_SEARCH]), key=len, default=set())
+    return max((headings.fields_in(row.cells) for row in grid.rows[: headings.HEADER_SEARCH]), key=len, default=set())
 
 
-def understood(grid: Grid, fields: Collection[str], required: Sequence[str] = ()) -> Understood:
+def understood(grid: Grid, fields: Collection[str], required: Sequence[str] = (), strict: bool = False) -> Understood:
     with about(grid.title):
-        table = tables.understand(grid, fields)
+        table = tables.understand(grid, fields, strict)
         require_columns(table.fields, required)
     return table
 
@@ -45,9 +45,13 @@ def is_prose(grid: Grid) -> bool:
 
 def skip(grid: Grid) -> None:
     """Pass over a sheet of prose. One with numbers may be part of the model, and must not be lost in silence."""
-    if any(not isinstance(cell, str) for row in grid.rows for cell in row.cells) and not is_prose(grid):
-        raise InputError(
-            f"{grid.title} has numbers, but is no table of stations, products or steps, and no routing matrix "
-            "labelled with the stations' names. Remove it, or name the one sheet to read."
-        )
+    has_numbers = any(not isinstance(cell, str) for row in grid.rows for cell in row.cells)
+    if has_numbers and not is_prose(grid):
+        fields = fields_of(grid)
+        if fields not in ({"name"}, {"product"}):
+            raise InputError(
+                f"{grid.title} has numbers, but is no table of stations, products or steps, and no routing matrix "
+                "labelled with the stations' names. Remove it, or name the one sheet to read."
+            )
+        understood(grid, fields)  # its other columns are unknown, and this refuses any that may change the answer
     note_skipped(grid.title, grid.rows)

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Sequence
 
-from jaxrbm.errors import InputError, about
-from jaxrbm.reading import joins, records, routes, sheets, tables, units, words
+from jaxrbm.errors import InputError, about, suggestion
+from jaxrbm.reading import joins, records, routes, sheets, slips, step_names, tables, units, words
 from jaxrbm.reading.grids import Grid, listed, note
 from jaxrbm.reading.routes import Names, clean_name
 from jaxrbm.reading.sheets import Reading
@@ -53,14 +53,13 @@ def _steps(product: str, rows: Sequence[Record], mark: str | None) -> list[Recor
                 f'{row.place}: "{product}" has steps on several sheets, so each needs a label to join them by'
             )
         label = number if row.get("step") is None else clean_name(row.get("step"))
-        groups.setdefault(label, []).append(_only(row, ("name", *_OF_A_STEP)))
+        groups.setdefault(label, []).append(_only(row, ("name", "step_title", *_OF_A_STEP)))
     steps = []
     for label, own in groups.items():
         joins.check_repeats(subject := f'product "{product}", step {label}', own)
         steps.append(joins.joined(subject, own, mark))
-    numbers = [
-        int(n) if isinstance(n, str) and n.isascii() and n.isdecimal() and len(n) < 10 else math.nan for n in groups
-    ]
+    is_titled = any(step.get("step_title") is not None for step in steps)
+    numbers = [step_names.place_in_order(label, is_titled) for label in groups]
     if any(map(math.isnan, numbers)):
         return steps
     return [steps[n] for n in sorted(range(len(steps)), key=numbers.__getitem__)]
@@ -84,9 +83,28 @@ def _check_listed(owner: str, on_lists: Grouped, in_steps: Grouped) -> None:
     """A list may leave some out. If it also has one that no step has, a name is likely misspelt."""
     missing = [name for name in in_steps if name not in on_lists] if on_lists else []
     if missing and on_lists.keys() - in_steps.keys():
-        raise InputError(f'{in_steps[missing[0]][0].place}: "{missing[0]}" is not on the sheet that lists them')
+        raise InputError(
+            f'{in_steps[missing[0]][0].place}: "{missing[0]}" is not on the sheet that lists them. '
+            + suggestion(missing[0], on_lists)
+        )
+    slips.doubt_slips(_NOUNS[owner], {name: [row.place for row in rows] for name, rows in in_steps.items()}, on_lists)
     if missing:
         note(f"no list of {_NOUNS[owner]}s has {listed(map(repr, missing))}, so only the steps describe them")
+
+
+def _check_demands(on_lists: Grouped, in_steps: Grouped) -> None:
+    """Refuse a product with no demand, which is often another's name misspelt."""
+    rows = {name: on_lists.get(name, []) + own for name, own in in_steps.items()}
+    wanted = {name: None for name, own in rows.items() if any(row.get("arrival_rate") is not None for row in own)}
+    for name in rows:
+        if name not in wanted:
+            others = [
+                other for other in on_lists | in_steps if other != name and (other in wanted or other not in rows)
+            ]
+            hint = f" Or it may be a slip. {suggestion(name, others)}" if others else ""
+            raise InputError(
+                f'{in_steps[name][0].place}: product "{name}": arrival_rate is missing. Give it a demand.{hint}'
+            )
 
 
 def read_shop(grids: Sequence[Grid]) -> Reading:
@@ -113,6 +131,7 @@ def read_shop(grids: Sequence[Grid]) -> Reading:
     everything = (row for groups in (*lists.values(), used["product"]) for rows in groups.values() for row in rows)
     mark = records.mark_of(list(everything), grids[0].mark)
 
+    _check_demands(lists["product"], used["product"])
     owners: dict[str, dict[str, Document]] = {"name": {}, "product": {}}
     sources: dict[str, list[str]] = {"station": [], "product": [], "step": []}
     for owner, noun in _NOUNS.items():
@@ -124,6 +143,7 @@ def read_shop(grids: Sequence[Grid]) -> Reading:
             sources[noun].append(facts.place)
     for name, document in owners["product"].items():
         steps = _steps(name, used["product"].get(name, []), mark)
+        steps = step_names.titled(steps)
         labels = Names(clean_name(step.get("step")) for step in steps)
         stations = [records.name_in(step, "name", "a station") for step in steps]
         document["steps"] = [

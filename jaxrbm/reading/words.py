@@ -26,8 +26,8 @@ def _variability(side: str, words: str, symbol: str) -> dict[str, Form]:
     """The four ways to say how much a time varies."""
 
     def form(power: int, measures: str, more: str = "") -> Form:
-        phrases = [f"{word} {measure}" for word in words.split(",") for measure in measures.split(",")]
-        return Form(f"{side}_scv", power, ",".join(phrases) + more)
+        own = [f"{word} {measure}" for word in words.split(",") for measure in measures.split(",")]
+        return Form(f"{side}_scv", power, ",".join(own) + more)
 
     return {
         f"{side}_scv": form(
@@ -66,7 +66,8 @@ FORMS = {
     "mttr": Form("mttr", 1, "repair time,time to repair"),
     "buffer": Form("buffer", 0, "buffer size,waiting places,waiting room,queue capacity,buffer capacity"),
     "product": Form("product", None, "product name,part,class,job type,family"),
-    "step": Form("step", None, "step name,operation,op,sequence,seq"),
+    "step": Form("step", None, "step name,operation,op,sequence,seq,operation name,op name,op seq,operation seq"),
+    "step_title": Form("step_title", None, "operation title"),  # the name of a step that also has a number
     "scrap": Form("scrap", 0, "scrap share,scrap rate,scrap fraction,scrap probability"),
     "yield": Form("scrap", 0, "step yield"),
     "rework": Form("rework", 0, "rework share,rework rate,rework fraction,rework probability"),
@@ -74,14 +75,17 @@ FORMS = {
 }
 _COMMON = ("mean_service_time", "service_scv", "arrival_rate", "arrival_scv")
 STATION_FIELDS = ("name", *_COMMON, "servers", "routes", "exit", "mtbf", "mttr", "buffer")
-STEP_FIELDS = ("product", "step", "name", *_COMMON, "servers", "scrap", "rework", "rework_to", "routes", "mtbf", "mttr")
+STEP_FIELDS = (
+    *("product", "step", "step_title", "name", *_COMMON),
+    *("servers", "scrap", "rework", "rework_to", "routes", "mtbf", "mttr"),
+)
 USUAL_HEADINGS = (
     "Station (or Queue, Ward), Arrivals (or Calls, Admissions, Demand), Service time (or AHT, Length of stay), "
     "Servers (or Agents, Beds, Machines), Routes and Product"
 )
 
 # What the models lack, by a word that gives it away.
-_UNSUPPORTED = {
+UNSUPPORTED = {
     "priority": "priorities: every station is first come, first served",
     "priorities": "priorities: every station is first come, first served",
     "discipline": "other disciplines: every station is first come, first served",
@@ -89,6 +93,8 @@ _UNSUPPORTED = {
     "batches": "batches: jobs arrive and are served one by one",
     "lot": "batches: jobs arrive and are served one by one",
     "setup": "setups: add their share to the service time",
+    "setups": "setups: add their share to the service time",
+    "changeover": "setups: add their share to the service time",
     "patience": "abandonment in a network: see ControlledRBM",
 }
 _REWRITES = {
@@ -101,13 +107,15 @@ _REWRITES = {
     r"processing|process|svc": "service",
     r"times": "time",
     r"centre": "center",
+    r"set up": "setup",
     r"workcent(er|re)": "work center",
     r"work station": "workstation",
 }
 _FILLERS = {"of", "the", "mean", "average", "avg", "expected", "external", "number", "no", "num", "nr", "n"}
 _BRACKETED = re.compile(r"(.+?)[(\[]([^()\[\]]{1,40})[)\]]\s*", re.DOTALL)
 _SHARES = ("scrap", "yield", "rework", "exit", "routes", "arrival_cv", "arrival_scv", "service_cv", "service_scv")
-_FOREIGN_UNITS = re.compile("[$\u00a2-\u00a5\u20a0-\u20c0\u2030\u2031]")  # money, and parts in a thousand
+CURRENCY = "[$\u00a2-\u00a5\u20a0-\u20c0]"
+_FOREIGN_UNITS = re.compile(f"{CURRENCY}|[\u2030\u2031]")  # money, and parts in a thousand
 _LONGEST = 200  # characters in a header
 
 
@@ -133,15 +141,21 @@ def words_of(text: str) -> tuple[str, ...]:
 
 
 @functools.cache
-def _phrases() -> dict[tuple[str, ...], str]:
+def phrases() -> dict[tuple[str, ...], str]:
+    """The form that each known phrase stands for, by the phrase's words."""
     return {words_of(phrase): name for name, form in FORMS.items() for phrase in (name, *form.phrases.split(","))}
+
+
+def words_for(forms: Collection[str]) -> set[str]:
+    """Every word of more than one letter in the phrases of these forms."""
+    return {word for phrase, form in phrases().items() if form in forms for word in phrase if len(word) > 1}
 
 
 @functools.cache
 def _spellings() -> dict[str, str]:
     """Each form by its words in any order, and by its words run together."""
     spellings = {name.replace("_", ""): name for name in FORMS}
-    for words, name in _phrases().items():
+    for words, name in phrases().items():
         spellings |= {" ".join(sorted(words)): name, "".join(words): name}
     return spellings
 
@@ -195,26 +209,29 @@ def header(text: object, fields: Collection[str], noun: str) -> Header:
             )
         return found
     words = words_of(str(text)[:_LONGEST])
-    for word in _UNSUPPORTED.keys() & set(words):
-        raise InputError(f"the {noun} {text!r} cannot be used, as jaxrbm does not model {_UNSUPPORTED[word]}")
+    for word in UNSUPPORTED.keys() & set(words):
+        raise InputError(f"the {noun} {text!r} cannot be used, as jaxrbm does not model {UNSUPPORTED[word]}.")
     if found:
         raise InputError(f"the {noun} {text!r} has no place here. Choose from {', '.join(fields)}.")
-    raise InputError(f"unknown {noun} {text!r}. {_hint(str(text)[:_LONGEST], fields)}")
+    raise InputError(f"unknown {noun} {text!r}. {_hint(str(text)[:_LONGEST], fields, noun)}")
 
 
-def _hint(text: str, fields: Collection[str]) -> str:
+def _hint(text: str, fields: Collection[str], noun: str) -> str:
     """Offer a spelling only where a slip of the finger explains it. A hint must never lead to another quantity."""
     bracketed = _BRACKETED.fullmatch(text)
     if bracketed and understood(bracketed[1]):
         return f"{bracketed[2]!r} is no unit that jaxrbm knows. Write one such as (min) or (per hour)."
-    words, known = words_of(bracketed[1] if bracketed else text), {word for phrase in _phrases() for word in phrase}
+    words, known = words_of(bracketed[1] if bracketed else text), {word for phrase in phrases() for word in phrase}
 
     def is_near(phrase: tuple[str, ...]) -> bool:
         return len(phrase) == len(words) and all(
             a == b or (a not in known and is_typo(a, b)) for a, b in zip(words, phrase)
         )
 
-    near = {name for phrase, name in _phrases().items() if is_near(phrase) and FORMS[name].field in fields}
+    near = {name for phrase, name in phrases().items() if is_near(phrase) and FORMS[name].field in fields}
     if len(near) == 1:
         return f"Did you mean {near.pop() + (f' ({bracketed[2]})' if bracketed else '')!r}?"
-    return f"The known ones are {', '.join(name for name, form in FORMS.items() if form.field in fields)}."
+    choices = ", ".join(name for name, form in FORMS.items() if form.field in fields)
+    if noun == "column":
+        return f"It may change the answer, so it was not skipped. The known ones are {choices}."
+    return f"The known ones are {choices}."

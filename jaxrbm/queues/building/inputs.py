@@ -1,5 +1,6 @@
 """Reads the arguments of a `Network`: numbers, lists, dicts by name, and pandas objects by label."""
 
+import functools
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 
@@ -17,7 +18,7 @@ from jaxrbm.queues.theory.flows import DENSE, ROUND_OFF, Routing
 from jaxrbm.reading import quantities
 from jaxrbm.reading.quantities import Column
 from jaxrbm.reading.records import MOST_STATIONS
-from jaxrbm.reading.routes import check_exit, clean_name, is_exit
+from jaxrbm.reading.routes import Names, check_exit, clean_name, is_exit, may_be_exit
 from jaxrbm.reading.words import Header
 from jaxrbm.shapes import PyTree
 
@@ -91,6 +92,14 @@ def place(places: Mapping[str, int], name: object, where: str, what: str = "stat
     return places[clean_name(name)]
 
 
+def route_target(places: Mapping[str, int], name: object, where: str, what: str = "station") -> int:
+    """Like `place`, for where a route leads, which may also be out of the model."""
+    try:
+        return place(places, name, where, what)
+    except InputError as error:
+        raise InputError(f'{error} For jobs that leave, write "exit".') from None
+
+
 def column(
     header: Header,
     value: PyTree,
@@ -131,8 +140,13 @@ def _is_ragged(cells: Sequence[object]) -> bool:
 
 def _named_entries(routes: Mapping[PyTree, PyTree], names: Sequence[str], kept: Entries) -> Entries:
     """Routes by name, laid over those `kept`. A certain route, or one to the exit, states all of a station's."""
-    places, entries, exits = {name: n for n, name in enumerate(names)}, dict[tuple[int, int], PyTree](), {}
+    places, entries, exits = (
+        {name: n for n, name in enumerate(names)},
+        dict[tuple[int, int], PyTree](),
+        dict[int, PyTree](),
+    )
     whole = set()
+    finder = functools.cache(lambda: Names(names))  # which most networks never need
     for key, value in routes.items():
         origin, targets = (key[0], {key[1]: value}) if isinstance(key, tuple) and len(key) == 2 else (key, value)
         if clean_name(origin) not in places and is_exit(origin):
@@ -144,10 +158,10 @@ def _named_entries(routes: Mapping[PyTree, PyTree], names: Sequence[str], kept: 
         if not isinstance(targets, Mapping):
             raise InputError(f'the routes of station "{origin}" must map names to probabilities, not be {value!r}')
         for target, chance in targets.items():
-            if clean_name(target) not in places and is_exit(target):
-                exits[i] = chance
+            if clean_name(target) not in places and finder().leads_out(target):
+                exits[i] = exits.get(i, 0) + chance
                 continue
-            j = place(places, target, f'station "{origin}" has a route to')
+            j = route_target(places, target, f'station "{origin}" has a route to')
             if (i, j) in entries:
                 raise InputError(f'station "{origin}" has two routes to "{target}"')
             entries[i, j] = chance
@@ -167,7 +181,7 @@ def _frame_routes(frame: PyTree, names: Sequence[str], numbers: Sequence[object]
     if are_positions(frame.index) and targets[: len(names)] == list(names) and len(origins) == len(names):
         origins = [names[row] for row in frame.index] if not are_positions(frame.columns) else origins
     for side, labels in (("rows", origins), ("columns", targets)):
-        stations = [label for label in labels if label in names or not is_exit(label)]
+        stations = [label for label in labels if label in names or not may_be_exit(label)]
         check_labels(f"routing's {side}", stations, names, partial=True)
     chances = np.nan_to_num(np.asarray(as_array("routing", frame), float), nan=0.0, posinf=np.inf, neginf=-np.inf)
     is_way_out = [target not in names for target in targets]
@@ -176,6 +190,7 @@ def _frame_routes(frame: PyTree, names: Sequence[str], numbers: Sequence[object]
             target: chance for target, chance, out in zip(targets, row, is_way_out) if chance or (out and any(row))
         }
         for origin, row in zip(origins, chances.tolist())
+        if origin in names or any(chance and not out for chance, out in zip(row, is_way_out))
     }
 
 

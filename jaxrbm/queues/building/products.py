@@ -8,7 +8,7 @@ import numpy as np
 from jaxrbm.errors import InputError, about, suggestion
 from jaxrbm.queues.building import inputs
 from jaxrbm.queues.records.steps import Step
-from jaxrbm.reading import records, routes, words
+from jaxrbm.reading import records, routes, slips, words
 from jaxrbm.reading.quantities import Column
 from jaxrbm.reading.tables import Record
 
@@ -102,7 +102,7 @@ def _steps(product: int, first: int, found: list[Record], places: Mapping[str, i
             if record.get("routes") is not None:
                 onward = routes.chances(records.pairs_in(record), finder, ".")
             branches = tuple(
-                (first + inputs.place(numbers, label, "it goes to", "step"), p) for label, p in onward.items()
+                (first + inputs.route_target(numbers, label, "it goes to", "step"), p) for label, p in onward.items()
             )
             station = inputs.place(places, stations[number], "it is done at")
             steps.append(
@@ -119,7 +119,8 @@ def describe(stations: object, products: object) -> Described:
         [records.name_in(record, "product", "a product") for record, _ in found], "product"
     )
     step_records = [step for _, steps in found for step in steps]
-    if stations is None:
+    has_list = stations is not None
+    if not has_list:
         stations = list(dict.fromkeys(records.name_in(step, "name", "a step's station") for step in step_records))
     at_stations = station_records(stations, ("name", *STATION_DEFAULTS))
     names = inputs.check_names([records.name_in(record, "name", "a station") for record in at_stations])
@@ -131,6 +132,11 @@ def describe(stations: object, products: object) -> Described:
             raise InputError(f'product "{name}": arrival_rate is missing')
         steps += _steps(product, len(steps), own_steps, places, f'product "{name}"')
     step_subjects = [f'product "{product_names[step.product]}", step {step.label}' for step in steps]
+    if not has_list:
+        uses: dict[str, list[str]] = {}
+        for step, subject in zip(steps, step_subjects):
+            uses.setdefault(names[step.station], []).append(subject)
+        slips.doubt_slips("station", uses)
     columns = (
         records.columns_of(at_stations, [f'station "{name}"' for name in names], STATION_DEFAULTS, "."),
         records.columns_of(

@@ -20,6 +20,7 @@ from jaxrbm.queues.theory import brownian, buffers, flows
 from jaxrbm.queues.theory.flows import Marked, Vector
 from jaxrbm.queues.theory.traffic import FAST_LOAD, Routed
 from jaxrbm.reading import units
+from jaxrbm.reading.extra_columns import Ignored
 from jaxrbm.reading.records import STATION_DEFAULTS
 from jaxrbm.shapes import PyTree
 
@@ -81,8 +82,9 @@ class Network(Routed, Queues):
     ):
         values = (arrival_rate, mean_service_time, arrival_scv, service_scv, servers, mtbf, mttr, buffer)
         given = dict(zip(STATION_DEFAULTS, values))
-        self._take(describe(given | others | {"routing": routing}, names, time_unit, None))
-        self._check()
+        with self._keeping_doubts():
+            self._take(describe(given | others | {"routing": routing}, names, time_unit, None))
+            self._check()
 
     def replace(self, **changes: object) -> Self:
         """A checked copy with some arguments changed.
@@ -95,12 +97,14 @@ class Network(Routed, Queues):
             raise InputError(f"the network is in {self.time_unit}s, and replace does not convert it to another unit")
         base = Described(self.names, self.time_unit, {f: self._numbers(f) for f in STATION_DEFAULTS}, self.routing)
         copy = object.__new__(type(self))
-        vars(copy).update(notes=self.notes, laws=self.laws if names == self.names else None)
+        vars(copy).update(laws=self.laws if names == self.names else None)
         vars(copy).update(fast_load=self.fast_load, most_searched=self.most_searched)
         copy._take(describe(changes, names, unit, base))
         if changes.keys() <= {"mean_service_time"} and not is_traced(self):
             vars(copy)["_throughput"] = self.throughput  # which a search over service times would solve for anew
         copy._check()
+        gone = () if copy.names == self.names else set(self.names) - set(copy.names)
+        copy._inherit_notes(tuple(note for note in self.notes if not any(f'"{name}"' in note for name in gone)))
         return copy
 
     def _take(self, described: Described) -> None:
@@ -114,13 +118,13 @@ class Network(Routed, Queues):
         return self.buffer is not None and buffers.limited(self)
 
     @classmethod
-    def from_dataframe(cls, stations: object, routing: object = None) -> Queues:
+    def from_dataframe(cls, stations: object, routing: object = None, *, ignore: Ignored = None) -> Queues:
         """The model in a pandas DataFrame that is laid out as a CSV file would be.
 
         `routing` is a DataFrame of chances with a row for each origin and a column for each target.
-        A table with a column of products gives a `Shop`.
+        A table with a column of products gives a `Shop`. `ignore` names the columns to leave out.
         """
-        return cls._from_table(stations, routing)
+        return cls._from_table(stations, routing, ignore)
 
     @property
     def wait_per_state(self) -> Vector:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import ClassVar
 
 import numpy as np
@@ -16,6 +17,7 @@ from jaxrbm.model.matrices import Dense
 from jaxrbm.model.rbm import RBM, Frozen
 from jaxrbm.paths.noise import SeedLike
 from jaxrbm.queues.building.from_ciw import ciw_arguments
+from jaxrbm.queues.models import unreached
 from jaxrbm.queues.records.steps import Lever
 from jaxrbm.queues.simulation.occupancy import occupancy_law
 from jaxrbm.queues.simulation.replications import budget_of, simulated
@@ -23,6 +25,8 @@ from jaxrbm.queues.theory.flows import Marked, Vector
 from jaxrbm.queues.theory.laws import law_of
 from jaxrbm.queues.theory.prediction import predicted_waits
 from jaxrbm.queues.theory.traffic import Stations
+from jaxrbm.reading import doubts, slips
+from jaxrbm.reading.extra_columns import Ignored
 from jaxrbm.reading.layouts import grid_of_frame, model_arguments
 from jaxrbm.reading.records import STATION_DEFAULTS
 from jaxrbm.report.ranges import Range
@@ -67,13 +71,33 @@ class Queues(Stations, Frozen):
         return model
 
     @classmethod
-    def _from_table(cls, frame: object, routing: object = None) -> Queues:
-        arguments: Stored = model_arguments([grid_of_frame(frame)])
-        if routing is None:
-            return cls.from_arguments(arguments)
-        if "products" in arguments or any(arguments["routing"].values()):
-            raise InputError("the table has routes of its own, so routing= cannot be given too")
-        return cls.from_arguments({**arguments, "routing": routing})
+    def _from_table(cls, frame: object, routing: object = None, ignore: Ignored = None) -> Queues:
+        with doubts.collected():
+            arguments: Stored = model_arguments([grid_of_frame(frame)], ignore)
+            if routing is None:
+                return cls.from_arguments(arguments)
+            if "products" in arguments or any(arguments["routing"].values()):
+                raise InputError("the table has routes of its own, so routing= cannot be given too")
+            return cls.from_arguments({**arguments, "routing": routing})
+
+    @contextlib.contextmanager
+    def _keeping_doubts(self) -> Iterator[None]:
+        """Around the making of a model: warn if it is probably not the one meant, and keep each warning as a note."""
+        with doubts.collected() as found:
+            yield
+            if not is_traced(self):
+                slips.doubt_lists(self.names, self.servers)
+                for note in unreached.unreached_notes(self):
+                    doubts.doubt(note)
+        vars(self)["notes"] = tuple(found)
+
+    def _inherit_notes(self, notes: tuple[str, ...]) -> None:
+        """Take the notes of the model that this was made from, with no new warning.
+
+        Which stations jobs reach may have changed, so that note is written anew.
+        """
+        kept = tuple(note for note in notes if not note.startswith(unreached.OPENING))
+        vars(self)["notes"] = kept if is_traced(self) else kept + unreached.unreached_notes(self)
 
     def _numbers(self, field: str) -> Dense:
         """A field as an array, in whatever form `_store` keeps it."""

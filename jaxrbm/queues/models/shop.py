@@ -18,7 +18,8 @@ from jaxrbm.queues.records.steps import Lever
 from jaxrbm.queues.theory import flows, workloads
 from jaxrbm.queues.theory.flows import Vector, quotient, sum_by
 from jaxrbm.queues.theory.traffic import Stepped
-from jaxrbm.reading import quantities, units, words
+from jaxrbm.reading import doubts, quantities, units, words
+from jaxrbm.reading.extra_columns import Ignored
 from jaxrbm.reading.quantities import Column
 from jaxrbm.shapes import PyTree
 
@@ -66,6 +67,10 @@ class Shop(Stepped, Queues):
     )
 
     def __init__(self, stations: Tables | None = None, products: Tables | None = None, *, time_unit: str | None = None):
+        with self._keeping_doubts():
+            self._read(stations, products, time_unit)
+
+    def _read(self, stations: Tables | None, products: Tables | None, time_unit: str | None) -> None:
         names, product_names, steps, columns = describe(stations, products)
         chosen = None if time_unit is None else units.time_unit(time_unit)
         unit = quantities.common_unit([column for group in columns for column in group], chosen)
@@ -91,6 +96,7 @@ class Shop(Stepped, Queues):
         copy = object.__new__(type(self))
         vars(copy).update({name: getattr(self, name) for name in (*self._static, "laws")})
         copy._take(columns, [{field: self._numbers(field) for field in group} for group in _DEFAULTS])
+        copy._inherit_notes(self.notes)
         return copy
 
     def _take(self, columns: Sequence[list[Column]], defaults: Sequence[Mapping[str, Dense]]) -> None:
@@ -105,9 +111,12 @@ class Shop(Stepped, Queues):
         return False
 
     @classmethod
-    def from_dataframe(cls, steps: PyTree) -> Queues:
-        """The shop in a pandas DataFrame with a row for each step, as in a routing sheet."""
-        return cls._from_table(steps)
+    def from_dataframe(cls, steps: PyTree, *, ignore: Ignored = None) -> Queues:
+        """The shop in a pandas DataFrame with a row for each step, as in a routing sheet.
+
+        `ignore` names the columns to leave out.
+        """
+        return cls._from_table(steps, ignore=ignore)
 
     def _build(self) -> RBM:
         return workloads.brownian_model(self)
@@ -120,17 +129,18 @@ class Shop(Stepped, Queues):
         places = self.step_stations[routing.rows] * self.dim + self.step_stations[routing.columns]
         moved = sum_by(places, self.step_throughput[routing.rows] * routing.values, self.dim**2).reshape(self.dim, -1)
         second_moment = quotient(self.by_station(mean**2 * (1 + scv)), flow)
-        network = Network(
-            arrival_rate=arrivals,
-            mean_service_time=self.service_time,
-            routing=quotient(moved, flow[:, None]),
-            arrival_scv=quotient(sum_by(entries, self.arrival_rate * self.arrival_scv, self.dim), arrivals, 1.0),
-            service_scv=flows.numpy_for(self).maximum(quotient(second_moment, self.service_time**2, 2.0) - 1, 0),
-            servers=self.servers,
-            names=self.names,
-            time_unit=self.time_unit,
-        )
-        vars(network)["notes"] = (MERGED_NOTE,)
+        with doubts.silenced():  # the shop has warned already
+            network = Network(
+                arrival_rate=arrivals,
+                mean_service_time=self.service_time,
+                routing=quotient(moved, flow[:, None]),
+                arrival_scv=quotient(sum_by(entries, self.arrival_rate * self.arrival_scv, self.dim), arrivals, 1.0),
+                service_scv=flows.numpy_for(self).maximum(quotient(second_moment, self.service_time**2, 2.0) - 1, 0),
+                servers=self.servers,
+                names=self.names,
+                time_unit=self.time_unit,
+            )
+        vars(network)["notes"] = (*self.notes, MERGED_NOTE)
         return network
 
     def levers(self) -> list[Lever]:
