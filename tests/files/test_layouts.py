@@ -1,8 +1,10 @@
 """A random model in a random layout loads as that model, or is refused. No number in the file goes unseen."""
 
 import datetime
+import io
 import re
 import warnings
+import zipfile
 
 import numpy as np
 import openpyxl
@@ -12,7 +14,13 @@ from openpyxl.utils.cell import coordinate_to_tuple, range_boundaries
 from jaxrbm import InputError, Network, Shop, load
 from jaxrbm.files.writing import document_of
 
-CLOCK_FORMATS = ("h:mm:ss", "[mm]:ss", "mm:ss")
+# openpyxl cannot write the built-in clocks of East Asia, so two that it can write stand in for them until it has saved.
+STAND_INS = {"h:mm AM/PM": (b'numFmtId="18"', b'numFmtId="32"'), "h:mm:ss AM/PM": (b'numFmtId="19"', b'numFmtId="33"')}
+CLOCK_FORMATS = ("h:mm:ss", "[mm]:ss", "mm:ss", '[=0]"";[h]:mm:ss', '[>=1]0" d";mm:ss;@', *STAND_INS)
+PERCENT_HEADINGS = ("{} (%)", "{} %", "% {}", "{} [percent]", "{}_pct")
+SHARES = ("Scrap", "Service scv")
+EXTRA_COLUMNS = ("Notes", "Cost per hour", "Owner", "Floor")
+IGNORED = "Batch size"
 
 
 def random_network(random):
@@ -36,12 +44,12 @@ def random_shop(random):
     products, steps = [], []
     for name in ("hinge", "latch"):
         own = [
-            (n, station["name"], float(random.choice([1.5, 2.25])))
+            (n, station["name"], float(random.choice([1.5, 2.25])), float(random.choice([0.005, 0.04])))
             for n, station in enumerate(random.permutation(stations), 1)
         ]
-        plan = [{"station": station, "mean_service_time": time} for _, station, time in own]
+        plan = [{"station": station, "mean_service_time": time, "scrap": scrap} for _, station, time, scrap in own]
         products.append({"name": name, "arrival_rate": int(random.integers(1, 3)) / 60, "steps": plan})
-        steps += [dict(zip(("Product", "Step", "Station", "Service time (min)"), (name, *row))) for row in own]
+        steps += [dict(zip(("Product", "Step", "Station", "Service time (min)", "Scrap"), (name, *row))) for row in own]
     return Shop(stations, products, time_unit="minute"), [
         (("Product", "Step"), steps),
         (("Product",), [{"Product": p["name"], "Demand per hour": round(60 * p["arrival_rate"])} for p in products]),
@@ -66,6 +74,18 @@ def random_sheets(random, tables):
     return [sheets[n] for n in random.permutation(len(sheets))]
 
 
+def as_clock(random, cell):
+    cell.value = datetime.timedelta(minutes=cell.value)
+    cell.number_format = random.choice(CLOCK_FORMATS)
+
+
+def as_percent(random, cell):
+    """Under a heading in percent, a share is a plain number of percent, or a fraction that its format shows so."""
+    shown = random.choice(["General", "0.0%", '0.0"%"', '[=0]"-";0.0%'])
+    cell.value *= 1 if shown.endswith("0%") else 100
+    cell.number_format = shown
+
+
 def random_workbook(random, tables):
     book = openpyxl.Workbook()
     book.remove(book.active)
@@ -73,19 +93,20 @@ def random_workbook(random, tables):
         sheet = book.create_sheet(f"Part {number}")
         if random.random() < 0.3:
             sheet.append(["Plan for", 2031])
-        has_notes = random.random() < 0.3
-        sheet.append(heads + ["Notes"] * has_notes)
+        extras = [head for head in (*EXTRA_COLUMNS, IGNORED) if random.random() < 0.15]
+        sheet.append(heads + extras)
         top = sheet.max_row + 1
         for row in rows:
-            sheet.append(row + [7] * has_notes)
+            sheet.append(row + [7] * len(extras))
         for column, head in enumerate(heads, 1):
             cells = [sheet.cell(top + n, column) for n in range(len(rows))]
             if head.endswith("(min)") and random.random() < 0.5:
                 for cell in cells:
-                    cell.value, cell.number_format = (
-                        datetime.timedelta(minutes=cell.value),
-                        random.choice(CLOCK_FORMATS),
-                    )
+                    as_clock(random, cell)
+            if head in SHARES and random.random() < 0.6:
+                sheet.cell(top - 1, column).value = random.choice(PERCENT_HEADINGS).format(head)
+                for cell in cells:
+                    as_percent(random, cell)
             for upper, lower in zip(cells[::2], cells[1::2]):
                 if upper.value == lower.value and random.random() < 0.6:
                     sheet.merge_cells(f"{upper.coordinate}:{lower.coordinate}")
@@ -112,15 +133,28 @@ def facts(model):
     return found
 
 
+def save(book, path):
+    book.save(buffer := io.BytesIO())
+    with zipfile.ZipFile(buffer) as written, zipfile.ZipFile(path, "w") as archive:
+        for name in written.namelist():
+            content = written.read(name)
+            for stand_in, meant in STAND_INS.values():
+                content = content.replace(stand_in, meant)
+            archive.writestr(name, content)
+
+
 def loaded(book, path):
-    book.save(path)
+    save(book, path)
     with warnings.catch_warnings(record=True) as notes:
         warnings.simplefilter("always")
-        return facts(load(path)), "\n".join(str(note.message) for note in notes)
+        return facts(load(path, ignore=IGNORED)), "\n".join(str(note.message) for note in notes)
 
 
 def is_named(sheet, cell, notes):
     row, column = coordinate_to_tuple(cell.coordinate)
+    is_label = any(sheet.cell(top, column).value == "Step" for top in (1, 2))
+    if is_label and re.search(rf'were joined: .*sheet "{sheet.title}", row {row}\b', notes):
+        return True  # the changed label is that of another step with the same numbers
     blocks = map(range_boundaries, re.findall(rf'\(sheet "{sheet.title}", ([A-Z0-9:]+)\)', notes))
     return any(left <= column <= right and top <= row <= bottom for left, top, right, bottom in blocks)
 
@@ -144,7 +178,8 @@ def test_a_changed_number_changes_the_model_or_is_named(make, seed, tmp_path):
     model, tables = make(random := np.random.default_rng(seed))
     book, checked = random_workbook(random, tables), 0
     for sheet, cell in [(own, cell) for own in book for row in own.iter_rows() for cell in row]:
-        if isinstance(before := cell.value, int | float | datetime.timedelta):
+        is_ignored = any(sheet.cell(row, cell.column).value == IGNORED for row in (1, 2))
+        if isinstance(before := cell.value, int | float | datetime.timedelta) and not is_ignored:
             cell.value = before * 2
             try:
                 found, notes = loaded(book, tmp_path / "model.xlsx")
