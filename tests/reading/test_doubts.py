@@ -121,8 +121,9 @@ def test_models_made_in_python_warn_of_idle_stations_once_and_not_when_traced():
     def build(rate):
         return Network({"a": rate}, {"a": 0.5, "b": 0.5})
 
-    with pytest.warns(InputWarning, match='No job reaches "b"'):
-        build(1.0)
+    with pytest.warns(InputWarning, match='No job reaches "b"') as caught:
+        assert all(build(rate).notes for rate in (0.5, 1.0, 1.5))
+    assert len(caught) == 1
     assert jax.eval_shape(lambda rate: build(rate).mean_service_time, 1.0).shape == (2,)
     products = [{"name": "pin", "arrival_rate": 1, "steps": [{"station": "saw", "mean_service_time": 0.5}]}]
     with pytest.warns(InputWarning, match='No job reaches "oven"'):

@@ -83,7 +83,7 @@ class Queues(Stations, Frozen):
     @contextlib.contextmanager
     def _keeping_doubts(self) -> Iterator[None]:
         """Around the making of a model: warn if it is probably not the one meant, and keep each warning as a note."""
-        with doubts.collected() as found:
+        with doubts.collected(doubts.warn_once) as found:
             yield
             if not is_traced(self):
                 slips.doubt_lists(self.names, self.servers)

@@ -129,7 +129,7 @@ class Shop(Stepped, Queues):
         places = self.step_stations[routing.rows] * self.dim + self.step_stations[routing.columns]
         moved = sum_by(places, self.step_throughput[routing.rows] * routing.values, self.dim**2).reshape(self.dim, -1)
         second_moment = quotient(self.by_station(mean**2 * (1 + scv)), flow)
-        with doubts.silenced():  # the shop has warned already
+        with doubts.collected(doubts.keep_quiet):
             network = Network(
                 arrival_rate=arrivals,
                 mean_service_time=self.service_time,
