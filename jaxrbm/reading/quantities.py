@@ -13,6 +13,7 @@ from jaxrbm.errors import InputError, InputWarning, first_fault
 from jaxrbm.model.arrays import as_array, is_traced
 from jaxrbm.model.matrices import Dense
 from jaxrbm.reading import units
+from jaxrbm.reading.doubts import doubt
 from jaxrbm.reading.units import Amount, Unit
 from jaxrbm.reading.words import FORMS, Header
 from jaxrbm.shapes import PyTree
@@ -112,8 +113,22 @@ def _converted(column: Column, time_unit: str | None) -> Numbers:
         factors[rows] = units.scale(unit, time_unit or "")
     if not is_traced(column.values):
         _check_range(column, factors)
+        _doubt_fractions(column)
     with np.errstate(over="ignore"):
         return column.values * factors
+
+
+def _doubt_fractions(column: Column) -> None:
+    """Warn of a yield or a spread of at most 1%, which is more likely a fraction under a heading in percent."""
+    rows = column.units.get(units.PERCENT)
+    if rows is None or not column.header.form.endswith(("yield", "cv")):
+        return
+    largest = np.asarray(column.values)[rows].max(initial=0)
+    if 0 < largest <= 1:
+        doubt(
+            f"{column.header.text!r} is in percent, so {largest:g} was read as {largest:g}%. If it is a fraction, "
+            f"write {100 * largest:g}%, or take the percent out of the heading."
+        )
 
 
 def _check_range(column: Column, factors: Numbers) -> None:

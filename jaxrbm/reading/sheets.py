@@ -4,7 +4,7 @@ from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from jaxrbm.errors import InputError, about
-from jaxrbm.reading import headings, tables
+from jaxrbm.reading import headings, tables, words
 from jaxrbm.reading.grids import Grid, note_skipped
 from jaxrbm.reading.tables import Understood
 from jaxrbm.shapes import Document
@@ -35,7 +35,7 @@ def require_columns(found: Collection[str], required: Sequence[str]) -> None:
     for field in required:
         if field not in found:
             column = "'name', or 'station'," if field == "name" else repr(field)
-            raise InputError(f"the column {column} is missing")
+            raise InputError(f"the column {column} is missing. The known headings include {words.USUAL_HEADINGS}.")
 
 
 def is_prose(grid: Grid) -> bool:

@@ -2,7 +2,7 @@
 
 import pytest
 
-from jaxrbm import InputError, Network, Shop
+from jaxrbm import InputError, InputWarning, Network, Shop
 from jaxrbm.files.spreadsheet import read_grid
 from jaxrbm.queues.models.queues import Queues
 from jaxrbm.reading.layouts import model_arguments
@@ -46,6 +46,11 @@ def test_a_spread_an_exit_and_a_row_of_units():
 def test_a_routing_matrix(head):
     stations = "Station;Arrival rate;Service time\npress;1;0.1\nbox;0;0.1\n"
     assert model(stations, f"{head}\npress,,0.8\n").throughput[1] == pytest.approx(0.008)
+
+
+def test_a_yield_that_looks_like_a_fraction_gets_a_warning():
+    with pytest.warns(InputWarning, match="0.97 was read as 0.97%.*write 97%"):
+        assert model(STEPS.format("Yield (%)", "0.97", "")).throughput[1] == pytest.approx(0.0097)
 
 
 def test_a_key_and_a_keyword():
