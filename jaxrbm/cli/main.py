@@ -96,7 +96,7 @@ def _run(options: argparse.Namespace) -> int:
         print(f"Wrote {name}. Change it to your own model, and run: jaxrbm analyze {name}")
         return 0
     if options.command == "check":
-        found = check(options.file, options.encoding, options.sheet)
+        found = check(options.file, options.encoding, options.sheet, options.ignore)
         print(found.to_json() if options.json else found.text(None) + "\n", end="")
         return 0
     with warnings.catch_warnings(action="ignore", category=InputWarning):  # `info` shows whether there is a cache
