@@ -1,4 +1,4 @@
-"""JAX's persistent cache, which keeps compiled programs on disk from one process to the next."""
+"""The cache folder, which keeps JAX's programs and the event loop's machine code from one process to the next."""
 
 import contextlib
 import glob
@@ -17,6 +17,8 @@ from jaxrbm.errors import InputError, InputWarning
 CACHE_BYTES = 2**30
 _LEAST_SECONDS = 0.05  # of compiling, for a program to be worth a file
 
+_turned_on: Path | None = None
+
 
 def use_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
     """Keep compiled programs on disk, so that the next process need not compile them. Returns the folder in use.
@@ -34,7 +36,7 @@ def use_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
         return _turn_on(Path(folder))
     if present := jax.config.values["jax_compilation_cache_dir"]:
         return Path(present)
-    if not (usual := os.environ.get("JAXRBM_CACHE", platformdirs.user_cache_dir("jaxrbm"))):
+    if not (usual := _usual_folder()):
         return None
     try:
         return _turn_on(Path(usual))
@@ -43,7 +45,24 @@ def use_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
         return None
 
 
-def _turn_on(folder: Path) -> Path:
+def folder_in_use() -> Path | None:
+    """The folder for the event loop's machine code: the one that `use_cache` turned on, or else the usual one.
+
+    It is None if the cache is off, or if the folder is not fit for use.
+    """
+    folder = _turned_on or _usual_folder()
+    try:
+        return _checked(Path(folder)) if folder else None
+    except InputError:
+        return None
+
+
+def _usual_folder() -> str:
+    return os.environ.get("JAXRBM_CACHE", platformdirs.user_cache_dir("jaxrbm"))
+
+
+def _checked(folder: Path) -> Path:
+    """The folder, made if need be. One that is not the user's alone, or cannot be written to, is refused."""
     folder = folder.expanduser().absolute()
     try:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -57,6 +76,13 @@ def _turn_on(folder: Path) -> Path:
         )
     if not os.access(folder, os.W_OK):
         raise InputError(f"the cache folder {folder} cannot be written to.")
+    return folder
+
+
+def _turn_on(folder: Path) -> Path:
+    global _turned_on
+    folder = _checked(folder)
+    _turned_on = folder
     _trim(folder)
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", _LEAST_SECONDS)

@@ -8,7 +8,7 @@ from collections.abc import Generator, Sequence
 from typing import NamedTuple
 
 from jaxrbm.functions.observable import Observable
-from jaxrbm.functions.traces import Operand, Operation, Trace
+from jaxrbm.functions.traces import COMPARISONS, Operand, Operation, Trace
 
 
 class Source(enum.Flag):
@@ -18,6 +18,7 @@ class Source(enum.Flag):
     STATE = enum.auto()
     TIME = enum.auto()
     PARAMETER = enum.auto()
+    MARKED = enum.auto()  # the state, through an operation in the scope that a walk looks for
 
 
 EVERYTHING = Source.STATE | Source.TIME | Source.PARAMETER
@@ -47,13 +48,14 @@ class _Use(NamedTuple):
 _Walk = Generator[_Use, None, list[Source]]
 
 
-def _uses(trace: Trace, inputs: Sequence[Source], time_comes_first: bool = False) -> _Walk:
+def _uses(trace: Trace, inputs: Sequence[Source], time_comes_first: bool = False, scope: str = "") -> _Walk:
     """Each operation of a trace whose constants and arguments have these sources. Returns those of its results.
 
     A plain call stands for the operations inside it. Those inside a loop or a branch count as reading all that it does.
 
     Args:
         time_comes_first: whether the first operation on the first argument takes the time out of it, as `Flat` does.
+        scope: what is worked out from the state in a scope of this name is `MARKED`, and its operations are left out.
     """
     known = {variable.number: source for variable, source in zip(trace.captured + trace.arguments, inputs)}
 
@@ -66,9 +68,12 @@ def _uses(trace: Trace, inputs: Sequence[Source], time_comes_first: bool = False
         if time_comes_first and Source.STATE in use.sources:
             results = [Source.TIME]
             time_comes_first = False
+        elif scope and scope in operation.scopes:
+            if Source.STATE in use.sources:
+                results = [use.sources | Source.MARKED] * len(operation.results)
         elif operation.is_plain_call:
             (body,) = operation.bodies
-            results = yield from _uses(body, [Source.NOTHING] * len(body.captured) + use.operands)
+            results = yield from _uses(body, [Source.NOTHING] * len(body.captured) + use.operands, scope=scope)
         else:
             yield use
             for body in operation.bodies:
@@ -77,7 +82,7 @@ def _uses(trace: Trace, inputs: Sequence[Source], time_comes_first: bool = False
     return sources_of(trace.results)
 
 
-def _uses_in(f: Observable, moving: Sequence[bool] | None = None) -> list[_Use] | None:
+def _uses_in(f: Observable, moving: Sequence[bool] | None = None, scope: str = "") -> list[_Use] | None:
     """The operations of a function, or None if its trace cannot be read. `possible_jumps` describes `moving`."""
     trace = f.program.trace
     if trace is None:
@@ -86,7 +91,7 @@ def _uses_in(f: Observable, moving: Sequence[bool] | None = None) -> list[_Use] 
     moving = moving or [True] * (constants + len(trace.arguments) - 1)
     inputs = [Source.PARAMETER if moves else Source.NOTHING for moves in moving]
     inputs.insert(constants, Source.STATE)
-    return list(_uses(trace, inputs, f.reads_time))
+    return list(_uses(trace, inputs, f.reads_time, scope))
 
 
 def _steps(operation: Operation, divides: bool) -> bool:
@@ -140,3 +145,19 @@ def is_affine(f: Observable) -> bool:
     """Whether f is a constant plus fixed weights times the state."""
     uses = _uses_in(f)
     return uses is not None and all(map(_is_linear, uses))
+
+
+class Treatment(enum.Enum):
+    """What a function does with some of its intermediate values."""
+
+    LINEAR = enum.auto()
+    CURVED = enum.auto()
+    COMPARED = enum.auto()
+
+
+def treatment_after(f: Observable, scope: str) -> Treatment:
+    """What f does with the values that it works out from the state in a scope of this name."""
+    uses = [use for use in _uses_in(f, scope=scope) or () if Source.MARKED in use.sources]
+    if any(use.operation.name in COMPARISONS and _steps(use.operation, divides=False) for use in uses):
+        return Treatment.COMPARED
+    return Treatment.LINEAR if all(map(_is_linear, uses)) else Treatment.CURVED

@@ -35,7 +35,13 @@ class Operand(NamedTuple):
 
 
 class Operation(NamedTuple):
-    """`bodies` are the traces that it calls, branches to or loops over. `settings` are its other parameters."""
+    """One operation of a trace.
+
+    Attributes:
+        bodies: the traces that it calls, branches to or loops over.
+        settings: its other parameters.
+        scopes: the names of the `jax.named_scope` blocks that it was traced in. They are no part of an `outline`.
+    """
 
     name: str
     operands: tuple[Operand, ...]
@@ -43,6 +49,7 @@ class Operation(NamedTuple):
     settings: Mapping[str, object]
     bodies: tuple[Trace, ...]
     apply: Callable[..., Sequence[Array]]
+    scopes: str = ""
 
     @property
     def has_own_derivative(self) -> bool:
@@ -101,9 +108,9 @@ def _copy(traced: ClosedJaxpr) -> Trace:
         settings = {name: value for name, value in equation.params.items() if not bodies[name]}
         inner = tuple(_copy(body) for name in sorted(bodies) for body in bodies[name])
         apply = functools.partial(_apply, equation)
-        return Operation(
-            equation.primitive.name, operands(equation.invars), operands(equation.outvars), settings, inner, apply
-        )
+        scopes = str(getattr(equation.source_info, "name_stack", ""))
+        name = equation.primitive.name
+        return Operation(name, operands(equation.invars), operands(equation.outvars), settings, inner, apply, scopes)
 
     captured, arguments = operands(jaxpr.constvars), operands(jaxpr.invars)
     operations = tuple(map(operation, jaxpr.eqns))

@@ -184,6 +184,20 @@ def _best_of(state: SearchState, judge: Callable[[int], _Judged]) -> _Judged:
     return best if is_unstable or best.value < last.value else last
 
 
+def _simulated_time(
+    model: Model, simulate: bool | float, seed: noise.SeedLike, seconds: float, cause: Cause
+) -> Range | None:
+    """The simulated time through a design, if it is a network, and time and the user allow."""
+    if not hasattr(model, "simulated_time") or cause == Cause.INTERRUPTED:
+        return None
+    try:
+        with Driver(seconds, progress=False):
+            time: Range | None = model.simulated_time(simulate, seed)
+    except KeyboardInterrupt:  # the design is found, and must not be lost
+        return None
+    return time
+
+
 def _simulation_notes(model: Model, simulated: Range | None) -> tuple[str, ...]:
     """What a simulation of the real queues said of the design, if there was one."""
     if simulated is None:
@@ -289,7 +303,7 @@ def optimize(
     if takes_params(f):  # then f is the user's own measure of the model
         about_state = state_notes(best.model)
         final = dataclasses.replace(final, notes=tuple(note for note in final.notes if note not in about_state))
-    simulated = best.model.simulated_time(simulate, seed) if hasattr(best.model, "simulated_time") else None
+    simulated = _simulated_time(best.model, simulate, seed, max(driver.seconds_left, 0), stop.cause)
     end = state.path[best.steps]
     names = [chain.name(index) for index in range(len(start))]
     return OptimizeResult(

@@ -1,8 +1,10 @@
 import ciw
 import numpy as np
 import pytest
+import scipy.stats
 
 from jaxrbm import InputError, Network, Shop
+from jaxrbm.queues.building import ciw_draws
 
 D = ciw.dists
 CIW = {
@@ -56,10 +58,15 @@ def test_delays_buffers_and_direct_exits_convert():
         D.Coxian([2, 1], [0.25, 1.0]),
         D.Empirical([1, 1, 4]),
         D.Geometric(0.4),
+        D.Poisson(3),
+        D.Binomial(5, 0.4),
+        D.Pmf([1, 2, 7], [0.5, 0.25, 0.25]),
+        D.HyperErlang([3, 1], [0.5, 0.5], [2, 3]),
+        D.Gamma(0.5, 2) + D.Erlang(2, 3),
     ],
     ids=lambda law: type(law).__name__,
 )
-def test_moments_are_those_of_the_samples(law):
+def test_moments_and_draws_are_those_of_ciws_samples(law):
     ciw.seed(0)
     times = np.array([law.sample() for _ in range(20_000)])
     net = converted(
@@ -68,6 +75,8 @@ def test_moments_are_those_of_the_samples(law):
     mean, square = net.mean_service_time[0], net.mean_service_time[0] ** 2 * (1 + net.service_scv[0])
     for exact, drawn in ((mean, times), (square, times**2)):
         assert abs(exact - drawn.mean()) <= 4 * drawn.std() / len(drawn) ** 0.5 + 1e-12
+    ours = ciw_draws.unit_times(law, 1.0, np.random.default_rng(0), 100_000)
+    assert scipy.stats.ks_2samp(ours, times, method="asymp").pvalue > 1e-3
 
 
 def test_several_classes_become_a_shop():

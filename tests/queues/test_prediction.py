@@ -20,8 +20,12 @@ def lindley(arrivals, services):
 @pytest.mark.parametrize(("scv", "delay"), [(0.2, 30), (3.0, 30), (0.2, 0)])
 def test_the_range_holds_a_simulated_wait_and_improves_on_the_brownian_one(scv, delay):
     random, jobs = np.random.default_rng(0), 2_000_000
-    arrivals = np.sort(np.cumsum(random.gamma(1 / scv, scv, jobs)) + random.exponential(delay, jobs))
-    truth = lindley(arrivals, random.exponential(0.8, jobs))
+
+    def one_run():
+        arrivals = np.sort(np.cumsum(random.gamma(1 / scv, scv, jobs)) + random.exponential(delay, jobs))
+        return lindley(arrivals, random.exponential(0.8, jobs))
+
+    truth = np.mean([one_run() for _ in range(8)])  # one run's error would be a third of the range
     net = Network({"travel": 1}, {"travel": delay, "desk": 0.8}, {"travel": "desk"}, scv, servers={"travel": np.inf})
     found = analyze(net, rtol=0.02)
     desk = found.predicted.waiting_time["desk"]

@@ -1,8 +1,5 @@
 """The predictions against the exact laws of queues. A 90% range is widened by half, to about 99%."""
 
-import subprocess
-import sys
-
 import ciw
 import numpy as np
 import pytest
@@ -112,8 +109,37 @@ def test_a_budget_that_is_too_small_says_so():
     assert "too small" in repr(analyze(Network(0.99, 1.0, arrival_scv=2), rtol=0.1, simulate=10_000))
 
 
-def test_importing_the_package_does_not_import_numba():
-    assert (
-        subprocess.check_output([sys.executable, "-c", "import sys, jaxrbm; print('numba' in sys.modules)"])
-        == b"False\n"
-    )
+def test_a_large_pool_with_few_places_is_simulated():
+    chances = np.exp(np.cumsum(np.log(np.append(1, 990 / np.minimum(np.arange(1, 1051), 1000)))) - 980)
+    found = analyze(Network(990, 1.0, servers=1000, buffer=50), simulate=2 * EVENTS)
+    assert_meets(found.predicted.loss, 990 * chances[-1] / chances.sum(), 0.15)
+    assert np.isnan(found.loss.value).all() and found.converged
+
+
+def test_a_pool_with_few_places_is_refused_if_it_cannot_be_simulated():
+    pool = Network(1000, 1.0, servers=1000, buffer=0)
+    with pytest.raises(InputError, match="needs simulate=.* so few waiting places"):
+        analyze(pool, simulate=10_000)
+
+
+def test_a_loop_of_finite_buffers_is_named_although_no_run_meets_its_deadlock():
+    routing = {"door": "a", "a": "b", "b": {"a": 0.2}}
+    net = Network({"door": 0.3}, {"door": 0.1, "a": 1, "b": 1}, routing, buffer={"door": 9, "a": 40, "b": 40})
+    with pytest.warns(jaxrbm.InputWarning, match='stations "a", "b" form a loop'):
+        assert "deadlock" in repr(analyze(net, simulate=1e6))
+
+
+def test_a_rule_of_ciw_that_differs_is_named():
+    laws = {"arrival_distributions": [ciw.dists.Exponential(0.5)], "service_distributions": [ciw.dists.Exponential(1)]}
+    network = ciw.create_network(**laws, routing=[[0.1]], number_of_servers=[1], queue_capacities=[2])
+    with pytest.warns(jaxrbm.InputWarning, match="Ciw ends in a deadlock"):
+        assert "keeps its place" in repr(analyze(network, simulate=1e6))
+
+
+def test_each_product_has_its_own_wait():
+    """Appointments that meet a light Poisson stream wait only for it, and it waits for them too."""
+    step = {"station": "desk", "mean_service_time": 1, "service_scv": 0}
+    booked = {"name": "booked", "arrival_rate": 0.5, "arrival_scv": 0, "steps": [step]}
+    walk_in = {"name": "walk-in", "arrival_rate": 0.001, "steps": [step]}
+    times = analyze(Shop(products=[booked, walk_in]), simulate=EVENTS, rtol=0.05).predicted.flow_time
+    np.testing.assert_allclose(times.value, [1, 1 + 0.5 * 0.5], rtol=0.015)

@@ -49,6 +49,7 @@ def main():
         for owner in (module, *classes):
             for name, function in list(vars(owner).items()):
                 is_ours = inspect.isfunction(function) and function.__module__.startswith("jaxrbm.")
+                is_ours = is_ours and name != "advance"  # which Numba compiles
                 if is_ours and not name.startswith("__") and "stacklevel" not in inspect.getsource(function):
                     setattr(owner, name, with_axes_checked(function))
 

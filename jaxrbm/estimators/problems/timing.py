@@ -14,6 +14,7 @@ from jaxrbm.estimators.problems.finite_scales import scales_until
 from jaxrbm.estimators.problems.pilot import Survey, pilot_scales
 from jaxrbm.estimators.problems.starts import Start, check_states, check_times
 from jaxrbm.execution.batch import Sampler
+from jaxrbm.functions import long_run
 from jaxrbm.functions.observable import Observable
 from jaxrbm.identity import rounded
 from jaxrbm.model.arrays import Numbers
@@ -94,6 +95,7 @@ class LongRun(Timing):
 
     def observing(self, model: RBM, f: Observable) -> Observable:
         require_steady_state(model)
+        long_run.check_use_of_means(f)
         return f
 
     def scales(self, problem: Surveyable) -> Scales:
@@ -132,6 +134,7 @@ class AtTimes(Timing):
     def observing(self, model: RBM, f: Observable) -> Observable:
         if f.faces:
             raise InputError("f reads pushes, whose rates have a long-run mean but no value at one time")
+        long_run.refuse_at_finite_times(f)
         is_one_time = self.at.ndim == 0
         return f if is_one_time else f.repeated(self.at.size)
 

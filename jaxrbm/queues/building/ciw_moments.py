@@ -5,8 +5,6 @@ samples. A distribution that samples in its own way is refused.
 """
 
 import math
-import random
-import sys
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -14,8 +12,6 @@ import numpy as np
 import scipy
 
 from jaxrbm.shapes import PyTree
-
-_DRAWS = 2**15
 
 
 class Unknown(Exception):
@@ -70,7 +66,7 @@ def _lognormal(mean: float, sd: float) -> Moments:
     return Moments(math.exp(mean + sd**2 / 2), math.expm1(sd**2) * math.exp(2 * mean + sd**2))
 
 
-def _normal_parameters(law: PyTree) -> tuple[float, float]:
+def normal_parameters(law: PyTree) -> tuple[float, float]:
     """They are private in later releases, where `mean` and `sd` are those of the distribution."""
     own = vars(law)
     return own.get("_mean", own.get("mean")), own.get("_sd", own.get("sd"))
@@ -107,7 +103,7 @@ def _reciprocal(law: PyTree) -> Moments:
         values = law.values if name == "Pmf" else law.observations
         return _values([1 / value for value in values], getattr(law, "probs", None))
     if name == "Lognormal":
-        mean, sd = _normal_parameters(law)
+        mean, sd = normal_parameters(law)
         return _lognormal(-mean, sd)
     raise Unknown(f"a quotient by {type(law).__name__}")
 
@@ -134,8 +130,8 @@ _RULES: dict[str, Callable[[PyTree], Moments]] = {
     ),
     "Triangular": _triangular,
     "Gamma": lambda law: Moments(law.shape * law.scale, law.shape * law.scale**2),
-    "Normal": lambda law: _positive_normal(*_normal_parameters(law)),
-    "Lognormal": lambda law: _lognormal(*_normal_parameters(law)),
+    "Normal": lambda law: _positive_normal(*normal_parameters(law)),
+    "Lognormal": lambda law: _lognormal(*normal_parameters(law)),
     "Weibull": _weibull,
     "Empirical": lambda law: _values(law.observations),
     "Pmf": lambda law: _values(law.values, law.probs),
@@ -157,17 +153,3 @@ def moments(law: PyTree) -> Moments:
         return _RULES[name](law)
     except (ArithmeticError, ValueError, TypeError, AttributeError) as error:
         raise Unknown(f"{name}, whose moments could not be worked out: {error}") from None
-
-
-def draws(law: PyTree, scv: float) -> np.ndarray:
-    """Seeded samples by Ciw's own code, moved to a mean of 1 and this scv. Its generators are put back as they were."""
-    ciw = sys.modules["ciw"]
-    before = random.getstate(), ciw.rng
-    try:
-        ciw.seed(0)
-        found = np.array([law.sample() for _ in range(_DRAWS)], float)
-    finally:
-        random.setstate(before[0])
-        ciw.rng = before[1]  # type: ignore[attr-defined]
-    moved = np.maximum(1 + (found - found.mean()) * math.sqrt(scv) / (found.std() or 1), 0)
-    return np.asarray(moved / moved.mean())

@@ -1,5 +1,6 @@
 """Reads a Ciw network. Ciw itself is not imported."""
 
+import copy
 import functools
 import math
 from typing import NamedTuple
@@ -7,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrbm.errors import InputError, first_fault
-from jaxrbm.queues.building import ciw_moments, inputs
+from jaxrbm.queues.building import ciw_draws, ciw_moments, inputs
 from jaxrbm.queues.building.ciw_moments import stock_name
-from jaxrbm.queues.records.times import EXPONENTIAL, GAMMA, LOGNORMAL, TABLE, KnownLaw, KnownLaws
+from jaxrbm.queues.records.times import CONSTANT, EXPONENTIAL, GAMMA, LOGNORMAL, OWN, KnownLaw, KnownLaws
 from jaxrbm.shapes import Document, PyTree
 
 _FAMILIES = {"Exponential": EXPONENTIAL, "Gamma": GAMMA, "Erlang": GAMMA, "Lognormal": LOGNORMAL}
@@ -130,16 +131,21 @@ def _product(network: PyTree, entry: _Visit, names: tuple[str, ...]) -> tuple[li
     return steps, visits
 
 
+def _known_law(law: PyTree, mean: float, scv: float) -> KnownLaw:
+    if scv == 0 or mean == 0:
+        return KnownLaw(scv, CONSTANT, has_atoms=True)
+    family = _FAMILIES.get(stock_name(law, "sample") or "", OWN)
+    sampler = functools.partial(ciw_draws.unit_times, copy.deepcopy(law), mean) if family == OWN else None
+    return KnownLaw(scv, family, sampler, ciw_draws.has_atoms(law))
+
+
 def _laws(network: PyTree, served: list[_Visit], entering: dict[int, _Visit]) -> KnownLaws:
     laws = {}
     for side, visits in (("service", dict(enumerate(served))), ("arrival", entering)):
         for number, (kind, node) in visits.items():
             law = getattr(network.customer_classes[kind], f"{side}_distributions")[node - 1]
-            if law is not None and (scv := _mean_and_scv(law, side, node)[1]) > 0:
-                family = _FAMILIES.get(stock_name(law, "sample") or "", TABLE)
-                laws[side, number] = KnownLaw(
-                    scv, family, functools.cache(functools.partial(ciw_moments.draws, law, scv))
-                )
+            if law is not None:
+                laws[side, number] = _known_law(law, *_mean_and_scv(law, side, node))
     return laws
 
 

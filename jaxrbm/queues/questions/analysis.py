@@ -1,30 +1,53 @@
 """Waits, queue lengths and the bottleneck of a network or a shop."""
 
+import contextlib
+import dataclasses
 import warnings
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxrbm.errors import AccuracyWarning, InputError, InputWarning, first_fault, real
+from jaxrbm.errors import AccuracyWarning, InputError, InputWarning, real
 from jaxrbm.estimators.problems.starts import refuse_times
+from jaxrbm.estimators.result import Result
+from jaxrbm.execution.driver import Driver, already_interrupted
+from jaxrbm.execution.stops import Cause, Late
 from jaxrbm.paths.noise import SeedLike
 from jaxrbm.queues.building import inputs
 from jaxrbm.queues.models.network import Network
 from jaxrbm.queues.models.queues import Queues
 from jaxrbm.queues.models.shop import Shop
+from jaxrbm.queues.questions import caveats
 from jaxrbm.queues.questions.brownian_results import NEGLIGIBLE_WAIT, brownian_results, no_model, service_level_results
 from jaxrbm.queues.questions.predicting import predict
 from jaxrbm.queues.records.findings import Analysis
-from jaxrbm.queues.simulation.replications import Simulation, budget_of, simulated
+from jaxrbm.queues.simulation.replication import Watch
+from jaxrbm.queues.simulation.replications import Run, budget_of
 from jaxrbm.queues.theory import flows, prediction
 from jaxrbm.queues.theory.laws import is_jackson
-from jaxrbm.reading import quantities, units
+from jaxrbm.reading import quantities
 from jaxrbm.reading.words import Header
 from jaxrbm.report.diagram import Route
-from jaxrbm.shapes import Accuracy, PerStation, PyTree
+from jaxrbm.shapes import Accuracy, PerStation, PyTree, Stored
 
-_LIGHT_LOAD, _HIGH_SCV, _LOW_SCV = 0.7, 3.0, 0.1
-_ROUGH = 0.05
 _MOST_DRAWN_ROUTES = 2000
+
+
+class _Asked(NamedTuple):
+    """The checked settings of `analyze`: the tolerances of the waits, and the service levels."""
+
+    rtol: PerStation
+    atol: PerStation
+    within: float | None
+    percent: float | None
+
+    @property
+    def watch(self) -> Watch:
+        return Watch(within=self.within or 0.0, waits=self.percent is not None)
+
+    @property
+    def has_levels(self) -> bool:
+        return self.within is not None or self.percent is not None
 
 
 def as_queues(net: object) -> Queues:
@@ -33,24 +56,6 @@ def as_queues(net: object) -> Queues:
     if not isinstance(net, Queues):
         raise InputError(f"this needs a queueing network, not {type(net).__name__}; for an RBM use estimate")
     return net
-
-
-def flags(model: Queues) -> dict[str, str]:
-    """Why the Brownian model may be a poor picture of each station that it is not exact for."""
-    net = model.merged()
-    routes, servers = flows.to_scipy(net.routing), np.array(net.servers)
-    arrival = np.where(np.asarray(net.arrival_rate) > 0, net.arrival_scv, 1)
-    service = np.where(net.throughput > 0, net.effective_scv, 1)
-    causes = {
-        "light load": net.utilization < _LIGHT_LOAD,
-        "several servers": servers > 1,
-        "high variability": flows.downstream(routes, np.maximum(arrival, service) > _HIGH_SCV),
-        "nearly constant times": np.minimum(arrival, service) < _LOW_SCV,
-        "after a delay or a large pool": routes.T @ (servers > 4) > 0,
-    }
-    inexact = np.flatnonzero(~prediction.exact_stations(model))
-    found = {net.names[i]: ", ".join(cause for cause, where in causes.items() if where[i]) for i in inexact}
-    return {name: text for name, text in found.items() if text}
 
 
 def _per_station(net: Queues, setting: str, value: object, default: PerStation | float) -> PerStation:
@@ -70,14 +75,6 @@ def _routes(net: Queues) -> list[Route]:
     return [{"from": i, "to": j, "flow": float(flow)} for i, j, flow in rows if flow > 0]
 
 
-def _time(net: Queues, time: float | str) -> float:
-    """A time in the network's unit, from a number or from text with a unit."""
-    value, unit = units.amount(time)
-    if unit is not None and (unit.power != 1 or net.time_unit is None):
-        raise InputError(f"within = {time!r} must be a time, and can have a unit only if the network's times do")
-    return real("within", value * (1 if unit is None else units.scale(unit, net.time_unit or "")), at_least=0)
-
-
 def _percent(percentile: float) -> float:
     percent = real("percentile", percentile)
     if not 0 < percent < 100:
@@ -88,29 +85,21 @@ def _percent(percentile: float) -> float:
     return percent
 
 
-def _refuse_small_buffers(net: Queues) -> None:
-    if net.buffer is not None and (i := first_fault(net.buffer + 1 < np.array(net.servers))) is not None:
-        raise InputError(f'the Brownian model does not describe a pool with so few waiting places as "{net.names[i]}"')
-
-
-def _about(net: Queues, simulation: Simulation | None, events: int) -> tuple[list[str], str]:
-    """Notes on the simulation, and its shortfall if queues grew in it."""
-
-    def listed(stations: np.ndarray) -> str:
-        return ", ".join(f'"{net.names[i]}"' for i in np.flatnonzero(stations)[:6]) + (
-            ", ..." if stations.sum() > 6 else ""
-        )
-
-    too_small = f"The budget of {events:,} events is too small"
-    if simulation is None:
-        return [f"{too_small} for this network to settle, so it was not simulated. Raise simulate= or --simulate."], ""
-    if simulation.growing.any():
-        return (
-            [],
-            f"the jobs at {listed(simulation.growing)} still grew in the simulation, as in an overloaded network",
-        )
-    rough = (~simulation.settled | (simulation.error > _ROUGH)) & ~prediction.exact_stations(net)
-    return [f"{too_small} to simulate the wait at {listed(rough)} to {_ROUGH:.0%}."] * bool(rough.any()), ""
+def _brownian(net: Queues, asked: _Asked, levels_too: bool, driver: Driver, options: Stored) -> dict[str, Result]:
+    """The Brownian model's results, all within the driver's time limit."""
+    results = brownian_results(net, asked.rtol, asked.atol, options)
+    if not levels_too:
+        return results
+    waits = results["waiting_time"]
+    for time, percent in ((asked.within, None), (None, asked.percent)):
+        is_interrupted = any(result.cause == Cause.INTERRUPTED for result in results.values())
+        own = {**options, "rtol": asked.rtol.max(), "max_seconds": max(driver.seconds_left, 0)}
+        with already_interrupted() if is_interrupted else contextlib.nullcontext():
+            levels = service_level_results(net, waits, time, percent, own)
+        for name, level in levels.items():
+            is_late = level.cause == Cause.TIME_LIMIT  # then the reason names the user's limit, and not what was left
+            results[name] = dataclasses.replace(level, reason=driver.stop_for(Late()).message) if is_late else level
+    return results
 
 
 def analyze(
@@ -147,31 +136,34 @@ def analyze(
     net = as_queues(net)
     relative = _per_station(net, "rtol", rtol, 0.01)
     allowed = _per_station(net, "atol", {} if atol is None else atol, NEGLIGIBLE_WAIT * relative * net.service_time)
-    time, options = None if within is None else _time(net, within), options | {"seed": seed}
-    percent, events = None if percentile is None else _percent(percentile), budget_of(simulate)
+    time = None if within is None else net.time_in_own_unit("within", within)
+    percent = None if percentile is None else _percent(percentile)
+    asked = _Asked(relative, allowed, time, percent)
+    options = options | {"seed": seed}
+    events = budget_of(simulate)
+    if (is_jackson(net) if asked.has_levels else prediction.exact_stations(net)).all():
+        events = 0
+    driver = Driver(options.get("max_seconds"), progress=False)
+    why_no_model = caveats.why_no_model(net, may_simulate=events > 0)
 
-    watched: dict[str, float] = ({} if time is None else {"within": time}) | (
-        {} if percent is None else {"waits": True}
-    )
-    is_needed = events > 0 and not (is_jackson(net) if watched else prediction.exact_stations(net)).all()
-    simulation = simulated(net, events, relative.min(), seed, **watched) if is_needed else None
-    notes, shortfall = _about(net, simulation, events) if is_needed else ([], "")
-    try:
-        if simulation is not None:
-            _refuse_small_buffers(net)
-        net.to_rbm()
-    except InputError as error:
-        if simulation is None or simulation.growing.any():
-            raise InputError(f"{shortfall}. {error}" if shortfall else str(error)) from None
-        results, notes = {}, [*notes, f"All figures are from the simulation, since {str(error).split('. ')[0]}."]
-    else:
-        results = brownian_results(net, relative, allowed, options)
-        if net.buffer is None or simulation is None:
-            results |= service_level_results(
-                net, results["waiting_time"], time, percent, options | {"rtol": relative.max()}
-            )
+    # The simulation compiles and runs on other threads, while this one works out the Brownian model.
+    enough = 0.0 if asked.has_levels else relative.min()
+    with Run(net, events, enough, seed, asked.watch, driver) as run:
+        levels_too = net.buffer is None or not events
+        results = {} if why_no_model else _brownian(net, asked, levels_too, driver, options)
+        is_interrupted = any(result.cause == Cause.INTERRUPTED for result in results.values())
+        outcome = run.finish(options.get("progress"), is_interrupted)
+    simulation = outcome.simulation
+    notes = []
+    if why_no_model:
+        if outcome.stop.is_reached and (simulation is None or simulation.growth):
+            raise InputError(". ".join([*(gap.why for gap in outcome.gaps[:1]), why_no_model]))
+        notes.append(f"All figures are from the simulation, since {why_no_model.split('. ')[0]}.")
+    notes += caveats.layout_warnings(net)
 
-    predicted = predict(net, results, simulation, time, percent)
+    predicted = predict(net, results, outcome, time, percent)
+    notes += caveats.simulation_notes(net, outcome, predicted)
+    shortfall = caveats.shortfall(net, outcome, predicted, has_model=not why_no_model)
     if predicted.no_range:
         name, why = next(iter(predicted.no_range.items()))
         message = f'no range is known for {len(predicted.no_range)} of the stations. At "{name}", {why}'
@@ -180,7 +172,7 @@ def analyze(
     return Analysis(
         names=net.names,
         utilization=np.asarray(predicted.throughput.value * net.service_time / np.array(net.servers, float)),
-        flags=flags(net),
+        flags=caveats.flags(net),
         predicted=predicted,
         time_unit=net.time_unit,
         product_names=net.product_names if isinstance(net, Shop) else None,
@@ -191,6 +183,7 @@ def analyze(
         percentile=percent,
         events=simulation.events if simulation else 0,
         notes=(*notes, *(() if results else net.notes)),
-        shortfall=shortfall,
+        shortfall=shortfall.message,
+        shortfall_cause=shortfall.cause,
         **results or no_model(net),
     )

@@ -87,4 +87,5 @@ def no_model(net: Queues) -> dict[str, Result]:
         axis="station",
         labels=net.names,
     )
-    return _from_waits(net, nothing)
+    of_buffers = () if net.buffer is None else ("throughput", "loss", "blocked")
+    return _from_waits(net, nothing) | dict.fromkeys(of_buffers, nothing)

@@ -7,7 +7,8 @@ import numpy as np
 
 from jaxrbm.estimators.result import Result
 from jaxrbm.queues.records.predictions import Prediction
-from jaxrbm.queues.simulation.replications import Simulation
+from jaxrbm.queues.simulation.figures import Simulation
+from jaxrbm.queues.simulation.replications import Outcome
 from jaxrbm.queues.theory import prediction
 from jaxrbm.queues.theory.laws import is_jackson
 from jaxrbm.queues.theory.traffic import Stations, Stepped
@@ -15,6 +16,8 @@ from jaxrbm.report.ranges import EXACT, FORMULA, SIMULATION, Range
 
 _NO_FORMULA = "finite buffers are beyond what the formula was fitted on"
 _NO_MODEL = "it has no Brownian model"
+_UNBOUNDED = "its Brownian wait is not bounded"
+_REFUTED = "the formula cannot be trusted there"
 
 
 def surer(formula: Range, simulated: Range | None, settled: np.ndarray | bool) -> Range:
@@ -46,20 +49,26 @@ def _brownian(found: Result | None, shape: tuple[int, ...], exact: np.ndarray | 
 def predict(
     net: Stations,
     brownian: Mapping[str, Result],
-    simulation: Simulation | None,
+    outcome: Outcome,
     within: float | None,
     percent: float | None,
 ) -> Prediction:
     """`brownian` has that model's results by the names that `Analysis` gives them, or none if there is no model."""
-    d, settled = (net.dim,), np.zeros(net.dim, bool) if simulation is None else simulation.settled
+    d = (net.dim,)
+    simulation = outcome.simulation
+    settled = np.zeros(net.dim, bool) if simulation is None else simulation.settled
 
     def chosen(name: str, formula: Range, *arguments: float) -> Range:
-        is_by_station = np.shape(formula.value) == d and name not in ("flow_time", "work_in_process")
+        is_by_station = np.shape(formula.value) == d
         simulated = None if simulation is None else getattr(simulation, name)(*arguments)
         return surer(formula, simulated, settled if is_by_station else bool(settled.all()))
 
     if net.buffer is None and brownian:
         waits, no_range = prediction.waits_by_formula(net, brownian["waiting_time"])
+        if simulation is not None:
+            waits = _unless_refuted(waits, simulation)
+        unbounded = [net.names[i] for i in np.flatnonzero(~np.isfinite(brownian["waiting_time"].high))]
+        no_range = dict.fromkeys(net.names, _REFUTED) | dict.fromkeys(unbounded, _UNBOUNDED) | no_range
     else:
         waits, no_range = (
             _brownian(brownian.get("waiting_time"), d),
@@ -95,17 +104,31 @@ def predict(
         for name, sums in (("flow_time", (visits, serving)), ("work_in_process", (flows, busy))):
             whole = _whole(prediction.summed(waits, *sums), simulation, name)
             figures[name] = dataclasses.replace(whole, labels=net.product_names)
-    unknown = [name for name, low in zip(net.names, waits.low) if np.isnan(low)]
-    because = "" if simulation is None else ", and the simulation did not settle there"
-    return Prediction.of(
-        figures, {name: no_range.get(name, "its Brownian wait is not bounded") + because for name in unknown}
-    )
+    unknown = np.flatnonzero(np.isnan(waits.low)).tolist()
+    return Prediction.of(figures, {net.names[i]: no_range[net.names[i]] + _and_why(outcome, i) for i in unknown})
+
+
+def _unless_refuted(waits: Range, simulation: Simulation) -> Range:
+    """The formula's waits, with no range where a simulation that did not settle has shown it not to hold."""
+    is_too_low = simulation.waiting_time().low > waits.high  # a run that starts empty errs on the low side
+    is_refuted = (waits.source != EXACT) & ~simulation.settled & (is_too_low | ~simulation.as_foreseen)
+    low, high = np.where(is_refuted, np.nan, [waits.low, waits.high])
+    return dataclasses.replace(waits, low=low, high=high)
+
+
+def _and_why(outcome: Outcome, station: int) -> str:
+    """The end of a sentence that says why the simulation gives no range at a station."""
+    reasons = [gap.why for gap in outcome.gaps if gap.stations[station]]
+    if not outcome.stop.is_reached:
+        reasons.insert(0, f"the simulation was cut short: {outcome.stop.message}")
+    return f", and {reasons[0]}" if reasons else ""
 
 
 def _whole(summed: Range, simulation: Simulation | None, name: str) -> Range:
     """A figure of the whole network. The simulation measures it directly, with the stations' errors as they are."""
-    if simulation is None or not simulation.settled.all():
+    if simulation is None:
         return summed
     direct: Range = getattr(simulation, name)()
-    is_replaced = (summed.source == SIMULATION) & np.isfinite(direct.value)
-    return surer(dataclasses.replace(summed, low=np.where(is_replaced, np.nan, summed.low)), direct, True)
+    is_replaced = (summed.source == SIMULATION) & np.isfinite(direct.low)
+    summed = dataclasses.replace(summed, low=np.where(is_replaced, np.nan, summed.low))
+    return surer(summed, direct, np.isfinite(direct.low))

@@ -74,6 +74,7 @@ class Analysis(Report):
         events: those that the simulation took, or 0.
         notes: what the reader should know of the simulation.
         shortfall: why some predictions cannot be trusted, or the empty string.
+        shortfall_cause: the same as a `Cause`.
     """
 
     names: tuple[str, ...]
@@ -100,6 +101,7 @@ class Analysis(Report):
     events: int = 0
     notes: tuple[str, ...] = ()
     shortfall: str = ""
+    shortfall_cause: Cause = Cause.INACCURATE
 
     @property
     def bottleneck(self) -> str | None:
@@ -109,9 +111,9 @@ class Analysis(Report):
 
     @property
     def _shows_brownian(self) -> bool:
-        """Whether the Brownian model is shown. It is hidden beside a simulation if absent, or with finite buffers."""
+        """Whether the Brownian model is shown. It is hidden if absent, and beside a simulation of finite buffers."""
         is_absent = np.isnan(self.waiting_time.value).all() and self.waiting_time.cause not in CUTS
-        return not (self.events and (self.loss or is_absent))
+        return not (is_absent or (self.events and self.loss))
 
     @property
     def converged(self) -> bool:
@@ -125,11 +127,11 @@ class Analysis(Report):
 
     @property
     def cause(self) -> Cause:
-        """Why the analysis ended, as a `Cause` that can be compared. A `shortfall` gives `INACCURATE`."""
+        """Why the analysis ended, as a `Cause` that can be compared."""
         missed = [result.cause for result in self._brownian_results if not result.converged]
         if missed:
             return missed[0]
-        return Cause.INACCURATE if self.shortfall else Cause.REACHED
+        return self.shortfall_cause if self.shortfall else Cause.REACHED
 
     @property
     def reason(self) -> str:
@@ -293,6 +295,7 @@ class Analysis(Report):
             "events": int,
             "notes": tuple,
             "shortfall": str,
+            "shortfall_cause": Cause,
         }
         loaders |= dict.fromkeys(_RESULTS, Result.from_dict)
         return cls(**{name: load(stored[name]) for name, load in loaders.items() if stored.get(name) is not None})  # type: ignore[arg-type]

@@ -1,235 +1,231 @@
-"""One replication, event by event. Numba compiles it, and nothing else imports Numba."""
+"""The event loop, and the records that it works on. `machine_code.py` compiles it.
 
-import typing
-from collections.abc import Callable
-from typing import TypeVar
+It is written to compile quickly: it allocates nothing, draws no random number, and does each thing in one place.
+It reads no constant from another file, so this file's text is all that its cached machine code depends on.
+"""
 
-import numba
+import math
+
 import numpy as np
 
-from jaxrbm.queues.records.times import CONSTANT, EXPONENTIAL, GAMMA, LOGNORMAL, PHASES
-from jaxrbm.queues.simulation.layout import (
-    BINS,
-    BINS_AN_OCTAVE,
-    BLOCKED,
-    FINISHED,
-    FINISHED_TIME,
-    FINISHED_UNITS,
-    JOBS,
-    LEAST_OCTAVE,
-    LOST,
-    ON_TIME,
-    PARTS,
-    STARTS,
-    STAY,
-    WAITED,
-    Counts,
-    Layout,
-    Times,
-    Watch,
-)
-
-Function = TypeVar("Function", bound=Callable[..., object])
-NOBODY = -1
+NOBODY = -1  # in place of a job, a station or a stream
+ON_TIME, OUT_OF_DRAWS, OUT_OF_ROOM = range(3)  # why the loop returns
+BINS_AN_OCTAVE = 16
+LEAST_OCTAVE = -14  # of a wait over the time between services. The first bin is for no wait
+BINS = 1 + 40 * BINS_AN_OCTAVE
 
 
-def _compiled(function: Function) -> Function:
-    try:
-        return typing.cast(Function, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
-    except RuntimeError:  # no folder can be written to
-        return typing.cast(Function, numba.njit(nogil=True, error_model="numpy")(function))
+def _record(integers: str, floats: str) -> np.dtype:
+    fields = [(name, np.int64) for name in integers.split()] + [(name, np.float64) for name in floats.split()]
+    return np.dtype(fields, align=True)
 
 
-@_compiled
-def _drawn(family: int, scv: float, shape: float) -> float:
-    """A time of mean 1."""
-    if family == EXPONENTIAL:
-        return np.random.standard_exponential()
-    if family == GAMMA:
-        return scv * np.random.standard_gamma(1 / scv)
-    if family == LOGNORMAL:
-        return float(np.exp(shape * np.random.standard_normal() - shape * shape / 2))
-    if family == PHASES and scv < 1:
-        return 1 - shape + shape * np.random.standard_exponential()
-    if family == PHASES:
-        return np.random.standard_exponential() / (2 * (shape if np.random.random() < shape else 1 - shape))
-    return 1.0
+# The run's one record. `entering` is a job that is about to join a station, and `leaving` is a station that a job has
+# just left. `unused` is the first free job record. `watched` is the station whose occupancy is counted.
+RUN = _record("events entering leaving unused watched bins_waits", "now within")
+# Each station has two linked lists of jobs: its queue, and the jobs that are blocked from entering it.
+STATION = _record("servers room busy present", "pace changed job_time blocked_time")
+LINE = _record("first last", "")
+# A class is a station of a network, or a step of a shop. Its routes are a range of the routes' records.
+CLASS = _record("station first_route last_route", "starts waited on_time lost")
+# A route's chance is summed with those of its class's earlier routes. A target of NOBODY is the exit.
+ROUTE = _record("target", "summed_chance")
+# The streams are each class's services, then each class's gaps between arrivals, and last the choices of route.
+# A stream's unused draws are those from `cursor` to `end`.
+STREAM = _record("cursor end", "count total squares")
+# `since` is when the job began to wait or to be blocked. `onward` is the class that a blocked job is to become.
+JOB = np.dtype([("kind", np.int32), ("onward", np.int32), ("behind", np.int32), ("since", np.float64)], align=True)
 
 
-@_compiled
-def replicate(layout: Layout, times: Times, ends: np.ndarray, watch: Watch, room: int, seed: int) -> Counts:
-    """Run from empty to the last of `ends`, and count what happens in each part of the time. `room` is for jobs.
+def advance(
+    runs: np.ndarray,
+    stations: np.ndarray,
+    lines: np.ndarray,
+    classes: np.ndarray,
+    routes: np.ndarray,
+    streams: np.ndarray,
+    jobs: np.ndarray,
+    draws: np.ndarray,
+    due: np.ndarray,
+    due_job: np.ndarray,
+    wait_bins: np.ndarray,
+    occupancy: np.ndarray,
+    until: float,
+) -> int:
+    """Run until a time, or until a stream of draws or the room for jobs is used up. Returns which it was.
 
     A job that finds its next station full keeps its server. One that goes back to its own station keeps its place.
     The helpers are closures, which Numba inlines: passing arrays to functions would double the time.
+
+    Args:
+        due, due_job: a heap of the events to come. A negative job stands for an arrival of the class -1 - job.
+        wait_bins: a histogram of each station's waits, one after another.
     """
-    np.random.seed(seed)  # of this thread's generator in Numba, and not of NumPy's
-    servers, places, mtbf, mttr, station_of, product_of, first_route, targets, chances = layout
-    family, mean, scv, shape, table_of, tables = times
-    d, classes = len(servers), len(station_of)
-    at_stations, of_products = np.zeros((PARTS, d, 6)), np.zeros((PARTS, product_of.max() + 1, 3))
-    wait_bins, occupancy = np.zeros((d * watch.waits, BINS)), np.zeros(watch.most_jobs + 1)
-
-    # A job has a class, the time at which it came, and that since which it has waited or been blocked.
-    class_of, next_class, born, since = (
-        np.zeros(room, np.int32),
-        np.zeros(room, np.int32),
-        np.zeros(room),
-        np.zeros(room),
-    )
-    # Lines are linked lists: the waiting at each station, then those blocked from entering it, then the unused jobs.
-    behind, unused = np.arange(1, room + 1).astype(np.int32), 2 * d
-    first, last = np.full(2 * d + 1, NOBODY, np.int32), np.full(2 * d + 1, NOBODY, np.int32)
-    behind[-1], first[unused] = NOBODY, 0
-    busy, present, changed = np.zeros(d, np.int64), np.zeros(d, np.int64), np.zeros(d)
-    # The events are a heap. One with no job is an arrival from outside, of the class -1 - job.
-    due, due_job, size = (
-        np.full(room + classes + 2, np.inf),
-        np.zeros(room + classes + 2, np.int32),
-        np.zeros(1, np.int64),
-    )
-
-    def draw(law: int) -> float:
-        if family[law] == CONSTANT:
-            return float(mean[law])
-        if table_of[law] >= 0:
-            return float(mean[law] * tables[table_of[law], int(np.random.random() * tables.shape[1])])
-        return float(mean[law] * _drawn(family[law], scv[law], shape[law]))
+    run = runs[0]
+    blocked_lines = len(stations)
+    gap_streams = len(classes)
+    choices = streams[2 * gap_streams]
 
     def schedule(time: float, job: int) -> None:
-        place = size[0]
-        size[0] += 1
-        while place > 0 and due[(place - 1) >> 1] > time:
+        place = run["events"]
+        run["events"] = place + 1
+        while place > 0:
             above = (place - 1) >> 1
-            due[place], due_job[place], place = due[above], due_job[above], above
-        due[place], due_job[place] = time, job
+            if due[above] <= time:
+                break
+            due[place] = due[above]
+            due_job[place] = due_job[above]
+            place = above
+        due[place] = time
+        due_job[place] = job
 
     def drop_first_event() -> None:
-        size[0] -= 1
-        count = size[0]
-        time, job, place = due[count], due_job[count], 0
-        due[count] = np.inf
-        while 2 * place + 1 < count:
-            below = 2 * place + 1
+        count = run["events"] - 1
+        run["events"] = count
+        time = due[count]
+        place = 0
+        below = 1
+        while below < count:
             below += due[below + 1] < due[below]
             if due[below] >= time:
                 break
-            due[place], due_job[place], place = due[below], due_job[below], below
-        if count:
-            due[place], due_job[place] = time, job
+            due[place] = due[below]
+            due_job[place] = due_job[below]
+            place = below
+            below = 2 * place + 1
+        due[place] = time
+        due_job[place] = due_job[count]
+        due[count] = math.inf
 
-    def join(line: int, job: int) -> None:
-        if first[line] == NOBODY:
-            first[line] = job
+    def join(number: int, job: int) -> None:
+        line = lines[number]
+        if line["first"] == NOBODY:
+            line["first"] = job
         else:
-            behind[last[line]] = job
-        last[line], behind[job] = job, NOBODY
+            jobs[line["last"]]["behind"] = job
+        line["last"] = job
+        jobs[job]["behind"] = NOBODY
+        jobs[job]["since"] = run["now"]
 
-    def take(line: int) -> int:
-        job = first[line]
-        first[line] = behind[job]
-        return int(job)
+    def count_jobs(number: int, change: int) -> None:
+        station = stations[number]
+        passed = run["now"] - station["changed"]
+        station["job_time"] += station["present"] * passed
+        if number == run["watched"]:
+            most = len(occupancy) - 1
+            occupancy[station["present"] if station["present"] < most else most] += passed
+        station["changed"] = run["now"]
+        station["present"] += change
 
-    def count_jobs(station: int, change: int, now: float, part: int) -> None:
-        at_stations[part, station, JOBS] += present[station] * (now - changed[station])
-        if station == watch.station and part:
-            occupancy[min(present[station], watch.most_jobs)] += now - changed[station]
-        changed[station] = now
-        present[station] += change
+    def count_wait(number: int, job: int) -> None:
+        wait = run["now"] - jobs[job]["since"]
+        kind = classes[jobs[job]["kind"]]
+        kind["starts"] += 1.0
+        kind["waited"] += wait
+        kind["on_time"] += wait <= run["within"]
+        if run["bins_waits"]:
+            place = 1.0 + BINS_AN_OCTAVE * (math.log2(wait * stations[number]["pace"] + 1e-300) - LEAST_OCTAVE)
+            place = place if place > 0.0 else 0.0
+            wait_bins[number * BINS + (int(place) if place < BINS else BINS - 1)] += 1.0
 
-    def start(station: int, job: int, now: float, part: int) -> None:
-        wait, time = now - since[job], draw(class_of[job])
-        if mttr[station] > 0:  # failures come only during work, and the job stays on its server
-            work = time - mtbf[station] * np.random.standard_exponential()
-            while work > 0:
-                time += mttr[station] * np.random.standard_exponential()
-                work -= mtbf[station] * np.random.standard_exponential()
-        busy[station] += 1
-        at_stations[part, station, STARTS] += 1
-        at_stations[part, station, WAITED] += wait
-        at_stations[part, station, ON_TIME] += wait <= watch.within
-        if watch.waits and part:
-            octave = np.log2(wait * watch.pace[station]) - LEAST_OCTAVE if wait > 0 else -1.0
-            wait_bins[station, 0 if octave < 0 else min(1 + int(BINS_AN_OCTAVE * octave), BINS - 1)] += 1
-        schedule(now + time, job)
-
-    def is_full(station: int) -> bool:
-        return bool(present[station] - servers[station] >= places[station])
-
-    def enter(job: int, now: float, part: int) -> None:
-        station, since[job] = station_of[class_of[job]], now
-        count_jobs(station, 1, now, part)
-        if busy[station] < servers[station]:
-            start(station, job, now, part)
-        else:
-            join(station, job)
-
-    def free_server(station: int, now: float, part: int) -> None:
-        count_jobs(station, -1, now, part)
-        busy[station] -= 1
-        if first[station] != NOBODY:
-            start(station, take(station), now, part)
-
-    def route(kind: int) -> int:
-        low, high, chance = first_route[kind], first_route[kind + 1] - 1, 0.0
-        if low < high:
-            chance = np.random.random()
+    def chosen_route(kind: int) -> int:
+        low = classes[kind]["first_route"]
+        high = classes[kind]["last_route"]
+        chance = draws[choices["cursor"]]
+        choices["cursor"] += low < high
         while low < high:
             middle = (low + high) >> 1
-            low, high = (low, middle) if chance < chances[middle] else (middle + 1, high)
-        return int(targets[low])
+            if chance < routes[middle]["summed_chance"]:
+                high = middle
+            else:
+                low = middle + 1
+        target: int = routes[low]["target"]
+        return target
 
-    for kind in range(classes):
-        if mean[classes + kind] < np.inf:
-            schedule(np.random.random() * mean[classes + kind], -1 - kind)
-    overflowed = False
-    for part in range(PARTS):
-        while due[0] < ends[part] and not overflowed:
-            now, job = due[0], due_job[0]
+    # Each pass does one thing: a job enters, or one leaves, or the next event comes. Then at most one event is
+    # scheduled, so the loop can stop after any pass.
+    while choices["cursor"] < choices["end"]:
+        job = run["entering"]
+        here = run["leaving"]
+        stream = NOBODY
+        if job != NOBODY or here != NOBODY:
+            if job != NOBODY:
+                run["entering"] = NOBODY
+                here = classes[jobs[job]["kind"]]["station"]
+                join(here, job)
+                change = 1
+            else:
+                run["leaving"] = NOBODY
+                stations[here]["busy"] -= 1
+                change = -1
+            count_jobs(here, change)
+            station = stations[here]
+
+            # The place that a job leaves lets a blocked job in, which leaves a place in turn.
+            job = lines[blocked_lines + here]["first"]
+            if job != NOBODY and station["present"] < station["room"]:
+                held = jobs[job]
+                lines[blocked_lines + here]["first"] = held["behind"]
+                run["entering"] = job
+                run["leaving"] = classes[held["kind"]]["station"]
+                stations[run["leaving"]]["blocked_time"] += run["now"] - held["since"]
+                held["kind"] = held["onward"]
+
+            job = lines[here]["first"]
+            if job != NOBODY and station["busy"] < station["servers"]:
+                lines[here]["first"] = jobs[job]["behind"]
+                station["busy"] += 1
+                count_wait(here, job)
+                stream = jobs[job]["kind"]
+        else:
+            if due[0] >= until:
+                return ON_TIME
+            if run["unused"] == NOBODY:
+                return OUT_OF_ROOM
+            run["now"] = due[0]
+            job = due_job[0]
             drop_first_event()
             if job < 0:
                 kind = -1 - job
-                schedule(now + draw(classes + kind), job)
-                overflowed = first[unused] == NOBODY
-                if is_full(station_of[kind]) or overflowed:
-                    at_stations[part, station_of[kind], LOST] += 1
-                    continue
-                job = take(unused)
-                class_of[job], born[job], station = kind, now, NOBODY
-            else:
-                station, onward = station_of[class_of[job]], route(class_of[job])
-                if onward < 0:
-                    product = product_of[class_of[job]]
-                    of_products[part, product, STAY] += now - born[job]
-                    of_products[part, product, FINISHED_UNITS] += onward == FINISHED
-                    of_products[part, product, FINISHED_TIME] += (onward == FINISHED) * (now - born[job])
-                    behind[job], first[unused], job = first[unused], job, NOBODY
-                elif station_of[onward] == station:
-                    free_server(station, now, part)
-                    class_of[job], station = onward, NOBODY
-                elif is_full(station_of[onward]):
-                    next_class[job], since[job] = onward, now
-                    join(d + station_of[onward], job)
-                    continue
+                stream = gap_streams + kind
+                station = stations[classes[kind]["station"]]
+                if station["present"] < station["room"]:
+                    run["entering"] = run["unused"]
+                    new = jobs[run["unused"]]
+                    new["kind"] = kind
+                    run["unused"] = new["behind"]
                 else:
-                    class_of[job] = onward
-            # The job moves on. The place that it leaves lets a blocked job in, which leaves a place in turn.
-            while job != NOBODY or station != NOBODY:
-                if job != NOBODY:
-                    enter(job, now, part)
-                job, left, station = NOBODY, station, NOBODY
-                if left != NOBODY:
-                    free_server(left, now, part)
-                    if first[d + left] != NOBODY:
-                        job = take(d + left)
-                        station, class_of[job] = station_of[class_of[job]], next_class[job]
-                        at_stations[part, station, BLOCKED] += now - since[job]
-        for station in range(d):
-            count_jobs(station, 0, ends[part], part)
+                    classes[kind]["lost"] += 1.0
+            else:
+                served = jobs[job]
+                here = classes[served["kind"]]["station"]
+                onward = chosen_route(served["kind"])
+                run["leaving"] = here
+                if onward == NOBODY:
+                    served["behind"] = run["unused"]
+                    run["unused"] = job
+                else:
+                    there = classes[onward]["station"]
+                    if there == here or stations[there]["present"] < stations[there]["room"]:
+                        served["kind"] = onward
+                        run["entering"] = job
+                    else:
+                        served["onward"] = onward
+                        run["leaving"] = NOBODY
+                        join(blocked_lines + there, job)
 
-    # The jobs that are blocked at the end, as pairs of the station that holds one and the station that it waits for.
-    stuck, count = np.zeros((room, 2), np.int32), 0
-    for station in range(d):
-        while first[d + station] != NOBODY:
-            stuck[count, 0], stuck[count, 1], count = station_of[class_of[take(d + station)]], station, count + 1
-    return Counts(at_stations, of_products, wait_bins, occupancy, stuck[:count].copy(), overflowed)
+        if stream != NOBODY:
+            source = streams[stream]
+            time = draws[source["cursor"]]
+            source["cursor"] += 1
+            source["count"] += 1.0
+            source["total"] += time
+            source["squares"] += time * time
+            schedule(run["now"] + time, job)
+            if source["cursor"] == source["end"]:
+                break
+    return OUT_OF_DRAWS
+
+
+# The arguments of `advance` before the last are flat arrays of these types.
+ARRAYS = (RUN, STATION, LINE, CLASS, ROUTE, STREAM, JOB, np.float64, np.float64, np.int64, np.float64, np.float64)

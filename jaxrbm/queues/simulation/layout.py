@@ -1,129 +1,141 @@
-"""A network or a shop as the plain arrays that the event loop reads, and the counts that it gives back."""
+"""A network or a shop as classes of job, which is how the simulation sees both."""
 
-from typing import NamedTuple
+import dataclasses
+import functools
 
 import numpy as np
 import scipy.sparse
+from jaxtyping import Float, Int
 
-from jaxrbm.queues.records.times import CONSTANT, EXPONENTIAL, LOGNORMAL, TABLE, UNKNOWN
+from jaxrbm.model.matrices import Dense
+from jaxrbm.queues.simulation import events
 from jaxrbm.queues.theory import flows
-from jaxrbm.queues.theory.traffic import Routed, Stations, Stepped
+from jaxrbm.queues.theory.traffic import Routed, Stations, Stepped, with_breakdowns
+from jaxrbm.shapes import PerStation
 
-FINISHED, SCRAPPED = -1, -2  # as the targets of routes
-PARTS = 3  # of a replication: the warm-up, and two halves
-STARTS, WAITED, ON_TIME, JOBS, LOST, BLOCKED = range(6)  # the counts of a station
-STAY, FINISHED_UNITS, FINISHED_TIME = range(3)  # those of a product
-BINS_AN_OCTAVE, LEAST_OCTAVE = 16, -14  # of a wait over the time between services. The first bin is for none
-BINS = 1 + 40 * BINS_AN_OCTAVE
-FACTORS = 4  # groups of times whose families vary apart: the arrivals, and the services of every third class
+PerClass = Float[np.ndarray, " classes"]
+
 _UNLIMITED = 2**40
 
 
-class Layout(NamedTuple):
-    """A class is a station, or a step of a shop. Its routes are a range of `targets`, with summed `chances`."""
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """The classes of a model. A class is a station of a network, or a step of a shop.
 
-    servers: np.ndarray
-    places: np.ndarray
-    mtbf: np.ndarray
-    mttr: np.ndarray
-    station_of: np.ndarray
-    product_of: np.ndarray
-    first_route: np.ndarray
-    targets: np.ndarray
-    chances: np.ndarray
+    Attributes:
+        station_of: where each class is served.
+        entries: the class that each of the model's arrival rates feeds.
+        flow: each class's visits in a unit of time, as if no job were lost.
+        routing: the chance of going from each class to each other.
+    """
 
+    net: Routed | Stepped
+    station_of: Int[np.ndarray, " classes"]
+    entries: Int[np.ndarray, " arrivals"]
+    flow: PerClass
+    routing: scipy.sparse.csr_array
 
-class Times(NamedTuple):
-    """The law of each class's service, and then of its arrivals' gaps. `table_of` is a row of `tables`, or -1."""
-
-    family: np.ndarray
-    mean: np.ndarray
-    scv: np.ndarray
-    shape: np.ndarray
-    table_of: np.ndarray
-    tables: np.ndarray
-
-
-class Watch(NamedTuple):
-    """What else to count: waits `within` a time; all `waits`, in bins by a station's `pace`; a `station`'s jobs."""
-
-    pace: np.ndarray
-    within: float = 0.0
-    waits: bool = False
-    station: int = -1
-    most_jobs: int = 0
-
-
-class Counts(NamedTuple):
-    """Of one replication. `stuck` has the jobs that are blocked at its end. With too little room it `overflowed`."""
-
-    at_stations: np.ndarray
-    of_products: np.ndarray
-    wait_bins: np.ndarray
-    occupancy: np.ndarray
-    stuck: np.ndarray
-    overflowed: bool
-
-
-def layout_of(net: Stations) -> Layout:
-    if isinstance(net, Stepped):
-        routes, station_of, product_of, scrap = (
-            flows.to_scipy(net.step_routing),
-            net.step_stations,
-            net.step_products,
-            net.scrap,
-        )
-    else:
+    @classmethod
+    def of(cls, net: Stations) -> "Layout":
+        if isinstance(net, Stepped):
+            flow = np.asarray(net.step_throughput)
+            return cls(net, net.step_stations, net.first_steps, flow, flows.to_scipy(net.step_routing))
         assert isinstance(net, Routed)
-        routes, station_of, product_of, scrap = (
-            flows.to_scipy(net.routing),
-            np.arange(net.dim),
-            np.zeros(net.dim),
-            np.zeros(1),
-        )
-    count = len(station_of)
-    scrapped = scrap + np.zeros(count)
-    finished = 1 - routes.sum(axis=1) - scrapped
-    ends = np.column_stack([scrapped, np.where(finished > flows.ROUND_OFF, finished, 0)])
-    choices = scipy.sparse.hstack([scipy.sparse.csr_array(ends), routes], format="csr")
-    summed = np.cumsum(choices.data)
-    before = np.repeat(np.append(0, summed)[choices.indptr[:-1]], np.diff(choices.indptr))
-    servers, places = (
-        np.minimum(x, _UNLIMITED) for x in (net.servers, np.full(net.dim, np.inf) if net.buffer is None else net.buffer)
-    )
-    mtbf, mttr = (np.zeros(net.dim) if x is None else np.array(x, float) for x in (net.mtbf, net.mttr))
-    whole = [
-        np.array(x, np.int64)
-        for x in (servers, places, station_of, product_of, choices.indptr, choices.indices + SCRAPPED)
-    ]
-    return Layout(whole[0], whole[1], mtbf, mttr, whole[2], whole[3], whole[4], whole[5], summed - before)
+        stations = np.arange(net.dim)
+        return cls(net, stations, stations, np.asarray(net.throughput), flows.to_scipy(net.routing))
 
+    @property
+    def classes(self) -> int:
+        return len(self.station_of)
 
-def times_of(net: Stations, families: tuple[int, ...]) -> Times:
-    """The times. A law that is not known is of one of the `UNKNOWN` families, by the entry for its factor."""
-    assert isinstance(net, Routed | Stepped)
-    count = len(net.mean_service_time)
-    entries = net.first_steps if isinstance(net, Stepped) else np.arange(count)
-    rates, arrival_scv = np.zeros(count), np.ones(count)
-    rates[entries], arrival_scv[entries] = net.arrival_rate, net.arrival_scv
-    mean, scv = np.r_[net.mean_service_time, flows.quotient(1.0, rates, np.inf)], np.r_[net.service_scv, arrival_scv]
-    family = np.array(UNKNOWN)[np.array(families)[np.r_[1 + np.arange(count) % (FACTORS - 1), np.zeros(count, int)]]]
-    family = np.where(scv < 1e-12, CONSTANT, np.where(np.isclose(scv, 1), EXPONENTIAL, family))
-    table_of, tables = np.full(2 * count, -1), list[np.ndarray]()
-    for (side, number), law in (net.laws or {}).items():
-        place = number + count * (side == "arrival")
-        if np.isclose(scv[place], law.scv):
-            family[place] = law.family
-            if law.family == TABLE and law.draws is not None:
-                table_of[place] = len(tables)
-                tables.append(law.draws())
-    two_phases = (1 + np.sqrt(np.abs(scv - 1) / (scv + 1))) / 2
-    shape = np.where(family == LOGNORMAL, np.sqrt(np.log1p(scv)), np.where(scv < 1, np.sqrt(scv), two_phases))
-    return Times(
-        family.astype(np.int64),
-        mean.astype(float),
-        scv.astype(float),
-        shape,
-        table_of,
-        np.array(tables or [np.ones(1)]),
-    )
+    @functools.cached_property
+    def servers(self) -> PerStation:
+        return np.array(self.net.servers, float)
+
+    @functools.cached_property
+    def places(self) -> PerStation:
+        """Each station's waiting places."""
+        return np.full(self.net.dim, np.inf) if self.net.buffer is None else np.asarray(self.net.buffer)
+
+    @functools.cached_property
+    def pace(self) -> PerStation:
+        """The services that each station ends in a unit of time at its capacity. It is 1 where no job waits."""
+        return np.where(np.isfinite(self.net.capacity), self.net.capacity, 1.0)
+
+    @functools.cached_property
+    def mtbf(self) -> PerClass:
+        return np.zeros(self.classes) if self.net.mtbf is None else np.asarray(self.net.mtbf)[self.station_of]
+
+    @functools.cached_property
+    def mttr(self) -> PerClass:
+        return np.zeros(self.classes) if self.net.mttr is None else np.asarray(self.net.mttr)[self.station_of]
+
+    @functools.cached_property
+    def service_moments(self) -> tuple[PerClass, PerClass]:
+        """The mean and the mean square of each class's service, repairs included."""
+        mean, scv = with_breakdowns(self.net.mean_service_time, self.net.service_scv, self.mtbf, self.mttr)
+        return np.asarray(mean), np.asarray(mean**2 * (1 + scv))
+
+    @functools.cached_property
+    def arrival_rate(self) -> PerClass:
+        return np.asarray(flows.sum_by(self.entries, self.net.arrival_rate, self.classes))
+
+    @functools.cached_property
+    def arrival_scv(self) -> PerClass:
+        scv = np.ones(self.classes)
+        scv[self.entries] = self.net.arrival_scv
+        return scv
+
+    @property
+    def event_rate(self) -> float:
+        """Arrivals and ends of service in a unit of time, as if no job were lost."""
+        return float(self.flow.sum() + self.arrival_rate.sum())
+
+    @functools.cached_property
+    def moves(self) -> scipy.sparse.csr_array:
+        """The jobs that go from each station to each other in a unit of time. No zero is stored."""
+        links = self.routing.tocoo()
+        ends = (self.station_of[links.row], self.station_of[links.col])
+        moves = scipy.sparse.csr_array((self.flow[links.row] * links.data, ends), shape=(self.net.dim, self.net.dim))
+        moves.eliminate_zeros()
+        return moves
+
+    @functools.cached_property
+    def blocking_moves(self) -> scipy.sparse.csr_array:
+        """The `moves` to another station that has a finite buffer, which can block the job's server."""
+        links = self.moves.tocoo()
+        blocks = np.isfinite(self.places[links.col]) & (links.row != links.col)
+        return scipy.sparse.csr_array((links.data[blocks], (links.row[blocks], links.col[blocks])), shape=links.shape)
+
+    def affected_by(self, stations: flows.Marked) -> flows.Marked:
+        """These stations, those that get jobs from them, those that they block, and so on."""
+        return flows.downstream(self.moves + self.blocking_moves.T, np.asarray(stations))
+
+    def by_station(self, values: Float[Dense, "classes ..."]) -> Float[np.ndarray, "d ..."]:
+        """The sum over each station's classes."""
+        return np.asarray(flows.sum_by(self.station_of, values, self.net.dim))
+
+    def station_records(self) -> np.ndarray:
+        """The stations of an empty system, for the event loop."""
+        stations = np.zeros(self.net.dim, events.STATION)
+        stations["servers"] = np.minimum(self.servers, _UNLIMITED)
+        stations["room"] = np.minimum(self.servers + self.places, _UNLIMITED)
+        stations["pace"] = self.pace
+        return stations
+
+    @functools.cached_property
+    def class_and_route_records(self) -> tuple[np.ndarray, np.ndarray]:
+        """The classes with nothing counted, and their routes, for the event loop. A class's first route is its exit."""
+        leaving = 1 - self.routing.sum(axis=1)
+        exits = scipy.sparse.csr_array(np.where(leaving > 1e-12, leaving, 0)[:, None])
+        choices = scipy.sparse.hstack([exits, self.routing], format="csr")
+        summed = np.cumsum(choices.data)
+        of_earlier_classes = np.append(0, summed)[choices.indptr[:-1]]
+        routes = np.zeros(choices.nnz, events.ROUTE)
+        routes["target"] = choices.indices + events.NOBODY
+        routes["summed_chance"] = summed - np.repeat(of_earlier_classes, np.diff(choices.indptr))
+        classes = np.zeros(self.classes, events.CLASS)
+        classes["station"] = self.station_of
+        classes["first_route"] = choices.indptr[:-1]
+        classes["last_route"] = choices.indptr[1:] - 1
+        return classes, routes

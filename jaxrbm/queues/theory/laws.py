@@ -29,8 +29,7 @@ APPROXIMATE = (
 
 def waiting(net: Stations, factors: PerStation) -> tuple[PerStation, PerStation]:
     """Each station's chance of a wait, and the wait then for each unit of the state."""
-    load = np.asarray(net.utilization)
-    chance = load * flows.several_servers(np.array(net.servers, float), load)
+    chance = net.chance_of_wait
     return np.asarray(chance), np.asarray(flows.quotient(factors * net.wait_per_state, chance))
 
 

@@ -15,6 +15,7 @@ from jaxrbm.shapes import PerStation
 
 # The ground that the simulations behind the ranges covered.
 _MOST_LOAD, _MOST_SCV, _MOST_SERVERS = 0.98, 8.0, 100
+_LONGEST_STEP = 30.0  # over its station's mean service time
 _SMALL_POOL, _SMOOTH, _LEAST_CHANCE = 4, 0.1, 0.01
 SLACK = 0.02  # of the time between services at capacity. It is added to a wait, so that one near 0 has a range too
 CORRELATION = 0.15  # between the errors at two stations, with which the range of a sum holds as often as a station's
@@ -50,6 +51,14 @@ def factors(net: Stations, waits: PerStation) -> PerStation:
     return np.where(exact_stations(net), 1, flows.quotient(predicted_waits(net, waits), waits, 1.0))
 
 
+def _long_steps(net: Stations) -> Marked:
+    """The stations of a shop with a step that takes far longer than their mean visit."""
+    if not isinstance(net, Stepped):
+        return np.zeros(net.dim, bool)
+    is_long = net.step_service[0] > _LONGEST_STEP * net.service_time[net.step_stations]
+    return np.asarray((net.by_station(1.0 * is_long) > 0) & np.isfinite(net.capacity))
+
+
 def _unknown_ranges(net: Stations) -> dict[str, Marked]:
     """Each reason for having no range, with the stations to which it applies."""
     merged = net.merged()
@@ -60,12 +69,13 @@ def _unknown_ranges(net: Stations) -> dict[str, Marked]:
     routes, is_pool = flows.to_scipy(merged.routing), (servers > _SMALL_POOL) & np.isfinite(servers)
     is_smooth = is_pool & ((merged.effective_scv < _SMOOTH) | isinstance(net, Stepped))
     long_repairs = np.zeros(net.dim, bool) if net.mttr is None else np.asarray(net.mttr > net.work_time)
-    is_quiet = net.utilization * flows.several_servers(servers, net.utilization) < _LEAST_CHANCE
+    is_quiet = net.chance_of_wait < _LEAST_CHANCE
     beyond = {
         f"a load over {_MOST_LOAD:.0%}": np.asarray(net.utilization > _MOST_LOAD),
         f"an scv over {_MOST_SCV:g}, there or upstream,": flows.downstream(routes, is_erratic),
         f"a busy pool of over {_MOST_SERVERS} servers": is_crowded,
         "a repair that outlasts a job, there or upstream,": flows.downstream(routes, long_repairs),
+        "a step far longer than its station's others, there or upstream,": flows.downstream(routes, _long_steps(net)),
         "a large pool upstream that is smooth, or in a shop,": flows.downstream(
             routes, routes.T @ (1.0 * is_smooth) > 0
         ),
@@ -88,9 +98,10 @@ def waits_by_formula(net: Stations, brownian: Result) -> tuple[Range, dict[str, 
         bounds[:, stations] = np.nan
         no_range |= {net.names[i]: reason for i in np.flatnonzero(stations & ~exact)}
     low, high = np.where(exact, [brownian.low, brownian.high], bounds)
-    return Range.from_source(
-        np.where(exact, EXACT, FORMULA), np.where(exact, brownian.value, found.wait), low, high
-    ), no_range
+    # A very erratic service owes its wait to rare, long stops, which the Brownian model counts rightly by itself.
+    is_erratic = (net.merged().effective_scv > 1.001 * _MOST_SCV) & (np.array(net.servers) == 1)
+    value = np.where(exact | is_erratic, brownian.value, found.wait)
+    return Range.from_source(np.where(exact, EXACT, FORMULA), value, low, high), no_range
 
 
 def summed(waits: Range, visits: Float[np.ndarray, "sums d"], fixed: np.ndarray) -> Range:

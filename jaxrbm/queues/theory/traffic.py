@@ -5,16 +5,22 @@ from __future__ import annotations
 import functools
 from typing import Self
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxrbm.model.arrays import is_traced
+from jaxrbm.errors import InputError, brief, real
+from jaxrbm.functions.events import indicator
+from jaxrbm.functions.long_run import long_run_only, maps_means
+from jaxrbm.model.arrays import as_array, is_traced
 from jaxrbm.model.matrices import Dense, Pattern, Sparse
 from jaxrbm.model.rbm import RBM
 from jaxrbm.queues.records.steps import Step
 from jaxrbm.queues.records.times import KnownLaws
 from jaxrbm.queues.theory import flows
 from jaxrbm.queues.theory.flows import Marked, Routing, Vector, quotient, sum_by
+from jaxrbm.reading import units
+from jaxrbm.shapes import PyTree
 
 PerProduct = Float[Dense, " products"]
 PerStep = Float[Dense, " steps"]
@@ -43,7 +49,7 @@ class Stations:
         time_unit: of all times and rates, if the model was given with units.
         mtbf, mttr: each station's mean time between failures and to repair, or None if none fails.
         buffer: each station's waiting places, or None if all are without limit.
-        laws: of the times that are known by more than two moments.
+        laws: of the times, if the model is from Ciw. Other models know only two moments.
     """
 
     names: tuple[str, ...]
@@ -79,6 +85,16 @@ class Stations:
         """The network that treats all jobs as one class."""
         raise NotImplementedError
 
+    def listed(self, stations: Marked) -> str:
+        """The names of the first few marked stations, for a message."""
+        names = [f'"{self.names[i]}"' for i in np.flatnonzero(stations)]
+        return ", ".join(names[:6]) + (", ..." if len(names) > 6 else "")
+
+    def _has_other_law(self, side: str, count: int) -> Marked:
+        """Which of so many stations or steps have a known law on this side that only mimics an exponential one."""
+        others = [n for (own, n), law in (self.laws or {}).items() if own == side and law.mimics_exponential]
+        return np.isin(np.arange(count), others)
+
     def irregular(self) -> tuple[Marked, Marked]:
         """The stations with outside arrivals that are not Poisson, and those whose service is not one exponential."""
         raise NotImplementedError
@@ -109,17 +125,63 @@ class Stations:
         ones = np.ones(self.dim)
         return self.service_time / with_breakdowns(ones, ones, self.mtbf, self.mttr)[0]
 
+    @maps_means
     def waiting_time(self, y: Vector) -> Vector:
-        """Each station's mean wait before service, given the RBM's means. It is linear, so it serves as f."""
+        """Each station's mean wait before service, given the RBM's long-run means. It is linear, so it serves as f.
+
+        At a single state it is not a job's wait. For the chance of a long wait, use `wait_exceeds`.
+        """
         return y * self.wait_per_state
 
+    @maps_means
     def number_in_system(self, y: Vector) -> Vector:
-        """Jobs waiting or in service at each station, given the RBM's means."""
+        """Jobs waiting or in service at each station, given the RBM's long-run means."""
         return self.jobs_at(self.waiting_time(y))
 
+    @maps_means
     def sojourn_time(self, y: Vector) -> Dense:
-        """A job's time through the whole network, given the RBM's means."""
+        """A job's time through the whole network, given the RBM's long-run means."""
         return self.time_through(self.waiting_time(y))
+
+    @property
+    def chance_of_wait(self) -> Vector:
+        """Erlang's chance that a job finds all of a station's servers busy."""
+        return self.utilization * flows.several_servers(np.array(self.servers, float), self.utilization)
+
+    @long_run_only
+    def wait_exceeds(self, y: Vector, t: Vector | float | str) -> Vector:
+        """A function of the state whose long-run mean is each station's chance that a wait is longer than `t`.
+
+        It is exact in a Jackson network, and a heavy-traffic approximation elsewhere. `gradient` and `optimize` can
+        differentiate it, by `t` too.
+
+        Args:
+            t: one time, or one for each station. Text such as "10 min" needs a network whose times have a unit.
+        """
+        time = self._wait_limit(t)
+        chance = self.chance_of_wait
+        wait_per_unit = quotient(self.wait_per_state, chance)  # of the state, for a job that does wait
+        is_compared = (wait_per_unit > 0) & (time > 0)
+        margin = jnp.where(is_compared, y - quotient(time, wait_per_unit), 1)
+        return chance * indicator(margin)
+
+    def time_in_own_unit(self, name: str, time: float | str) -> float:
+        """The setting `name` in the network's unit, from a number or from text with a unit."""
+        value, unit = units.amount(time)
+        if unit is not None and (unit.power != 1 or self.time_unit is None):
+            raise InputError(f"{name} = {time!r} must be a time, and can have a unit only if the network's times do")
+        return real(name, value * (1 if unit is None else units.scale(unit, self.time_unit or "")), at_least=0)
+
+    def _wait_limit(self, t: Vector | float | str) -> Dense:
+        """The `t` of `wait_exceeds` as numbers in the network's unit."""
+        if isinstance(t, str):
+            return np.asarray(self.time_in_own_unit("t", t))
+        time = jnp.asarray(t) if is_traced(t) else np.asarray(as_array("t", t), float)
+        if time.shape not in ((), (self.dim,)):
+            raise InputError(f"t must be one time, or one for each of the {self.dim} stations, not {time.shape}")
+        if not is_traced(time) and not np.all(time >= 0):
+            raise InputError(f"t must be at least 0, not {brief(time.tolist())}")
+        return time
 
     def jobs_at(self, waits: Vector) -> Vector:
         """The jobs at each station, given the mean waits, by Little's law."""
@@ -163,7 +225,9 @@ class Routed(Stations):
 
     def irregular(self) -> tuple[Marked, Marked]:
         fed = np.asarray(self.arrival_rate) > 0
-        return fed & ~np.isclose(self.arrival_scv, 1), ~np.isclose(self.effective_scv, 1)
+        arrivals = ~np.isclose(self.arrival_scv, 1) | self._has_other_law("arrival", self.dim)
+        services = ~np.isclose(self.effective_scv, 1) | self._has_other_law("service", self.dim)
+        return fed & arrivals, services
 
 
 class Stepped(Stations):
@@ -250,11 +314,24 @@ class Stepped(Stations):
 
     def _over_finished(self, each: Float[Dense, "steps columns"]) -> Float[Dense, "products columns"]:
         """The mean sum of `each` over the steps of a unit that is finished. If none ever is, over those of any unit."""
-        xp, routing = flows.numpy_for(self, each), self.step_routing
+        routing = self.step_routing
+        chance = self._chance_to_finish(routing, flows.numpy_for(self, each))
+        return quotient(flows.accumulated(routing, each * chance), chance)[self.first_steps]
+
+    def _chance_to_finish(self, routing: Sparse, xp: PyTree) -> Float[Dense, "steps 1"]:
+        """The chance that a unit at each step is finished in the end. It is 1 for a product that never is."""
         ending = xp.maximum(1 - self.scrap - sum_by(routing.rows, routing.values, len(self.steps)), 0)
         chance = flows.accumulated(routing, ending[:, None])
-        chance = xp.where(chance[self.first_steps][self.step_products] > flows.ROUND_OFF, chance, 1)
-        return quotient(flows.accumulated(routing, each * chance), chance)[self.first_steps]
+        ever_finishes = chance[self.first_steps][self.step_products] > flows.ROUND_OFF
+        or_certain: Dense = xp.where(ever_finishes, chance, 1)
+        return or_certain
+
+    def finished_visits(self) -> PerStep:
+        """How often a finished unit of its product has been through each step."""
+        routing = self.step_routing
+        of_any_unit = flows.throughput(1.0 * np.isin(np.arange(len(self.steps)), self.first_steps), routing)
+        chance = self._chance_to_finish(routing, np)[:, 0]
+        return of_any_unit * chance / chance[self.first_steps][self.step_products]
 
     def product_visits(self) -> tuple[Float[Dense, "products d"], PerProduct]:
         """How often a finished unit of each product has visited each station, and its time in service there."""
@@ -262,17 +339,21 @@ class Stepped(Stations):
             np.zeros(self.dim)
         )
 
+    @maps_means
     def work_in_process(self, y: Vector) -> PerProduct:
         """Each product's jobs in the shop, given the RBM's means."""
         return self.jobs_of(self.waiting_time(y))
 
+    @maps_means
     def flow_time(self, y: Vector) -> PerProduct:
         """The time of each product's finished units from their release, given the RBM's means."""
         return self.time_of(self.waiting_time(y))
 
     def irregular(self) -> tuple[Marked, Marked]:
         mean, scv = self.step_service
-        bursty = (self.arrival_rate > 0) & ~np.isclose(self.arrival_scv, 1)
+        has_other_gaps = self._has_other_law("arrival", len(self.steps))[self.first_steps]
+        bursty = (self.arrival_rate > 0) & (~np.isclose(self.arrival_scv, 1) | has_other_gaps)
         unlike = ~np.isclose(scv, 1) | ~np.isclose(mean, self.service_time[self.step_stations], atol=0)
+        unlike |= self._has_other_law("service", len(self.steps))
         entries = self.step_stations[self.first_steps]
         return np.isin(np.arange(self.dim), entries[bursty]), np.asarray(self.by_station(1.0 * unlike) > 0)
