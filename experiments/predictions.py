@@ -45,7 +45,7 @@ with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ig
         arguments = mixed_model(seed)
         model, levels = corpus.model_of(arguments), {"percentile": PERCENT} if seed % 10 in (1, 2, 3) else {}
         try:
-            found = jaxrbm.analyze(model, seed=seed, max_seconds=2, **levels).predicted
+            found = jaxrbm.analyze(model, seed=seed, max_seconds=4, **levels).predicted
         except jaxrbm.InputError as error:
             refused.append(f"{seed}: {error}")
             continue

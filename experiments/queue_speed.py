@@ -1,5 +1,8 @@
 """The event simulation's speed beside queues.c, and its time to 2% beside the Brownian model's."""
 
+import os
+import subprocess
+import sys
 import tempfile
 
 import numpy as np
@@ -11,7 +14,7 @@ from experiments.support.common import ROOT, Experiment, compile_c, timed
 from jaxrbm.execution.devices import cores
 from jaxrbm.queues.simulation.replications import simulated
 
-run = Experiment("queue_speed", __doc__)
+run = Experiment("queue_speed", __doc__, against={"help": "the folder of another checkout, for the first command"})
 events = 3_000_000 if run.quick else 120_000_000
 loads, dims = ([0.7], [5]) if run.quick else ([0.7, 0.9, 0.97, 0.995], [5, 50, 500, 5000])
 
@@ -27,6 +30,18 @@ def simulation(d, load, events):
     seconds, found = timed(simulated, jaxrbm.Network(**ring(d, load)), events, 0.0, 0)
     return seconds, events / 1.5, found
 
+
+def first_command(library):
+    """The seconds of `jaxrbm analyze` from a checkout, with empty caches."""
+    with tempfile.TemporaryDirectory() as folder:
+        caches = dict.fromkeys(("JAXRBM_CACHE", "NUMBA_CACHE_DIR"), folder)
+        others = {name: value for name, value in os.environ.items() if "CACHE" not in name}
+        command = [sys.executable, "-P", "-m", "jaxrbm", "analyze", ROOT / "examples" / "factory.toml"]
+        return timed(subprocess.check_output, command, env=others | caches | {"PYTHONPATH": str(library)})[0]
+
+
+libraries = [ROOT, *filter(None, [run.options.against])]
+firsts = np.median([[first_command(library) for library in libraries] for _ in range(1 if run.quick else 3)], axis=0)
 
 simulation(5, 0.5, 100_000)  # compiles
 rates = {}
@@ -54,4 +69,5 @@ for load in loads:
 factory = jaxrbm.load(ROOT / "examples" / "factory.toml")
 jaxrbm.analyze(factory, simulate=False)
 added = timed(jaxrbm.analyze, factory)[0] - timed(jaxrbm.analyze, factory, simulate=False)[0]
-run.save(rows, visits_a_core={d: rate / cores() for d, rate in rates.items()}, c_visits=c_rate, added_seconds=added)
+speeds = {"visits_a_core": {d: rate / cores() for d, rate in rates.items()}, "c_visits": c_rate}
+run.save(rows, **speeds, added_seconds=added, first_command=dict(zip(("seconds", "against"), firsts)))
