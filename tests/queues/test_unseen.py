@@ -99,3 +99,22 @@ def test_a_delay_that_never_fills_leaves_the_station_before_it_its_range():
     found = simulated(net, EVENTS, 0.0, 0)
     assert found.settled.tolist() == [True, False]
     assert_holds(found.sojourn_time(), 1e7 + 0.5 + booked_wait(1, [2.0], [1.0]))
+
+
+@pytest.mark.parametrize(
+    "net",
+    [
+        Network({"a": 0.5}, {"a": 1, "b": 1e3}, {"a": {"b": 3e-4}}, service_scv={"a": 0, "b": 6}, buffer={"b": 9}),
+        Network({"a": 0.5}, {"a": 1, "m": 1, "b": 5e3}, {"a": {"m": 4e-5}, "m": "b"}, buffer={"m": 0, "b": 1}),
+    ],
+    ids=["by a variable station", "through another station"],
+)
+def test_rare_long_blockings_leave_no_range(net):
+    assert not simulated(net, EVENTS, 0.0, 0).settled[0]
+
+
+def test_rare_failures_leave_the_service_levels_a_range():
+    """But for the 0.3% of jobs that meet a repair or its backlog, this is an M/M/1 queue."""
+    found = analyze(Network(0.7, 1.0, mtbf=3e7, mttr=3e4), within=10, simulate=EVENTS, rtol=0.1).predicted
+    on_time = found.served_within.at(0)
+    assert on_time.low < (1 - 0.7 * np.exp(-3)) * (1 - 0.7e-3 / 0.3) < on_time.high < on_time.low + 0.02

@@ -84,8 +84,13 @@ def simulation_notes(net: Queues, outcome: Outcome, predicted: Prediction) -> li
             f"A run of {simulation.events:,} events is too small to give the wait at {net.listed(rough)} to "
             f"{_ROUGH:.0%}, which needs about {needed}."
         )
+    if predicted.loss is not None and (doubtful := simulation.has_shares & simulation.doubtful_losses).any():
+        notes.append(
+            f"The loss at {net.listed(doubtful)} may be as high as {predicted.loss.high[doubtful].max():.3g}, through "
+            "stops that are too rare and long for this run. Raise simulate=."
+        )
     percentile = predicted.wait_percentile
-    if percentile is not None and (unbounded := simulation.settled & np.isnan(percentile.low)).any():
+    if percentile is not None and (unbounded := simulation.has_shares & np.isnan(percentile.low)).any():
         notes.append(
             f"The percentile at {net.listed(unbounded)} has no range, since it may lie among waits that were too rare "
             "to be seen. Raise simulate=."

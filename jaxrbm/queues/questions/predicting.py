@@ -14,16 +14,20 @@ from jaxrbm.queues.theory.laws import is_jackson
 from jaxrbm.queues.theory.traffic import Stations, Stepped
 from jaxrbm.report.ranges import EXACT, FORMULA, SIMULATION, Range
 
+_SHARES = ("throughput", "loss", "blocked", "served_within", "wait_percentile")
 _NO_FORMULA = "finite buffers are beyond what the formula was fitted on"
 _NO_MODEL = "it has no Brownian model"
 _UNBOUNDED = "its Brownian wait is not bounded"
 _REFUTED = "the formula cannot be trusted there"
 
 
-def surer(formula: Range, simulated: Range | None, settled: np.ndarray | bool) -> Range:
+def surer(
+    formula: Range, simulated: Range | None, settled: np.ndarray | bool, is_nearer: np.ndarray | bool = False
+) -> Range:
     """The narrower of the two at each entry. Where they disagree beyond their ranges, the simulation's.
 
-    A simulation that has not `settled` gives only a value, and only where the formula has none.
+    A simulation that has not `settled` gives only a value. That is taken where the formula has none, and where
+    the formula has no range and the simulation `is_nearer`.
     """
     if simulated is None:
         return formula
@@ -31,7 +35,8 @@ def surer(formula: Range, simulated: Range | None, settled: np.ndarray | bool) -
         agree = (formula.low <= simulated.high) & (simulated.low <= formula.high)
         is_exact = (formula.source == EXACT) & np.isfinite(formula.high)
         keeps = is_exact | (agree & (formula.high - formula.low < simulated.high - simulated.low))
-    takes = np.where(settled & np.isfinite(simulated.value), ~keeps, np.isnan(formula.value))
+    stands_in = np.isnan(formula.value) | (is_nearer & np.isnan(formula.low) & np.isfinite(simulated.value))
+    takes = np.where(settled & np.isfinite(simulated.value), ~keeps, stands_in)
     low, high = (np.where(settled, bound, np.nan) for bound in (simulated.low, simulated.high))
     ours, theirs = (
         (simulated.source, simulated.value, low, high),
@@ -56,12 +61,19 @@ def predict(
     """`brownian` has that model's results by the names that `Analysis` gives them, or none if there is no model."""
     d = (net.dim,)
     simulation = outcome.simulation
-    settled = np.zeros(net.dim, bool) if simulation is None else simulation.settled
 
     def chosen(name: str, formula: Range, *arguments: float) -> Range:
-        is_by_station = np.shape(formula.value) == d
-        simulated = None if simulation is None else getattr(simulation, name)(*arguments)
-        return surer(formula, simulated, settled if is_by_station else bool(settled.all()))
+        if simulation is None:
+            return formula
+        is_share = name in _SHARES
+        has_range = simulation.has_shares if is_share else simulation.settled
+        # The Brownian model counts a rare, long stop rightly only in the mean at a single server without a limit.
+        misjudges_stops = is_share | (np.array(net.servers) > 1)
+        is_nearer = (net.buffer is not None) | (misjudges_stops & ~simulation.as_foreseen)
+        simulated = getattr(simulation, name)(*arguments)
+        if np.shape(formula.value) == d:
+            return surer(formula, simulated, has_range, is_nearer)
+        return surer(formula, simulated, bool(has_range.all()), bool(is_nearer.all()))
 
     if net.buffer is None and brownian:
         waits, no_range = prediction.waits_by_formula(net, brownian["waiting_time"])

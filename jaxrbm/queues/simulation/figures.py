@@ -50,6 +50,23 @@ class Simulation:
         return np.asarray(~np.any([np.zeros(self._layout.net.dim, bool), *groups], axis=0))
 
     @property
+    def has_shares(self) -> Marked:
+        """The stations whose rates, shares and percentiles have ranges, even if rare events spoil their means."""
+        return self._without([gap.stations for gap in self.gaps if not gap.spares_shares])
+
+    @property
+    def doubtful_losses(self) -> Marked:
+        """The stations whose loss may come largely from events that the run saw too seldom."""
+        lost = self._per_time(self._measured.at_stations("lost")).mean(axis=0)
+        at_risk = self._arrivals_at_risk
+        return np.asarray(at_risk * self._doubts.share > np.maximum(lost / 2, 1e-6 * at_risk))
+
+    @property
+    def _arrivals_at_risk(self) -> PerStation:
+        """The rate of arrivals from outside at each station with a finite buffer."""
+        return np.asarray(np.isfinite(self._layout.places) * self._layout.by_station(self._layout.arrival_rate))
+
+    @property
     def as_foreseen(self) -> Marked:
         """The stations at which the run showed nothing that speaks against the formula."""
         return self._without([gap.stations for gap in self.gaps if gap.is_surprise])
@@ -94,7 +111,7 @@ class Simulation:
         return Range.from_source(SIMULATION, found.value, found.low, high)
 
     def loss(self) -> Range:
-        at_risk = np.isfinite(self._layout.places) * self._layout.by_station(self._layout.arrival_rate)
+        at_risk = self._arrivals_at_risk
         unseen = np.minimum(at_risk, _UNSEEN / self._measured.length / REPLICATIONS)
         return _range(self._per_time(self._measured.at_stations("lost")), at_risk * self._doubts.share, unseen)
 

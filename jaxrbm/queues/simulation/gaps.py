@@ -30,12 +30,14 @@ class Gap(NamedTuple):
         why: a clause that gives the reason, and the budget that would do.
         is_surprise: whether the run showed something that the first two moments do not, so that the formula fails too.
         is_growth: whether jobs piled up as they do under overload.
+        spares_shares: whether only the means are spoilt. A rare event moves a share or a rate by little.
     """
 
     stations: Marked
     why: str
     is_surprise: bool = False
     is_growth: bool = False
+    spares_shares: bool = False
 
 
 def budget_text(events: float) -> str:
@@ -44,18 +46,18 @@ def budget_text(events: float) -> str:
     return f"simulate={math.ceil(events / 10**power) * 10.0**power:.0e}".replace("e+0", "e").replace("e+", "e")
 
 
-def too_short(layout: Layout, horizon: float) -> list[Gap]:
+def too_short(layout: Layout, horizon: float) -> Gap | None:
     """The gap of the stations that, by the model, take longer than the warm-up to settle, if there are any."""
     events = REPLICATIONS * horizon * layout.event_rate
     needed = relaxation_times(layout, REPLICATIONS * horizon) / (WARM_UP * horizon)
     is_slow = needed > 1
     if not is_slow.any():
-        return []
+        return None
     why = (
         f"a run of {events:,.0f} events is too small for {layout.net.listed(is_slow)} to settle, "
         f"which needs {budget_text(events * needed.max())}"
     )
-    return [Gap(layout.affected_by(is_slow), why)]
+    return Gap(layout.affected_by(is_slow), why)
 
 
 def _trend(measured: Measured) -> tuple[Marked, Marked]:
@@ -129,19 +131,23 @@ def _of_rare_events(measured: Measured, rare: RareEvents, stations: Marked) -> G
     count = rare.rate[worst] * REPLICATIONS * measured.length
     why = (
         f"a run of {measured.events:,} events meets about {count:.2g} {rare.names[worst]}, and must see {ENOUGH}, "
-        f"which needs {budget_text(measured.events * ENOUGH / count)}"
+        f"which needs {budget_text(measured.events * max(ENOUGH / count, 2))}"
     )
-    return Gap(layout.affected_by(stations), why, is_surprise=True)
+    return Gap(layout.affected_by(stations), why, is_surprise=True, spares_shares=True)
 
 
 def judge(measured: Measured) -> tuple[list[Gap], Doubts]:
-    """The gaps of a run, and the doubts that its ranges must leave room for elsewhere."""
-    layout = measured.layout
-    gaps = too_short(layout, measured.horizon)
-    expected = gaps[0].stations if gaps else np.zeros(layout.net.dim, bool)
-    gaps = _unsettled(measured, expected) + gaps
+    """The gaps of a run, and the doubts that its ranges must leave room for elsewhere.
 
-    rare = rare_events(layout, REPLICATIONS * measured.length)
+    The gap that says most comes first, since a station's message gives the first that it is in.
+    """
+    layout = measured.layout
+    foreseen = too_short(layout, measured.horizon)
+    expected = np.zeros(layout.net.dim, bool) if foreseen is None else foreseen.stations
+    gaps = [*_unsettled(measured, expected), *filter(None, [foreseen])]
+
+    blocked_shares = measured.total("blocked_time").mean(axis=0) / measured.length
+    rare = rare_events(layout, REPLICATIONS * measured.length, blocked_shares)
     rare_work = Work(*rare.moments(layout.net.dim))
     by_rare_events = _too_doubtful(measured, unseen.doubts_from(measured, rare_work)) & ~expected
     if by_rare_events.any():

@@ -16,6 +16,7 @@ from jaxrbm.shapes import PerStation
 PerKind = Float[np.ndarray, " kinds"]
 
 ENOUGH = 200  # occurrences, from which the mean square of an exponential time is known to a sixth
+_UNSEEN_SHARE = 0.025  # of that many, which a run may have met on average although it met none
 _MINORITY = 0.01  # of a station's visits. A commoner step is part of its ordinary work
 
 
@@ -59,23 +60,57 @@ def _steps(layout: Layout, least_rate: float) -> RareEvents:
     return RareEvents(names, layout.station_of[rare], layout.flow[rare], mean[rare], square[rare])
 
 
-def _blockings(layout: Layout, least_rate: float) -> RareEvents:
-    """A rare route to a slow station may block for long. The chance that it is full is as in an M/M/c queue."""
-    net = layout.net
-    load = np.minimum(net.utilization, 1 - 1e-9)
-    chance_of_wait = load * flows.several_servers(layout.servers, load)
+def _worst_ahead(layout: Layout, values: flows.Vector) -> PerStation:
+    """The largest of these values at each station and at all that can block it, directly or through others."""
     links = layout.blocking_moves.tocoo()
-    rate = links.data * (chance_of_wait * load**layout.places)[links.col]
-    rare = np.flatnonzero((rate > 0) & (rate < least_rate))
-    held = links.row[rare]
-    full = links.col[rare]
-    names = [f'blockings of "{net.names[i]}" by "{net.names[j]}"' for i, j in zip(held, full)]
-    return RareEvents(names, held, rate[rare], 1 / layout.pace[full], 2 / layout.pace[full] ** 2)
+    worst = np.array(values, float)
+    for _ in range(layout.net.dim):
+        before = worst.copy()
+        np.maximum.at(worst, links.row, before[links.col])
+        if np.array_equal(worst, before):
+            break
+    return worst
 
 
-def rare_events(layout: Layout, time: float) -> RareEvents:
-    """The failures, steps and blockings that are rare in a run that is measured for so long, over all replications."""
-    kinds = [of_kind(layout, ENOUGH / time) for of_kind in (_failures, _steps, _blockings)]
+def _blockings(layout: Layout, least_rate: float, blocked_shares: PerStation) -> RareEvents:
+    """Long blockings, as on a rare route to a slow station. They are rare if the model or the run says so.
+
+    The full station counts as slow and as variable as any that can block it in turn, so that its rate errs high.
+    """
+    net = layout.net
+    links = layout.blocking_moves.tocoo()
+    mean, square = layout.service_moments
+    own_scv = quotient(layout.by_station(layout.flow * square), net.throughput * net.service_time**2, 1.0) - 1
+    scv = np.maximum(_worst_ahead(layout, own_scv), 1)[links.col]
+    arrival_scv = _long_run_arrival_scv(layout)[links.col]
+    between_services = _worst_ahead(layout, quotient(1.0, net.capacity))[links.col]
+    load = np.minimum(net.throughput / _capacity(layout), 1 - 1e-9)
+    chance_of_wait = (load * flows.several_servers(layout.servers, load))[links.col]
+
+    # In heavy traffic, the chance of so many jobs waiting falls as the load to this power. Half of it leaves a margin.
+    power = 2 * layout.places[links.col] / (arrival_scv + scv)
+    likely_rate = links.data * chance_of_wait * load[links.col] ** power
+    highest_rate = links.data * chance_of_wait * load[links.col] ** (power / 2)
+    # A blocking lasts for the rest of a service. These are its moments under a gamma law.
+    duration = between_services * (1 + scv) / 2
+    duration_squared = between_services**2 * (1 + scv) * (1 + 2 * scv) / 3
+    seen_rate = blocked_shares[links.row] / duration
+    rate = np.minimum(highest_rate, np.minimum(seen_rate + _UNSEEN_SHARE * least_rate, least_rate))
+    rare = np.flatnonzero((rate > 0) & (np.minimum(likely_rate, seen_rate) < least_rate))
+    names = [
+        f'long blockings of "{net.names[i]}" by "{net.names[j]}"' for i, j in zip(links.row[rare], links.col[rare])
+    ]
+    return RareEvents(names, links.row[rare], rate[rare], duration[rare], duration_squared[rare])
+
+
+def rare_events(layout: Layout, time: float, blocked_shares: PerStation) -> RareEvents:
+    """The failures, steps and blockings that are rare in a run that is measured for so long, over all replications.
+
+    Args:
+        blocked_shares: the mean number of each station's servers that were blocked in the run.
+    """
+    least_rate = ENOUGH / time
+    kinds = [_failures(layout, least_rate), _steps(layout, least_rate), _blockings(layout, least_rate, blocked_shares)]
     names, *arrays = zip(*kinds)
     return RareEvents([name for own in names for name in own], *map(np.concatenate, arrays))
 

@@ -72,6 +72,7 @@ class Run:
         self._driver = driver
         self._replications: list[Replication] = []
         self._measured: Measured | None = None
+        self._obstacle: Gap | None = None  # why the run could not be begun, or could not go on
         self._halted = threading.Event()
 
     def __enter__(self) -> Self:
@@ -92,11 +93,10 @@ class Run:
             except (Late, KeyboardInterrupt) as halt:
                 stop = self._driver.stop_for(halt)
         self._halted.set()
-        reasons = self._ending.result() if self._ending.done() else None
-        if reasons is not None:
+        if self._ending.done() and self._ending.result():
             stop = REACHED
         simulation = None if self._measured is None else Simulation(self._measured)
-        gaps = [*(simulation.gaps if simulation else ()), *(reasons or ())]
+        gaps = [*(simulation.gaps if simulation else ()), *filter(None, [self._obstacle])]
         return Outcome(simulation, gaps, stop)
 
     def _wait(self, progress: bool | None) -> None:
@@ -105,7 +105,7 @@ class Run:
             while not concurrent.futures.wait([self._ending], _PATIENCE).done and not self._is_late():
                 done = sum(replication.now for replication in self._replications) / REPLICATIONS
                 bar.update(min(done / self._horizon, 1) - bar.n)
-        if not self._ending.done() or self._ending.result() is None:
+        if not (self._ending.done() and self._ending.result()):
             raise Late
 
     def _is_late(self) -> bool:
@@ -114,31 +114,36 @@ class Run:
     def _is_halted(self) -> bool:
         return self._halted.is_set() or self._is_late()
 
-    def _run(self) -> list[Gap] | None:
-        """Do the run. Returns why it could not be begun or ended, if so, and None if it was halted."""
+    def _run(self) -> bool:
+        """Do as much of the run as can be done. Returns False if it was halted before that."""
         layout = self._layout
         everywhere = np.ones(layout.net.dim, bool)
         if not self._horizon:
-            return []
-        gaps = too_short(layout, self._horizon)
-        if gaps and gaps[0].stations[np.asarray(layout.net.throughput) > 0].all():
-            return gaps
+            return True
+        slow = too_short(layout, self._horizon)
+        if slow is not None and slow.stations[np.asarray(layout.net.throughput) > 0].all():
+            self._obstacle = slow
+            return True
         # The counts of four parts are held, and working out the figures takes as much again.
         left = MOST_BYTES // REPLICATIONS - fixed_bytes(layout, self._watch, 2 * (MEASURED_PARTS + 1))
         if left < BYTES_A_JOB * layout.net.dim:
-            return [Gap(everywhere, f"a simulation of this size needs over {MOST_BYTES / 2**30:g} GB of memory")]
+            self._obstacle = Gap(
+                everywhere, f"a simulation of this size needs over {MOST_BYTES / 2**30:g} GB of memory"
+            )
+            return True
         most_jobs = left // BYTES_A_JOB
         self._replications = [
             Replication(layout, tuple(families), np.random.default_rng([*self._seed, number]), self._watch, most_jobs)
             for number, families in enumerate(FAMILIES)
         ]
         try:
-            return [] if self._run_parts() else None
+            return self._run_parts()
         except OutOfRoom:
             jobs = np.max([replication.jobs_present for replication in self._replications], axis=0)
             crowded = jobs == jobs.max()
             why = f"the simulation ended early, when the jobs at {layout.net.listed(crowded)} had filled its memory"
-            return [Gap(everywhere if self._measured is None else crowded, why)]
+            self._obstacle = Gap(everywhere if self._measured is None else crowded, why)
+            return True
         finally:
             self._replications = []
 

@@ -27,7 +27,7 @@ class Work(NamedTuple):
 
 
 class Doubts(NamedTuple):
-    """Bounds on the effect of some `Work` at each station.
+    """Generous estimates of the effect of some `Work` at each station.
 
     Attributes:
         wait: on its mean wait.
@@ -98,7 +98,7 @@ def _wait_with_one_server_less(servers: PerStation, busy: PerStation, service_ti
 
 
 def doubts_from(measured: Measured, work: Work) -> Doubts:
-    """Bounds on what this work does to the figures of its own stations and of those that they affect."""
+    """About the most that this work does to the figures of its own stations and of those that they affect."""
     layout = measured.layout
     servers = layout.servers
     served = measured.visits.mean(axis=0) / measured.length
@@ -106,7 +106,7 @@ def doubts_from(measured: Measured, work: Work) -> Doubts:
     busy = served * service_time + measured.total("blocked_time").mean(axis=0) / measured.length
     load = np.minimum(busy / servers, 1 - 1e-6)
 
-    # A long time overloads a pool only while enough of its other servers are held too.
+    # A long time overloads a pool only while enough of its other servers are held too. Their number is Poisson.
     others_needed = np.minimum(np.ceil(servers - busy) - 1, 1e9)
     overloads = np.where(others_needed >= 1, scipy.special.gammainc(np.maximum(others_needed, 1), work.times), 1)
     as_one_server = work.squares / servers**2
@@ -116,11 +116,13 @@ def doubts_from(measured: Measured, work: Work) -> Doubts:
     while_slower = np.where(np.isfinite(slower_wait), slower_wait, 0) * work.times
     pool_wait = np.minimum(while_slower, as_one_server / (2 * (1 - load)))
 
-    # A stop blocks the stations before it only if the buffer fills meanwhile.
-    typical_stop = quotient(as_one_server, 2 * own_share, np.inf)
-    fills = np.minimum(1, np.minimum(typical_stop, 1e150) * served / np.minimum(layout.places + 1, 1e150))
-    is_fed_by_stop = (own_squares == 0) | (fills == 1)
-    passed_back = np.where(is_fed_by_stop, 1, fills**2)
+    # A stop blocks the stations before it only if the buffer fills meanwhile. That is so many arrivals in a row, each
+    # before an exponential stop ends. Long stops count by their square, and those are three times the mean.
+    mean_stop = np.minimum(quotient(as_one_server, 2 * own_share, np.inf), 1e150)
+    arrivals_in_stop = 3 * mean_stop * served
+    fills = (arrivals_in_stop / (1 + arrivals_in_stop)) ** (layout.places + 1)
+    passed_back = np.where(own_squares > 0, fills, 1)  # what a station only inherits is passed back whole
+    # The jobs of a stop elsewhere come as a burst, whose work here is the stop's length times this station's load.
     squares = own_squares + load**2 * _inherited(layout, own_squares, passed_back)
     share = own_share + _inherited(layout, own_share, passed_back)
 
