@@ -22,10 +22,17 @@ _ROUTE_COLUMN = re.compile(r"(?:(?:route|p)[\s_-]*)?(?:to[\s_:-]+|->|\u2192)\s*(
 
 
 class Target(NamedTuple):
-    """The header of a column of routes to one station."""
+    """The header of a column of routes to one station.
+
+    Attributes:
+        heading: its text as written.
+        always_percent: whether its cells are in percent even where they sum to 1, as fractions do.
+    """
 
     name: str
+    heading: str
     percent: bool = False
+    always_percent: bool = False
 
 
 Meanings = list[Header | Target | None]  # of each column. None is one that has no heading
@@ -34,15 +41,16 @@ Meanings = list[Header | Target | None]  # of each column. None is one that has 
 def target_of(heading: str, stations: Names) -> Target | None:
     """The column of routes that a heading such as "paint", "to paint" or "paint (%)" stands for, if it does."""
     if name := stations.find(unguard_cell(heading)):
-        return Target(name)
+        return Target(name, heading)
     readings = [(heading, False)]
     if (bare := units.without_percent(heading)) is not None:
         readings.append((bare, True))
+    always_percent = heading.endswith("(%)")
     for text, in_percent in readings:
         route = _ROUTE_COLUMN.fullmatch(text)
         if name := stations.find(route[1] if route else text):
-            return Target(name, in_percent)
-    return Target(route[1], in_percent) if route else None
+            return Target(name, heading, in_percent, always_percent)
+    return Target(route[1], heading, in_percent, always_percent) if route else None
 
 
 def _label(cell: object) -> str:
@@ -161,7 +169,7 @@ def _way_out(heading: str, body: Sequence[Row], column: int) -> Target | None:
     bare = units.without_percent(heading)
     name = bare or heading
     if words.understood(heading) is None and may_be_exit(name) and _are_numbers(_filled(body, column)):
-        return Target(name, bare is not None)
+        return Target(name, heading, bare is not None)
     return None
 
 

@@ -123,11 +123,12 @@ def _doubt_fractions(column: Column) -> None:
     rows = column.units.get(units.PERCENT)
     if rows is None or not column.header.form.endswith(("yield", "cv")):
         return
-    largest = np.asarray(column.values)[rows].max(initial=0)
-    if 0 < largest <= 1:
+    values = np.asarray(column.values)
+    if (row := first_fault(rows & (values > 0) & (values <= 1))) is not None:
+        value = values[row]
         doubt(
-            f"{column.header.text!r} is in percent, so {largest:g} was read as {largest:g}%. If it is a fraction, "
-            f"write {100 * largest:g}%, or take the percent out of the heading."
+            f"{column.header.text!r} is in percent, so {value:g} was read as {value:g}% ({column.subject(row)}). "
+            f"If it is a fraction, write {100 * value:g}%, or take the percent out of the heading."
         )
 
 

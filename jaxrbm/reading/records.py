@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 
 from jaxrbm.errors import InputError, about
-from jaxrbm.reading import quantities, routes, units, words
+from jaxrbm.reading import percent_routes, quantities, routes, units, words
 from jaxrbm.reading.headings import Target
 from jaxrbm.reading.numbers import decimal_mark
 from jaxrbm.reading.quantities import Column
@@ -88,6 +88,7 @@ def network_arguments(records: Sequence[Record], mark: str | None = ".", time_un
     """The arguments of the `Network` that has a station for each record."""
     if not 0 < len(records) <= MOST_STATIONS:
         raise InputError(f"a network has 1 to {MOST_STATIONS:,} stations, and this has {len(records):,}")
+    records = percent_routes.settled(records, mark)
     names = [name_in(record, "name", f"station number {n}") for n, record in enumerate(records, 1)]
     subjects, finder, routing = [f'station "{name}"' for name in names], routes.Names(names), {}
     for name, subject, record in zip(names, subjects, records):

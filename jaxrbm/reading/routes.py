@@ -13,7 +13,7 @@ from jaxrbm.reading.words import understood
 
 Pairs = list[tuple[str, object]]  # the name of a target, and its chance as it was written
 
-_SUM_SLACK = 5e-3  # by which routes and a stated exit may miss 1, as printed shares are rounded
+SUM_SLACK = 5e-3  # by which routes and a stated exit may miss 1, as printed shares are rounded
 # A comma between digits is a decimal mark, unless another "name:" follows it, as in "2:0.3,3:0.7".
 _BETWEEN_ROUTES = re.compile(r"[;|\n]|(?<!\d),|,(?!\d)|,(?=[^,;|\n:=]{1,200}[:=])")
 # Where jobs go when they leave. Each may also be a station's name, so reading one as the exit gets a note.
@@ -96,15 +96,20 @@ def split_routes(text: str, certain: object = 1.0) -> Pairs:
     return pairs
 
 
+def written_pairs(routes: object, certain: object) -> Pairs:
+    """The pairs in a cell or a table of routes. A name with no share gets `certain`."""
+    if isinstance(routes, Mapping):
+        return list(routes.items())
+    if isinstance(routes, str | int | float) and not isinstance(routes, bool):
+        return split_routes(clean_name(routes), certain)
+    raise InputError(f"routes must map station names to probabilities, not be {str(routes)[:60]}")
+
+
 def pairs_of(routes: object, in_percent: bool = False) -> Pairs:
     """The pairs in a cell or a table of routes. `in_percent` says that its heading is."""
-    if isinstance(routes, Mapping):
-        pairs = list(routes.items())
-    elif isinstance(routes, str | int | float) and not isinstance(routes, bool):
-        pairs = split_routes(clean_name(routes), 100 if in_percent else 1.0)
-    else:
-        raise InputError(f"routes must map station names to probabilities, not be {str(routes)[:60]}")
-    return [(target, as_percent(chance)) for target, chance in pairs] if in_percent else pairs
+    if in_percent:
+        return [(target, as_percent(chance)) for target, chance in written_pairs(routes, 100)]
+    return written_pairs(routes, 1.0)
 
 
 def chances(pairs: Sequence[tuple[str, object]], names: Names, mark: str | None) -> dict[str, float]:
@@ -128,6 +133,6 @@ def chances(pairs: Sequence[tuple[str, object]], names: Names, mark: str | None)
 
 
 def check_exit(routed: float, leaving: float | None) -> None:
-    if leaving is not None and not (leaving >= 0 and abs(routed + leaving - 1) <= _SUM_SLACK):
+    if leaving is not None and not (leaving >= 0 and abs(routed + leaving - 1) <= SUM_SLACK):
         rest = f". If the rest leaves too, make the exit {1 - routed:.6g}." if routed + leaving < 1 else ""
         raise InputError(f"its routes ({routed:.6g}) and its exit ({leaving:.6g}) must sum to 1{rest}")

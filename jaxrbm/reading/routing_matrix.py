@@ -20,7 +20,7 @@ def _target(label: object, stations: routes.Names) -> Target:
     """The routes under a label of the matrix, which may be a station's, the exit's or an unknown one."""
     text = routes.clean_name(label)
     bare = units.without_percent(text)
-    return target_of(text, stations) or Target(bare or text, bare is not None)
+    return target_of(text, stations) or Target(bare or text, text, bare is not None)
 
 
 def matrix_header(grid: Grid, stations: routes.Names, is_pure: bool = False) -> int | None:

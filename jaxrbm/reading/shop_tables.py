@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 from jaxrbm.errors import InputError, about, suggestion
-from jaxrbm.reading import joins, records, routes, sheets, slips, step_names, tables, units, words
+from jaxrbm.reading import joins, percent_routes, records, routes, sheets, slips, step_names, tables, units, words
 from jaxrbm.reading.grids import Grid, listed, note
 from jaxrbm.reading.routes import Names, clean_name
 from jaxrbm.reading.sheets import Reading
@@ -121,7 +121,7 @@ def read_shop(grids: Sequence[Grid]) -> Reading:
     for table in routings:
         tables.require_cells(table, (*sheets.OPTIONAL, "product", "servers", "arrival_scv"))
         product = None
-        for record in table.records:
+        for record in percent_routes.settled(table.records, records.mark_of(table.records, grids[0].mark)):
             if product is None or record.get("product") is not None:  # a blank continues the one above
                 product = records.name_in(record, "product", "a product")
             used["product"].setdefault(finders["product"].find(product) or product, []).append(record)

@@ -66,8 +66,9 @@ def _with_units(meanings: Meanings, row: Row) -> Meanings | None:
             if isinstance(meaning, Header) and words.FORMS[meaning.form].power:
                 return None
         elif isinstance(meaning, Target):
-            merged[column] = meaning._replace(percent=meaning.percent or unit == units.PERCENT)
-            found = found or unit == units.PERCENT
+            if unit == units.PERCENT:
+                merged[column] = meaning._replace(percent=True, always_percent=True)
+                found = True
         elif meaning is not None:
             if meaning.unit not in (None, unit):
                 raise InputError(f"{row.place}: the unit {cell!r} is not the one in the header {meaning.text!r}")

@@ -8,7 +8,7 @@ import numpy as np
 from jaxrbm.errors import InputError, about, suggestion
 from jaxrbm.queues.building import inputs
 from jaxrbm.queues.records.steps import Step
-from jaxrbm.reading import records, routes, slips, words
+from jaxrbm.reading import percent_routes, records, routes, slips, words
 from jaxrbm.reading.quantities import Column
 from jaxrbm.reading.tables import Record
 
@@ -118,7 +118,7 @@ def describe(stations: object, products: object) -> Described:
     product_names = inputs.check_names(
         [records.name_in(record, "product", "a product") for record, _ in found], "product"
     )
-    step_records = [step for _, steps in found for step in steps]
+    step_records = percent_routes.settled([step for _, steps in found for step in steps], ".")
     has_list = stations is not None
     if not has_list:
         stations = list(dict.fromkeys(records.name_in(step, "name", "a step's station") for step in step_records))
@@ -130,7 +130,8 @@ def describe(stations: object, products: object) -> Described:
     for product, (name, (record, own_steps)) in enumerate(zip(product_names, found)):
         if record.get("arrival_rate") is None:
             raise InputError(f'product "{name}": arrival_rate is missing')
-        steps += _steps(product, len(steps), own_steps, places, f'product "{name}"')
+        first = len(steps)
+        steps += _steps(product, first, step_records[first : first + len(own_steps)], places, f'product "{name}"')
     step_subjects = [f'product "{product_names[step.product]}", step {step.label}' for step in steps]
     if not has_list:
         uses: dict[str, list[str]] = {}
