@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from jaxrbm.errors import InputError
 from jaxrbm.reading.doubts import doubt
 from jaxrbm.reading.numbers import as_percent, number
-from jaxrbm.reading.slips import is_slip
+from jaxrbm.reading.slips import is_akin, is_slip
 from jaxrbm.reading.words import understood
 
 Pairs = list[tuple[str, object]]  # the name of a target, and its chance as it was written
@@ -62,10 +62,13 @@ class Names:
         if is_exit(name):
             return True
         if name not in self._ways_out:
-            self._ways_out[name] = may_be_exit(name) and not any(is_slip(name, own) for own in self._exact)
+            slips = (own for own in self._exact if is_slip(name, own, is_listed=True))
+            self._ways_out[name] = may_be_exit(name) and not any(slips)
             if self._ways_out[name]:
+                akin = min((own for own in self._exact if is_akin(name, own)), default=None)
+                hint = f' Did you mean "{akin}"? If not, write' if akin else " Write"
                 doubt(
-                    f'"{name}" is no station or step, so jobs that go there were taken to leave. Write "exit" to say '
+                    f'"{name}" is no station or step, so jobs that go there were taken to leave.{hint} "exit" to say '
                     "so, or give it a row if they queue there."
                 )
         return self._ways_out[name]

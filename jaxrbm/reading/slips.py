@@ -17,12 +17,19 @@ def _runs(name: str) -> list[str]:
     return re.findall(r"\d+|[^\W\d_]+", name[:_LONGEST].casefold())
 
 
+def _unpadded(runs: Sequence[str]) -> list[str]:
+    """The runs without the zeros that lead a number, so that "CNC 01" is "CNC 1"."""
+    return [re.sub(r"^0+(?=\d)", "", run) for run in runs]
+
+
 def is_slip(name: str, meant: str, is_listed: bool = False) -> bool:
     """Whether `name` may be a slip for `meant`. "Mill 2" is none for "Mill 1", nor "Bay B" for "Bay A".
 
     If `meant` is on a list that lacks `name`, a slip in a short word counts too.
     """
     ours, theirs = _runs(name), _runs(meant)
+    if ours and _unpadded(ours) == _unpadded(theirs):
+        return True
     if "".join(ours) == "".join(theirs):  # they differ in spaces or punctuation, which matter only between digits
         return bool(ours) and list(filter(str.isdecimal, ours)) == list(filter(str.isdecimal, theirs))
     if "".join(ours).translate(_LOOKALIKES) == "".join(theirs).translate(_LOOKALIKES):
@@ -36,10 +43,21 @@ def is_slip(name: str, meant: str, is_listed: bool = False) -> bool:
     return is_typo(one, other) or (is_listed and len(other) > 2 and is_one_edit(one, other))
 
 
+def _stems(name: str) -> set[str]:
+    bare = (re.sub(r"(?<=\w{3})(ing|ed|ure|es|e|s|y)$", "", run) for run in _runs(name))
+    return {re.sub(r"(\D)\1$", r"\1", stem) for stem in bare}
+
+
+def is_akin(name: str, other: str) -> bool:
+    """Whether `other` holds the words of `name` in some form, as "Shipping dock" does those of "Ship"."""
+    return _stems(name) <= _stems(other)
+
+
 def _keys(name: str) -> set[str]:
     """The name with each letter left out in turn. Two names that are one slip apart share one of these."""
     text = "".join(_runs(name)).translate(_LOOKALIKES)
-    return {text} | {text[:n] + text[n + 1 :] for n, letter in enumerate(text) if letter not in "23456789"}
+    unpadded = "".join(_unpadded(_runs(name))).translate(_LOOKALIKES)
+    return {text, unpadded} | {text[:n] + text[n + 1 :] for n, letter in enumerate(text) if letter not in "23456789"}
 
 
 def near_pairs(names: Iterable[str], known: Iterable[str], is_listed: bool) -> Iterator[tuple[str, str]]:
@@ -54,20 +72,31 @@ def near_pairs(names: Iterable[str], known: Iterable[str], is_listed: bool) -> I
                 yield name, meant
 
 
+def _may_be_another_word(name: str, meant: str) -> bool:
+    """Whether they differ in a first letter or a vowel, as "drill" and "grill" or "picking" and "packing" do."""
+    ours, theirs = _runs(name), _runs(meant)
+    if list(map(len, ours)) != list(map(len, theirs)):
+        return False
+    changes = [(n, a + b) for runs in zip(ours, theirs) for n, (a, b) in enumerate(zip(*runs)) if a != b]
+    if len(changes) != 1:
+        return False
+    place, letters = changes[0]
+    return letters.isalpha() and (place == 0 or set(letters) <= set("aeiou"))
+
+
 def doubt_slips(noun: str, uses: Mapping[str, Sequence[str]], listed: Collection[str] = ()) -> None:
     """Warn of each name that may be a slip. `uses` has the places at which each name stands.
 
-    With a list, the suspects are the names that it lacks. Without one, they are those that stand in one place.
+    With a list, the suspects are the names that it lacks. Without one, the suspect of a pair is the rarer or later.
     """
     if listed:
         pairs = list(near_pairs([name for name in uses if name not in listed], listed, is_listed=True))
     else:
-        order = {name: n for n, name in enumerate(uses)}
+        rank = {name: (-len(places), n) for n, (name, places) in enumerate(uses.items())}
         pairs = []
-        for name, meant in near_pairs([name for name in uses if len(uses[name]) == 1], uses, is_listed=False):
-            # One changed letter often makes another word, as "picking" does of "packing".
-            may_be_a_word = len(name) == len(meant) and sorted(name.casefold()) != sorted(meant.casefold())
-            if len(uses[meant]) > 1 or (order[meant] < order[name] and not may_be_a_word):
+        for name, meant in near_pairs(uses, uses, is_listed=False):
+            stands_alone = len(uses[name]) == 1 and len(uses[meant]) > 1
+            if rank[meant] < rank[name] and (stands_alone or not _may_be_another_word(name, meant)):
                 pairs.append((name, meant))
     for name, meant in dict(pairs).items():
         doubt(
@@ -87,7 +116,10 @@ def _parts(name: str) -> list[str]:
 def _are_numbered_alike(parts: Sequence[str]) -> bool:
     numbered = [_NUMBERED.fullmatch(part) for part in parts]
     stems = {found[1].strip().casefold() if found else "" for found in numbered}
-    return len(stems) == 1 and "" not in stems
+    if len(stems) > 1 or len(set(parts)) < len(parts):
+        return False
+    stem = stems.pop()
+    return stem[:1].isalpha() or stem.startswith("#")  # The "=" of "=1+2" names nothing.
 
 
 def doubt_lists(names: Sequence[str], servers: Sequence[float]) -> None:

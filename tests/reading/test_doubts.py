@@ -149,3 +149,27 @@ def test_a_name_one_slip_from_another():
     assert model(shop_of("grindr", "grinder", "grinder"), "Station;Machines\ngrindr;1\ngrinder;1\n").notes == ()
     with warnings.catch_warnings(action="ignore"), pytest.raises(InputError, match="line 3.*Did you mean 'gear'"):
         model(shop_of("saw") + "gaer;kiln;;0.1\n")
+
+
+@pytest.mark.parametrize("rows", [1, 2])
+@pytest.mark.parametrize(
+    ("meant", "slip"),
+    [("CNC 1", "CNC-1"), ("CNC 1", "CNC 01"), ("CNC 2", "cnc-002"), ("lathe", "lahte"), ("lathe", "lathr")],
+)
+def test_a_slip_in_any_number_of_rows(meant, slip, rows):
+    assert len(doubted(f'"{slip}" (line 3) is one slip away from "{meant}"', shop_of(*[meant, slip] * rows)).notes) == 1
+
+
+@pytest.mark.parametrize("rows", [1, 2])
+def test_other_words_numbers_and_sums_raise_no_doubt(rows):
+    names = ("picking", "packing", "drill", "grill", "Bay I", "Bay L", "CNC 1", "CNC 10", "=1+1", "=3+4")
+    assert model(shop_of(*names * rows)).notes == ()
+
+
+def test_an_exit_beside_a_station_with_a_like_name():
+    text = "Station;Arrival rate;Service time;Routes\ncut;1;0.5;{}\n{};1;0.1;\n"
+    for way_out, station in [("Ship", "Shipping"), ("Finished", "Finishing"), ("Discharge", "Discharge lounge")]:
+        doubted(f'Did you mean "{station}"?', text.format(way_out, station))
+    doubted('leave. Write "exit"', text.format("End", "Endoscopy"))
+    with pytest.raises(InputError, match="Did you mean 'Hone'"):
+        model(text.format("Home", "Hone"))
