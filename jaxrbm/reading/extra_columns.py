@@ -16,17 +16,19 @@ def _word_set(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
 
-# A heading with one of these is about a cost, whatever else it says, as "Setup cost per hour" is.
+# A heading is about a cost if one of these is its subject, as in "Setup cost per hour", or its unit.
 _COSTS = _word_set(
     "cost costs price prices wage wages salary revenue profit margin fee fees budget capex opex usd eur gbp "
     "energy kwh co2"
 )
+_PAY = _word_set("hourly labour labor pay billing charge burden overhead")  # as in "Hourly rate"
 # A heading that ends in one of these describes its row.
 _LABELS = _word_set(
     "description desc comment comments note notes remark remarks location address site owner manager supervisor "
-    "vendor supplier manufacturer brand colour color date updated url email latitude longitude area "
+    "vendor supplier manufacturer brand colour color date updated url email latitude longitude area zone timezone "
     "utilization utilisation occupancy"
 )
+_WAITING = _word_set("wait waiting buffer queue queueing storage holding staging")  # whose area is a limit
 _CODES = _word_set("code id label tag name")
 _KINDS = _word_set("type model category group status")
 # Figures that the model works out itself, and the words that may go with them.
@@ -41,31 +43,98 @@ _TELLING = _word_set(
     "workstations lines bed limit max maximum min minimum wip kanban places space spaces slots storage distribution "
     "dist deviation variability spread probability prob chance share fraction split mix defect defects defective "
     "reject rejects loss fpy abandon abandonment balking reneging retry retrial acw wrap predecessor predecessors "
-    "successor successors precedence from to alternate alternative eligible"
+    "successor successors precedence from to alternate alternative eligible show noshow dna cancellation cancelled"
 )
+_SETUPS = (("c", "o"), ("s", "u"))  # C/O and S/U
+# These change the answer even where their cells are words.
+_TELLING_AS_TEXT = _word_set(
+    "arrival interarrival distribution dist variability shift shifts schedule predecessor predecessors successor "
+    "successors precedence from to alternate alternative eligible"
+)
+# Cells that begin with a letter, and yet state an amount, a switch or a law.
+_NO_LABEL = re.compile(
+    r"(inf|infinite|infinity|unlimited|yes|no|y|n|true|false|one|two|three|four|five|six|seven|eight|nine|ten|fifo|lifo"
+    r"|poisson|exponential|(log)?normal|uniform|triangular|gamma|erlang|deterministic|constant)"
+    r"|(about|approx|ca|up to|max|min|every|x)\W*\d.*|.*[(~<>=]\s*\d.*|.*\d\s*%",
+    re.IGNORECASE,
+)
+_UNCOUNTED = _word_set("sales dollars euros pounds years metres meters tons tonnes kgs lbs watts volts amps series")
+_AFTER_SUBJECT = re.compile(
+    r"/|[,;:]| - |(?<=[\s_])(per|of|for|in|not|by|at|on|with|without|incl|excl)\b", re.IGNORECASE
+)
+_COUNT = re.compile(r"((number|no\.?|nr\.?|num)[\s_]+of|#)[\s_]*\w", re.IGNORECASE)
 _BRACKETS = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]\s*")
 
 
-def is_harmless(heading: str, present: Collection[str]) -> bool:
-    """Whether an unknown column can be skipped. `present` has the forms of the table's known columns."""
+def is_harmless(heading: str, present: Collection[str], cells: Sequence[str]) -> bool:
+    """Whether an unknown column can be skipped.
+
+    `present` has the forms of the table's known columns, and `cells` has those of this one that are not blank.
+    """
     heading = unescaped(heading)[:200]
     every_word = set(words.words_of(heading))
-    main_words = words.words_of(_BRACKETS.sub(" ", units.without_percent(heading) or heading))
-    if every_word & _COSTS or re.search(words.CURRENCY, heading):
+    main_text = _BRACKETS.sub(" ", units.without_percent(heading) or heading)
+    main_words = words.words_of(main_text)
+    if _is_cost(main_text) or any(map(_is_money, _BRACKETS.findall(heading))):
         return True
     if every_word & words.UNSUPPORTED.keys() or not main_words:
         return False
     # A table has one column of each kind of text, so an unknown one is no second try at one that is there.
     taken = {name for name in present if name in words.FORMS and words.FORMS[name].power is None}
     sought = words.FORMS.keys() - taken
+    is_text = bool(cells) and all(cell[0].isalpha() and not _NO_LABEL.fullmatch(cell[:200]) for cell in cells)
+    if not is_text and main_words[-1] in ("area", "zone") and every_word & _WAITING:
+        return False
     if _is_label(main_words, taken) or set(main_words) - _OF_RESULTS in _RESULTS:
         return True
-    telling = (words.words_for(sought) - {"name", "type", "job", "title"}) | _TELLING | words.UNSUPPORTED.keys()
+    if is_text:
+        telling = words.words_for({name for name in sought if words.FORMS[name].power is None}) | _TELLING_AS_TEXT
+    elif main_words in _SETUPS or _is_share(heading, cells) or _is_count(main_text):
+        return False
+    else:
+        telling = words.words_for(sought) | _TELLING
+    telling = (telling - {"name", "type", "job", "title"}) | words.UNSUPPORTED.keys()
     if every_word & telling or any(is_typo(word, known) for word in every_word for known in telling):
         return False
     spellings = ("".join(phrase) for phrase, form in words.phrases().items() if form in sought)
     is_slip = any(len(known) > 2 and is_one_edit("".join(main_words), known) for known in spellings)
     return not is_slip and not _has_unit_of_time(heading)
+
+
+def _subject(text: str) -> str:
+    """The part of a heading that says what it is about: "Batch size" in "Batch size for price break"."""
+    return _AFTER_SUBJECT.split(text, maxsplit=1)[0]
+
+
+def _is_cost(text: str) -> bool:
+    """Whether a heading without its brackets is about money or energy. "Budget headcount" is not."""
+    if re.search(words.CURRENCY, text) or set(words.words_of(text)) & {"usd", "eur", "gbp", "kwh"}:
+        return True
+    subject = words.words_of(_subject(text))
+    if subject[-1:] == ("rate",) and subject[:-1] and _PAY.issuperset(subject[:-1]):
+        return True
+    costs = [n for n, word in enumerate(subject) if word in _COSTS]
+    if not costs:
+        return False
+    return not (set(subject[costs[-1] + 1 :]) - {"rate", "min", "max"}) & (_TELLING | {"servers", "staff", "demand"})
+
+
+def _is_money(unit: str) -> bool:
+    """Whether the text in a heading's brackets is a unit such as "$" or "USD per hour", and no remark."""
+    text = re.sub(words.CURRENCY, " usd ", re.split(r"/|\bper\b", unit)[0])
+    own = set(words.words_of(text)) - {"in", "k", "m", "us", "000", "thousands"}
+    return bool(own) and own <= _COSTS
+
+
+def _is_share(heading: str, cells: Sequence[str]) -> bool:
+    return units.without_percent(heading) is not None or any(cell.endswith("%") for cell in cells)
+
+
+def _is_count(text: str) -> bool:
+    """Whether a heading counts things, as "Tellers" and "Visits per job" do. They may be servers, places or passes."""
+    subject = set(words.words_of(_subject(text))) - _UNCOUNTED
+    is_plural = any(re.fullmatch(r"\w{2,}[^sui]s|people|personnel|\w+men", word) for word in subject)
+    return is_plural or bool(_COUNT.match(text))
 
 
 def _is_label(main_words: Sequence[str], taken: Collection[str]) -> bool:

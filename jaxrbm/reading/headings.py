@@ -200,7 +200,8 @@ def _skip_or_refuse(meanings: Meanings, body: Sequence[Row], column: int, fields
     present = {meaning.form for meaning in meanings if isinstance(meaning, Header)}
     beside = meanings[max(column - 1, 0) : column + 2]
     is_among_routes = len(beside) == 3 and isinstance(beside[0], Target) and isinstance(beside[2], Target)
-    if is_among_routes or not extra_columns.is_harmless(own.text, present):
+    cells = [cell for cell in _filled(body, column) if cell.casefold() not in ("n/a", "na", "none")]
+    if is_among_routes or not extra_columns.is_harmless(own.text, present, cells):
         _known_header(own.text, fields)
     if block := skipped_block(body, [column]):
         doubt(

@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 
 from jaxrbm.errors import InputError, about
-from jaxrbm.reading import percent_routes, quantities, routes, units, words
+from jaxrbm.reading import extra_columns, percent_routes, quantities, routes, units, words
 from jaxrbm.reading.headings import Target
 from jaxrbm.reading.numbers import decimal_mark
 from jaxrbm.reading.quantities import Column
@@ -84,6 +84,17 @@ def pairs_in(record: Record) -> routes.Pairs:
     return [pair for key, cell in record.cells.items() for pair in route_pairs(key, cell)]
 
 
+def _advice_on_exits(record: Record, stations: routes.Names) -> str:
+    """What to say of a column such as "Reject %" if the routes leave no room for it."""
+    for key in record.cells:
+        if isinstance(key, Target) and not stations.find(key.name) and routes.may_be_exit(key.name):
+            return (
+                f" The column {key.heading!r} was read as a share that leaves, so the routes must state the rest. "
+                + extra_columns.way_to_skip(key.heading)
+            )
+    return ""
+
+
 def network_arguments(records: Sequence[Record], mark: str | None = ".", time_unit: object = None) -> Document:
     """The arguments of the `Network` that has a station for each record."""
     if not 0 < len(records) <= MOST_STATIONS:
@@ -95,7 +106,7 @@ def network_arguments(records: Sequence[Record], mark: str | None = ".", time_un
         with about(f"{record.place}, {subject}" if record.place else subject):
             if record.get("mean_service_time") is None:
                 raise InputError("mean_service_time is missing")
-            routing[name] = routes.chances(pairs_in(record), finder, mark)
+            routing[name] = routes.chances(pairs_in(record), finder, mark, _advice_on_exits(record, finder))
     columns = columns_of(records, subjects, STATION_DEFAULTS, mark)
     unit = quantities.common_unit(columns, None if time_unit is None else units.time_unit(time_unit))
     defaults = {field: np.full(len(names), default) for field, default in STATION_DEFAULTS.items()}

@@ -115,8 +115,11 @@ def pairs_of(routes: object, in_percent: bool = False) -> Pairs:
     return written_pairs(routes, 1.0)
 
 
-def chances(pairs: Sequence[tuple[str, object]], names: Names, mark: str | None) -> dict[str, float]:
-    """One station's routes by the name of the target. A stated exit is checked against them, and left out."""
+def chances(pairs: Sequence[tuple[str, object]], names: Names, mark: str | None, advice: str = "") -> dict[str, float]:
+    """One station's routes by the name of the target. A stated exit is checked against them, and left out.
+
+    `advice` ends the error if they do not agree.
+    """
     routes: dict[str, float] = {}
     leaving = None
     for target, written in pairs:
@@ -131,11 +134,11 @@ def chances(pairs: Sequence[tuple[str, object]], names: Names, mark: str | None)
             leaving = (leaving or 0) + chance
         else:
             routes[name] = chance
-    check_exit(sum(routes.values()), leaving)
+    check_exit(sum(routes.values()), leaving, advice)
     return routes
 
 
-def check_exit(routed: float, leaving: float | None) -> None:
+def check_exit(routed: float, leaving: float | None, advice: str = "") -> None:
     if leaving is not None and not (leaving >= 0 and abs(routed + leaving - 1) <= SUM_SLACK):
-        rest = f". If the rest leaves too, make the exit {1 - routed:.6g}." if routed + leaving < 1 else ""
-        raise InputError(f"its routes ({routed:.6g}) and its exit ({leaving:.6g}) must sum to 1{rest}")
+        rest = f" If the rest leaves too, make the exit {1 - routed:.6g}." if routed + leaving < 1 else ""
+        raise InputError(f"its routes ({routed:.6g}) and its exit ({leaving:.6g}) must sum to 1.{rest}{advice}")

@@ -43,7 +43,8 @@ def shop_of(*stations):
     "heading",
     [
         *("Wage per hour", "Setup cost", "Staff ($)", "Owner", "Machine type", "Floor area (m2)", "Asset code"),
-        *("Utilisation (%)", "Observed wait (min)", "Distance (m)", "x", "Colour"),
+        *("Utilisation (%)", "Observed wait (min)", "Distance (m)", "x", "Colour", "Hourly rate", "Time zone"),
+        *("Cost of setup", "Cost rate", "Labour (USD per hour)", "Age in years", "Margin %"),
     ],
 )
 def test_a_column_that_cannot_matter_is_skipped_with_a_warning(heading):
@@ -55,7 +56,9 @@ def test_a_column_that_cannot_matter_is_skipped_with_a_warning(heading):
     [
         *("Severs", "MTFB", "Bufer", "Prodcut", "Part code", "recepton", "Servers on duty", "Staffing level", "CV"),
         *("Lot size", "Set-up", "Changeover (h)", "Priority code", "Uptime %", "Capacity", "Cycle time", "Walk (min)"),
-        *("Arrival type", "Waiting spaces", "Scrap"),
+        *("Arrival type", "Waiting spaces", "Scrap", "Waiting area", "Buffer area", "Tellers", "Cashiers on duty"),
+        *("Technicians", "Bays", "Visits", "C/O", "No-show %", "Setup time (not in cost)", "Batch size (price break)"),
+        *("Batch size for price break", "Budget headcount", "People"),
     ],
 )
 def test_a_column_that_may_matter_is_refused_until_it_is_ignored(heading):
@@ -173,3 +176,26 @@ def test_an_exit_beside_a_station_with_a_like_name():
     doubted('leave. Write "exit"', text.format("End", "Endoscopy"))
     with pytest.raises(InputError, match="Did you mean 'Hone'"):
         model(text.format("Home", "Hone"))
+
+
+def test_a_column_of_text_is_skipped_unless_it_may_be_part_of_the_model():
+    text = DESK.replace(";3", ";{}")
+    for heading, cell in [("Operator", "Bob"), ("Line", "L1"), ("Time zone", "CET"), ("Waiting area", "Lobby")]:
+        doubted(f"{heading!r} is unknown", text.format(heading, cell))
+    refused = [("Priority", "high"), ("Prodcut", "gear"), ("Severs", "inf"), ("Walk time", "about 5")]
+    for heading, cell in [*refused, ("Service law", "gamma"), ("Successor", "desk"), ("Breakdowns", "yes")]:
+        with pytest.raises(InputError, match="--ignore"):
+            model(text.format(heading, cell))
+
+
+def test_a_waiting_room_is_a_buffer():
+    with warnings.catch_warnings(action="ignore"):
+        assert model(DESK.format("Waiting room")).buffer == pytest.approx([3])
+
+
+@pytest.mark.filterwarnings("ignore:.*taken to leave")
+def test_a_share_that_leaves_beside_full_routes_names_its_column():
+    text = "Station;Arrival rate;Service time;Routes;Reject %\na;1;0.5;b;5\nb;0;0.5;;2\n"
+    with pytest.raises(InputError, match=r"column 'Reject %' was read as a share.*ignore=\['Reject %'\]"):
+        model(text)
+    assert model(text, ignore="Reject %").throughput == pytest.approx([1, 1])
