@@ -3,6 +3,7 @@
 import csv
 import io
 import itertools
+import re
 from collections.abc import Iterator
 
 from jaxrbm.errors import InputError
@@ -11,6 +12,7 @@ from jaxrbm.reading.headings import HEADER_SEARCH, fields_in
 from jaxrbm.reading.records import MOST_STATIONS
 
 _DECIMAL_MARKS = {",": ".", ";": ","}  # that go with a delimiter
+_FENCE = re.compile(r"^```\w*[ \t]*$", re.MULTILINE)  # around a table that was copied from Markdown
 
 
 def _rows(text: str, delimiter: str, strict: bool = True) -> Iterator[Row]:
@@ -39,5 +41,7 @@ def read_grid(text: str) -> Grid:
     if text.count("\n") > 2 * MOST_STATIONS:
         raise InputError(f"the table is over the limit of {MOST_STATIONS:,} stations")
     csv.field_size_limit(max(csv.field_size_limit(), len(text)))
+    if text.lstrip().startswith("```"):
+        text = _FENCE.sub("", text)
     delimiter = _delimiter(text)
     return Grid(list(_rows(text, delimiter)), _DECIMAL_MARKS.get(delimiter))

@@ -199,3 +199,7 @@ def test_a_share_that_leaves_beside_full_routes_names_its_column():
     with pytest.raises(InputError, match=r"column 'Reject %' was read as a share.*ignore=\['Reject %'\]"):
         model(text)
     assert model(text, ignore="Reject %").throughput == pytest.approx([1, 1])
+
+
+def test_a_table_in_a_code_fence():
+    assert model(f"```csv\n{DESK.format('Servers')}```\n").servers == (3,)
