@@ -110,6 +110,8 @@ def name_column(head: Row, body: Sequence[Row]) -> int:
 
 def _counts_servers(known: Header, body: Sequence[Row], column: int) -> bool:
     """Whether a column such as "Beds" is no column of routes, although a station has that name."""
+    if known.unit == units.PERCENT:
+        return False
     cells = [clean_name(row.at(column)) for row in body if row.at(column) != ""]
     return known.form == "servers" and bool(cells) and all(re.fullmatch(r"[1-9]\d*", cell) for cell in cells)
 
