@@ -193,10 +193,10 @@ def test_a_waiting_room_is_a_buffer():
         assert model(DESK.format("Waiting room")).buffer == pytest.approx([3])
 
 
-@pytest.mark.filterwarnings("ignore:.*taken to leave")
 def test_a_share_that_leaves_beside_full_routes_names_its_column():
     text = "Station;Arrival rate;Service time;Routes;Reject %\na;1;0.5;b;5\nb;0;0.5;;2\n"
-    with pytest.raises(InputError, match=r"column 'Reject %' was read as a share.*ignore=\['Reject %'\]"):
+    message = r"column 'Reject %' was read as a share.*ignore=\['Reject %'\]"
+    with warnings.catch_warnings(action="ignore"), pytest.raises(InputError, match=message):
         model(text)
     assert model(text, ignore="Reject %").throughput == pytest.approx([1, 1])
 
