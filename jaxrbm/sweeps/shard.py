@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import collections
+import itertools
 from collections.abc import Collection, Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple, NoReturn
+from typing import TYPE_CHECKING, NoReturn
 
 from jaxrbm.errors import InputError
 from jaxrbm.estimators.checkpoints import restore
@@ -18,6 +20,7 @@ from jaxrbm.execution.stops import Cause, Stop
 from jaxrbm.functions.outputs import flattened
 from jaxrbm.report.table import plain
 from jaxrbm.shapes import Document, Stored
+from jaxrbm.sweeps.building import Alive
 from jaxrbm.sweeps.grid import cell
 from jaxrbm.sweeps.spec import Spec
 
@@ -25,14 +28,8 @@ if TYPE_CHECKING:
     from tqdm import tqdm
 
 _ALIVE_BYTES = 2**28  # for the jobs that are alive at once
+_SET_UP_AT_ONCE = 128  # jobs at least, if they fit, since many cost little more than one
 _TALLY_BYTES = 4000  # for each station of a job, most of it the control variates' sums
-
-
-class Alive(NamedTuple):
-    """A job that has begun, and the names of its outputs if they have any."""
-
-    job: Job
-    names: tuple[str, ...] | None
 
 
 class Shard:
@@ -67,9 +64,18 @@ class Shard:
         for record in stored["records"]:
             self._rows.setdefault(record["job"], []).append(record)
         self._alive: dict[int, Alive] = {}
-        for number, state in stored["alive"]:
-            self._alive[number] = Alive(*spec.start(number))
-            restore(self._alive[number].job, state)
+        self._ready: dict[int, Alive] = {}  # set up, and not yet begun
+        self._free: collections.deque[Job] = collections.deque()  # alive, and in no round
+        self._number_of: dict[BatchSource, int] = {}
+        self._bytes = 0  # of the jobs that are ready or alive
+        self._largest = 0  # the bytes of the largest of the jobs last set up
+        states = dict(stored["alive"])
+        for number, alive in spec.start(list(states)).items():
+            if isinstance(alive, InputError):
+                raise alive
+            restore(alive.job, states[number])
+            self._bytes += _bytes_of(alive.job)
+            self._begin(number, alive)
         begun = self._rows.keys() | self._alive.keys()
         self._waiting = (number for number in numbers if number not in begun)
 
@@ -96,31 +102,48 @@ class Shard:
 
     def next_jobs(self, busy: Collection[BatchSource]) -> Sequence[BatchSource]:
         """The jobs that are alive and not busy, and as many new ones as fill the round and fit in memory."""
-        alive = list(self.unfinished.values())
-        free = [job for job in alive if job not in busy][: self._jobs_in_a_round]
-        room = _ALIVE_BYTES - sum(map(_bytes_of, alive))
-        while len(free) < self._jobs_in_a_round and (room > 0 or len(self._alive) < 2):
-            number = next(self._waiting, None)
-            if number is None:
-                break
-            try:
-                self._alive[number] = Alive(*self.spec.start(number))
-            except InputError as error:
-                self._finish(number, self._rows_of_failure(error))
-                continue
-            free.append(self._alive[number].job)
-            room -= _bytes_of(free[-1])
-        return free
+        while len(self._free) < self._jobs_in_a_round and (self._ready or self._set_up()):
+            for number in list(itertools.islice(self._ready, self._jobs_in_a_round - len(self._free))):
+                self._begin(number, self._ready.pop(number))
+        return [self._free.popleft() for _ in range(min(len(self._free), self._jobs_in_a_round))]
+
+    def _begin(self, number: int, alive: Alive) -> None:
+        self._alive[number] = alive
+        self._number_of[alive.job] = number
+        self._free.append(alive.job)
+
+    def _set_up(self) -> bool:
+        """Make the next jobs ready, as many as fit in memory. Returns whether there were any."""
+        wanted = max(self._jobs_in_a_round, _SET_UP_AT_ONCE)
+        fitting = (_ALIVE_BYTES - self._bytes) // self._largest if self._largest else 1
+        least = 1 if len(self._alive) < 2 else 0
+        numbers = list(itertools.islice(self._waiting, max(least, min(wanted, fitting))))
+        sizes = []
+        for number, alive in self.spec.start(numbers).items():
+            if isinstance(alive, InputError):
+                self._finish(number, self._rows_of_failure(alive))
+            else:
+                self._ready[number] = alive
+                sizes.append(_bytes_of(alive.job))
+        self._bytes += sum(sizes)
+        self._largest = max(sizes, default=self._largest)
+        return bool(numbers)
 
     def take_back(self, jobs: Sequence[BatchSource], failed: Mapping[BatchSource, InputError]) -> None:
         """Give rows to those of the jobs that have failed, ended, or spent their budget."""
-        in_round = set(jobs)
-        for number, alive in list(self._alive.items()):
+        for source in jobs:
+            number = self._number_of[source]
+            alive = self._alive[number]
             job = alive.job
             if job in failed:
                 self._finish(number, self._rows_of_failure(failed[job]))
-            elif job in in_round and (job.done or not any(job.batches())):
+            elif job.done or not any(job.batches()):
                 self._finish(number, self._rows_of_job(alive))
+            else:
+                self._free.append(job)
+                continue
+            del self._number_of[job]
+            self._bytes -= _bytes_of(job)
 
     def show_progress(self, forecast: Forecast, rate: float) -> None:
         """A shard forecasts nothing. Its own bar counts its jobs."""

@@ -3,30 +3,24 @@
 import dataclasses
 import functools
 import inspect
-import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
-import jax
 import numpy as np
 from jaxtyping import UInt32
 
 from jaxrbm.errors import InputError
-from jaxrbm.estimators.controller.job import Job
 from jaxrbm.estimators.methods import Method, RandomizedMLMC, check_method
 from jaxrbm.estimators.problems.identifying import fingerprint_of, identity_of
-from jaxrbm.estimators.problems.posing import own_params, pose
 from jaxrbm.estimators.problems.problem import Problem
 from jaxrbm.estimators.problems.starts import Start, check_times
-from jaxrbm.estimators.problems.timing import timing_of
-from jaxrbm.estimators.questions.choice import make_job
 from jaxrbm.estimators.result import NUMBERS
-from jaxrbm.functions.observable import closed_over
 from jaxrbm.identity import Identity, digest, rounded_text
 from jaxrbm.limits import MOST_JOBS, check_count
 from jaxrbm.model.arrays import Numbers
-from jaxrbm.model.rbm import RBM, Build, Model, as_rbm
+from jaxrbm.model.rbm import RBM, Build, Model
 from jaxrbm.paths import noise
-from jaxrbm.shapes import Accuracy, Document, PyTree, Seed, UserFunction
+from jaxrbm.shapes import Accuracy, Document, Seed, UserFunction
+from jaxrbm.sweeps.building import Alive, Builder, Order, called_at, names_taken
 from jaxrbm.sweeps.grid import Grid, cell
 
 _SEEDS_AT_ONCE = 1024  # which cost little more than one
@@ -35,18 +29,6 @@ _COLUMNS = (
     *("job", "point", "replication", "seed", "output", *NUMBERS, "converged", "reason", "gaussians", "run"),
     *("method", "rtol", "atol", "jaxrbm", "jax", "python", "device", "dtype"),
 )
-
-
-def _named(function: UserFunction, names: list[str]) -> list[str]:
-    """Those of `names` that `function` takes."""
-    parameters = inspect.signature(function).parameters
-    return [n for n in names if n in parameters or any(p.kind == p.VAR_KEYWORD for p in parameters.values())]
-
-
-def _passed_through_the_library(error: Exception) -> bool:
-    _, *frames = traceback.walk_tb(error.__traceback__)
-    inner = (frame for frame, _ in frames if frame.f_globals is not globals())
-    return any(frame.f_globals.get("__name__", "").startswith("jaxrbm.") for frame in inner)
 
 
 @dataclasses.dataclass
@@ -75,7 +57,7 @@ class Spec:
         if self.at is not None:
             check_times(self.at)
         names = self.grid.names
-        used = _named(self.build, names) + (_named(self.method, names) if callable(self.method) else [])
+        used = names_taken(self.build, names) + (names_taken(self.method, names) if callable(self.method) else [])
         for name in names:
             if name in _COLUMNS or (name == "at" and self.at is not None):
                 raise InputError(f"a parameter cannot be called {name!r}, which is a column of the result")
@@ -83,7 +65,7 @@ class Spec:
                 raise InputError(
                     f"the grid has {name!r}, but build takes {list(inspect.signature(self.build).parameters)}"
                 )
-        self._built: dict[int, tuple[Model, RBM]] = {}  # the last point's
+        self.builder = Builder(self.build, self.f, self.rtol, self.atol, self.at, self.y0)
         settings = (self.replications, self.rtol, self.atol, self.common_random_numbers, self.max_gaussians)
         # Both marks of the sweep, as far as they cover the grid.
         self._covered = 0
@@ -94,30 +76,15 @@ class Spec:
     def jobs(self) -> int:
         return len(self.grid) * self.replications
 
-    def _call(self, function: UserFunction, point: int) -> PyTree:
-        values = self.grid[point]
-        try:
-            return function(**{name: values[name] for name in _named(function, list(values))})
-        except (ValueError, ArithmeticError) as error:
-            if isinstance(error, InputError) or _passed_through_the_library(error):
-                raise
-            raise InputError(str(error)) from error  # the user's own function refuses the point
-
     def model(self, point: int) -> tuple[Model, RBM]:
         """What `build` gives, and its RBM."""
-        if point not in self._built:
-            with jax.default_matmul_precision("highest"):  # a GPU's default, TF32, would build another model
-                model = self._call(self.build, point)
-            self._built = {point: (model, as_rbm(model, timed=self.at is not None))}
-        return self._built[point]
+        return self.builder.model(self.grid[point])
 
     def problem(self, point: int, seed: int) -> Problem:
-        built, rbm = self.model(point)
-        f = closed_over(own_params(built, self.f), built)
-        return pose(rbm, f, seed, timing=timing_of(built, rbm, self.at, self.y0))
+        return self.builder.problem(*self.model(point), seed)
 
     def method_at(self, point: int) -> Method:
-        return check_method(self._call(self.method, point) if callable(self.method) else self.method)
+        return check_method(called_at(self.method, self.grid[point]) if callable(self.method) else self.method)
 
     def seed(self, job: int) -> int:
         """Below 2^48, so that a spreadsheet keeps every digit."""
@@ -125,13 +92,21 @@ class Spec:
         high, low = _seed_words(tuple(self.words.tolist()), block)[:, place].tolist()
         return int((high & 0xFFFF) << 32 | low)
 
-    def start(self, job: int) -> tuple[Job, tuple[str, ...] | None]:
-        """A job, and the names of its outputs if they have any."""
-        point = job // self.replications
-        self._cover(point + 1)  # now, so that the model is built once for both
-        running = make_job(self.problem(point, self.seed(job)), self.method_at(point), self.rtol, self.atol)
-        running.max_gaussians = self.max_gaussians
-        return running, getattr(self.model(point)[0], "names", None) if self.f is None else None
+    def start(self, numbers: Sequence[int]) -> dict[int, Alive | InputError]:
+        """The jobs that have these numbers, or why their points are refused."""
+        started: dict[int, Alive | InputError] = {}
+        orders = {}
+        for number in numbers:
+            point = number // self.replications
+            try:
+                orders[number] = Order(self.grid[point], self.seed(number), self.method_at(point))
+            except InputError as error:
+                started[number] = error
+        started.update(zip(orders, self.builder.jobs(list(orders.values()))))
+        for alive in started.values():
+            if isinstance(alive, Alive):
+                alive.job.max_gaussians = self.max_gaussians
+        return {number: started[number] for number in numbers}
 
     def _cover(self, points: int) -> None:
         """The marks cover every point's model, since `build` may have changed when the grid has not."""
