@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import weakref
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
@@ -14,13 +15,19 @@ from jaxrbm.report.table import Table, printable
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
+    from matplotlib.text import Text
 
 Panels = Sequence["Axes"]
 Labels = Sequence[str | float] | None
 Points = Float[np.ndarray, " points"]
 
 _MOST_TICKS = 60
-_MOST_IN_LEGEND = 12
+MOST_IN_LEGEND = 12
+_MOST_NAMED_TICKS = 30
+_MOST_NUMBERED_TICKS = 10
+_LETTERS_ACROSS = 36  # that fit side by side below a panel
+_PANELS_ACROSS = 3
 _NAMED: weakref.WeakSet[Artist] = weakref.WeakSet()  # the lines whose label is a user's name
 
 
@@ -48,6 +55,18 @@ def panels(given: Panels | None, count: int) -> Panels:
     size = (6.4 if count == 1 else 3.8 * count, 3.8)
     row: Panels = plt.subplots(1, count, figsize=size, layout="constrained", squeeze=False)[1][0]
     return row
+
+
+def panel_grid(count: int) -> Panels:
+    """The axes of a new figure, in as many rows as they need."""
+    if count == 1:
+        return panels(None, 1)
+    import matplotlib.pyplot as plt
+
+    rows = math.ceil(count / _PANELS_ACROSS)
+    across = math.ceil(count / rows)
+    figure = plt.figure(figsize=(4.6 * across, 3.6 * rows), layout="constrained")
+    return [figure.add_subplot(rows, across, place + 1) for place in range(count)]
 
 
 def name_line(line: Artist, name: str) -> None:
@@ -93,10 +112,28 @@ def curves(ax: Axes | None, times: Points, named: Mapping[str, Interval]) -> Axe
         (line,) = ax.plot(times[order], value[order], marker=".")
         name_line(line, name)
         ax.fill_between(times[order], low[order], high[order], color=line.get_color(), alpha=0.25, linewidth=0)
-    if 1 < len(named) <= _MOST_IN_LEGEND:
+    if 1 < len(named) <= MOST_IN_LEGEND:
         legend(ax)
     ax.set(xlabel="time", ylabel="estimate, with 95% interval")
     return ax
+
+
+def literal(text: Text, words: str) -> None:
+    """Let a title or a label show words that hold a user's names, as they are written."""
+    text.set(text=printable(words), parse_math=False, usetex=False)
+
+
+def name_ticks(axis: Axis, labels: Sequence[object]) -> None:
+    """Label the places 0, 1, ... of an axis, or evenly spaced ones among many."""
+    are_numbers = all(isinstance(label, int | float) for label in labels)
+    most = _MOST_NUMBERED_TICKS if are_numbers else _MOST_NAMED_TICKS
+    places = range(0, len(labels), math.ceil(len(labels) / most))
+    shown = [labels[place] for place in places]
+    names = [f"{label:.4g}" if isinstance(label, float) else printable(str(label))[:40] for label in shown]
+    axis.set_ticks(places, names, parse_math=False, usetex=False, fontsize=10 if len(names) < 16 else 6)
+    if axis is axis.axes.xaxis and len(names) * max(map(len, names)) > _LETTERS_ACROSS:
+        for text in axis.get_ticklabels():
+            text.set(rotation=45, ha="right", rotation_mode="anchor")
 
 
 def bars(ax: Axes, value: Points, labels: Labels) -> Axes:
