@@ -11,7 +11,8 @@ from jaxrbm.errors import InputError
 from jaxrbm.estimators.result import NUMBERS
 from jaxrbm.identity import Identity
 from jaxrbm.report.table import Report, Table
-from jaxrbm.shapes import Document, Stored
+from jaxrbm.shapes import Document, PyTree, Stored
+from jaxrbm.sweeps.plots import plot_sweep
 
 SWEEP_VERSION = 2  # from 2, a sweep has an identity
 _HIDDEN = ("job", "point", "seed", "stderr", "bias", "gaussians", "dtype")
@@ -71,6 +72,10 @@ class SweepResult(Report):
             lines.append(f"{self.missing} of {self.jobs} jobs are not in this table.")
         lines += [self.shortfall()] if self.shortfall() else []
         return [Table([_without(record, (*_HIDDEN, "run")) for record in self.records]), *lines]
+
+    def plot(self, ax: PyTree = None, **choices: PyTree) -> PyTree:
+        """Draw lines with bands for one parameter, or heat maps for two. It takes `column`, `x`, `y` and `where`."""
+        return plot_sweep(self, ax, **choices)
 
     def to_dict(self) -> Document:
         identity = self.identity and self.identity._asdict()
