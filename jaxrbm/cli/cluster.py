@@ -29,7 +29,10 @@ def _initialize(options: argparse.Namespace) -> None:
     if count is None and index is None:
         try:
             jax.distributed.initialize(address, coordinator_bind_address=bound)
-        except ValueError as error:
+        except (ValueError, RuntimeError) as error:
+            # Under Open MPI 5, JAX asks for mpi4py with a RuntimeError. Any other is a failure to connect.
+            if isinstance(error, RuntimeError) and "mpi4py" not in str(error):
+                raise
             hint = "--processes and --process-id" if address else "--coordinator"
             if _MPI[0] in os.environ:  # Open MPI 5 no longer says where its first process is
                 hint = "--coordinator with the first host's address"
