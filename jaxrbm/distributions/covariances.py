@@ -158,7 +158,8 @@ def covariance(
             f"{is_rough.sum()} of the entries off the diagonal are known to the default atol, which is rtol times the "
             "product of the two standard deviations, and not to rtol alone. Give atol to change that."
         )
-    return derived(result, axis="stations", notes=(*notes, *products.notes))
+    settings = result.settings | {"stations": [names[i] for i in index] if names else index.tolist()}
+    return derived(result, axis="stations", settings=settings, notes=(*notes, *products.notes))
 
 
 def _why_missed(products: Result, centres: _Centres, unvarying: Chosen) -> Stop:

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from jaxrbm.errors import InputError, suggestion
 from jaxrbm.execution.stops import Cause, Stop
 from jaxrbm.functions.outputs import TreeLayout, flattened
-from jaxrbm.report import plots
+from jaxrbm.report import heat_maps, plots
 from jaxrbm.report.table import ByColumn, Report, Table, distinct
 from jaxrbm.shapes import Accuracy, Document, PyTree, Stored
 
@@ -163,7 +163,11 @@ class Result(Report):
         return [*super().sections(), *([self.levels] if len(self.levels) else [])]
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        """Plot the values with their intervals, a histogram's density, or a tail or curves with their bands."""
+        """Plot the values with their intervals, a histogram's density, a tail or curves with bands, or a covariance."""
+        if self.axis == "stations" and np.ndim(self.value) == 2:
+            names = self.settings.get("stations")  # an earlier release stored none
+            side = heat_maps.Side("station", names if isinstance(names, list) else range(len(self.value)))
+            return heat_maps.matrix(ax, plots.Interval(self.value, self.low, self.high), side, side, "covariance")
         if self._has_curves:
             times, names, curves = self._curves()
             named = {name: plots.Interval(*curves[:3, :, n]) for n, name in enumerate(distinct(names))}

@@ -35,7 +35,7 @@ from jaxrbm.model.arrays import Numbers
 from jaxrbm.model.controlled import ControlledRBM
 from jaxrbm.model.rbm import Build, Frozen, Model
 from jaxrbm.paths.noise import SeedLike
-from jaxrbm.report import plots
+from jaxrbm.report import heat_maps, plots
 from jaxrbm.report.table import ByColumn, Table
 from jaxrbm.shapes import Accuracy, Document, PyTree, UserFunction
 
@@ -86,9 +86,23 @@ class GradientResult(Result):
         return [super().table(), self.table(), *self.remarks()]
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        """Plot the gradient with its intervals. Returns the axes."""
+        """Plot the gradient with its intervals, or the Jacobian of several outputs as a heat map. Returns the axes."""
+        _, outputs, count = self._columns.shape
+        if outputs > 1:
+            parameters = heat_maps.Side("parameter", [self._name(index) for index in range(count)])
+            rows = heat_maps.Side(self.axis, self._output_names())
+            return heat_maps.matrix(ax, plots.Interval(*self._columns[:3]), rows, parameters, "derivative")
         interval = plots.Interval(*self._columns[:3].reshape(3, -1))
         return plots.intervals(ax, interval, list(self.table()["parameter"]), "derivative")
+
+    def _output_names(self) -> list[object]:
+        """What a plot calls each output of f."""
+        if self.labels:
+            return list(self.labels)
+        if self._has_curves:
+            times, names, _ = self._curves()
+            return [f"{name} at {time:g}" for time in times for name in names]
+        return list(range(self._columns.shape[1]))
 
     def to_dict(self) -> Document:
         return super().to_dict() | {"format": "jaxrbm.gradient", "gradient": self.table().rows}
