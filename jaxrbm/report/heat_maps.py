@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 Cells = Float[np.ndarray, "rows columns"]
 
-_MOST_WRITTEN = (12, 8)  # the rows and columns of a matrix whose cells have room for their numbers
+_MOST_WRITTEN = (12, 10)  # the rows and columns of a matrix whose cells have room for their numbers
 _NO_NUMBER = "0.8"  # a grey
 
 

@@ -22,7 +22,7 @@ def grid(**axes):
 
 
 def table(points, outputs=(0,), times=(), replications=1, failed=(), unconverged=()):
-    """Rows as a sweep writes them. The value is the point's number, plus 100 an output, the time and the replication."""
+    """Rows of a sweep. The value is the point's number, plus 100 an output, the time and the replication."""
     rows = []
     for (point, parameters), replication in itertools.product(enumerate(points), range(replications)):
         head = {"job": point * replications + replication, "point": point, **parameters, "replication": replication}
