@@ -102,6 +102,25 @@ def _estimate(parser: argparse.ArgumentParser) -> None:
     _resumable(parser)
 
 
+def _sweep_plot(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("a plot: lines for one parameter, heat maps for two")
+    group.add_argument("--plot", type=Path, metavar="FILE", help="write it (.png, .pdf or .svg)")
+    group.add_argument("--plot-column", metavar="NAME", help="the column to draw (default value)")
+    group.add_argument("--plot-x", metavar="NAME", help="the parameter along the lines")
+    group.add_argument("--plot-y", metavar="NAME", help="with --plot-x, the other side of a heat map")
+    group.add_argument("--plot-where", action="append", metavar="NAME=VALUE", help="keep only these rows")
+
+
+def _benchmark(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--dim", type=int, help="default 200")
+    parser.add_argument("--seconds", type=float, help="for each line (default 1)")
+    full = parser.add_argument_group("or the full benchmark")
+    about = "check jobs against exact values, time them beside the CPU, and try compiler options"
+    full.add_argument("--full", action="store_true", help=about)
+    full.add_argument("--max-seconds", type=float, help="skip what does not fit in this time (default 450)")
+    full.add_argument("--output", "-o", type=Path, metavar="FILE", help="default jaxrbm-benchmark.json")
+
+
 def parser() -> argparse.ArgumentParser:
     top = argparse.ArgumentParser(
         prog="jaxrbm",
@@ -153,12 +172,14 @@ def parser() -> argparse.ArgumentParser:
     sweep = command("sweep", "run a grid of models and replications", "a sweep in TOML or JSON")
     sweep.add_argument("--shard", metavar="I/N", help="run the I-th of N parts, counted from 0")
     _common(sweep, plot=False)
+    _sweep_plot(sweep)
     _ignore(sweep)
     _resumable(sweep)
     merge = command("merge", "join the parts of a sharded sweep")
     merge.add_argument("parts", nargs="+", type=Path, help="the JSON files that the shards wrote")
     merge.add_argument("--partial", action="store_true", help="allow jobs to be missing")
     _common(merge, plot=False)
+    _sweep_plot(merge)
     check = command("check", "print a model as it was understood, and what was left unused", network)
     check.add_argument("--encoding", help="of a text file, if it is not UTF-8 or Windows-1252")
     check.add_argument("--sheet", help="the one sheet of a workbook to read")
@@ -167,8 +188,7 @@ def parser() -> argparse.ArgumentParser:
     template.add_argument("new", type=Path, metavar="FILE", help="a new .xlsx, .csv or .toml file")
     template.add_argument("--shop", action="store_true", help="with products and their steps, in place of stations")
     benchmark = command("benchmark", "measure this device's throughput, and a GPU's beside the CPU's")
-    benchmark.add_argument("--dim", type=int, default=200)
-    benchmark.add_argument("--seconds", type=float, default=1.0, help="for each line")
+    _benchmark(benchmark)
     for sub in (check, benchmark, command("info", "versions, devices and the compilation cache")):
         sub.add_argument("--json", action="store_true", help="print JSON")
     return top

@@ -3,20 +3,22 @@
 import argparse
 import concurrent.futures
 import functools
-import os
+import json
+import sys
 import time
+import warnings
 from collections.abc import Callable
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jaxrbm
-from jaxrbm import families
+from jaxrbm import disk_cache, families
+from jaxrbm.cli import worker
 from jaxrbm.cli.machine import facts, lines
 from jaxrbm.compiling import Compiled
-from jaxrbm.errors import real
+from jaxrbm.errors import InputError, real
 from jaxrbm.estimators.problems.posing import pose
 from jaxrbm.estimators.problems.problem import Problem
 from jaxrbm.estimators.samples.outputs import means
@@ -123,21 +125,46 @@ def _seconds(job: Callable[[], object]) -> float:
     return time.perf_counter() - began
 
 
+def _times(dim: int) -> dict[str, float]:
+    return {name: _seconds(job) for name, job in whole_jobs(dim).items()}
+
+
 def _beside_the_cpu(dim: int) -> list[Document]:
-    rows = []
-    for name, job in whole_jobs(dim).items():
-        here = _seconds(job)
-        with jax.default_device(jax.local_devices(backend="cpu")[0]), mock.patch.dict(os.environ, JAXRBM_PLAN="cpu"):
-            on_cpu = _seconds(job)
-        rows.append({"job": name, "seconds": here, "cpu_seconds": on_cpu, "times_faster": on_cpu / here})
-    return rows
+    """The CPU is timed in a process of its own, since under JAX_PLATFORMS=cuda this one has no CPU back end."""
+    here = _times(dim)
+    process = worker.python(["-m", "jaxrbm.cli.benchmark", str(dim)], worker.ON_THE_CPU)
+    if process.returncode:
+        warnings.warn(f"the CPU could not be timed: {process.stderr.strip()[-300:]}", stacklevel=2)
+        return [{"job": name, "seconds": seconds} for name, seconds in here.items()]
+    on_cpu = json.loads(process.stdout.splitlines()[-1])
+    return [
+        {"job": name, "seconds": seconds, "cpu_seconds": on_cpu[name], "times_faster": on_cpu[name] / seconds}
+        for name, seconds in here.items()
+    ]
+
+
+def check_options(options: argparse.Namespace) -> None:
+    """Refuse an option that belongs to the other kind of benchmark."""
+    for name in ("dim", "seconds") if options.full else ("max_seconds", "output"):
+        if getattr(options, name) is not None:
+            why = "does not apply to --full, whose limit is --max-seconds" if options.full else "needs --full"
+            raise InputError(f"--{name.replace('_', '-')} {why}")
+    if options.output and options.output.suffix.lower() != ".json":
+        raise InputError(f"--output {options.output}: the name must end in .json")
 
 
 def benchmark(options: argparse.Namespace) -> str:
-    tables = {"kernels": _kernels(options.dim, real("--seconds", options.seconds, above=0))}
+    dim = 200 if options.dim is None else options.dim
+    seconds = 1.0 if options.seconds is None else real("--seconds", options.seconds, above=0)
+    tables = {"kernels": _kernels(dim, seconds)}
     if device_strategy().side_by_side or local_devices()[0].platform != "cpu":
-        tables["jobs"] = _beside_the_cpu(options.dim)
-    about = facts() | {"model": f"symmetric, d = {options.dim}, 2 LCP iterations, {jnp.zeros(()).dtype}"}
+        tables["jobs"] = _beside_the_cpu(dim)
+    about = facts() | {"model": f"symmetric, d = {dim}, 2 LCP iterations, {jnp.zeros(()).dtype}"}
     if options.json:
         return json_text(about | tables)
     return lines(about) + "".join(f"\n{Table(rows)}\n" for rows in tables.values())
+
+
+if __name__ == "__main__":
+    disk_cache.use_cache()
+    print(json.dumps(_times(int(sys.argv[1]))))

@@ -1,13 +1,19 @@
 """The commands that describe the machine."""
 
 import argparse
+import contextlib
 import glob
+import importlib.metadata
+import os
+import platform
+import re
 import shutil
 import subprocess
+from pathlib import Path
 
 import jax
 
-from jaxrbm.execution.devices import cores
+from jaxrbm.execution.devices import cores, local_devices
 from jaxrbm.execution.environment import environment
 from jaxrbm.report.table import json_text
 from jaxrbm.shapes import Document
@@ -35,6 +41,23 @@ def facts() -> Document:
             "and check JAX_PLATFORMS and CUDA_VISIBLE_DEVICES."
         )
     return found
+
+
+def hardware() -> Document:
+    """What else a time depends on: the processor, the card's memory and driver, and the variables that are set."""
+    found: Document = {"system": platform.platform(), "processor": platform.processor()}
+    with contextlib.suppress(OSError):
+        if name := re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text()):
+            found["processor"] = name[1]
+    found["device_bytes"] = (local_devices()[0].memory_stats() or {}).get("bytes_limit")
+    with contextlib.suppress(OSError, subprocess.TimeoutExpired):
+        query = ["nvidia-smi", "--query-gpu=name,memory.total,driver_version", "--format=csv,noheader"]
+        found["cards"] = subprocess.run(query, capture_output=True, text=True, timeout=10).stdout.splitlines()
+    for package in ("jaxlib", "numpy", "jax-cuda12-plugin", "jax-cuda13-plugin"):
+        with contextlib.suppress(importlib.metadata.PackageNotFoundError):
+            found[package] = importlib.metadata.version(package)
+    variables = ("XLA_FLAGS", "JAX_PLATFORMS", "JAX_ENABLE_X64", "JAXRBM_PLAN", "JAXRBM_LANES")
+    return found | {name: os.environ[name] for name in variables if name in os.environ}
 
 
 def lines(found: Document) -> str:

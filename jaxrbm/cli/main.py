@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from jaxrbm import disk_cache
-from jaxrbm.cli import arguments, benchmark, cluster, commands, machine
+from jaxrbm.cli import arguments, benchmark, cluster, commands, full_benchmark, machine
 from jaxrbm.errors import InputError, InputWarning
 from jaxrbm.execution import termination
 from jaxrbm.files.check import check
@@ -63,6 +63,35 @@ def _check_destinations(options: argparse.Namespace) -> None:
         taken.add(path.resolve())
 
 
+def _plot_choices(options: argparse.Namespace) -> dict[str, object]:
+    """The keywords of a sweep's plot. Other commands have none."""
+    given = {name: getattr(options, f"plot_{name}", None) for name in ("column", "x", "y", "where")}
+    choices: dict[str, object] = {name: value for name, value in given.items() if value is not None}
+    if choices and not options.plot:
+        raise InputError(f"--plot-{next(iter(choices))} needs --plot FILE")
+    if conditions := given["where"]:
+        for condition in conditions:
+            if "=" not in condition:
+                raise InputError(f"--plot-where must be NAME=VALUE, as in output=0, not {condition!r}")
+        choices["where"] = dict(condition.split("=", 1) for condition in conditions)
+    return choices
+
+
+def _figure(result: PyTree, method: str, options: argparse.Namespace) -> PyTree:
+    import matplotlib
+
+    matplotlib.use("Agg")
+    try:
+        return np.ravel(getattr(result, method)(**_plot_choices(options)))[0].figure
+    except InputError as error:
+        if not isinstance(result, SweepResult):
+            raise
+        raise InputError(
+            f"--plot: {error} (The options are --plot-x, --plot-y, --plot-column and --plot-where NAME=VALUE. "
+            "jaxrbm merge plots a sweep's JSON file without running it again.)"
+        ) from None
+
+
 def _deliver(result: PyTree, options: argparse.Namespace) -> None:
     """Files first, in case the reader of the output goes away; the output even if a file fails."""
     try:
@@ -73,10 +102,7 @@ def _deliver(result: PyTree, options: argparse.Namespace) -> None:
             save(result.model, options.save)
         for option, method in (("plot", "plot"), ("diagram", "plot_network")):
             if getattr(options, option, None):
-                import matplotlib
-
-                matplotlib.use("Agg")
-                np.ravel(getattr(result, method)())[0].figure.savefig(getattr(options, option), dpi=130)
+                _figure(result, method, options).savefig(getattr(options, option), dpi=130)
     finally:
         text = (
             result.to_json() if options.json else result.to_csv() if options.csv else result.text(_TERMINAL_ROWS) + "\n"
@@ -90,6 +116,11 @@ def _deliver(result: PyTree, options: argparse.Namespace) -> None:
 
 def _run(options: argparse.Namespace) -> int:
     _check_destinations(options)
+    _plot_choices(options)  # refuses a slip before any work
+    if options.command == "benchmark":
+        benchmark.check_options(options)
+        if options.full:
+            return full_benchmark.full_benchmark(options)
     if options.command == "template":
         write_template(options.new, options.shop)
         name = printable(str(options.new))

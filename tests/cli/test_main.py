@@ -78,7 +78,10 @@ def test_sweep_in_shards_and_merge(run, tmp_path):
         'model = "line.csv"\nrtol = 0.03\n[grid]\nb.mean_service_time = [0.5, 2]\na.routes.b = [1, 0.25]\n'
     )
     assert "1 of 2 jobs FAILED" in run("sweep s.toml --shard 0/2 --output 0.json --csv", 3)
-    assert "FAILED" not in run("sweep s.toml --shard 1/2 --output 1.json")
+    assert "FAILED" not in run("sweep s.toml --shard 1/2 --output 1.json --plot 1.png")
+    run("merge 0.json 1.json --plot all.svg --plot-where a.routes.b=1 --plot-column stderr")
+    assert (tmp_path / "1.png").stat().st_size and "failed" in (tmp_path / "all.svg").read_text()
+    assert "--plot-x" in run("merge 0.json 1.json --plot all.svg --plot-x nothing", 2)
     assert "1 of 4 jobs FAILED" in run("merge 0.json 1.json").splitlines()[-1]
     assert "2 of the 4 jobs are missing" in run("merge 0.json", 2)
     rows = run("merge 0.json 1.json --json")["records"]
@@ -135,3 +138,12 @@ def test_a_coordinator_alone_leaves_the_rest_to_the_scheduler(monkeypatch):
     monkeypatch.setenv("JAX_COORDINATOR_BIND_ADDRESS", "0.0.0.0:1234")
     cluster._initialize(argparse.Namespace(coordinator="node1:1234", processes=None, process_id=None))
     assert calls == [(("node1:1234",), {"coordinator_bind_address": "0.0.0.0:1234"})]
+
+
+def test_open_mpi_5_without_mpi4py_is_told_the_way_out(run, monkeypatch):
+    def initialize(*_, **__):
+        raise RuntimeError("Open MPI 5 or newer requires mpi4py for distributed initialization.")
+
+    monkeypatch.setattr(jax.distributed, "initialize", initialize)
+    monkeypatch.setenv("OMPI_COMM_WORLD_SIZE", "2")
+    assert "--coordinator with the first host's address" in run("estimate tandem.toml --distributed", 2)
