@@ -1,6 +1,7 @@
 """The jobs of `benchmark --full`, whose answers are known exactly, and the rule by which an answer is judged."""
 
 import itertools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -36,19 +37,20 @@ def _answer(result: jaxrbm.Result, exact: Outputs) -> Answer:
     return Answer(np.ravel(result.value), np.ravel(result.low), np.ravel(result.high), exact, result.reason)
 
 
-def _means() -> Answer:
-    return _answer(jaxrbm.estimate(families.harrison_tandem(), rtol=0.001), families.harrison_tandem_mean())
+def _means(slack: float) -> Answer:
+    return _answer(jaxrbm.estimate(families.harrison_tandem(), rtol=0.001 * slack), families.harrison_tandem_mean())
 
 
-def _dense_means() -> Answer:
-    result = jaxrbm.estimate(families.symmetric(100).dense(), rtol=0.003)
+def _dense_means(slack: float) -> Answer:
+    result = jaxrbm.estimate(families.symmetric(100).dense(), rtol=0.003 * slack)
     return _answer(result, np.full(100, families.symmetric_mean(100)))
 
 
-def _gradient() -> Answer:
+def _gradient(slack: float) -> Answer:
     """The mean of the stations of a symmetric model, and its derivatives by beta and rho."""
     dim, beta, rho = 5, 0.6, 0.2
-    found = jaxrbm.gradient(lambda p: families.symmetric(dim, p[0], p[1]), np.array([beta, rho]), jnp.mean, rtol=0.01)
+    params = np.array([beta, rho])
+    found = jaxrbm.gradient(lambda p: families.symmetric(dim, p[0], p[1]), params, jnp.mean, rtol=0.01 * slack)
     r = (1 - beta) / (dim - 1)
     by_beta = (1 - rho) / (2 * (1 + r) ** 2)
     by_rho = (dim - 1) * r / (2 * (1 + r))
@@ -61,29 +63,33 @@ def _gradient() -> Answer:
     )
 
 
-def _tail() -> Answer:
-    return _answer(jaxrbm.tail_probability(families.harrison_tandem(), 10.0, rtol=0.03), np.array([_HARRISON_TAIL]))
+def _tail(slack: float) -> Answer:
+    result = jaxrbm.tail_probability(families.harrison_tandem(), 10.0, rtol=0.03 * slack)
+    return _answer(result, np.array([_HARRISON_TAIL]))
 
 
-def _box() -> Answer:
+def _box(slack: float) -> Answer:
     """A skew-symmetric model whose upper faces push by -R. Its stations are independent exponentials, cut off."""
     reflection = np.array([[1.0, 0.0], [-1.0, 1.0]])
     upper, rates = np.array([2.0, 1.0]), np.array([1.0, 2.0])
     covariance = reflection + reflection.T
     model = jaxrbm.RBM(-reflection @ rates, covariance, reflection, upper=upper, upper_reflection=-reflection)
-    return _answer(jaxrbm.estimate(model, rtol=0.002), 1 / rates - upper / np.expm1(rates * upper))
+    return _answer(jaxrbm.estimate(model, rtol=0.002 * slack), 1 / rates - upper / np.expm1(rates * upper))
 
 
-def _sweep() -> Answer:
-    betas, rhos = np.linspace(0.6, 0.9, 16).tolist(), np.linspace(-0.2, 0.4, 16).tolist()
+def _sweep(slack: float) -> Answer:
+    count = math.ceil(16 / slack)  # A looser tolerance saves little on so small a model.
+    betas = np.linspace(0.6, 0.9, count).tolist()
+    rhos = np.linspace(-0.2, 0.4, count).tolist()
     grid = {"beta": betas, "rho": rhos}
-    table = jaxrbm.sweep(lambda beta, rho: families.symmetric(4, beta, rho), grid, jnp.mean, rtol=0.02)
+    table = jaxrbm.sweep(lambda beta, rho: families.symmetric(4, beta, rho), grid, jnp.mean, rtol=0.02 * slack)
     exact = np.array([families.symmetric_mean(4, beta, rho) for beta, rho in itertools.product(betas, rhos)])
     value, low, high = (np.asarray(table[name]) for name in ("value", "low", "high"))
     return Answer(value, low, high, exact, table.shortfall())
 
 
-JOBS: dict[str, Callable[[], Answer]] = {
+# Each takes a factor on its tolerance, which is 1 unless the device is known to be slow.
+JOBS: dict[str, Callable[[float], Answer]] = {
     "means": _means,
     "dense means": _dense_means,
     "gradient": _gradient,

@@ -26,6 +26,7 @@ VERSION = 1
 DEFAULT_FILE = Path("jaxrbm-benchmark.json")
 DEFAULT_SECONDS = 450.0  # which leaves half a minute of the 8 for Python to start
 _LEAST_SECONDS = 5.0  # in which a step could start and compile anything
+_STAND_IN_SLACK = 10.0  # on the tolerances where a CPU runs the GPU strategy, which is far slower there than its own
 _STATUS = {"passed": 0, "failed": 1, "incomplete": 3}
 
 # Each option, with a job on which it should tell: products of dense matrices, many fusions, and many small launches.
@@ -62,11 +63,11 @@ def _steps(machine: Stored) -> list[Step]:
     return steps + [Step(job, option=option) for option, job in OPTIONS.items()]
 
 
-def _row(step: Step, seconds: float) -> Stored:
+def _row(step: Step, seconds: float, slack: float = 1.0) -> Stored:
     """Run a step for at most so long. Its "status" is right, wrong, error, refused or skipped."""
     if seconds < _LEAST_SECONDS:
         return step._asdict() | {"status": "skipped", "reason": "no time was left"}
-    found, timed_out, error = worker.run_step(step.job, step.variables(), seconds)
+    found, timed_out, error = worker.run_step(step.job, step.variables(), seconds, slack)
     row = step._asdict() | dict(found)
     if fault := row.pop("fault", ""):
         return row | {"status": "wrong", "reason": fault}
@@ -150,17 +151,22 @@ def _run(record: _Record, out: TextIO) -> str:
     machine, _, error = worker.run_step(worker.MACHINE, {}, record.seconds_left)
     if error:
         record.write(log=error)
-        print(f"JAX cannot start on this machine: {printable(_last_line(error))}", file=out)
+        print(f"JAX found no device to start ({printable(_last_line(error))}).", file=out)
+        print("Check JAX_PLATFORMS and XLA_FLAGS, and for a GPU that the cuda12 or cuda13 extra is there.", file=out)
         return "failed"
-    record.write(machine=machine)
+    is_stand_in = (machine.get("backend"), machine.get("plan")) == ("cpu", "gpu")
+    slack = _STAND_IN_SLACK if is_stand_in else 1.0
+    record.write(machine=machine, tolerance_factor=slack)
     print(lines({name: value for name, value in machine.items() if value}), file=out)
     if machine.get("backend") == "cpu":
         print("The device is the CPU, on which the compiler options for a GPU change nothing.\n", file=out)
+    if is_stand_in:
+        print(f"It stands in for a GPU, so the tolerances are {slack:g} times as wide.\n", file=out)
     steps = _steps(machine)
     for done, step in enumerate(steps):
         how = f"with {step.option}" if step.option else f"on the {step.on.replace('cpu', 'CPU')}"
         print(f"[{done + 1}/{len(steps)}] {step.job} {how}: ", end="", file=out, flush=True)
-        record.rows.append(_row(step, _share(step, record.seconds_left, len(steps) - done)))
+        record.rows.append(_row(step, _share(step, record.seconds_left, len(steps) - done), slack))
         record.write()
         print(_line(record.rows[-1], record.rows), file=out, flush=True)
     return _verdict(record.rows)

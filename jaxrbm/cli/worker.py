@@ -54,21 +54,21 @@ def python(
     )
 
 
-def run_step(step: str, variables: Mapping[str, str], seconds: float) -> Outcome:
+def run_step(step: str, variables: Mapping[str, str], seconds: float, slack: float = 1.0) -> Outcome:
     """Run a step with these environment variables, and with no cache of compiled programs on disk."""
     variables = {**variables, "JAX_ENABLE_COMPILATION_CACHE": "false"}
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder) / "found.json"
         json_text({}, file)
         try:
-            process = python(["-m", "jaxrbm.cli.worker", step, str(file)], variables, seconds)
+            process = python(["-m", "jaxrbm.cli.worker", step, str(slack), str(file)], variables, seconds)
         except subprocess.TimeoutExpired:
             return Outcome(json.loads(file.read_text()), timed_out=True)
         error = process.stderr[-4000:].strip() or f"it ended with status {process.returncode}"
         return Outcome(json.loads(file.read_text()), error=error if process.returncode else "")
 
 
-def _findings(step: str) -> Iterator[Document]:
+def _findings(step: str, slack: float) -> Iterator[Document]:
     """What a step finds, part by part. A job runs twice with one seed, so the second run has nothing to compile."""
     if step == MACHINE:
         yield machine.facts() | {"cache": None} | machine.hardware()
@@ -81,22 +81,22 @@ def _findings(step: str) -> Iterator[Document]:
 
     jax.monitoring.register_event_duration_secs_listener(note)
     jax.devices()  # Starting the device is no part of a job's time.
-    answer, first = _timed(step)
+    answer, first = _timed(step, slack)
     programs = len(compilations)
     yield exact_jobs.judged(answer) | {"first_seconds": first, "programs": programs, "xla_seconds": sum(compilations)}
-    _, again = _timed(step)
+    _, again = _timed(step, slack)
     yield {"seconds": again, "compiling_seconds": max(first - again, 0), "programs_again": len(compilations) - programs}
 
 
-def _timed(job: str) -> tuple[exact_jobs.Answer, float]:
+def _timed(job: str, slack: float) -> tuple[exact_jobs.Answer, float]:
     began = time.perf_counter()
-    answer = exact_jobs.JOBS[job]()
+    answer = exact_jobs.JOBS[job](slack)
     return answer, time.perf_counter() - began
 
 
-def _report(step: str, file: str) -> None:
+def _report(step: str, slack: str, file: str) -> None:
     found: Document = {}
-    for part in _findings(step):
+    for part in _findings(step, float(slack)):
         found |= part
         json_text(found, file)
 

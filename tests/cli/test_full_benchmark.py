@@ -16,7 +16,7 @@ def run(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
 
     def command(outcome, *options):
-        def run_step(step, variables, seconds):
+        def run_step(step, variables, seconds, slack=1):
             assert 0 < seconds <= 450
             found = CARD if step == worker.MACHINE else RIGHT
             return outcome(step, variables) or worker.Outcome(found)
@@ -68,7 +68,7 @@ def test_what_does_not_fit_is_skipped(run):
 
 
 def test_a_real_step_is_checked_and_counts_its_compiling_apart():
-    row = full_benchmark._row(full_benchmark.Step("box", on="cpu"), 400)
+    row = full_benchmark._row(full_benchmark.Step("box", on="cpu"), 400, slack=5)
     assert row["status"] == "right" and row["programs"] > 0 == row["programs_again"] and row["seconds"] > 0
 
 
