@@ -29,6 +29,7 @@ Tree = TypeVar("Tree")
 _GPU_QUEUE = 128  # calls that the host may be ahead of the device, which bounds memory and the wait for Ctrl-C
 _BUILT_AHEAD = 256  # stretches whose settings are built at once, which costs little more than one
 _MOST_KEPT_STRETCHES = 1024  # of a schedule whose segments are kept for its next batch
+_KEYS_AT_ONCE = 2**15  # whose arrays stay in a cache
 _SMALL_BYTES = 2**17
 _EFFORTS = {Size.SMALL: Effort.LEAST, Size.FOLD: Effort.MODERATE, Size.KERNEL: Effort.FULL}
 
@@ -167,11 +168,18 @@ class Lanes:
         """The keys of all lanes at once, which also name their starts."""
         columns = np.arange(self.columns.start, self.columns.stop, dtype=np.uint32)
         names = self.each(lambda batch: np.array([*batch.sampler.seed, batch.first, batch.stream], np.uint32))
-        *seed, first, stream = names.T[..., None]
         transient = self.sampler.observer.transient
         states = 1 if transient is None else len(transient.states)
-        keys = strata.path_keys(np.array(seed), first + columns, stream, states, self.sampler.group)  # type: ignore[arg-type]
-        return np.asarray(keys)
+
+        def keys_of(names: np.ndarray) -> np.ndarray:
+            *seed, first, stream = names.T[..., None]
+            keys = strata.path_keys(np.array(seed), first + columns, stream, states, self.sampler.group)  # type: ignore[arg-type]
+            return np.asarray(keys)
+
+        if not self.side_by_side:
+            return keys_of(names)
+        at_once = max(1, _KEYS_AT_ONCE // len(columns))
+        return np.concatenate([keys_of(names[lane : lane + at_once]) for lane in range(0, self.count, at_once)])
 
     def firsts(self, length: int) -> range:
         """The first stretch of each call of `length` stretches. Under static loops, the first call is filled up."""

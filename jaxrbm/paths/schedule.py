@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -105,6 +106,20 @@ class Setting(NamedTuple):
     slot: Int[Array, ""]
 
 
+_PAIRS = ("iterations", "softness", "weights")
+_WHOLE = ("first", "iterations", "start", "keep", "idle", "every", "slot")
+_FLAGS = ("coupled", "controlled")
+
+
+def _columns() -> dict[str, int | slice]:
+    """Where each field of a `Setting` lies in a row of its numbers."""
+    starts = itertools.accumulate((1 + (name in _PAIRS) for name in Setting._fields), initial=0)
+    return {name: slice(n, n + 2) if name in _PAIRS else n for name, n in zip(Setting._fields, starts)}
+
+
+_COLUMNS = _columns()
+
+
 @dataclasses.dataclass(frozen=True)
 class Schedule:
     """The phases of a sample. A block has `ratio` fine steps; `grid` asks for the paper's scheme."""
@@ -126,7 +141,7 @@ class Schedule:
         """Fine steps taken."""
         return self.stretches * self.stretch * self.ratio - self.phases[0].idle
 
-    @property
+    @functools.cached_property
     def most_iterations(self) -> int:
         return max(max(phase.fine.iterations, (phase.coarse or phase.fine).iterations) for phase in self.phases)
 
@@ -140,51 +155,35 @@ class Schedule:
         last = self.phases[-1]
         return 1 / (last.count * self.ratio * last.fine.step) if last.controlled else 0.0
 
-    def _first_setting(self, phase: Phase) -> dict[str, object]:
-        """The fields of a `Setting` for the first stretch of a phase."""
-        both = (phase.fine, phase.coarse or phase.fine)
-        size_share = (phase is self.phases[-1]) / phase.count
-        fields: dict[str, object] = {
-            "first": phase.first,
-            "step": float(phase.fine.step),
-            "iterations": [resolution.iterations for resolution in both],
-            "softness": [float(resolution.softness) for resolution in both],
-            "coupled": phase.coarse is not None,
-            "controlled": phase.controlled,
-            "start": phase.start,
-            "keep": phase.keep,
-            "idle": phase.idle,
-            "depth": float(phase.resampling.depth),
-            "lean": float(phase.resampling.lean),
-            "every": phase.resampling.every,
-            "weights": [weight / phase.count for weight in phase.weights],
-            "size_share": size_share,
-            # The paper's last phase is one block, too few to judge the LCP by.
-            "missing_share": 1 / self.stretches if self.grid else size_share,
-            "time": float(phase.time),
-            "slot": phase.slot,
-        }
+    def _first_setting(self, phase: Phase) -> tuple[float, ...]:
+        """The fields of a `Setting` for the first stretch of a phase, in their order. `_COLUMNS` takes them apart."""
+        fine = phase.fine
+        coarse = phase.coarse or fine
+        own_weight, early_weight = phase.weights
         if self.phases[-1].slot == NONE:
-            return fields
-        # A missing push counts by the noise of its step, so all phases are brought to the longest step.
-        scale = math.sqrt(self._longest_step / phase.fine.step) if phase.fine.step else 0.0
-        missing_share = scale / phase.count / len(self.phases)
-        return fields | {"weights": list(phase.weights), "size_share": 1.0, "missing_share": missing_share}
+            own_weight /= phase.count
+            early_weight /= phase.count
+            size_share = (phase is self.phases[-1]) / phase.count
+            # The paper's last phase is one block, too few to judge the LCP by.
+            missing_share = 1 / self.stretches if self.grid else size_share
+        else:
+            size_share = 1.0
+            # A missing push counts by the noise of its step, so all phases are brought to the longest step.
+            scale = math.sqrt(self._longest_step / fine.step) if fine.step else 0.0
+            missing_share = scale / phase.count / len(self.phases)
+        steps = (phase.first, fine.step, fine.iterations, coarse.iterations, fine.softness, coarse.softness)
+        actions = (phase.coarse is not None, phase.controlled, phase.start, phase.keep, phase.idle, *phase.resampling)
+        return (*steps, *actions, own_weight, early_weight, size_share, missing_share, phase.time, phase.slot)
 
     @functools.cached_property
     def _longest_step(self) -> float:
         return max(phase.fine.step for phase in self.phases)
 
     @functools.cached_property
-    def _settings_by_field(self) -> dict[str, np.ndarray]:
-        """Each field of a `Setting`, for the first stretch of every phase."""
-        rows = [self._first_setting(phase) for phase in self.phases]
-        return {name: np.array([row[name] for row in rows]) for name in Setting._fields}
-
-    @functools.cached_property
-    def _lengths(self) -> Int[np.ndarray, " phases"]:
-        """The stretches of each phase."""
-        return np.array([phase.count // self.stretch for phase in self.phases])
+    def _first_settings(self) -> Float[np.ndarray, "phases columns"]:
+        """The setting of the first stretch of every phase, and then how many stretches the phase has."""
+        stretch = self.stretch
+        return np.array([(*self._first_setting(phase), phase.count // stretch) for phase in self.phases], float)
 
     def settings(self, stretches: Int[np.ndarray, " stretches"], dtype: np.dtype) -> Setting:
         """The settings of these stretches, which may lie before or after the schedule."""
@@ -195,7 +194,8 @@ def settings_of(
     schedules: Sequence[Schedule], stretches: Int[np.ndarray, "schedules stretches"], dtype: np.dtype
 ) -> Setting:
     """`Schedule.settings` of many schedules of one scheme at once, with those as a first axis."""
-    lengths = np.concatenate([schedule._lengths for schedule in schedules])
+    of_phases = np.concatenate([schedule._first_settings for schedule in schedules])
+    lengths = of_phases[:, -1].astype(int)
     # The schedules are laid end to end, so that one search finds every phase.
     totals, ends = np.array([[schedule.stretches] for schedule in schedules]), np.cumsum(lengths)
     inside = np.clip(stretches, 0, totals - 1)
@@ -203,16 +203,17 @@ def settings_of(
     phase = np.searchsorted(ends, places, side="right")
     into_phase = places - (ends - lengths)[phase]
 
-    of_phases = [schedule._settings_by_field for schedule in schedules]
-    table = {name: np.concatenate([own[name] for own in of_phases])[phase] for name in Setting._fields}
+    types = {**dict.fromkeys(_WHOLE, np.int32), **dict.fromkeys(_FLAGS, bool)}
+    table = {name: of_phases[:, own].astype(types.get(name, dtype))[phase] for name, own in _COLUMNS.items()}
     blocks = into_phase * schedules[0].stretch
     table["first"] += blocks
-    table["time"] += blocks * schedules[0].ratio * table["step"]
+    elapsed = blocks * schedules[0].ratio * of_phases[phase, _COLUMNS["step"]]
+    table["time"] = (of_phases[phase, _COLUMNS["time"]] + elapsed).astype(dtype)
     table["slot"][places + 1 < ends[phase]] = NONE  # only a phase's last stretch observes
-    table["slot"][inside != stretches] = NONE
+    is_outside = inside != stretches
+    table["slot"][is_outside] = NONE
     for once in ("start", "keep"):  # only a phase's first stretch does these
         table[once][into_phase > 0] = NONE
     for share in ("weights", "size_share", "missing_share", "controlled"):  # outside, nothing is added to a sum
-        table[share][inside != stretches] = 0
-    types = {"b": np.dtype(bool), "i": np.dtype(np.int32), "f": dtype}
-    return Setting(**{name: x.astype(types[x.dtype.kind]) for name, x in table.items()})
+        table[share][is_outside] = 0
+    return Setting(**table)  # type: ignore[arg-type]
