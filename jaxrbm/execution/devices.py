@@ -35,6 +35,14 @@ def local_devices() -> list[Device]:
     return [chosen]
 
 
+def on_the_host() -> contextlib.AbstractContextManager[object]:
+    """Run JAX's operations on the CPU, where they wait for no launch. Without a CPU back end they stay where they are."""
+    try:
+        return jax.default_device(jax.local_devices(backend="cpu")[0])
+    except RuntimeError:
+        return contextlib.nullcontext()
+
+
 def has_float64() -> bool:
     return bool(jax.dtypes.canonicalize_dtype(float) == np.float64)
 

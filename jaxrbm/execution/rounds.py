@@ -5,6 +5,7 @@ samples. So its result does not depend on rounds, launches, devices, hosts or re
 """
 
 import collections
+import itertools
 import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import NoReturn, Protocol
@@ -91,9 +92,7 @@ class Round:
             else:
                 job.absorb(batch, outcome)
             after_each_batch()
-        for job in self.jobs:
-            if job not in failed and not job.done and job.is_supplied():
-                job.decide()
+        _decide([job for job in self.jobs if job not in failed and not job.done and job.is_supplied()])
         return failed
 
     def _outcomes(self) -> Iterator[tuple[int, Outcome]]:
@@ -111,6 +110,16 @@ class Round:
             arrived = _of_all_processes(arrived)
         yield from sorted(arrived.items())
         _stop_if(len(arrived) < len(self._chosen))
+
+
+def _decide(jobs: Sequence[BatchSource]) -> None:
+    """Let these jobs decide. A class of job that has `decide_many` is handed all of its own at once."""
+    for kind, alike in itertools.groupby(jobs, type):
+        if hasattr(kind, "decide_many"):
+            kind.decide_many(list(alike))
+        else:
+            for job in alike:
+                job.decide()
 
 
 def _choose(jobs: Sequence[BatchSource], runner: Runner) -> list[tuple[BatchSource, Batch]]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -45,6 +46,13 @@ class Tally(NamedTuple):
     height: PerStation | None = None
     spread: PerStation | None = None
     within_pairs: PerOutput | None = None
+
+    @classmethod
+    def side_by_side(cls, tallies: Sequence[Tally]) -> Tally:
+        """The tally of the outputs and stations of several jobs, which have equally many samples."""
+        _, _, *sums = zip(*tallies)
+        joined = [None if own[0] is None else np.concatenate(own, axis=int(own[0].ndim > 1)) for own in sums]
+        return cls(tallies[0].paths, tallies[0].count, *joined)  # type: ignore[arg-type]
 
     def plus(self, other: Tally) -> Tally:
         return Tally(*(None if a is None or b is None else a + b for a, b in zip(self, other)))  # type: ignore[arg-type]

@@ -278,6 +278,12 @@ def stability_of(model: RBM) -> Stability:
     return model._stability
 
 
+def take_as_checked(model: RBM, stability: Stability, known_scales: scales.Scales) -> RBM:
+    """Note on a small model what checking it in a stack has shown, so that it is not checked again."""
+    vars(model).update(_stability=stability, _scales=known_scales, _polynomial=None)
+    return model
+
+
 def depends_on_time(model: RBM) -> bool:
     return model.steering is not None and model.steering.reads_time
 

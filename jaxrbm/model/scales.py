@@ -4,6 +4,7 @@ import concurrent.futures
 import dataclasses
 import functools
 import math
+from collections.abc import Sequence
 
 import jax
 import numpy as np
@@ -16,7 +17,7 @@ from jaxrbm.model.matrices import Matrix, Sparse, is_structured, structure
 from jaxrbm.model.polynomial_root import Polynomial
 from jaxrbm.shapes import PerStation
 
-_HIGH_START = 3  # typical sizes, which a station exceeds a twentieth of the time
+_STARTS = np.array([[0.0], [3.0]])  # in typical sizes. A station exceeds the second a twentieth of the time
 _PROBES = 64
 _MANY, _ROUGH = 5000, 0.01  # stations, beyond which the probes are taken a few at a time, and solved to this error
 _noise_factor = bounded_jit(
@@ -49,10 +50,17 @@ class Scales:
     settled: bool = True
     jumps: tuple[float, ...] = ()
 
-    @property
+    @classmethod
+    def stack(cls, of_models: "Sequence[Scales]") -> "Scales":
+        """The scales of several models of one size, with those as a first axis. Only `times` and `sizes` follow."""
+        arrays = zip(*((own.margins, own.variance, own.net_variance) for own in of_models))
+        margins, variance, net_variance = map(np.array, arrays)
+        return cls(margins, variance, net_variance, of_models[0].solve)
+
+    @functools.cached_property
     def starts(self) -> Float[np.ndarray, "2 d"]:
         """A state below the usual ones, and one above."""
-        return np.outer([0, _HIGH_START], self.sizes) if self.seen_starts is None else self.seen_starts
+        return _STARTS * self.sizes if self.seen_starts is None else self.seen_starts
 
     @functools.cached_property
     def times(self) -> PerStation:

@@ -111,9 +111,11 @@ def order_pays(spill: Matrix) -> bool:
     if isinstance(spill, LowRank):
         return False
     faces = spill.shape[0]
+    if faces <= FEW_FACES:
+        return True
     links = len(spill.rows) if isinstance(spill, Sparse) else int(np.count_nonzero(np.asarray(spill)))
     # Where every face touches every other, no order follows a flow.
-    if faces <= FEW_FACES or (faces <= _MOST_DENSE_FACES and 8 * links <= faces**2):
+    if faces <= _MOST_DENSE_FACES and 8 * links <= faces**2:
         return True
     return links <= _MOST_LINKS * faces and _entries(spill).most_links <= _MOST_LINKS
 

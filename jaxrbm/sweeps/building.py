@@ -1,25 +1,38 @@
 """From the points of a sweep to their models and their jobs."""
 
+import collections
 import dataclasses
 import inspect
+import itertools
 import traceback
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Hashable, Sequence
+from typing import NamedTuple, TypeVar
 
 import jax
+import numpy as np
 
+from jaxrbm.compiling import shape_of
 from jaxrbm.errors import InputError
+from jaxrbm.estimators.controller.adaptive import Adaptive
 from jaxrbm.estimators.controller.job import Job
+from jaxrbm.estimators.controller.question import Request, SomeStoredQuestion
 from jaxrbm.estimators.methods import Method
+from jaxrbm.estimators.problems.cohorts import Cohort, Member
 from jaxrbm.estimators.problems.posing import own_params, pose
 from jaxrbm.estimators.problems.problem import Problem
 from jaxrbm.estimators.problems.starts import Start
 from jaxrbm.estimators.problems.timing import timing_of
-from jaxrbm.estimators.questions.choice import make_job
-from jaxrbm.functions.observable import closed_over
+from jaxrbm.estimators.questions.choice import make_job, question_for
+from jaxrbm.estimators.samples.outputs import means
+from jaxrbm.functions.observable import closed_over, takes_params
+from jaxrbm.model import blas, stacks
 from jaxrbm.model.arrays import Numbers
-from jaxrbm.model.rbm import RBM, Build, Model, as_rbm
+from jaxrbm.model.rbm import RBM, Build, Model, as_rbm, stability_of
+from jaxrbm.paths import noise
 from jaxrbm.shapes import Accuracy, Document, PyTree, UserFunction
+from jaxrbm.sweeps.tracing import Tracer
+
+Value = TypeVar("Value")
 
 
 class Order(NamedTuple):
@@ -35,6 +48,26 @@ class Alive(NamedTuple):
 
     job: Job
     names: tuple[str, ...] | None
+
+
+class _Built(NamedTuple):
+    """An order by its place among the others, with what `build` gave and its RBM."""
+
+    place: int
+    order: Order
+    model: Model
+    rbm: RBM
+
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        return getattr(self.model, "names", None)
+
+
+def _or_refusal(function: Callable[..., Value], *arguments: object) -> Value | InputError:
+    try:
+        return function(*arguments)
+    except InputError as error:
+        return error
 
 
 def names_taken(function: UserFunction, names: list[str]) -> list[str]:
@@ -70,11 +103,29 @@ class Builder:
     at: Numbers | None
     y0: Start | None
 
+    def __post_init__(self) -> None:
+        self._tracer = Tracer(self._built)
+        self._posed: dict[Hashable, Problem] = {}  # the first problem on each shape of model
+
+    def _built(self, values: Document) -> Model:
+        with jax.default_matmul_precision("highest"):  # a GPU's default, TF32, would build another model
+            model: Model = called_at(self.build, values)
+        return model
+
     def model(self, values: Document) -> tuple[Model, RBM]:
         """What `build` gives at a point, and its RBM."""
-        with jax.default_matmul_precision("highest"):  # a GPU's default, TF32, would build another model
-            model = called_at(self.build, values)
+        model = self._built(values)
         return model, as_rbm(model, timed=self.at is not None)
+
+    def models(self, points: Sequence[Document]) -> list[tuple[Model, RBM] | InputError]:
+        """`model` of each point, or why the point is refused. A point that follows itself is built once."""
+        is_new = [place == 0 or values is not points[place - 1] for place, values in enumerate(points)]
+        distinct = list(itertools.compress(points, is_new))
+        found = [
+            _or_refusal(self.model, values) if traced is None else (traced, traced)
+            for values, traced in zip(distinct, self._tracer.models(distinct))
+        ]
+        return [found[count - 1] for count in itertools.accumulate(is_new)]
 
     def problem(self, built: Model, rbm: RBM, seed: int) -> Problem:
         f = closed_over(own_params(built, self.f), built)
@@ -82,12 +133,46 @@ class Builder:
 
     def jobs(self, orders: Sequence[Order]) -> list[Alive | InputError]:
         """The job of each order, or why its point is refused. Many at once cost far less than each alone."""
-        return [self._job(order) for order in orders]
+        found: dict[int, Alive | InputError] = {}
+        cohorts: dict[Hashable, list[_Built]] = collections.defaultdict(list)
+        for place, (order, models) in enumerate(zip(orders, self.models([order.values for order in orders]))):
+            if isinstance(models, InputError):
+                found[place] = models
+            elif stacks.can_stack(models[1]) and not stability_of(models[1]).fault:
+                built = _Built(place, order, *models)
+                cohorts[shape_of(built.rbm), built.names].append(built)
+            else:
+                found[place] = _or_refusal(self._job_alone, _Built(place, order, *models))
+        with blas.one_thread():
+            for shape, members in cohorts.items():
+                found |= self._jobs_of_cohort(shape, members)
+        return [found[place] for place in range(len(orders))]
 
-    def _job(self, order: Order) -> Alive | InputError:
-        try:
-            built, rbm = self.model(order.values)
-            job = make_job(self.problem(built, rbm, order.seed), order.method, self.rtol, self.atol)
-        except InputError as error:
-            return error
-        return Alive(job, getattr(built, "names", None) if self.f is None else None)
+    def _alive(self, job: Job, built: _Built) -> Alive:
+        return Alive(job, built.names if self.f is None else None)
+
+    def _job_alone(self, built: _Built) -> Alive:
+        problem = self.problem(built.model, built.rbm, built.order.seed)
+        return self._alive(make_job(problem, built.order.method, self.rtol, self.atol), built)
+
+    def _jobs_of_cohort(self, shape: Hashable, members: list[_Built]) -> dict[int, Alive | InputError]:
+        """The jobs on some models of one shape, by their places."""
+        cohort = Cohort([built.rbm for built in members])
+        f_reads_model = takes_params(self.f)
+
+        def question_of(number: int) -> SomeStoredQuestion:
+            _, order, model, rbm = members[number]
+            if f_reads_model or shape not in self._posed:
+                self._posed[shape] = self.problem(model, rbm, order.seed)
+            problem = self._posed[shape].of_member(Member(cohort, number), noise.host_seed(order.seed))
+            return question_for(Request(problem, means(problem), order.method, self.rtol, self.atol))
+
+        def begun(question: SomeStoredQuestion, built: _Built) -> Alive:
+            return self._alive(Job.begin(question), built)
+
+        questions = [_or_refusal(question_of, number) for number in range(len(members))]
+        cohort.first_steps = np.array([own.first_step if isinstance(own, Adaptive) else 1.0 for own in questions])
+        return {
+            built.place: question if isinstance(question, InputError) else _or_refusal(begun, question, built)
+            for built, question in zip(members, questions)
+        }

@@ -1,8 +1,7 @@
 """The base of every question that the default method answers. It joins the question to the controller."""
 
 import dataclasses
-
-import numpy as np
+import functools
 
 from jaxrbm.estimators.controller import decision, levels
 from jaxrbm.estimators.controller.biases import Bias
@@ -25,8 +24,8 @@ def first_accuracy(request: Request) -> float:
     tuning = tuning_for(request.problem.strategy)
     rtol, atol = request.tolerance
     largest = max(request.problem.scales.sizes.max(), 1e-300)
-    accuracy = rtol.min() + min(atol.min(), largest) / largest
-    return float(np.clip(accuracy, tuning.tightest_accuracy, tuning.loosest_accuracy))
+    accuracy = float(rtol.min() + min(atol.min(), largest) / largest)
+    return min(max(accuracy, tuning.tightest_accuracy), tuning.loosest_accuracy)
 
 
 class Adaptive(Multilevel):
@@ -47,6 +46,15 @@ class Adaptive(Multilevel):
         loose = self.tuning.loose_accuracy / (1.5 if self.problem.differentiated else 1)
         steps_in_slowest = 4 if accuracy > loose else 8
         return min(self.problem.scales.slowest / steps_in_slowest, self.longest_step())
+
+    @functools.cached_property
+    def starting_accuracy(self) -> float:
+        return first_accuracy(self.request)
+
+    @property
+    def first_step(self) -> float:
+        """The step of the first ladder's level 0."""
+        return self.method.step or self.usual_step(self.starting_accuracy)
 
     def first_steps(self, accuracy: float, may_be_warm: bool) -> Ladder:
         """A plain ladder with no levels yet. `may_be_warm` allows a warm start of the LCP."""
@@ -75,10 +83,10 @@ class Adaptive(Multilevel):
         if not problem.strategy.side_by_side:
             return True
         error = self.tuning.most_lcp_error / 8
-        in_turn = problem.convergence(ordered=True, warm=warm).predict(step, error)
-        at_once = problem.convergence(ordered=False, warm=warm).predict(step, error)
         faces = problem.dynamics.spill.shape[0]
-        return faces * in_turn <= self.tuning.faces_in_a_turn * at_once
+        at_once = problem.convergence(ordered=False, warm=warm).predict(step, error)
+        affordable = self.tuning.faces_in_a_turn * at_once // faces  # of iterations in turn
+        return affordable > 0 and problem.convergence(ordered=True, warm=warm).predict(step, error) <= affordable
 
     def begins_with_all_levels(self) -> bool:
         """Whether the finer levels are drawn at once, and do not wait for the checks of level 0."""
@@ -86,7 +94,7 @@ class Adaptive(Multilevel):
 
     def begin(self) -> LadderState:
         """The state that asks for the check of the start and level 0, and for finer levels if waiting saves little."""
-        accuracy = first_accuracy(self.request)
+        accuracy = self.starting_accuracy
         ladder = self.first_ladder(accuracy)
         state = levels.start_on(self, LadderState(ladder=ladder, accuracy=accuracy), ladder)
         if self.begins_with_all_levels():

@@ -36,6 +36,7 @@ def _squared_skewness(problem: Problem, tally: Tally) -> PerOutput:
     """What chance does not explain of each output's squared skewness. It is 0 where no heavy tail is looked for."""
     squared = np.maximum(ratio(skew_length(tally) ** 2, tally.variance) - _CHANCE / tally.count, 0)
     is_value = np.arange(len(squared)) < problem.observable.size
+    is_value |= problem.member is not None  # its outputs are all values, and may stand beside those of other members
     return np.where(is_value & (not _has_light_tails(problem)), squared, 0)
 
 

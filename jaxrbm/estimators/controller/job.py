@@ -1,9 +1,10 @@
 """A job: a question and its present state. It asks the host loop for batches, and adds up what comes back."""
 
+import collections
 import dataclasses
 import heapq
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from jaxrbm.estimators.controller.question import SomeQuestion
 from jaxrbm.estimators.controller.state import JobState, Summary
@@ -125,6 +126,18 @@ class Job:
 
     def decide(self) -> None:
         self.state = self.question.decide(self.state)
+
+    @staticmethod
+    def decide_many(jobs: Sequence["Job"]) -> None:
+        """Let each of several jobs decide. Those with one class of question may share the work."""
+        by_class = collections.defaultdict(list)
+        for job in jobs:
+            by_class[type(job.question)].append(job)
+        for kind, alike in by_class.items():
+            for job, state in zip(
+                alike, kind.decide_many([job.question for job in alike], [job.state for job in alike])
+            ):
+                job.state = state
 
     def remaining(self) -> float:
         return self.question.remaining(self.state)

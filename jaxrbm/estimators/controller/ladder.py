@@ -1,6 +1,7 @@
 """The ladder of steps that the default method's levels have, and the state of a job on one."""
 
 import dataclasses
+import functools
 import math
 from typing import Self
 
@@ -13,6 +14,8 @@ START_CHECK = 0
 FIRST_LEVEL = 1
 
 _STEPS_IN_FASTEST = 16  # of the last level, in the fastest station's time scale
+
+_resolution = functools.lru_cache(16)(Resolution.of)  # a schedule asks for the same few again and again
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -41,7 +44,7 @@ class Ladder:
         return self.step / float(RATIO) ** level
 
     def resolution(self, level: int) -> Resolution:
-        return Resolution.of(self.step_of(level), self.iterations[level], self.fastest)
+        return _resolution(self.step_of(level), self.iterations[level], self.fastest)
 
     @property
     def needed_levels(self) -> int:

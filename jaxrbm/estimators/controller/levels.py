@@ -8,8 +8,6 @@ import functools
 import math
 from collections.abc import Iterable
 
-import numpy as np
-
 from jaxrbm.estimators.controller.ladder import FIRST_LEVEL, START_CHECK, Ladder, LadderState
 from jaxrbm.estimators.controller.multilevel import Multilevel
 from jaxrbm.estimators.controller.state import STREAMS, Samples
@@ -98,13 +96,12 @@ def lcp_errors(question: Multilevel, state: LadderState) -> dict[int, float]:
         sums = state.of_level(level).sums
         if sums is not None:
             missing = sums.missing / sums.count
-            errors[level] = iterations.relative_error(
-                scales, missing, ladder.step_of(level), count, ladder.warm, shares
-            )
+            error = iterations.relative_error(scales, missing, ladder.step_of(level), count, ladder.warm, shares)
+            errors[level] = float(error)
     return errors
 
 
-def _lcp_limit(question: Multilevel, state: LadderState, level: int) -> float:
+def lcp_limit(question: Multilevel, state: LadderState, level: int) -> float:
     """The relative error that a level's iterations may leave.
 
     A level's error cancels against the next level's, so only those of the last two must be tiny.
@@ -112,7 +109,7 @@ def _lcp_limit(question: Multilevel, state: LadderState, level: int) -> float:
     tuning = question.tuning
     last = max(state.ladder.levels, _wanted_levels(question, state.ladder)) - 1
     limit = tuning.lcp_share / 2 * state.accuracy * 4.0 ** (last - level) / question.request.outputs.lcp_gain
-    return float(np.clip(limit, tuning.least_lcp_error, tuning.most_lcp_error))
+    return min(max(limit, tuning.least_lcp_error), tuning.most_lcp_error)
 
 
 def _most_iterations(question: Multilevel) -> int:
@@ -127,7 +124,7 @@ def next_iterations(question: Multilevel, state: LadderState) -> int:
     ladder = state.ladder
     level = ladder.levels
     most = iterations.MOST if problem.is_monotone else question.tuning.first_doubtful_iterations
-    limit_of = functools.partial(_lcp_limit, question, state)
+    limit_of = functools.partial(lcp_limit, question, state)
     convergence = problem.convergence(ladder.ordered, ladder.warm, question.station_shares())
 
     # Where a GPU fuses the iterations, the levels run side by side and might as well all have one count.
@@ -164,7 +161,7 @@ def with_more_iterations(question: Multilevel, state: LadderState) -> LadderStat
     """
     if question.method.iterations:
         return None
-    limit_of = functools.partial(_lcp_limit, question, state)
+    limit_of = functools.partial(lcp_limit, question, state)
     errors = lcp_errors(question, state)
     counts, outdated = iterations.raised_counts(state.ladder.iterations, errors, limit_of, _most_iterations(question))
     if not outdated:

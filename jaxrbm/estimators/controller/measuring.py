@@ -1,14 +1,17 @@
 """The error bars of a state, and the two biases that every question on a ladder has."""
 
+from collections.abc import Mapping, Sequence
+
 import numpy as np
 
 from jaxrbm.estimators.controller import heavy_tails, levels
 from jaxrbm.estimators.controller.biases import Bias, Measurement, noise_weight
-from jaxrbm.estimators.controller.errorbars import ErrorBars, Estimate, estimate_from
+from jaxrbm.estimators.controller.errorbars import ErrorBars, Estimate, PerLevel, estimate_from
 from jaxrbm.estimators.controller.ladder import FIRST_LEVEL, LadderState
 from jaxrbm.estimators.controller.multilevel import Multilevel
 from jaxrbm.estimators.controller.state import LevelRow, Summary
 from jaxrbm.paths.schedule import RATIO
+from jaxrbm.shapes import PerOutput
 
 _ROUND_OFF_ULPS = 64
 
@@ -37,22 +40,36 @@ def summarise(question: Multilevel, state: LadderState, bars: ErrorBars) -> Summ
     """The error bars of this state as a result shows them, with a row for each level."""
     estimate = bars.estimate
     errors = levels.lcp_errors(question, state)
+    rows = level_rows(question, state, errors, estimate.means, estimate.variances)
+    return Summary(estimate.value, estimate.stderr, bars.bias, bars.half_width, rows)
+
+
+def level_rows(
+    question: Multilevel,
+    state: LadderState,
+    lcp_errors: Mapping[int, float] | Sequence[float],
+    means: PerLevel,
+    variances: PerLevel,
+) -> list[LevelRow]:
+    """A result's row for each of the first levels, which have these means and variances."""
+    normals = question.problem.normals
     rows = []
-    for level, tally in enumerate(estimate.tallies):
+    for level, (mean, variance) in enumerate(zip(means, variances)):
         schedule = question.kind(state, FIRST_LEVEL + level).schedule
+        paths = state.of_level(level).drawn
         row = LevelRow(
             level=level,
             step=state.ladder.step_of(level),
             horizon=schedule.horizon,
             iterations=state.ladder.iterations[level],
-            residual=errors[level],
-            samples=tally.paths,
-            mean=estimate.means[level],
-            variance=estimate.variances[level],
-            gaussians=tally.paths * schedule.steps * question.problem.normals,
+            residual=lcp_errors[level],
+            samples=paths,
+            mean=mean,
+            variance=variance,
+            gaussians=paths * schedule.steps * normals,
         )
         rows.append(row)
-    return Summary(estimate.value, estimate.stderr, bars.bias, bars.half_width, rows)
+    return rows
 
 
 def step_bias(question: Multilevel, state: LadderState, estimate: Estimate) -> Bias:
@@ -88,11 +105,17 @@ def step_bias(question: Multilevel, state: LadderState, estimate: Estimate) -> B
 
 
 def lcp_bias(question: Multilevel, state: LadderState, estimate: Estimate) -> Bias:
-    """The bias from the pushes that the iterations leave out. Those of the last two levels do not cancel."""
-    errors = levels.lcp_errors(question, state)
+    """The bias from the pushes that the iterations leave out."""
+    return lcp_bias_of(question, state, estimate, levels.lcp_errors(question, state))
+
+
+def lcp_bias_of(
+    question: Multilevel, state: LadderState, estimate: Estimate, errors: Mapping[int, PerOutput | float]
+) -> Bias:
+    """The bias that these relative errors of the levels give. Those of the last two do not cancel."""
     last = len(estimate.tallies) - 1
     # The last level counts 5/3 in the estimate and the one before -2/3, and their errors have one sign.
-    error = max(2 * errors[last], errors.get(last - 1, 0.0) / 2)
+    error = np.maximum(2 * errors[last], errors.get(last - 1, 0.0) / 2)
     size = error * question.equipment(state).outputs.lcp_gain * estimate.size
     return Bias(
         bound=size,

@@ -35,9 +35,10 @@ class Multilevel(StoredQuestion[LadderState]):
         self.method = request.method
         self.tolerance = request.tolerance
         self.tuning = tuning_for(request.problem.strategy)
-        # Both follow from a ladder alone, and are asked for often.
+        # These follow from a ladder alone, and are asked for often.
         self._equipment: dict[object, Equipment] = {}
         self._kinds: dict[tuple[Ladder, int], SampleKind] = {}
+        self._kinds_of_last_ladder: tuple[Ladder | None, dict[int, SampleKind]] = (None, {})
 
     # Its schedules.
 
@@ -60,13 +61,24 @@ class Multilevel(StoredQuestion[LadderState]):
 
     def kind(self, state: LadderState, number: int) -> SampleKind:
         """What `state.samples[number]` are: the check of the start for 0, and else those of level `number - 1`."""
+        ladder, kinds = self._kinds_of_last_ladder
+        if ladder is not state.ladder:
+            kinds = {}
+            self._kinds_of_last_ladder = (state.ladder, kinds)
+        if number not in kinds:
+            kinds[number] = self._kind_on_any_ladder(state, number)
+        return kinds[number]
+
+    def _kind_on_any_ladder(self, state: LadderState, number: int) -> SampleKind:
         is_start_check = number == START_CHECK
         level = 0 if is_start_check else number - FIRST_LEVEL  # the check runs at level 0's step
         # A kind depends on no finer level than its own, so adding a level does not make it again.
         key = (state.ladder.first_levels(level + 1), number)
-        if key not in self._kinds:
-            self._kinds[key] = self._start_check_kind(state) if is_start_check else self.level_kind(state, level)
-        return self._kinds[key]
+        kind = self._kinds.get(key)
+        if kind is None:
+            kind = self._start_check_kind(state) if is_start_check else self.level_kind(state, level)
+            self._kinds[key] = kind
+        return kind
 
     def _start_check_kind(self, state: LadderState) -> SampleKind:
         return summing.start_check_kind(self.problem, self.equipment(state).outputs, self.start_schedule(state))

@@ -5,8 +5,8 @@ from __future__ import annotations
 import abc
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any, Generic, NamedTuple, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 from jaxrbm.estimators.controller.biases import Bias
 from jaxrbm.estimators.controller.errorbars import Estimate
@@ -88,6 +88,11 @@ class Question(abc.ABC, Generic[OwnState]):
     @abc.abstractmethod
     def decide(self, state: OwnState) -> OwnState:
         """From a state that has all its samples, one that asks for more or has stopped."""
+
+    @classmethod
+    def decide_many(cls, questions: Sequence[Self], states: Sequence[OwnState]) -> list[OwnState]:
+        """What `decide` gives for each of several questions of this class. A class may share work among them."""
+        return [question.decide(state) for question, state in zip(questions, states)]
 
     def in_charge(self, state: OwnState) -> Question[OwnState]:
         """The question that answers for this state. One that works in stages may have another for each."""

@@ -1,6 +1,7 @@
 """The numbers that the default method is tuned by. They change its cost, and never what its interval means."""
 
 import dataclasses
+import functools
 import math
 
 from jaxrbm.execution.devices import Strategy
@@ -60,6 +61,7 @@ class Tuning:
 TUNING = Tuning()
 
 
+@functools.cache
 def tuning_for(strategy: Strategy) -> Tuning:
     """The tuning for a strategy. A GPU's extra samples are free, and its time goes with its rounds and longest path."""
     if not strategy.side_by_side:

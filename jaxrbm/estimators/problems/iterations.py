@@ -2,8 +2,10 @@
 
 import dataclasses
 import functools
+import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Protocol
 
 import numpy as np
 from jaxtyping import Float
@@ -14,9 +16,13 @@ from jaxrbm.model.rbm import MOST_TESTED, RBM, stability_of
 from jaxrbm.model.scales import Scales
 from jaxrbm.paths.order import Order, Tour, damping_for
 from jaxrbm.paths.trajectories import Paths
-from jaxrbm.shapes import Columns, PerStation
+from jaxrbm.shapes import Columns
 
 Shares = Float[np.ndarray, "outputs d"]  # of the stations in each of some averages
+# These have a first axis where they are of a stack of models.
+OfModels = Float[np.ndarray, "*models"] | float
+OfStations = Float[np.ndarray, "*models d"]
+InColumns = Float[np.ndarray, "*models faces columns"]
 
 MOST = 4096
 _PROBES = 4
@@ -26,18 +32,27 @@ _DENSE_FACES = 256  # up to here a dense triangular inverse is the fastest way t
 
 
 def relative_error(
-    scales: Scales, missing: PerStation, step: float, iterations: int, warm: bool = False, shares: Shares | None = None
-) -> float:
+    scales: Scales,
+    missing: OfStations,
+    step: OfModels,
+    iterations: OfModels,
+    warm: bool = False,
+    shares: Shares | None = None,
+) -> OfModels:
     """The relative error in the mean of the worst station, when the pushes of a step are off by `missing`.
 
     With `shares`, it is the root mean square over the stations of an average, in place of the worst.
     """
-    if not np.isfinite(missing).all():
-        return math.inf
-    return _error_of(missing * _sensitivities(scales, step, warm), iterations, shares)
+    with np.errstate(invalid="ignore"):
+        return _error_of(missing * _sensitivities(scales, _beside_stations(step), warm), iterations, shares)
 
 
-def _sensitivities(scales: Scales, step: float, warm: bool) -> PerStation:
+def _beside_stations(step: OfModels) -> OfModels:
+    """A step that broadcasts with arrays whose last axis is the stations."""
+    return step[..., None] if isinstance(step, np.ndarray) else step
+
+
+def _sensitivities(scales: Scales, step: OfModels, warm: bool) -> OfStations:
     """Each station's relative error for a unit of missing push.
 
     A push that is short acts like a barrier that is too low, by the shortfall over the chance of a push.
@@ -45,25 +60,24 @@ def _sensitivities(scales: Scales, step: float, warm: bool) -> PerStation:
     From a `warm` start a push can also be too large, and lift a fast station by many times its size.
     The next level cancels that, but with noise, so it counts a little too.
     """
-    lowered: PerStation = 1 / (scales.margins * step * np.sqrt(np.maximum(1, scales.times / (4 * step))))
+    lowered: OfStations = 1 / (scales.margins * step * np.sqrt(np.maximum(1, scales.times / (4 * step))))
     if not warm:
         return lowered
     lifted = np.divide(_LIFT_WEIGHT, scales.sizes, out=np.zeros_like(lowered), where=scales.sizes > 0)
     return np.asarray(np.maximum(lowered, lifted))
 
 
-def _error_of(next_changes: PerStation, iterations: int, shares: Shares | None) -> float:
+def _error_of(next_changes: OfStations, iterations: OfModels, shares: Shares | None) -> OfModels:
     """The error that so many iterations leave, from the relative change that one more would make at each station.
 
     All further iterations would add a geometric sum, whose rate shows in how far these have come.
     """
     if shares is not None:
         next_changes = np.sqrt(shares @ next_changes**2)
-    change = float(next_changes.max())
-    if not math.isfinite(change):
-        return math.inf
-    fallen = max(1.0, -math.log(max(change, 1e-300)))  # in factors of e
-    return change * (1 + iterations / fallen)
+    change = np.fmin(next_changes.max(axis=-1), np.inf)  # NaN becomes infinite
+    fallen = np.maximum(1.0, -np.log(np.maximum(change, 1e-300)))  # in factors of e
+    error: OfModels = change * (1 + iterations / fallen)
+    return error
 
 
 @functools.lru_cache(1)
@@ -84,6 +98,8 @@ def damped(tour: Tour, model: RBM) -> Tour:
 class Convergence:
     """A linear picture of the iterations, in which the faces are reached independently of each other.
 
+    It serves a stack of small models too. Their arrays then have a first axis, and the spills are dense.
+
     Attributes:
         order: in which the faces are updated, or None for all at once.
         warm: whether the iterations start from each face's mean push, and not from none.
@@ -98,54 +114,59 @@ class Convergence:
 
     def predict(self, step: float, error: float, most: int = MOST) -> int:
         """The count of iterations that should reach this relative error, but at most `most`."""
-        sides = self.spill.shape[0] // len(self.scales.margins)  # in a box, a station has two faces
-        chances = np.tile(self._push_chances(step) / sides, (sides, 1))
-        wrong = np.tile(self._first_errors(step), (sides, 1))
+        return count_for(self.errors(step), error, most)
+
+    def errors(self, step: OfModels) -> Iterator[OfModels]:
+        """The relative error after one iteration, after two, and so on without end."""
+        step = _beside_stations(step)
+        *models, d = self.scales.margins.shape
+        sides = self.spill.shape[-1] // d  # in a box, a station has two faces
+        chances = np.concatenate([self._push_chances(step) / sides] * sides, axis=-2)
+        wrong = np.concatenate([self._first_errors(step)] * sides, axis=-2)
         iterate = self._iteration(chances)
         sensitivities = _sensitivities(self.scales, step, self.warm)
-        probes = wrong.shape[1]
-        for count in range(1, most):
+        probes = wrong.shape[-1]
+        for count in itertools.count(1):
             wrong = iterate(wrong)
             residual = np.abs(chances * self._spilled(wrong) - wrong)
-            missing = residual.reshape(sides, -1, probes).sum(axis=(0, 2)) / (sides * probes)
-            if _error_of(missing * sensitivities, count, self.shares) <= error:
-                return count
-        return most
+            missing = residual.reshape(*models, sides, d, probes).sum(axis=(-3, -1)) / (sides * probes)
+            yield _error_of(missing * sensitivities, count, self.shares)
 
-    def _push_chances(self, step: float) -> Float[np.ndarray, "d 1"]:
+    def _push_chances(self, step: OfModels) -> Float[np.ndarray, "*models d 1"]:
         """The chance that each station is pushed in a step, which goes with the step's drift over its noise."""
         with np.errstate(divide="ignore"):
             drift_over_noise = self.scales.margins * np.sqrt(step / self.scales.variance)
-        return np.asarray(np.minimum(1, 1.2 * drift_over_noise)[:, None])
+        return np.asarray(np.minimum(1, 1.2 * drift_over_noise)[..., None])
 
-    def _first_errors(self, step: float) -> Columns:
+    def _first_errors(self, step: OfModels) -> InColumns:
         """How wrong each station's push is before the first iteration, in one or a few columns."""
-        mean_push: Columns = step * self.scales.margins[:, None]
+        mean_push: InColumns = (step * self.scales.margins)[..., None]
         if not self.warm:
             return mean_push
         # A push strays from its mean by about the noise of a step, and by no more than twice that mean.
         with np.errstate(divide="ignore"):
-            strays = np.minimum(2, np.sqrt(self.scales.times / step))[:, None]
-        return np.asarray(mean_push * strays * _signs(len(strays)))
+            strays = np.minimum(2, np.sqrt(self.scales.times / step))[..., None]
+        return np.asarray(mean_push * strays * _signs(strays.shape[-2]))
 
     @functools.cached_property
     def _spilled(self) -> linear.Solver:
         """Multiplies by the spill matrix on the host."""
         return structure(self.spill).on_host()
 
-    def _iteration(self, chances: Columns) -> Callable[[Columns], Columns]:
+    def _iteration(self, chances: InColumns) -> Callable[[InColumns], InColumns]:
         """The map by which one iteration changes the errors of the pushes.
 
         In an order, a face reads the new pushes of earlier groups, and the old pushes of the others.
         """
         if self.order is None:
             return lambda wrong: chances * self._spilled(wrong)
-        group_of_face = self.order.slots // self.order.faces.shape[1]
-        if len(group_of_face) > _DENSE_FACES:
+        group_of_face = self.order.slots // self.order.faces.shape[-1]
+        faces = group_of_face.shape[-1]
+        if faces > _DENSE_FACES:
             return self._sparse_iteration(chances, np.asarray(group_of_face))
-        identity = np.eye(len(group_of_face))
+        identity = np.eye(faces)
         links = chances * self._spilled(identity)
-        reads_new = np.where(group_of_face[:, None] > group_of_face, links, 0)
+        reads_new = np.where(group_of_face[..., None] > group_of_face[..., None, :], links, 0)
         reads_old = links - reads_new
         damping = float(self.order.damping or 1)
         matrix = np.linalg.solve(identity - damping * reads_new, (1 - damping) * identity + damping * reads_old)
@@ -168,6 +189,20 @@ class Convergence:
         return iterate
 
 
+class Predictor(Protocol):
+    """What says how many iterations a step needs, as `Convergence` does."""
+
+    def predict(self, step: float, error: float, most: int = MOST) -> int: ...
+
+
+def count_for(errors: Iterable[OfModels], wanted: float, most: int) -> int:
+    """The first count of iterations whose error is within the wanted one, but at most `most`."""
+    for count, error in zip(range(1, most), errors):
+        if error <= wanted:
+            return count
+    return most
+
+
 def _rescaled(count: int, measured: float, wanted: float) -> int:
     """The count that should turn the error measured with `count` iterations into the wanted one.
 
@@ -178,7 +213,7 @@ def _rescaled(count: int, measured: float, wanted: float) -> int:
 
 
 def for_level(
-    convergence: Convergence, step: float, limit: float, most: int, coarser_count: int = 0, coarser_error: float = 0
+    convergence: Predictor, step: float, limit: float, most: int, coarser_count: int = 0, coarser_error: float = 0
 ) -> int:
     """The count of iterations for a new level. It aims at half the limit on the error, since a miss wastes samples.
 
@@ -191,7 +226,7 @@ def for_level(
     return predicted
 
 
-def for_all_levels(convergence: Convergence, steps: Sequence[float], limits: Sequence[float], most: int) -> int:
+def for_all_levels(convergence: Predictor, steps: Sequence[float], limits: Sequence[float], most: int) -> int:
     """One count for levels that run side by side, and so all take as long as the one with most."""
     return max(convergence.predict(step, limit / 8, most) for step, limit in zip(steps, limits))
 
@@ -214,7 +249,7 @@ def raised_counts(
 
 
 def for_paths(
-    run: Callable[[int], Paths], convergence: Convergence | None, step: float, move: float
+    run: Callable[[int], Paths], convergence: Predictor | None, step: float, move: float
 ) -> tuple[Paths, str]:
     """The paths that `run(count)` gives, with the count doubled until the residual is negligible beside a step's move.
 

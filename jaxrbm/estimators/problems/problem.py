@@ -11,8 +11,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxrbm.errors import InputError
+from jaxrbm.estimators.problems.cohorts import Member, SharedConvergence
 from jaxrbm.estimators.problems.drift_in_time import Times
-from jaxrbm.estimators.problems.iterations import Convergence, Shares, damped
+from jaxrbm.estimators.problems.iterations import Convergence, Predictor, Shares, damped
 from jaxrbm.estimators.problems.pilot import Survey
 from jaxrbm.estimators.problems.timing import LONG_RUN, Timing
 from jaxrbm.execution.batch import GROUP, Sampler
@@ -46,6 +47,7 @@ class Problem:
         observable: f as the kernels read it.
         differentiated: whether derivatives will be taken along the paths.
         prepared: the model as the kernels read it, if the caller had that already.
+        member: the model's place in a cohort, whose members share the work of their set-up.
     """
 
     model: RBM
@@ -56,14 +58,28 @@ class Problem:
     differentiated: bool = False
     prepared: Dynamics | None = None
     strategy: Strategy = dataclasses.field(default_factory=device_strategy)
+    member: Member | None = None
 
     def with_function(self, f: UserFunction | None, observable: Observable) -> "Problem":
         """The problem of another function. It keeps what is known of the model, so no pilot runs again."""
         other = copy.copy(self)
         other.f = f
         other.observable = observable
-        vars(other).pop("slopes", None)
-        vars(other).pop("largest_jump", None)
+        for of_function in ("is_affine", "slopes", "largest_jump"):
+            vars(other).pop(of_function, None)
+        return other
+
+    def of_member(self, member: Member, seed: Seed) -> "Problem":
+        """The same f and timing on a cohort's model, which has the shape of this one."""
+        cohort, number = member
+        model = cohort.models[number]
+        other = Problem(
+            model, self.f, self.observable, seed, self.timing, False, cohort.dynamics[number], self.strategy
+        )
+        other.member = member
+        vars(other)["is_affine"] = self.is_affine
+        if self.is_affine and not self.is_identity:  # then the slopes are the same at every state
+            vars(other)["slopes"] = self.slopes
         return other
 
     def with_jumps(self, times: Sequence[float]) -> "Problem":
@@ -82,7 +98,7 @@ class Problem:
     def is_event(self) -> bool:
         return self.observable.dtype == bool or self.observable.has_margin
 
-    @property
+    @functools.cached_property
     def is_affine(self) -> bool:
         """Whether f's trace proves it affine in the state."""
         return self.is_identity or flow.is_affine(self.observable)
@@ -187,6 +203,8 @@ class Problem:
         """R^-1, where it is cheap. A box has no use for it."""
         if self.model.upper is not None:
             return None
+        if self.member is not None:
+            return self.member.cohort.inverses[self.member.number]  # type: ignore[no-any-return]
         if self.differentiated and not self.strategy.side_by_side:
             return _inverse_of(self.dynamics.spill, _DENSE_FOR_DERIVATIVES)
         return _inverse_of(self.dynamics.spill, SMALL)
@@ -241,16 +259,26 @@ class Problem:
     @functools.cached_property
     def tour(self) -> Tour:
         """The sequence in which the faces are updated."""
+        if self.member is not None:
+            return self.member.cohort.tour_and_order(self.member.number)[0]
         return damped(flow_tour(self.dynamics.spill), self.model)
 
     @functools.cached_property
     def order(self) -> Order:
         """The tour as the kernels read it."""
+        if self.member is not None:
+            return self.member.cohort.tour_and_order(self.member.number)[1]
         return order_of(self.dynamics.spill, self.tour)
 
-    def convergence(self, ordered: bool, warm: bool, shares: Shares | None = None) -> Convergence:
+    def convergence(self, ordered: bool, warm: bool, shares: Shares | None = None) -> Predictor:
         """What predicts how many iterations a step needs."""
-        return Convergence(self.scales, self.dynamics.spill, self.order if ordered else None, warm, shares)
+
+        def alone() -> Convergence:
+            return Convergence(self.scales, self.dynamics.spill, self.order if ordered else None, warm, shares)
+
+        if self.member is None or shares is not None:
+            return alone()
+        return SharedConvergence(self.member, ordered, warm, alone)
 
     # Its paths.
 

@@ -35,5 +35,9 @@ def job_for(request: Request) -> Job:
     problem = request.problem
     with blas.one_thread(problem.model.dim):
         _ = problem.dynamics  # the device prepares them while the host works out the scales
-        chosen = next(question for question in QUESTIONS if question.serves(request))
-        return Job.begin(chosen(request))
+        return Job.begin(question_for(request))
+
+
+def question_for(request: Request) -> SomeStoredQuestion:
+    """The first question that serves a request."""
+    return next(question for question in QUESTIONS if question.serves(request))(request)

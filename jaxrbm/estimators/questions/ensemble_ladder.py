@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 from jaxrbm.estimators.questions.event_times import ascent_to_event, bulk_times
 from jaxrbm.estimators.questions.steady_biases import BURN_IN
@@ -67,10 +67,10 @@ class EnsembleLadder(SteadyLadder):
         ensemble = self.ensemble._replace(climb=2 * self.ensemble.climb, approach=2 * self.ensemble.approach)
         return dataclasses.replace(longer, ensemble=ensemble)
 
-    def phase(self, level: int, time: float, after: Phase | None, start: int = NONE) -> Phase:
+    def phase(self, level: int, time: float, after: Phase | None, start: int = NONE, **fields: Any) -> Phase:
         blocks_between = max(1, round(min(self.ensemble.interval / self.step_of(level) / RATIO, 2**30)))
         resampling = Resampling(self.ensemble.depth, self.ensemble.lean, blocks_between)
-        return dataclasses.replace(super().phase(level, time, after, start), resampling=resampling)
+        return dataclasses.replace(super().phase(level, time, after, start, **fields), resampling=resampling)
 
     def burning_in(self, time: float, start: int) -> list[Phase]:
         """Any approach by plain paths, at ever finer steps, and then the burn-in of the ensemble."""

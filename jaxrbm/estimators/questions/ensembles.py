@@ -120,7 +120,8 @@ class Ensembles(SteadyState):
         first = estimate.tallies[0]
         variance = first.variance_of(first.late, first.late_squares) / 3**2
         measured = Measurement(np.abs(first.late) / first.count / 3, np.sqrt(variance / first.count), first.count)
-        return steady_biases.start_bias(self, state, measured, {FIRST_LEVEL: noise_weight(len(variance)) * variance})
+        exposure = {FIRST_LEVEL: noise_weight(len(variance)) * variance}
+        return steady_biases.start_bias(self, measured, exposure, steady_biases.remembers_start(self, state))
 
     def hit_size(self, first: Tally) -> PerOutput:
         """An ensemble holds many hits, and the variance of a Poisson sum over its mean is the size of one."""

@@ -1,6 +1,7 @@
 """The two biases of the steady state: paths remember their start, and a level's difference takes time to settle."""
 
 import numpy as np
+from jaxtyping import Bool
 
 from jaxrbm.arithmetic import ratio
 from jaxrbm.estimators.controller import levels
@@ -9,7 +10,8 @@ from jaxrbm.estimators.controller.errorbars import Estimate
 from jaxrbm.estimators.controller.ladder import FIRST_LEVEL, START_CHECK, LadderState
 from jaxrbm.estimators.controller.multilevel import Multilevel
 from jaxrbm.estimators.questions.steady_ladder import SteadyLadder
-from jaxrbm.shapes import PerOutput
+from jaxrbm.execution.tally import Tally
+from jaxrbm.shapes import PerOutput, PerStation
 
 BURN_IN = 4  # relaxation times, at first
 
@@ -33,12 +35,16 @@ def steady_ladder(state: LadderState) -> SteadyLadder:
 
 def remembers_start(question: Multilevel, state: LadderState) -> bool:
     """Whether, at any station, the paths from the two starts are still apart after the burn-in."""
-    check = state.samples[START_CHECK].tally
+    return bool(still_apart(state.samples[START_CHECK].tally, question.problem.scales.sizes).any())
+
+
+def still_apart(check: Tally, sizes: PerStation) -> Bool[np.ndarray, " d"]:
+    """At which stations, of these typical sizes, the check of the start shows the two paths to be apart."""
     assert check.gap is not None and check.gap_squares is not None and check.height is not None
     gap = check.gap / check.paths
     noise = np.sqrt(np.maximum(check.gap_squares / check.paths - gap**2, 0) / check.paths)
-    round_off = 1e-4 * question.problem.scales.sizes
-    return bool(np.any(gap - 2 * noise > _START_GAP * check.height / check.paths + round_off))
+    round_off = 1e-4 * sizes
+    return np.asarray(gap - 2 * noise > _START_GAP * check.height / check.paths + round_off)
 
 
 def with_longer_burn_in(question: Multilevel, state: LadderState) -> LadderState | None:
@@ -52,9 +58,9 @@ def with_longer_burn_in(question: Multilevel, state: LadderState) -> LadderState
     return None if longer is None else levels.redrawn(question, state, longer, outdated=[0])
 
 
-def start_bias(question: Multilevel, state: LadderState, measured: Measurement, exposure: dict[int, PerOutput]) -> Bias:
-    """The bias from the start, as `measured`. It is unbounded while the paths from the two starts are apart."""
-    if remembers_start(question, state):
+def start_bias(question: Multilevel, measured: Measurement, exposure: dict[int, PerOutput], remembers: bool) -> Bias:
+    """The bias from the start, as `measured`. It is unbounded while a path `remembers` its start."""
+    if remembers:
         measured = measured._replace(size=np.full_like(measured.size, np.inf))
     return Bias(
         bound=measured.bound,
@@ -66,17 +72,13 @@ def start_bias(question: Multilevel, state: LadderState, measured: Measurement, 
     )
 
 
-def start_bias_from_check(question: Multilevel, state: LadderState) -> Bias:
-    """The bias from the start, as the check of the start shows it.
-
-    The start's effect on f fades within half the burn-in, and level 0's window dilutes it.
-    """
-    ladder = steady_ladder(state)
+def start_bias_from_check(question: Multilevel, state: LadderState, remembers: bool) -> Bias:
+    """The bias from the start, as the check of the start shows it."""
     check = state.samples[START_CHECK].tally
-    dilution = min(1.0, ladder.burn_in / 2 / ladder.window)
+    dilution = steady_ladder(state).dilution
     noise = dilution * np.sqrt(check.variance / check.count)
     measured = Measurement(dilution * np.abs(check.mean), noise, check.count)
-    return start_bias(question, state, measured, {START_CHECK: (2 * dilution) ** 2 * check.variance})
+    return start_bias(question, measured, {START_CHECK: (2 * dilution) ** 2 * check.variance}, remembers)
 
 
 # The finer levels.

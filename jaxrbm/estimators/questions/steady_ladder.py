@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Self
+from typing import Any, Self
 
 from jaxrbm.errors import InputError
 from jaxrbm.estimators.controller.ladder import Ladder
@@ -55,6 +55,11 @@ class SteadyLadder(Ladder):
         """The time over which level 0 averages."""
         return self.horizon or _WINDOW * (self.burn_in + self.climb)
 
+    @property
+    def dilution(self) -> float:
+        """The share of level 0's window that the start affects, since its effect fades within half a burn-in."""
+        return min(1.0, round(self.burn_in / 2 / self.window, 12))
+
     def is_cut(self, level: int) -> bool:
         """Whether the level settles for less time than the one before, and so misses slow effects."""
         return 0 < level < self.levels and self.settles[level] < 0.99 * self.settles[level - 1]
@@ -96,13 +101,17 @@ class SteadyLadder(Ladder):
 
     # Schedules.
 
-    def phase(self, level: int, time: float, after: Phase | None, start: int = NONE) -> Phase:
-        """One path at a level's step for about this time, in whole stretches. Its noise follows that of `after`."""
-        blocks = STRETCH * max(1, math.ceil(time / self.step_of(level) / RATIO / STRETCH - 0.25))
+    def phase(self, level: int, time: float, after: Phase | None, start: int = NONE, **fields: Any) -> Phase:
+        """One path at a level's step for about this time, in whole stretches. Its noise follows that of `after`.
+
+        Any further `fields` are those of `Phase`.
+        """
+        fine = self.resolution(level)
+        blocks = STRETCH * max(1, math.ceil(time / fine.step / RATIO / STRETCH - 0.25))
         first = after.end if after else 0
         if first + blocks >= 2**30:
-            raise InputError(f"a path of {time:g} time units at a step of {self.step_of(level):g} has too many steps")
-        return Phase(first, blocks, self.resolution(level), start=start)
+            raise InputError(f"a path of {time:g} time units at a step of {fine.step:g} has too many steps")
+        return Phase(first, blocks, fine, start=start, **fields)
 
     def burning_in(self, time: float, start: int) -> list[Phase]:
         """The phases that take a path from the low start (0) or the high one (1) to the steady state."""
@@ -113,15 +122,15 @@ class SteadyLadder(Ladder):
         phases = []
         for start, sign in ((0, -1.0), (1, 1.0)):
             phases += self.burning_in(self.burn_in, start)
-            glimpse = self.phase(0, 0, phases[-1])
-            phases.append(dataclasses.replace(glimpse, weights=(sign, 0.0), keep=start))
+            glimpse = self.phase(0, 0, phases[-1], weights=(sign, 0.0), keep=start)
+            phases.append(glimpse)
         return Schedule(tuple(phases))
 
     def first_schedule(self, controlled: bool = False) -> Schedule:
         """Level 0: a path burns in, and f is averaged over a window. If `controlled`, so are the control variates."""
         burn_in = self.burning_in(self.burn_in + self.climb, start=0)
-        window = self.phase(0, self.window, burn_in[-1])
-        return Schedule((*burn_in, dataclasses.replace(window, weights=OWN, keep=0, controlled=controlled)))
+        window = self.phase(0, self.window, burn_in[-1], weights=OWN, keep=0, controlled=controlled)
+        return Schedule((*burn_in, window))
 
     def finer_schedule(self, level: int) -> Schedule:
         """A level above 0: a path burns in and splits in two, whose difference settles and is then averaged."""
@@ -131,10 +140,10 @@ class SteadyLadder(Ladder):
         if settle < 0.99 * self.settles[0]:  # stations too slow to settle here need their own steps first
             for coarser in range(1, level):
                 phases.append(self.phase(coarser, WARM_UP_STEPS * self.step_of(coarser), phases[-1]))
+        coarse = self.resolution(level - 1)
         # The early window is about where the next level's own window lies if that level is cut.
         for share, weights in ((0.25, NEITHER), (0.25, EARLY), (0.5, NEITHER), (self.late, OWN)):
-            phase = self.phase(level, share * settle, phases[-1])
-            phases.append(dataclasses.replace(phase, coarse=self.resolution(level - 1), weights=weights))
+            phases.append(self.phase(level, share * settle, phases[-1], coarse=coarse, weights=weights))
         return Schedule(tuple(phases))
 
     def draw_schedule(self) -> Schedule:

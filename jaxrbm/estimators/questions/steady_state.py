@@ -3,18 +3,20 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 
 from jaxrbm.estimators.controller import levels
-from jaxrbm.estimators.controller.adaptive import Adaptive, first_accuracy
+from jaxrbm.estimators.controller.adaptive import Adaptive
 from jaxrbm.estimators.controller.biases import Bias
 from jaxrbm.estimators.controller.decision import give_up
 from jaxrbm.estimators.controller.errorbars import Estimate
 from jaxrbm.estimators.controller.ladder import FIRST_LEVEL, LadderState
 from jaxrbm.estimators.controller.measuring import lcp_bias, step_bias
 from jaxrbm.estimators.controller.question import Request
-from jaxrbm.estimators.questions import steady_biases
+from jaxrbm.estimators.questions import steady_biases, together
 from jaxrbm.estimators.questions.steady_biases import BURN_IN, steady_ladder
 from jaxrbm.estimators.questions.steady_ladder import LEAST_SETTLE_STEPS, MOST_SETTLE_STEPS, SteadyLadder
 from jaxrbm.estimators.samples import controls, summing
@@ -59,7 +61,7 @@ class SteadyState(Adaptive):
         if not problem.scales.settled:  # the job will give up after its first round, however long that is
             burn_in = min(burn_in, _UNSETTLED_STEPS * self.usual_step(accuracy))
         # A station that is too slow for a level has a bias there of about one over these steps.
-        settle_steps = int(np.clip(2 ** np.round(np.log2(10 / accuracy)), LEAST_SETTLE_STEPS, MOST_SETTLE_STEPS))
+        settle_steps = min(max(1 << round(math.log2(10 / accuracy)), LEAST_SETTLE_STEPS), MOST_SETTLE_STEPS)
         if settle_steps > self.tuning.halved_settle_steps:
             settle_steps //= 2
         # The mean push is known only by the formula. A derivative's iterations start from nothing, and the residual
@@ -133,7 +135,7 @@ class SteadyState(Adaptive):
     @functools.cached_property
     def _control_weights(self) -> Controls:
         """The weights of a derivative's control variates, from a short level 0 on paths of their own."""
-        accuracy = first_accuracy(self.request)
+        accuracy = self.starting_accuracy
         ladder = self.first_ladder(accuracy)
         iterations = levels.next_iterations(self, LadderState(ladder=ladder, accuracy=accuracy))
         short = dataclasses.replace(ladder, horizon=ladder.burn_in).with_level(iterations)
@@ -158,7 +160,7 @@ class SteadyState(Adaptive):
         return None
 
     def start_bias(self, state: LadderState, estimate: Estimate) -> Bias:
-        return steady_biases.start_bias_from_check(self, state)
+        return steady_biases.start_bias_from_check(self, state, steady_biases.remembers_start(self, state))
 
     def biases(self, state: LadderState, estimate: Estimate) -> list[Bias]:
         return [
@@ -167,6 +169,13 @@ class SteadyState(Adaptive):
             self.start_bias(state, estimate),
             lcp_bias(self, state, estimate),
         ]
+
+    @classmethod
+    def decide_many(cls, questions: Sequence[Self], states: Sequence[LadderState]) -> list[LadderState]:
+        if cls is not SteadyState:  # a question that derives from this one has errors of its own
+            return super().decide_many(questions, states)
+        ended = together.ended_states(questions, states)
+        return [last or question.decide(state) for question, state, last in zip(questions, states, ended)]
 
     def looks_in_a_path(self, state: LadderState) -> float:
         """A path has one independent look for each burn-in's worth of its window."""

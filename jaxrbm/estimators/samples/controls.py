@@ -126,7 +126,7 @@ def corrected(grams: Grams) -> tuple[PerOutput, PerOutput]:
     weights = np.concatenate([0 * ones, -coefficients, ones], axis=-1)
     weighted = (grams @ weights[..., None])[..., 0]
     mean = weighted[..., 0].sum(axis=0) / samples
-    squares = (weighted * weights).sum(axis=(0, -1))
+    squares = (weighted * weights).sum(axis=-1).sum(axis=0)  # in one order, however many outputs there are
     variance = np.maximum(squares - samples * mean**2, 0) / (samples - 1)
     # Folds share their fitting errors, which adds a term of this order to the variance of their mean.
     return mean, variance * (1 + coefficients.shape[-1] / samples)

@@ -93,6 +93,24 @@ def means(problem: Problem) -> Outputs:
     )
 
 
+def side_by_side(outputs: Outputs, jobs: int) -> Outputs:
+    """The `means` of several like jobs, one job's after another's. Each must have varied, and have no event inside."""
+
+    def by_job(values: np.ndarray) -> np.ndarray:
+        return values.reshape(jobs, -1)
+
+    return dataclasses.replace(
+        outputs,
+        count=jobs * outputs.count,
+        allowed=lambda tolerance, value, size: outputs.allowed(tolerance, by_job(value), by_job(size)).ravel(),
+        allowed_at_zero=lambda tolerance, zero, size: outputs.allowed_at_zero(
+            tolerance, by_job(zero), by_job(size)
+        ).ravel(),
+        unseen_jump=np.zeros_like,
+        event_jump=lambda: 0.0,
+    )
+
+
 def _unseen_jump(problem: Problem, value: PerOutput) -> PerOutput:
     """How far each output of f might move on a path that has not been drawn.
 
