@@ -15,8 +15,10 @@ from jaxrbm import storage
 
 def _work(checkpoint):
     """The Gaussians that a checkpoint accounts for."""
-    state = storage.unpack(checkpoint.read_bytes())["state"] if checkpoint.exists() else {"records": [], "alive": []}
-    return sum(row["gaussians"] for row in state["records"]) + sum(job["gaussians"] for _, job in state["alive"])
+    if not checkpoint.exists():
+        return 0
+    state = storage.unpack(checkpoint.read_bytes())["state"]
+    return int(state["finished"]["jobs"]["gaussians"].sum()) + sum(job["gaussians"] for *_, job in state["alive"])
 
 
 def run_with_kills(folder, kills):

@@ -13,7 +13,7 @@ from jaxtyping import Float
 from jaxrbm.shapes import Stored
 
 # Raise the edition with any change to how the library's own functions are traced.
-_TRACER = f"JAX {jax.__version__}, edition 2"
+TRACER = f"JAX {jax.__version__}, edition 2"
 
 
 def digest(*parts: str | np.ndarray) -> str:
@@ -47,7 +47,7 @@ class Identity(NamedTuple):
     exact: str
     traces: str = ""
     probes: Float[np.ndarray, "2 probes"] = np.zeros((2, 0))
-    tracer: str = _TRACER
+    tracer: str = TRACER
 
     @classmethod
     def from_dict(cls, stored: Stored) -> Identity:

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import itertools
 import sys
 from collections.abc import Callable
 from typing import TypeVar
@@ -14,6 +15,7 @@ from jaxrbm.estimators.controller.job import Job
 from jaxrbm.estimators.controller.state import LevelRow
 from jaxrbm.estimators.questions.choice import make_job
 from jaxrbm.estimators.reporting import result_of
+from jaxrbm.estimators.result import NUMBERS
 from jaxrbm.execution.drawing import draws_of
 from jaxrbm.execution.driver import Driver
 from jaxrbm.execution.stops import Cause
@@ -27,6 +29,8 @@ from jaxrbm.queues.records import findings, steps
 from jaxrbm.queues.theory.traffic import FAST_LOAD
 from jaxrbm.shapes import Document, Stored
 from jaxrbm.storage import OtherJob
+from jaxrbm.sweeps.finished import Answer as JobAnswer
+from jaxrbm.sweeps.finished import Finished, Labels, Seal
 from jaxrbm.sweeps.shard import Shard
 from jaxrbm.sweeps.spec import Spec
 
@@ -98,6 +102,26 @@ def _from_streams(stored: Stored) -> Stored:
         *numbers, rows = state["latest"]
         state["latest"] = [*numbers, [LevelRow(**row) for row in rows]]
     return state
+
+
+# Checkpoints of sweeps before version 4, which hold a dict for each row.
+
+
+def upgraded_shard(stored: Stored) -> Stored:
+    """A shard's state as `Shard.to_dict` would give it, but with no seals."""
+    finished = Finished(NUMBERS)
+    for job, group in itertools.groupby(stored["records"], lambda record: record["job"]):
+        rows = list(group)
+        first = rows[0]
+        # A parameter may be called "at". Those of a point stand before its seed.
+        is_timed = "at" in itertools.dropwhile(lambda name: name != "seed", first)
+        times = tuple(row["at"] for row in rows) if is_timed else None
+        labels = Labels(tuple(row["output"] for row in rows), times, first["dtype"])
+        numbers = np.array([[row[name] for name in NUMBERS] for row in rows], float)
+        answer = JobAnswer(labels, numbers, first["converged"], first["reason"], first["gaussians"])
+        finished.add(job, first["seed"], first["run"], Seal(), answer)
+    alive = [[number, Seal(), state] for number, state in stored["alive"]]
+    return {"finished": finished.to_dict(), "alive": alive, "runs": stored["runs"], "tracer": None}
 
 
 # Checkpoints of versions 1 and 2: whose they are. Their fingerprint misses the order of operands, so work is replayed.

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import io
 import json
+import math
 import os
 import re
 import sys
@@ -19,7 +20,7 @@ import numpy as np
 
 from jaxrbm.errors import InputError
 from jaxrbm.identity import Identity
-from jaxrbm.shapes import Document, PyTree
+from jaxrbm.shapes import Document, PyTree, Stored
 
 if sys.platform == "win32":
     import msvcrt
@@ -28,6 +29,8 @@ else:
 
 _REPLACE_WAITS = (0.02, 0.1, 0.5, 2.0)  # seconds; Windows will not replace a file that a reader has open
 CHECKPOINT_VERSION = 3
+SWEEP_CHECKPOINT_VERSION = 4  # from 4, a sweep's rows are arrays, and it is known without building every point
+_POOLED_BYTES = 2**16  # of an array at most, for it to be pooled
 
 
 class CheckpointError(InputError):
@@ -74,17 +77,28 @@ def _replace(scratch: Path, path: Path) -> None:
     return os.replace(scratch, path)
 
 
-def pack(tree: object) -> bytes:
-    """Dicts, lists, scalars and arrays as an .npz file: JSON under "tree", which names the arrays."""
+def pack(tree: object, pooled: bool = False) -> bytes:
+    """Dicts, lists, scalars and arrays as an .npz file: JSON under "tree", which names the arrays.
+
+    If `pooled`, the bytes of all the small arrays are joined under "pool". That is far quicker when there are many.
+    """
     arrays: dict[str, np.ndarray] = {}
+    pool = bytearray()
 
     def encode(value: object) -> object:
         if isinstance(value, np.generic):
             return value.item()
-        arrays[f"a{len(arrays)}"] = np.asarray(value)
+        array = np.asarray(value)
+        if pooled and array.nbytes <= _POOLED_BYTES and array.dtype.kind in "biuf":
+            start = len(pool)
+            pool.extend(array.tobytes())
+            return {"__pooled__": [start, array.dtype.str, array.shape]}
+        arrays[f"a{len(arrays)}"] = array
         return {"__array__": f"a{len(arrays) - 1}"}
 
     text = json.dumps(tree, default=encode)
+    if pooled:
+        arrays["pool"] = np.frombuffer(pool, np.uint8)
     buffer = io.BytesIO()
     np.savez(buffer, tree=np.frombuffer(text.encode(), np.uint8), **arrays)  # type: ignore[arg-type]
     return buffer.getvalue()
@@ -92,8 +106,15 @@ def pack(tree: object) -> bytes:
 
 def unpack(content: bytes) -> PyTree:
     with np.load(io.BytesIO(content), allow_pickle=False) as arrays:
-        text = arrays["tree"].tobytes()
-        return json.loads(text, object_hook=lambda item: arrays[item["__array__"]] if "__array__" in item else item)
+        pool = arrays["pool"].tobytes() if "pool" in arrays else b""
+
+        def decode(item: Stored) -> object:
+            if "__pooled__" in item:
+                start, dtype, shape = item["__pooled__"]
+                return np.frombuffer(pool, dtype, math.prod(shape), start).reshape(shape).copy()
+            return arrays[item["__array__"]] if "__array__" in item else item
+
+        return json.loads(arrays["tree"].tobytes(), object_hook=decode)
 
 
 def check_version(kind: str, version: object, newest: int) -> None:
@@ -103,11 +124,28 @@ def check_version(kind: str, version: object, newest: int) -> None:
         raise InputError(f"{kind} has format version {version}, and this jaxrbm reads up to {newest}: upgrade it")
 
 
-class Checkpoint:
-    """The saved state of one job. Before version 3 a job had no `identity`, and was known by its `fingerprint()`."""
+def _newest_version(kind: object) -> int:
+    return SWEEP_CHECKPOINT_VERSION if kind == "sweep" else CHECKPOINT_VERSION
 
-    def __init__(self, path: str | os.PathLike[str], kind: str, identity: Identity, fingerprint: Callable[[], str]):
+
+class Checkpoint:
+    """The saved state of one job. Before version 3 a job had no `identity`, and was known by its `fingerprint()`.
+
+    Args:
+        earlier_identity: gives the identity that a file of an earlier version holds, if that is another.
+    """
+
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        kind: str,
+        identity: Identity,
+        fingerprint: Callable[[], str],
+        earlier_identity: Callable[[], Identity] | None = None,
+    ):
         self.path, self.kind, self.identity, self.fingerprint = Path(path), kind, identity, fingerprint
+        self._earlier_identity = earlier_identity or (lambda: identity)
+        self._version = _newest_version(kind)
         self._is_alone = True
 
     @contextlib.contextmanager
@@ -163,19 +201,22 @@ class Checkpoint:
                 f"{self.path} is damaged, or is not a jaxrbm checkpoint. It was left as it is: "
                 "move it away to start again, or choose another path."
             ) from None
-        check_version(f"the checkpoint {self.path}", version, CHECKPOINT_VERSION)
-        if "identity" in saved:
-            is_ours = self.identity.matches(Identity.from_dict(saved["identity"]))
-        else:
-            is_ours = self.fingerprint() == saved.get("fingerprint")
-        if kind != self.kind or not is_ours:
+        check_version(f"the checkpoint {self.path}", version, _newest_version(kind))
+        if kind != self.kind or not self._is_ours(saved):
             raise OtherJob.at(self.path, kind)
         return dict(state, version=version)
 
+    def _is_ours(self, saved: Stored) -> bool:
+        if "identity" not in saved:
+            return self.fingerprint() == saved.get("fingerprint")
+        identity = self.identity if saved["version"] == self._version else self._earlier_identity()
+        return identity.matches(Identity.from_dict(saved["identity"]))
+
     def write(self, state: Document) -> None:
-        saved = {"format": "jaxrbm.checkpoint", "version": CHECKPOINT_VERSION, "kind": self.kind}
+        saved = {"format": "jaxrbm.checkpoint", "version": self._version, "kind": self.kind}
+        is_pooled = self._version > CHECKPOINT_VERSION
         try:
-            content = pack(saved | {"identity": self.identity._asdict(), "state": state})
+            content = pack(saved | {"identity": self.identity._asdict(), "state": state}, is_pooled)
             write_atomically(self.path, content, sole_writer=self._is_alone)
         except OSError as error:
             remedy = "close any program that has it open" if isinstance(error, PermissionError) else "make room"

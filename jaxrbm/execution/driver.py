@@ -7,7 +7,7 @@ import contextlib
 import contextvars
 import math
 import time
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Protocol, Self
 
 import jax
@@ -51,6 +51,9 @@ class Workload(Protocol):
 
     def next_jobs(self, busy: Collection[BatchSource]) -> Sequence[BatchSource]:
         """Unfinished jobs for a new round, none of which is `busy` in another. There may be none."""
+
+    def prepare(self) -> None:
+        """Do any work toward later rounds. The devices are busy meanwhile."""
 
     def take_back(self, jobs: Sequence[BatchSource], failed: Mapping[BatchSource, InputError]) -> None:
         """Take note that the round of these jobs has ended."""
@@ -116,10 +119,21 @@ class Driver:
             saver.save()
         return cut
 
-    def finish(self, job: BatchSource, saver: Saver | None = None, is_aside: bool = False) -> None:
-        """Run a job to its end, or raise one of `HALTS`. One that `is_aside`, such as a fit, leaves the bar alone."""
+    def finish(
+        self,
+        job: BatchSource,
+        saver: Saver | None = None,
+        is_aside: bool = False,
+        has_ended: Callable[[], bool] | None = None,
+    ) -> None:
+        """Run a job to its end, or raise one of `HALTS`.
+
+        Args:
+            is_aside: whether the job leaves the bar alone, as a fit does.
+            has_ended: says whether to stop, for a job that may end before it is done.
+        """
         with Runner(shared=True) as runner:
-            self.run(_OneJob(job, is_aside), runner, saver)
+            self.run(_OneJob(job, is_aside, has_ended or (lambda: job.done)), runner, saver)
 
     def run(self, workload: Workload, runner: Runner, saver: Saver | None = None) -> None:
         """Run rounds until the workload has no job left, or raise one of `HALTS`."""
@@ -138,6 +152,7 @@ class Driver:
                 under_way.append(Round(jobs, runner, self._deadline_of(jobs, runner)))
             if not under_way:
                 return
+            workload.prepare()
             oldest = under_way.popleft()
             failed = oldest.finish(show_progress)
             workload.take_back(oldest.jobs, failed)
@@ -157,13 +172,17 @@ class Driver:
 class _OneJob:
     """The workload of a single job, whose error is raised."""
 
-    def __init__(self, job: BatchSource, is_aside: bool):
+    def __init__(self, job: BatchSource, is_aside: bool, has_ended: Callable[[], bool]):
         self._job = job
         self._is_aside = is_aside
+        self._has_ended = has_ended
         self._work_before = job.work
 
     def next_jobs(self, busy: Collection[BatchSource]) -> Sequence[BatchSource]:
-        return [] if busy or self._job.done else [self._job]
+        return [] if busy or self._has_ended() else [self._job]
+
+    def prepare(self) -> None:
+        """A job's next round depends on this one."""
 
     def take_back(self, jobs: Sequence[BatchSource], failed: Mapping[BatchSource, InputError]) -> None:
         if failed:

@@ -54,8 +54,11 @@ def _begin(walking: Walking, rows: Rows) -> _Tangents:
         walk = walking.host_walk()._replace(missing=None)
         return rows.zeros_like((walk, Totals.zeros(walking.outputs, len(lanes.columns), lanes.dtype)))
 
-    changes = lanes.in_each(rows, lambda: rows.of(lanes.sampler.directions))
-    assert changes is not None and lanes.site.shared  # a launch has the directions of one sampler
+    if lanes.site.shared:
+        changes = lanes.in_each(rows, lambda: rows.of(lanes.sampler.directions))
+    else:  # each model of a sweep has directions of its own
+        changes = lanes.put(lanes.each(lambda batch: rows.of(batch.sampler.directions)))
+    assert changes is not None
     walk, totals = lanes.in_each("tangents", zeros)
     if changes.dynamics.start is not None:
         walk = lanes.call(programs.PUSH_START, None, walking.for_start, lanes.keys, changes.dynamics, walk)

@@ -35,6 +35,7 @@ class SharedCheckpoint:
         kind: what the job is called in the file and in messages.
         identity: gives the job's identity. It is called only if there is a file, or there are processes to compare.
         fingerprint: gives what identified the job before version 3. It is called only for such a file.
+        earlier_identity: gives the identity in a file of an earlier version, if that was another.
     """
 
     def __init__(
@@ -43,10 +44,13 @@ class SharedCheckpoint:
         kind: str,
         identity: Callable[[], Identity],
         fingerprint: Callable[[], str],
+        earlier_identity: Callable[[], Identity] | None = None,
     ):
         self.wanted = path is not None
         self.identity = identity() if self.wanted or jax.process_count() > 1 else Identity("")
-        self._file = None if path is None else storage.Checkpoint(path, kind, self.identity, fingerprint)
+        self._file: storage.Checkpoint | None = None
+        if path is not None:
+            self._file = storage.Checkpoint(path, kind, self.identity, fingerprint, earlier_identity)
 
     def _on_first(self, action: Callable[[storage.Checkpoint], PyTree]) -> PyTree:
         """Do something on the first process, and give its result or its error to all."""

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from jaxrbm.execution import hosts
 from jaxrbm.shapes import Document
 
-_WAIT_FACTOR = 20  # on the time that a write took, so that writing takes a twentieth of the time at most
+_WAIT_FACTOR = 30  # on the time that a write took, so that writing takes well under a twentieth of the time
 
 
 class Saver:

@@ -232,6 +232,10 @@ class Chain:
         """`build` and `y0`, traced once."""
         return _traced(self._model_and_start, self.params(self.start))
 
+    def check_traces(self) -> None:
+        """Refuse a `build` that JAX cannot trace."""
+        _ = self._built
+
     @property
     def is_reverse_only(self) -> bool:
         """Whether JAX cannot differentiate `build` forwards."""

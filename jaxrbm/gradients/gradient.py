@@ -207,10 +207,10 @@ def gradient(
             outcome = in_mode(call, mode)
         except HALTS as halt:
             return _result_without_job(chain, f, call.timing, driver.stop_for(halt), driver.seconds_used)
-        return _result(outcome, driver.seconds_used, takes_params(f))
+        return result_of_outcome(outcome, driver.seconds_used, takes_params(f))
 
 
-def _result(outcome: Outcome, seconds: float, reads_params: bool) -> GradientResult:
+def result_of_outcome(outcome: Outcome, seconds: float, reads_params: bool) -> GradientResult:
     """The result of the job that gave the gradient."""
     job, derivatives, of_check = outcome.job, outcome.jacobian, outcome.of_check
     of_values = result_of(job, outcome.stop, seconds)

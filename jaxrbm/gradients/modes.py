@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -63,6 +63,18 @@ class Call:
         for number in itertools.count(1):
             yield self.checkpoint and f"{self.checkpoint}.{number}"
 
+    def solve(self, job: Job, checkpoint: FilePath | None, identity: Callable[[], Identity]) -> Stop:
+        """Run one of the call's jobs. Returns why it ended, or why it was left unfinished."""
+        return solve(job, Driver.current(), checkpoint, "gradient", identity)
+
+
+class Begun(NamedTuple):
+    """The job of a gradient by paths, which has passed the guards."""
+
+    job: Job
+    derivatives: Derivatives
+    has_steep_root: bool = False
+
 
 class Outcome(NamedTuple):
     """The job that gave a gradient.
@@ -81,15 +93,19 @@ class Outcome(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
-def in_mode(call: Call, mode: Mode | None) -> Outcome:
-    """The gradient in this mode. With None, paths are tried first, and differences take over if they are affordable."""
+def in_mode(call: Call, mode: Mode | None, begun: Begun | None = None) -> Outcome:
+    """The gradient in this mode. With None, paths are tried first, and differences take over if they are affordable.
+
+    Args:
+        begun: what `begin_by_paths` gave, if the caller has run that job beside others.
+    """
     files = call.checkpoints()
     if mode == "differences":
         return _by_differences(call, files)
     count = len(call.chain.start)
-    may_take_over = mode is None and count <= FEW_PARAMETERS and isinstance(call.method, AdaptiveMLMC)
+    may_take_over = _may_take_over(call, mode)
     try:
-        outcome = _by_paths(call, mode, files, may_take_over)
+        outcome = _by_paths(call, begun or begin_by_paths(call, mode), mode, next(files))
     except PathsFail as failure:
         if not may_take_over:
             raise InputError(f"{failure.why}. {_about_differences(count)} {guards.SMOOTH_IT}") from None
@@ -104,6 +120,11 @@ def in_mode(call: Call, mode: Mode | None) -> Outcome:
     return _by_differences(call, files)._replace(notes=(f"The gradient is by differences, since {why}.",))
 
 
+def _may_take_over(call: Call, mode: Mode | None) -> bool:
+    """Whether differences are taken where paths fail."""
+    return mode is None and len(call.chain.start) <= FEW_PARAMETERS and isinstance(call.method, AdaptiveMLMC)
+
+
 def _about_differences(parameters: int) -> str:
     return (
         f'With mode="differences" and the default method it is taken by differences, which here run every path '
@@ -114,29 +135,39 @@ def _about_differences(parameters: int) -> str:
 # By paths.
 
 
-def _by_paths(call: Call, mode: Mode | None, files: Iterator[FilePath | None], may_give_up: bool) -> Outcome:
-    """The gradient by paths. With `may_give_up`, a steep root is left to differences, and else it is only reported."""
+def begin_by_paths(call: Call, mode: Mode | None) -> Begun:
+    """The job by paths. A steep root is left to differences if those may take over, and else it is only reported."""
     chain = call.chain
     derivatives = Derivatives(chain, chain.start, call.f, call.seed, timing=call.timing, mode=mode)
     guards.refuse_jumps(derivatives.problem)
     guards.refuse_moving_jumps(derivatives.problem, chain)
     guards.refuse_rare(derivatives.problem, with_params(call.f, derivatives.params), call.atol)
     has_steep_root = guards.has_steep_root(derivatives.problem)
-    if has_steep_root and may_give_up:
+    if has_steep_root and _may_take_over(call, mode):
         raise PathsFail(_STEEP_ROOT)
-    outcome = _in_either_direction(call, derivatives, mode, next(files))
-    if has_steep_root:
+    return _begin(call, derivatives)._replace(has_steep_root=has_steep_root)
+
+
+def _begin(call: Call, derivatives: Derivatives) -> Begun:
+    problem = derivatives.problem
+    job = make_job(problem, call.method, call.rtol, call.atol, derivatives.outputs())
+    derivatives.one_sided = call.chain.one_sided(derivatives.params, problem.model, problem.dynamics)
+    return Begun(job, derivatives)
+
+
+def _by_paths(call: Call, begun: Begun, mode: Mode | None, checkpoint: FilePath | None) -> Outcome:
+    outcome = _in_either_direction(call, begun, mode, checkpoint)
+    if begun.has_steep_root:
         return outcome._replace(of_check=Stop(Cause.HEAVY_TAIL, f'{_STEEP_ROOT}; use mode="differences"'))
     return outcome
 
 
-def _in_either_direction(
-    call: Call, derivatives: Derivatives, mode: Mode | None, checkpoint: FilePath | None
-) -> Outcome:
-    """The job of these derivatives. If forward mode was not asked for and fails, reverse mode is tried."""
+def _in_either_direction(call: Call, begun: Begun, mode: Mode | None, checkpoint: FilePath | None) -> Outcome:
+    """The outcome of this job. If forward mode was not asked for and fails, reverse mode is tried."""
     chain = call.chain
+    derivatives = begun.derivatives
     try:
-        return _run_and_check(call, derivatives, checkpoint)
+        return _run_and_check(call, begun, checkpoint)
     except NotFinite as error:
         if derivatives.problem.observable.width is not None:
             raise PathsFail("f has no finite slope once its events are smoothed") from error
@@ -144,16 +175,14 @@ def _in_either_direction(
             raise
     # Where f has a root at 0, forward mode multiplies a tangent of 0 by infinity. Reverse mode may mask that.
     in_reverse = Derivatives(chain, chain.start, call.f, call.seed, timing=call.timing, mode="reverse")
-    return _run_and_check(call, in_reverse, checkpoint)
+    return _run_and_check(call, _begin(call, in_reverse), checkpoint)
 
 
-def _run_and_check(call: Call, derivatives: Derivatives, checkpoint: FilePath | None) -> Outcome:
-    """Run the job of these derivatives, and check it against differences. The check too may be cut short."""
+def _run_and_check(call: Call, begun: Begun, checkpoint: FilePath | None) -> Outcome:
+    """Run the job, and check it against differences. The check too may be cut short."""
     driver = Driver.current()
-    problem = derivatives.problem
-    job = make_job(problem, call.method, call.rtol, call.atol, derivatives.outputs())
-    derivatives.one_sided = call.chain.one_sided(derivatives.params, problem.model, problem.dynamics)
-    stop = solve(job, driver, checkpoint, "gradient", derivatives.identity)
+    job, derivatives, _ = begun
+    stop = call.solve(job, checkpoint, derivatives.identity)
     of_check = REACHED
     # A derivative that misses a jump may be 0, and then its job ends short of the tolerance.
     if stop.is_reached or (stop.cause in (Cause.ZERO, Cause.NEVER_VARIED) and self_check.may_jump(derivatives)):
@@ -177,7 +206,7 @@ def _by_differences(call: Call, files: Iterator[FilePath | None]) -> Outcome:
     for narrowings_left in range(_NARROWINGS, -1, -1):
         job, differences = jobs.on(stencil, may_narrow=narrowings_left > 0)
         identity = functools.partial(_identity, differences)
-        stop = solve(job, Driver.current(), next(files), "gradient", identity)
+        stop = call.solve(job, next(files), identity)
         too_wide = differences.too_wide(job.summary())
         if stop.cause != Cause.BIAS or not too_wide.any() or not narrowings_left:
             break

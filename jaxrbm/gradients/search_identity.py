@@ -80,7 +80,7 @@ class SearchIdentity:
 
     def _of_build(self) -> Identity:
         chain = self._derivatives.chain
-        return _of_trace(lambda params: as_rbm(chain.build(params)), self._derivatives.params)
+        return identity_of_trace(lambda params: as_rbm(chain.build(params)), self._derivatives.params)
 
     def _of_optimizer(self) -> Identity:
         """A user's optimiser is known by its update, whose trace holds only under one version of optax."""
@@ -92,7 +92,7 @@ class SearchIdentity:
         params = self._derivatives.params
         state = stepper.first_state
         held = params if state.slow is None else optax.LookaheadParams(params, params)
-        identity = _of_trace(stepper.optimizer.update, params, state.own, held)
+        identity = identity_of_trace(stepper.optimizer.update, params, state.own, held)
         return identity._replace(tracer=f"{identity.tracer}, optax {optax.__version__}")
 
     def to_dict(self) -> Document:
@@ -109,7 +109,7 @@ class SearchIdentity:
                 )
 
 
-def _of_trace(function: Callable[..., object], *arguments: object) -> Identity:
+def identity_of_trace(function: Callable[..., object], *arguments: object) -> Identity:
     """A function's operations and the numbers that it holds, which are compared only under the same tracer."""
     try:
         program = Program(lambda *given: jax.tree.leaves(function(*given)), *arguments)

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 ByColumn = dict[str, Iterable[object]]
 
-_SHOWN = 40
+SHOWN = 40
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
 
 
@@ -128,7 +128,7 @@ class Table:
             rows = [*rows[: most // 2], dict.fromkeys(self.columns, "..."), *rows[-(most // 4) :]]
         return [[format_cell(row.get(name)) for name in self.columns] for row in rows]
 
-    def text(self, most: int | None = _SHOWN) -> str:
+    def text(self, most: int | None = SHOWN) -> str:
         """Aligned text. A cell that holds an array shows its entry of largest size."""
         lines = [[printable(name) for name in self.columns], *self._cells(most)]
         for n, name in enumerate(self.columns):
@@ -146,7 +146,7 @@ class Table:
         def line(tag: str, cells: Sequence[str]) -> str:
             return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
-        body = "".join(line("td", cells) for cells in self._cells(_SHOWN))
+        body = "".join(line("td", cells) for cells in self._cells(SHOWN))
         return f"<table><thead>{line('th', self.columns)}</thead><tbody>{body}</tbody></table>"
 
     def grid(self) -> list[list[object]]:
@@ -189,16 +189,20 @@ class Report:
     def sections(self) -> list[Table | str]:
         return [self.table(), *self.remarks()]
 
-    def text(self, most: int | None = _SHOWN) -> str:
+    def shown_sections(self, most: int | None = SHOWN) -> list[Table | str]:
+        """The sections that print. A long table may leave out all but its first and its last `most` rows."""
+        return self.sections()
+
+    def text(self, most: int | None = SHOWN) -> str:
         """What prints, with at most `most` rows in a table."""
-        parts = [f"\n{s.text(most)}\n" if isinstance(s, Table) else printable(s) for s in self.sections()]
+        parts = [f"\n{s.text(most)}\n" if isinstance(s, Table) else printable(s) for s in self.shown_sections(most)]
         return "\n".join(parts).strip("\n").replace("\n\n\n", "\n\n")
 
     def __repr__(self) -> str:
         return self.text()
 
     def _repr_html_(self) -> str:
-        parts = self.sections()
+        parts = self.shown_sections()
         return "".join(
             s._repr_html_() if isinstance(s, Table) else f"<p>{html.escape(printable(s))}</p>" for s in parts
         )

@@ -4,199 +4,231 @@ from __future__ import annotations
 
 import collections
 import itertools
-from collections.abc import Collection, Mapping, Sequence
-from typing import TYPE_CHECKING, NoReturn
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
 
 from jaxrbm.errors import InputError
 from jaxrbm.estimators.checkpoints import restore
 from jaxrbm.estimators.controller.job import Job
-from jaxrbm.estimators.reporting import result_of
-from jaxrbm.estimators.result import NUMBERS, Result
 from jaxrbm.execution.environment import environment
 from jaxrbm.execution.hosts import exchange
 from jaxrbm.execution.progress import Forecast
 from jaxrbm.execution.rounds import BatchSource
-from jaxrbm.execution.stops import Cause, Stop
-from jaxrbm.functions.outputs import flattened
+from jaxrbm.identity import TRACER
 from jaxrbm.report.table import plain
 from jaxrbm.shapes import Document, Stored
-from jaxrbm.sweeps.building import Alive
-from jaxrbm.sweeps.grid import cell
-from jaxrbm.sweeps.spec import Spec
+from jaxrbm.sweeps.building import Alive, Order
+from jaxrbm.sweeps.finished import Answer, Finished, Seal
+from jaxrbm.sweeps.marks import Probe
+from jaxrbm.sweeps.means import Means, has_ended
+from jaxrbm.sweeps.records import Records
+from jaxrbm.sweeps.seals import REFUSED, Sealer
 
-if TYPE_CHECKING:
-    from tqdm import tqdm
-
-_ALIVE_BYTES = 2**28  # for the jobs that are alive at once
-_SET_UP_AT_ONCE = 128  # jobs at least, if they fit, since many cost little more than one
+_ALIVE_BYTES = 2**28  # for the jobs that are set up at once
 _TALLY_BYTES = 4000  # for each station of a job, most of it the control variates' sums
+_SET_UP_AT_ONCE = 128  # jobs at least, if they fit, since many cost little more than one
+
+
+class _Held(NamedTuple):
+    """A job that is set up and not finished."""
+
+    number: int
+    seed: int
+    seal: Seal
+    alive: Alive
+    nbytes: int
 
 
 class Shard:
     """A `Workload` of the sweep's jobs that have these `numbers`.
 
-    A job is finished by the one assignment that stores its rows, and only then let go. So a checkpoint has every job
-    that has begun exactly once, whenever an interrupt comes.
+    A job waits, is set up and ready, is alive, and is finished. It is let go only after its rows are kept, so a
+    checkpoint loses no job that has begun, whenever an interrupt comes.
 
     Args:
         jobs_in_a_round: for this process.
-        stored: what `to_dict` gave in an earlier run.
+        probes: some points of the grid, which tell how large its models are.
+        is_saved: whether there is a checkpoint, for which each job needs a seal.
 
     Attributes:
         runs: the settings and versions of each run that has worked on the shard.
-        bar: counts the finished jobs.
+        after_each_job: is called when a job has finished.
     """
 
-    def __init__(self, spec: Spec, numbers: range, jobs_in_a_round: int, stored: Stored | None):
-        stored = stored or {"records": [], "runs": [], "alive": []}
-        self.spec = spec
+    def __init__(self, means: Means, numbers: range, jobs_in_a_round: int, probes: list[Probe], is_saved: bool):
+        self.spec = means.spec
         self.total = len(numbers)
-        self.bar: tqdm[NoReturn] | None = None
-        self._jobs_in_a_round = sum(exchange(jobs_in_a_round))
+        self.finished = Finished(self.spec.columns)
+        self.runs: list[Document] = [plain(self.spec.settings() | environment())]
+        self.after_each_job: Callable[[], object] = lambda: None
+        self._means = means
+        self._numbers = numbers
+        self._run_number = 0
+        self._sealer = Sealer(self.spec, any(probe.needs_pilot for probe in probes)) if is_saved else None
+        self._jobs_in_a_round = min(sum(exchange(jobs_in_a_round)), means.most_at_once)
+        self._at_once = min(max(self._jobs_in_a_round, _SET_UP_AT_ONCE), means.most_at_once)
 
-        this_run = plain(spec.settings() | environment())
-        self.runs = list(stored["runs"])
-        if this_run not in self.runs:
-            self.runs.append(this_run)
-        self._run_number = self.runs.index(this_run)
-
-        self._rows: dict[int, list[Stored]] = {}
-        for record in stored["records"]:
-            self._rows.setdefault(record["job"], []).append(record)
-        self._alive: dict[int, Alive] = {}
-        self._ready: dict[int, Alive] = {}  # set up, and not yet begun
-        self._free: collections.deque[Job] = collections.deque()  # alive, and in no round
-        self._number_of: dict[BatchSource, int] = {}
+        self._waiting: Iterator[int] = iter(numbers)
+        self._ready: collections.deque[_Held] = collections.deque()
+        self._alive: dict[BatchSource, _Held] = {}
+        self._free: collections.deque[Job] = collections.deque()  # those alive that are in no round
         self._bytes = 0  # of the jobs that are ready or alive
-        self._largest = 0  # the bytes of the largest of the jobs last set up
-        states = dict(stored["alive"])
-        for number, alive in spec.start(list(states)).items():
-            if isinstance(alive, InputError):
-                raise alive
-            restore(alive.job, states[number])
-            self._bytes += _bytes_of(alive.job)
-            self._begin(number, alive)
-        begun = self._rows.keys() | self._alive.keys()
-        self._waiting = (number for number in numbers if number not in begun)
+        self._largest = max((probe.nbytes + _TALLY_BYTES * probe.dim for probe in probes), default=0)  # of any job
 
     @property
-    def finished(self) -> int:
-        return len(self._rows)
-
-    @property
-    def records(self) -> list[Stored]:
+    def records(self) -> Records:
         """The rows of the finished jobs."""
-        return [row for rows in self._rows.values() for row in rows]
+        return Records.of_jobs(self.finished, self.spec.grid, self.spec.replications)
 
     @property
     def unfinished(self) -> dict[int, Job]:
         """The jobs that are alive, by their numbers."""
-        return {number: alive.job for number, alive in self._alive.items() if number not in self._rows}
+        return {held.number: held.alive.job for held in self._alive.values()}
+
+    # The checkpoint.
 
     def to_dict(self) -> Document:
-        """The shard as a checkpoint holds it."""
-        alive = [[number, job.state.to_dict()] for number, job in self.unfinished.items()]
-        return {"records": self.records, "runs": self.runs, "alive": alive}
+        """The shard as a checkpoint holds it. After an interrupt, a job may be both finished and alive."""
+        alive = [[held.number, held.seal, held.alive.job.state.to_dict()] for held in self._alive.values()]
+        return {"finished": self.finished.to_dict(), "alive": alive, "runs": self.runs, "tracer": TRACER}
+
+    def resume(self, stored: Stored) -> bool:
+        """Go on from what `to_dict` gave. Returns whether each of its jobs is still the same problem.
+
+        A checkpoint with no tracer has no seals. It is known by all the points of its grid.
+        """
+        (this_run,) = self.runs
+        self.runs = list(stored["runs"])
+        if this_run not in self.runs:
+            self.runs.append(this_run)
+        self._run_number = self.runs.index(this_run)
+        self.finished = Finished.from_dict(self.spec.columns, stored["finished"])
+
+        is_begun = np.zeros(self.total, bool)
+        is_begun[self.finished.jobs["job"] // self._numbers.step] = True
+        alive = [entry for entry in stored["alive"] if not is_begun[self._numbers.index(entry[0])]]
+        for number, _, _ in alive:
+            is_begun[self._numbers.index(number)] = True
+        self._waiting = itertools.compress(self._numbers, ~is_begun)
+        return self._revive(alive, stored["tracer"]) and self._check_finished(stored["tracer"])
+
+    def _revive(self, alive: list[tuple[int, Seal, Stored]], tracer: str | None) -> bool:
+        self._set_up([number for number, _, _ in alive])
+        if len(self._ready) < len(alive):
+            return False
+        assert self._sealer is not None
+        for number, seal, state in alive:
+            held = self._ready[0]
+            then = Seal(*seal)
+            now = held.seal if _agree(held.seal, then, tracer) else next(self._sealer.now([number], [then]))
+            if not _agree(now, then, tracer):
+                return False
+            restore(held.alive.job, state)
+            self._begin()
+        return True
+
+    def _check_finished(self, tracer: str | None) -> bool:
+        """Whether the finished jobs have the seals that they had. One job of each point is set up again to tell."""
+        assert self._sealer is not None
+        jobs = self.finished.jobs
+        _, firsts, inverse = np.unique(jobs["job"] // self.spec.replications, return_index=True, return_inverse=True)
+        seals = np.zeros((len(firsts), 2), np.int64)
+        at_once = max(1, min(self._at_once, _ALIVE_BYTES // max(self._largest, 1)))
+        for start in range(0, len(firsts), at_once):
+            chosen = jobs[firsts[start : start + at_once]]
+            then = list(map(Seal, chosen["exact"].tolist(), chosen["traces"].tolist()))
+            now = list(self._sealer.now(chosen["job"].tolist(), then if tracer else None))
+            if not all(_agree(*pair, tracer) for pair in zip(now, then)):
+                return False
+            seals[start : start + at_once] = now
+        self.finished.reseal(seals[inverse])
+        return True
 
     # What the host loop asks of a workload.
 
     def next_jobs(self, busy: Collection[BatchSource]) -> Sequence[BatchSource]:
-        """The jobs that are alive and not busy, and as many new ones as fill the round and fit in memory."""
-        while len(self._free) < self._jobs_in_a_round and (self._ready or self._set_up()):
-            for number in list(itertools.islice(self._ready, self._jobs_in_a_round - len(self._free))):
-                self._begin(number, self._ready.pop(number))
+        """The jobs that are alive and in no round, and as many new ones as fill the round and fit in memory."""
+        while len(self._free) < self._jobs_in_a_round:
+            if self._ready:
+                self._begin()
+            elif not self._set_up_next():
+                break
         return [self._free.popleft() for _ in range(min(len(self._free), self._jobs_in_a_round))]
 
-    def _begin(self, number: int, alive: Alive) -> None:
-        self._alive[number] = alive
-        self._number_of[alive.job] = number
-        self._free.append(alive.job)
-
-    def _set_up(self) -> bool:
-        """Make the next jobs ready, as many as fit in memory. Returns whether there were any."""
-        wanted = max(self._jobs_in_a_round, _SET_UP_AT_ONCE)
-        fitting = (_ALIVE_BYTES - self._bytes) // self._largest if self._largest else 1
-        least = 1 if len(self._alive) < 2 else 0
-        numbers = list(itertools.islice(self._waiting, max(least, min(wanted, fitting))))
-        sizes = []
-        for number, alive in self.spec.start(numbers).items():
-            if isinstance(alive, InputError):
-                self._finish(number, self._rows_of_failure(alive))
-            else:
-                self._ready[number] = alive
-                sizes.append(_bytes_of(alive.job))
-        self._bytes += sum(sizes)
-        self._largest = max(sizes, default=self._largest)
-        return bool(numbers)
+    def prepare(self) -> None:
+        """Set up the next jobs while the devices are busy."""
+        if len(self._ready) < self._jobs_in_a_round:
+            self._set_up_next()
 
     def take_back(self, jobs: Sequence[BatchSource], failed: Mapping[BatchSource, InputError]) -> None:
         """Give rows to those of the jobs that have failed, ended, or spent their budget."""
-        for source in jobs:
-            number = self._number_of[source]
-            alive = self._alive[number]
-            job = alive.job
+        ended = []
+        for job in jobs:
+            held = self._alive[job]
             if job in failed:
-                self._finish(number, self._rows_of_failure(failed[job]))
-            elif job.done or not any(job.batches()):
-                self._finish(number, self._rows_of_job(alive))
+                self._finish(held, self._means.answer_after(held.alive, failed[job]))
+            elif has_ended(held.alive.job):
+                ended.append(held)
             else:
-                self._free.append(job)
-                continue
-            del self._number_of[job]
-            self._bytes -= _bytes_of(job)
+                self._free.append(held.alive.job)
+        for held, answer in zip(ended, self._means.answers([held.alive for held in ended])):
+            self._finish(held, answer)
 
     def show_progress(self, forecast: Forecast, rate: float) -> None:
         """A shard forecasts nothing. Its own bar counts its jobs."""
 
-    # The rows.
+    # The life of a job.
 
-    def _finish(self, number: int, rows: list[Document]) -> None:
-        """Keep a job's rows, with the columns that say which job it is, and let go of the job."""
-        point, replication = divmod(number, self.spec.replications)
-        parameters = {name: cell(value) for name, value in self.spec.grid[point].items()}
-        head = {"job": number, "point": point, **parameters, "replication": replication, "seed": self.spec.seed(number)}
-        self._rows[number] = [head | row | {"run": self._run_number} for row in rows]
-        self._alive.pop(number, None)
-        if self.bar is not None:
-            self.bar.update()
+    def _set_up_next(self) -> bool:
+        """Set up as many waiting jobs as surely fit, and one while no size is known. Returns whether there were any."""
+        room = _ALIVE_BYTES - self._bytes
+        if room <= 0 and len(self._alive) + len(self._ready) >= 2:
+            return False
+        fitting = room // self._largest if self._largest else 1
+        numbers = list(itertools.islice(self._waiting, max(1, min(self._at_once, fitting))))
+        self._set_up(numbers)
+        return bool(numbers)
 
-    def _rows_of_failure(self, error: InputError) -> list[Document]:
-        """The one row of a job that was refused."""
-        row: Document = {} if self.spec.at is None else {"at": None}
-        row |= {"output": None} | dict.fromkeys(NUMBERS, float("nan"))
-        return [row | {"converged": False, "reason": str(error), "gaussians": 0, "dtype": None}]
+    def _set_up(self, numbers: list[int]) -> None:
+        """Make these jobs ready. One that has its answer at once is finished."""
+        if not numbers:
+            return
+        orders: dict[int, Order] = {}
+        for number, seed in zip(numbers, self.spec.seeds(numbers)):
+            order = self.spec.order(number, seed)
+            if isinstance(order, InputError):
+                self.finished.add(number, seed, self._run_number, REFUSED, self._means.refusal(order))
+                self.after_each_job()
+            else:
+                orders[number] = order
+        for (number, order), started in zip(orders.items(), self._means.start(list(orders.values()))):
+            seal = self._sealer.of_started(number, order, started) if self._sealer else REFUSED
+            if isinstance(started, Answer):
+                self.finished.add(number, order.seed, self._run_number, seal, started)
+                self.after_each_job()
+                continue
+            started.job.max_gaussians = self.spec.max_gaussians
+            sampler = started.job.sampler
+            nbytes = sampler.nbytes + _TALLY_BYTES * sampler.dim
+            self._ready.append(_Held(number, order.seed, seal, started, nbytes))
+            self._bytes += nbytes
+            self._largest = max(self._largest, nbytes)
 
-    def _rows_of_job(self, alive: Alive) -> list[Document]:
-        """A row for each output of a job that has ended or spent its budget."""
-        job = alive.job
-        out_of_budget = Stop(Cause.BUDGET, f"max_gaussians = {self.spec.max_gaussians:g} ran out")
-        result = result_of(job, job.ending(out_of_budget), seconds=0.0)
-        columns: dict[str, Sequence[object]] = {}
-        times = job.problem.timing.times_of(job.problem.observable)
-        if times is not None:
-            columns["at"] = times.tolist()
-        columns["output"] = _output_names(alive)
-        columns |= {name: flattened(getattr(result, name)).tolist() for name in NUMBERS}
-        return [dict(zip(columns, cells)) | _verdict(job, result) for cells in zip(*columns.values())]
+    def _begin(self) -> None:
+        """Bring the first job that is ready to life."""
+        held = self._ready.popleft()
+        self._alive[held.alive.job] = held
+        self._free.append(held.alive.job)
+
+    def _finish(self, held: _Held, answer: Answer) -> None:
+        self.finished.add(held.number, held.seed, self._run_number, held.seal, answer)
+        del self._alive[held.alive.job]
+        self._bytes -= held.nbytes
+        self.after_each_job()
 
 
-def _bytes_of(job: Job) -> int:
-    """About how much memory a job holds while it is alive."""
-    return job.sampler.nbytes + _TALLY_BYTES * job.sampler.dim
-
-
-def _output_names(alive: Alive) -> Sequence[object]:
-    """A name or a number for each output of a job. At several times, each time has them all."""
-    f = alive.job.problem.observable
-    copies = max(f.copies, 1)
-    if alive.names:
-        return alive.names * copies
-    if f.layout is not None:
-        return f.layout.names
-    return list(range(f.size // copies)) * copies
-
-
-def _verdict(job: Job, result: Result) -> Document:
-    """The columns that all the rows of a job share."""
-    dtype = str(job.problem.model.dtype)
-    return {"converged": result.converged, "reason": result.reason, "gaussians": result.gaussians, "dtype": dtype}
+def _agree(now: Seal, then: Seal, tracer: str | None) -> bool:
+    """Whether a seal is the one that was stored under this tracer. Only the same tracer gives the same traces."""
+    return tracer is None or (now.exact == then.exact and (tracer != TRACER or now.traces == then.traces))

@@ -2,7 +2,9 @@
 
 To store those of a new format version, run this file on the commit that writes it:
 
-    PYTHONPATH=CHECKOUT python tests/files/stored_jobs.py VERSION tests/files/stored/vVERSION/jobs
+    PYTHONPATH=CHECKOUT python tests/files/stored_jobs.py VERSION tests/files/stored/vVERSION/jobs [NAME ...]
+
+Names pick the jobs, for a version that only some kinds of job have.
 """
 
 import json
@@ -112,4 +114,4 @@ def store(jobs, version, folder):
 
 
 if __name__ == "__main__":
-    store(JOBS, int(sys.argv[1]), Path(sys.argv[2]))
+    store({name: JOBS[name] for name in sys.argv[3:] or JOBS}, int(sys.argv[1]), Path(sys.argv[2]))

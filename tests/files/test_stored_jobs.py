@@ -26,7 +26,9 @@ def drawn(path):
     state = storage.unpack(path.read_bytes())["state"]
     if "history" in state:
         return len(state["history"])
-    return state.get("gaussians") or sum(row["gaussians"] for row in state.get("records", []))
+    if "finished" in state:
+        return state["finished"]["jobs"]["gaussians"].sum()
+    return state.get("gaussians") or sum({row["job"]: row["gaussians"] for row in state.get("records", [])}.values())
 
 
 @pytest.mark.parametrize("path", CHECKPOINTS, ids=lambda path: f"{path.parts[-3]}-{path.stem}")
