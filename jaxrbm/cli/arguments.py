@@ -86,6 +86,7 @@ def _estimate(parser: argparse.ArgumentParser) -> None:
     kind.add_argument("--quantiles", "--quantile", type=float, nargs="+", metavar="Q")
     kind.add_argument("--histogram", type=int, metavar="BINS")
     what.add_argument("--measure", choices=MEASURES, help="of a network's station, in place of its Brownian state")
+    what.add_argument("--at", type=float, nargs="+", metavar="TIME", help="at these times from an empty start")
     parser.add_argument("--method", choices=("adaptive", "paper"), default="adaptive")
     paper = parser.add_argument_group("settings of --method paper")
     for name, convert in (
@@ -163,7 +164,7 @@ def parser() -> argparse.ArgumentParser:
     _queues(optimize, 0.01)
     _simulating(optimize)
     _resumable(optimize)
-    _estimate(command("estimate", "steady-state expectations of an RBM"))
+    _estimate(command("estimate", "expectations of an RBM, in the long run or at given times"))
     _model(sample := command("sample", "independent draws from the stationary law"))
     sample.add_argument("-n", "--n", type=int, default=1000, help="how many (default 1000)")
     sample.add_argument("--rtol", type=float, help="the relative bias allowed in each marginal (default 0.02)")

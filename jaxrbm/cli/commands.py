@@ -79,6 +79,9 @@ def estimate(options: argparse.Namespace) -> Report:
         settings["method"] = jaxrbm.RandomizedMLMC(**_given(options, _PAPER))
     else:
         _refuse(options, _PAPER, "applies only to --method paper; the default method takes --rtol and --atol")
+    if options.at is not None:
+        _refuse(options, ("quantiles", "measure"), "is about the steady state, and does not apply with --at")
+        settings["at"] = options.at[0] if len(options.at) == 1 else options.at
     station = options.station
     if station is not None and station not in (getattr(model, "names", None) or ()) and station.isdecimal():
         station = int(station)
@@ -95,7 +98,7 @@ def estimate(options: argparse.Namespace) -> Report:
     result = jaxrbm.estimate(model, f, **settings)
     if quantity and options.file:
         result = dataclasses.replace(result, notes=tuple(dict.fromkeys((*quantity.notes, *result.notes))))
-    if options.family is None:
+    if options.family is None or options.at is not None:  # the exact values are those of the long run
         return result
     exact = _exact_means(options.family, parameters, as_rbm(model))
     shown = np.ravel(exact if f is None else f(jnp.asarray(exact)))

@@ -12,10 +12,12 @@ import numpy as np
 from jaxrbm import families
 from jaxrbm.errors import InputError, about, real, spelling_hint, suggestion, whole
 from jaxrbm.estimators.methods import RandomizedMLMC
+from jaxrbm.estimators.problems.starts import check_times
 from jaxrbm.files.models import load, read_document
 from jaxrbm.files.text import fields
 from jaxrbm.functions.events import Score, exceeds
-from jaxrbm.model.matrices import is_structured
+from jaxrbm.model.arrays import is_traced
+from jaxrbm.model.matrices import Sparse, is_structured
 from jaxrbm.model.rbm import RBM
 from jaxrbm.queues.models.network import Network
 from jaxrbm.queues.models.queues import Queues
@@ -35,7 +37,7 @@ FAMILIES: dict[str, Callable[..., RBM]] = {
     "dai-zhang": families.dai_zhang,
 }
 _SOURCE = ("model", "sheet", "ignore", "family")
-_PASSED = ("replications", "rtol", "atol", "seed", "common_random_numbers", "max_gaussians")
+_PASSED = ("replications", "rtol", "atol", "seed", "common_random_numbers", "max_gaussians", "at", "gradient")
 _MEASURES = ("waiting_time", "number_in_system", "sojourn_time", "flow_time", "work_in_process")
 _PAPER = ("epsilon", "gamma")
 _ENTRY = re.compile(r"(drift|covariance|reflection|factor|upper)\[\s*(\d+)\s*(?:,\s*(\d+)\s*)?\]")
@@ -58,8 +60,28 @@ def family_builder(name: object, parameters: list[str]) -> Callable[..., RBM]:
     return build
 
 
-def _editable(array: PyTree) -> PyTree:
-    return flows.to_scipy(array).tolil() if is_structured(array) else np.array(array, float)
+def _with_entries(array: PyTree, entries: dict[tuple[int, ...], PyTree], keeps_zeros: bool) -> PyTree:
+    """A copy of an array with these entries, which may be traced.
+
+    With `keeps_zeros`, a sparse matrix holds each of them even if it is 0, so that it has a derivative.
+    """
+    needs_places = is_traced(entries) or keeps_zeros
+    if not is_structured(array):
+        if not is_traced(entries):
+            return _assigned(np.array(array, float), entries)
+        return jnp.asarray(array).at[tuple(np.transpose(list(entries)))].set(jnp.array(list(entries.values())))
+    editable = flows.to_scipy(array).tolil()
+    if not needs_places:
+        return _assigned(editable, entries)
+    sparse = Sparse.from_scipy(_assigned(editable, dict.fromkeys(entries, 1.0)))
+    places = [np.flatnonzero((sparse.rows == row) & (sparse.columns == column))[0] for row, column in entries]
+    return sparse.with_values(jnp.asarray(sparse.values).at[np.array(places)].set(jnp.array(list(entries.values()))))
+
+
+def _assigned(array: PyTree, entries: dict[tuple[int, ...], PyTree]) -> PyTree:
+    for place, value in entries.items():
+        array[place] = value
+    return array
 
 
 def _queue_change(model: Network | Shop, name: str) -> tuple[str, PyTree]:
@@ -105,11 +127,11 @@ def _flat(table: object, prefix: str = "") -> dict[str, object]:
     return {key: value for part in parts for key, value in part.items()}
 
 
-def _output(output: object, tail: PyTree, model: object) -> UserFunction | None:
+def _output(output: object, tail: PyTree, model: object, is_timed: bool = False) -> UserFunction | None:
     """The sweep's f. With `tail`, it is whether the total or a station is above each threshold."""
     measures = _MEASURES[: 5 if isinstance(model, Shop) else 3] if isinstance(model, Queues) else ()
     if output is None:
-        output = "total" if tail is not None else "sojourn_time" if measures else "mean"
+        output = "total" if tail is not None else "sojourn_time" if measures and not is_timed else "mean"
     if tail is not None:
         if isinstance(output, str) and output != "total":
             raise InputError('tail applies to output = "total" or a station\'s index')
@@ -120,6 +142,8 @@ def _output(output: object, tail: PyTree, model: object) -> UserFunction | None:
         assert quantity is not None
         return exceeds(typing.cast(Score, quantity), thresholds)
     if output in measures:
+        if is_timed:
+            raise InputError(f'{output} holds only in the long run: with at, use "mean", "total" or a station\'s index')
         return lambda y, net: getattr(net, output)(y)
     if not isinstance(output, str):
         station = whole("output", output, at_least=0)
@@ -158,8 +182,18 @@ def read_sweep(path: Path, encoding: str | None = None, sheet: str | None = None
         for key in [key for key in (("rtol", "atol") if method == "paper" else _PAPER) if key in given or key in grid]:
             raise InputError(f'{key} does not apply to method = "{method}"')
         names = [name for name in grid if name not in _PAPER] + list(fixed)
+        differentiated = _differentiated(given.get("gradient", []), names)
+        for name in differentiated:
+            if name in fixed:  # only what the grid holds has a derivative
+                grid[name] = [fixed.pop(name)]
+        is_timed = "at" in given
+        if is_timed:
+            check_times(given["at"])
         model = _named_model(given, path.parent, encoding, sheet, ignore)
-        make = family_builder(given["family"], names) if model is None else _variations(model, names)
+        if model is None:
+            make: UserFunction = family_builder(given["family"], names)
+        else:
+            make = _variations(model, names, is_timed, is_differentiated=bool(differentiated))
         arguments = {key: given[key] for key in _PASSED if key in given}
         if method == "paper" and grid.keys() & _PAPER:
             arguments["method"] = lambda **point: RandomizedMLMC(**paper | {k: point[k] for k in _PAPER if k in point})
@@ -167,35 +201,62 @@ def read_sweep(path: Path, encoding: str | None = None, sheet: str | None = None
             arguments["method"] = RandomizedMLMC(**paper)
 
         def build(**point: object) -> object:
-            return make(**{name: real(name, value) for name, value in (fixed | point).items() if name in names})
+            return make(**{name: _number(name, value) for name, value in (fixed | point).items() if name in names})
 
-        return arguments | {"build": build, "grid": grid, "f": _output(given.get("output"), given.get("tail"), model)}
+        f = _output(given.get("output"), given.get("tail"), model, is_timed)
+        return arguments | {"build": build, "grid": grid, "f": f}
 
 
-def _variations(model: object, names: list[str]) -> UserFunction:
-    """The function from a point's parameters to its model."""
+def _number(name: str, value: object) -> object:
+    return value if is_traced(value) else real(name, value)
+
+
+def _differentiated(gradient: object, names: list[str]) -> list[str]:
+    """The parameters that the key `gradient` names."""
+    listed = [gradient] if isinstance(gradient, str) else gradient
+    if not isinstance(listed, list) or not all(isinstance(name, str) for name in listed):
+        raise InputError(f"gradient must be a list of names of parameters, not {gradient!r}")
+    for name in listed:
+        if name not in names:
+            hint = spelling_hint(name, names) if names else ""
+            raise InputError(f"gradient names {name!r}, which is neither in the grid nor fixed. {hint}".strip())
+    return listed
+
+
+def _variations(model: object, names: list[str], is_timed: bool, is_differentiated: bool) -> UserFunction:
+    """The function from a point's parameters to its model. JAX can trace it."""
     if not isinstance(model, RBM | Network | Shop):
         raise InputError("model must name a model file, not a stored result")
-    scaled = "drift" if isinstance(model, RBM) else "arrival_rate"
-    plain = [name for name in names if name != f"{scaled}_factor"]
-    changes = {
-        name: _rbm_change(model, name) if isinstance(model, RBM) else _queue_change(model, name) for name in plain
-    }
+    if not isinstance(model, RBM):
+        return _queue_variations(model, names)
+    return _rbm_variations(model.replace(steady=False) if is_timed else model, names, is_differentiated)
 
-    def make(**point: float) -> RBM | Network | Shop:
-        factor = point.get(f"{scaled}_factor", 1.0)
-        arguments: dict[str, PyTree] = {scaled: np.array(getattr(model, scaled), float)}
-        if not isinstance(model, RBM):
-            arguments[scaled] = dict(zip(getattr(model, "product_names", model.names), arguments[scaled] * factor))
+
+def _rbm_variations(model: RBM, names: list[str], is_differentiated: bool) -> UserFunction:
+    changes = {name: _rbm_change(model, name) for name in names if name != "drift_factor"}
+
+    def make(**point: float) -> RBM:
+        entries: dict[str, dict[tuple[int, ...], float]] = {}
+        for name, (key, places) in changes.items():
+            entries.setdefault(key, {}).update(dict.fromkeys(places, point[name]))
+        arguments = {key: _with_entries(getattr(model, key), own, is_differentiated) for key, own in entries.items()}
+        drift = arguments.get("drift", np.array(model.drift, float))
+        return model.replace(**arguments | {"drift": drift * point.get("drift_factor", 1.0)})
+
+    return make
+
+
+def _queue_variations(model: Network | Shop, names: list[str]) -> UserFunction:
+    changes = {name: _queue_change(model, name) for name in names if name != "arrival_rate_factor"}
+
+    def make(**point: float) -> Network | Shop:
+        factor = point.get("arrival_rate_factor", 1.0)
+        rates = np.array(model.arrival_rate, float) * factor
+        arguments: dict[str, PyTree] = {"arrival_rate": dict(zip(getattr(model, "product_names", model.names), rates))}
         for name, (key, where) in changes.items():
-            if isinstance(model, RBM):
-                arguments.setdefault(key, _editable(getattr(model, key)))
-                for place in where:
-                    arguments[key][place] = point[name]
-            else:
-                if key != scaled and (found := understood(key)) and found.field == scaled:
-                    del arguments[scaled][where]  # the rate is given in another form
-                arguments.setdefault(key, {})[where] = point[name] * (factor if key == scaled else 1)
-        return model.replace(**arguments | ({scaled: arguments[scaled] * factor} if isinstance(model, RBM) else {}))
+            if key != "arrival_rate" and (found := understood(key)) and found.field == "arrival_rate":
+                del arguments["arrival_rate"][where]  # the rate is given in another form
+            arguments.setdefault(key, {})[where] = point[name] * (factor if key == "arrival_rate" else 1)
+        return model.replace(**arguments)
 
     return make
