@@ -26,9 +26,8 @@ class Draws(NamedTuple):
 
     Attributes:
         last: the final state.
-        gradient: in reverse mode, the derivatives of the values summed over each group of paths. Its leaves have
-            the leading axes (groups, 2, cotangents).
-        tangents: in forward mode, the derivatives of each path's values.
+        gradient: the derivatives of the values by the parameters, summed over each group of paths. It has a row for
+            each output in forward mode, and for each cotangent in reverse mode.
         shifted: the values under each of the sampler's `shifted` ones.
     """
 
@@ -38,8 +37,7 @@ class Draws(NamedTuple):
     kept: Float[np.ndarray, "2 d paths"]
     last: Float[np.ndarray, "d paths"]
     martingales: Martingales | None = None
-    gradient: Differentiable | None = None
-    tangents: Float[np.ndarray, "directions 2 outputs paths"] | None = None
+    gradient: Float[np.ndarray, "groups 2 rows parameters"] | None = None
     shifted: Float[np.ndarray, "points 2 outputs paths"] | None = None
 
 
@@ -48,6 +46,16 @@ class Reduction(NamedTuple):
 
     function: Callable[[PyTree, Draws], tuple[Tally, Flag]]
     constants: PyTree
+
+
+class Pullback(NamedTuple):
+    """`function` turns gradients by the kernels' numbers into gradients by so many `parameters`.
+
+    It takes arrays of the host or of a device, with a first axis of rows, and gives one array of the host.
+    """
+
+    function: Callable[[Differentiable], Float[np.ndarray, "rows parameters"]]
+    parameters: int
 
 
 @dataclasses.dataclass(eq=False)
@@ -64,6 +72,7 @@ class Sampler:
         moving: for a derivative, the fields of the dynamics that the parameters move.
         directions: asks for forward mode, along these changes of the numbers. Its leaves have them as a first axis.
         cotangents: asks for reverse mode, of these combinations of the outputs.
+        pullback: in reverse mode, the chain rule back to the parameters.
         reduction: lets a device sum the paths, so that it need not send them to the host.
         shifted: asks for differences: samplers of other parameters, which draw the same paths too.
     """
@@ -79,6 +88,7 @@ class Sampler:
     moving: tuple[str, ...] | None = None
     directions: Differentiable | None = None
     cotangents: Float[np.ndarray, "cotangents outputs"] | None = None
+    pullback: Pullback | None = None
     reduction: Reduction | None = None
     shifted: tuple["Sampler", ...] = ()
 
@@ -99,7 +109,7 @@ class Sampler:
 
     def without_derivative(self) -> "Sampler":
         """A sampler of the values alone."""
-        return dataclasses.replace(self, moving=None, directions=None, cotangents=None)
+        return dataclasses.replace(self, moving=None, directions=None, cotangents=None, pullback=None)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxrbm.compiling import Size, bounded_jit
 from jaxrbm.errors import InputError
+from jaxrbm.limits import host_bytes
 from jaxrbm.paths.loops import Loops, StaticLoops, TracedLoops
 
 if TYPE_CHECKING:
@@ -24,6 +25,7 @@ else:
 Returned = TypeVar("Returned")
 
 _CPU_QUOTAS = (("cpu.max",), ("cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"))  # cgroup versions 2 and 1
+_MEMORY_LIMITS = ("memory.max", "memory/memory.limit_in_bytes")
 _GPU_NUMBERS = 2**13  # in one level's batch. With its levels side by side, a job then has some 50,000
 
 
@@ -47,6 +49,11 @@ def has_float64() -> bool:
     return bool(jax.dtypes.canonicalize_dtype(float) == np.float64)
 
 
+def computes_float64(device: Device) -> bool:
+    """Whether a device is known to have true float64. Apple's has none, and a TPU emulates it with fewer digits."""
+    return device.platform in ("cpu", "gpu", "cuda", "rocm")
+
+
 def precision(float64: bool) -> contextlib.AbstractContextManager[object]:
     """Allow or forbid float64 in this thread."""
     if has_float64() == float64:
@@ -62,6 +69,14 @@ def cores(cgroup: Path = Path("/sys/fs/cgroup")) -> int:
             quota, period = map(int, " ".join((cgroup / name).read_text() for name in files).split())
             return min(count, math.ceil(quota / period)) if quota > 0 else count
     return count
+
+
+def host_memory(cgroup: Path = Path("/sys/fs/cgroup")) -> float:
+    """The bytes that this process may use, within its container's limit."""
+    for name in _MEMORY_LIMITS:
+        with contextlib.suppress(OSError, ValueError):  # no such file, or a limit of "max"
+            return min(host_bytes(), int((cgroup / name).read_text()))
+    return host_bytes()
 
 
 @dataclasses.dataclass(frozen=True)

@@ -6,10 +6,12 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from jaxrbm.compiling import Size, bounded_jit
 from jaxrbm.execution import programs
+from jaxrbm.execution.devices import computes_float64, precision
 from jaxrbm.execution.lanes import Segment
 from jaxrbm.execution.readings import Readings
-from jaxrbm.execution.rows import Rows, dealt, gathered
+from jaxrbm.execution.rows import Rows, dealt, gathered, stay_on_device
 from jaxrbm.execution.walking import Walking
 from jaxrbm.paths.kernels import Walk
 from jaxrbm.paths.moving import Differentiable
@@ -32,8 +34,8 @@ class _Tangents:
     readings: Readings
 
 
-def tangents(walking: Walking) -> Float[np.ndarray, "batches directions 2 outputs paths"]:
-    """Run the launch. Returns the derivative of each path's two values along each of the sampler's directions."""
+def gradients(walking: Walking) -> Float[np.ndarray, "batches groups 2 outputs directions"]:
+    """Run the launch. Returns the derivatives along the sampler's directions, summed over each group of paths."""
     lanes = walking.lanes
     count = len(jax.tree.leaves(lanes.sampler.directions)[0])
     passes = [_begin(walking, rows) for rows in dealt(count, lanes)]
@@ -44,7 +46,30 @@ def tangents(walking: Walking) -> Float[np.ndarray, "batches directions 2 output
         for own in passes:
             _push(walking, segment, record, own)
         walking.give_back(record)
-    return np.asarray(gathered([_end(walking, own) for own in passes], count, lanes))
+    tangents = [_end(walking, own) for own in passes]
+    return _summed(tangents, count, walking).transpose(0, 4, 2, 3, 1)
+
+
+def _summed(
+    tangents: list[jax.Array], count: int, walking: Walking
+) -> Float[np.ndarray, "batches directions 2 outputs groups"]:
+    """The float64 sums of the calls' tangents over each group of paths. A device takes them if they are many."""
+    lanes, group = walking.lanes, walking.lanes.sampler.group
+    is_on_host = walking.is_read_by_call
+    if not is_on_host and stay_on_device(tangents, lanes) and computes_float64(lanes.site.device):
+        with precision(float64=True):
+            sums = jax.device_get([_sum_groups_on_device(group, part) for part in tangents])
+        return np.asarray(gathered(sums, count, lanes))
+    with np.errstate(invalid="ignore"):
+        return np.asarray(_sum_groups(group, gathered(tangents, count, lanes)))
+
+
+def _sum_groups(group: int, tangents: jax.Array) -> jax.Array:
+    """This runs on the host too."""
+    return tangents.reshape(*tangents.shape[:-1], -1, group).sum(axis=-1, dtype=np.float64)
+
+
+_sum_groups_on_device = bounded_jit(_sum_groups, Size.SMALL, static=1)
 
 
 def _begin(walking: Walking, rows: Rows) -> _Tangents:

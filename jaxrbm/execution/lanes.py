@@ -4,7 +4,6 @@ Under the CPU strategy there is one batch. Under the GPU strategy there are many
 `vmap` with its own model, steps and counts.
 """
 
-import collections
 import functools
 import threading
 from collections.abc import Callable, Hashable, Sequence
@@ -16,6 +15,7 @@ import numpy as np
 from jaxrbm import compiling
 from jaxrbm.compiling import Compiled, Size, bounded_jit
 from jaxrbm.execution.batch import Batch, Sampler
+from jaxrbm.execution.call_queue import CallQueue
 from jaxrbm.execution.devices import Device, Effort, Strategy, compiler_options
 from jaxrbm.execution.programs import Program, Stretches
 from jaxrbm.paths import strata
@@ -26,7 +26,6 @@ from jaxrbm.shapes import Count, PyTree
 
 Tree = TypeVar("Tree")
 
-_GPU_QUEUE = 128  # calls that the host may be ahead of the device, which bounds memory and the wait for Ctrl-C
 _BUILT_AHEAD = 256  # stretches whose settings are built at once, which costs little more than one
 _MOST_KEPT_STRETCHES = 1024  # of a schedule whose segments are kept for its next batch
 _KEYS_AT_ONCE = 2**15  # whose arrays stay in a cache
@@ -46,6 +45,7 @@ class Site(NamedTuple):
         cancel: is set to abandon them.
         tape_bytes: the most that the tape of a reverse pass may take.
         kept: what the launches of this sampler have sent to their devices, and the programs that they call.
+        queue_bytes: the most that the results of calls which have yet to run may take.
     """
 
     device: Device
@@ -54,6 +54,7 @@ class Site(NamedTuple):
     cancel: threading.Event
     tape_bytes: int
     kept: dict[Hashable, PyTree]
+    queue_bytes: int
 
 
 class Segment(NamedTuple):
@@ -113,7 +114,7 @@ class Lanes:
         self.stretches = max(batch.schedule.stretches for batch in batches)
         self._batch_numbers = np.minimum(np.arange(count), len(batches) - 1)  # spare lanes repeat the last batch
         self._built = range(0)  # the stretches whose settings are at hand
-        self._queue: collections.deque[jax.Array] = collections.deque()
+        self._queue = CallQueue(site.queue_bytes)
         self.host_keys = self._keys()
         self.keys = self.passed(self.host_keys)
 
@@ -238,9 +239,7 @@ class Lanes:
         if self.site.device.platform == "cpu":
             _first_array(result).block_until_ready()
             return result
-        self._queue.append(min(jax.tree.leaves(result), key=lambda array: array.size))
-        if len(self._queue) > _GPU_QUEUE:
-            self._queue.popleft().block_until_ready()
+        self._queue.add(result)
         return result
 
     def fetch(self, tree: Tree) -> Tree:

@@ -11,19 +11,23 @@ import math
 from collections.abc import Callable, Iterator
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from jaxrbm.compiling import Size, bounded_jit
 from jaxrbm.execution import programs, spares
 from jaxrbm.execution.batch import Batch
-from jaxrbm.execution.lanes import Segment
-from jaxrbm.execution.rows import Rows, dealt, gathered, zeros_like
+from jaxrbm.execution.lanes import Lanes, Segment
+from jaxrbm.execution.rows import Rows, dealt, gathered, stay_on_device, zeros_like
 from jaxrbm.execution.walking import Walking
 from jaxrbm.paths.blocks import PathPair
 from jaxrbm.paths.kernels import Walk
 from jaxrbm.paths.linearised import Adjoint
+from jaxrbm.paths.loops import row_of
 from jaxrbm.paths.moving import Differentiable, only
 from jaxrbm.paths.records import Record
+from jaxrbm.shapes import Count
 
 _CHECKPOINT_BYTES = 2**26  # of the paths that are kept at each depth
 _LEAST_CHECKPOINTS = 32
@@ -47,8 +51,8 @@ class _Adjoints:
     has_begun: bool = False
 
 
-def gradients(walking: Walking) -> Differentiable:
-    """Run the launch. Returns the gradients on the host, with the axes (batches, groups, 2, cotangents) in front."""
+def gradients(walking: Walking) -> Float[np.ndarray, "batches groups 2 cotangents parameters"]:
+    """Run the launch. Returns the gradients by the parameters, summed over each group of paths."""
     lanes = walking.lanes
     assert lanes.sampler.cotangents is not None
     count = len(lanes.sampler.cotangents)
@@ -62,12 +66,45 @@ def gradients(walking: Walking) -> Differentiable:
     for segment, record in _backwards(walking, checkpoints, tapes):
         for own in passes:
             _pull(walking, segment, record, own)
+    by_numbers = _of_each_batch([_end(walking, own) for own in passes], count, lanes)
+    return np.array([_by_parameters(batch, own) for batch, own in zip(lanes.batches, by_numbers)])
 
-    def by_group(rows: np.ndarray) -> np.ndarray:
-        return rows.reshape(len(rows), count, 2, *rows.shape[2:]).swapaxes(1, 3)
 
-    found: Differentiable = jax.tree.map(by_group, gathered([_end(walking, own) for own in passes], 2 * count, lanes))
-    return found
+# From the kernels' numbers to the parameters.
+
+
+def _of_each_batch(results: list[Differentiable], count: int, lanes: Lanes) -> Iterator[Differentiable]:
+    """Each batch's gradients by the kernels' numbers, from those of the calls. Large ones stay on their device."""
+    if stay_on_device(results, lanes):
+        for lane in range(len(lanes.batches)):
+            yield _of_lane_on_device(count, results, np.int32(lane))
+    else:
+        leaves, structure = jax.tree.flatten(gathered(results, 2 * count, lanes))
+        for own in zip(*leaves):
+            yield jax.tree.unflatten(structure, map(_by_group, own))
+
+
+def _of_lane(count: int, results: list[Differentiable], lane: Count) -> Differentiable:
+    def joined(*parts: jax.Array) -> jax.Array:
+        return _by_group(jnp.concatenate(row_of(parts, lane))[: 2 * count])
+
+    own: Differentiable = jax.tree.map(joined, *results)
+    return own
+
+
+_of_lane_on_device = bounded_jit(_of_lane, Size.SMALL, static=1)
+
+
+def _by_group(rows: jax.Array) -> jax.Array:
+    """An array whose first axes are the rows and the groups, with one in their place: (groups, 2, cotangents), flat."""
+    count, groups, *rest = rows.shape
+    return rows.reshape(count // 2, 2, groups, *rest).swapaxes(0, 2).reshape(count * groups, *rest)
+
+
+def _by_parameters(batch: Batch, by_numbers: Differentiable) -> Float[np.ndarray, "groups 2 cotangents parameters"]:
+    pullback, cotangents = batch.sampler.pullback, batch.sampler.cotangents
+    assert pullback is not None and cotangents is not None
+    return pullback.function(by_numbers).reshape(-1, 2, len(cotangents), pullback.parameters)
 
 
 # The tape.

@@ -7,10 +7,12 @@ import jax
 import numpy as np
 
 from jaxrbm.execution.lanes import Lanes
+from jaxrbm.execution.spares import size_of
 
 Tree = TypeVar("Tree")
 
 _GPU_ROWS = 4  # in one call at most. They share its launches, and each needs memory of its own
+_MOST_FETCHED_BYTES = 2**24  # up to here, the host is done before the device has compiled one more program
 
 
 class Rows(NamedTuple):
@@ -41,8 +43,18 @@ def dealt(count: int, lanes: Lanes) -> list[Rows]:
     return [Rows(own, lanes.side_by_side) for own in numbers]
 
 
+def stay_on_device(results: Sequence[object], lanes: Lanes) -> bool:
+    """Whether the results of those calls are so large that the device should make them smaller before they are sent."""
+    return lanes.side_by_side and size_of(results) > _MOST_FETCHED_BYTES
+
+
 def gathered(results: Sequence[Tree], count: int, lanes: Lanes) -> Tree:
     """The results of those calls on the host, with the batches and the `count` rows as two first axes."""
-    join = np.concatenate if lanes.side_by_side else np.stack
-    whole: Tree = jax.tree.map(lambda *parts: join(parts, axis=1)[:, :count], *lanes.fetch(results))
+
+    def joined(*parts: jax.Array) -> np.ndarray:
+        if lanes.side_by_side:
+            return np.concatenate(parts, axis=1)[: len(lanes.batches), :count]
+        return np.stack(parts)[None]
+
+    whole: Tree = jax.tree.map(joined, *results)
     return whole

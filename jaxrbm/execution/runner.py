@@ -18,22 +18,18 @@ import numpy as np
 from jaxrbm.compiling import clear_jax_caches_if_due
 from jaxrbm.errors import InputError, whole
 from jaxrbm.execution import spares
-from jaxrbm.execution.batch import GROUP, Batch, Draws, Sampler
+from jaxrbm.execution.batch import Batch, Draws, Sampler
 from jaxrbm.execution.devices import Device, cores, device_strategy, has_float64, local_devices, precision
 from jaxrbm.execution.lanes import Site
 from jaxrbm.execution.launch import Launch
+from jaxrbm.execution.memory import Room
 from jaxrbm.execution.stops import Late
 from jaxrbm.execution.tally import Tally
 from jaxrbm.model import blas
-from jaxrbm.paths.moving import only
 
 Outcome = Tally | Draws | InputError  # of a batch: its sums or its draws, or the error that they revealed
 
-_GPU_NUMBERS = 2**23  # in one array of a launch: some 40 for each thread of an A100
 _LEAST_LANES = 8  # a job's levels. Launches have this many lanes times a power of 4, so that few are compiled
-_ARRAYS_ALIVE = 150  # in a kernel and its record, with a margin
-_ARRAYS_ALIVE_WITH_TAPE = 600  # and in the tapes and tangents of a few calls
-_ARRAYS_OF_A_ROW = 16  # that each direction or cotangent keeps between calls
 _CPU_TAPE_BYTES, _LEAST_TAPE_BYTES = 2**29, 2**26  # of all the cores together, and of each
 _POLL_SECONDS = 0.1
 
@@ -60,10 +56,6 @@ class Runner:
         self.jobs = 256 if self.strategy.side_by_side else 8 * self.workers
         self.rate = 0.0
         self._devices = len(devices)
-        self._memory = (devices[0].memory_stats() or {}).get("bytes_limit", 2**33)
-        self._tape_bytes = self._memory // 8
-        if devices[0].platform == "cpu" and not self.strategy.side_by_side:
-            self._tape_bytes = max(_LEAST_TAPE_BYTES, _CPU_TAPE_BYTES // self.workers)
         self._kept: weakref.WeakKeyDictionary[Sampler, dict[Hashable, object]] = weakref.WeakKeyDictionary()
         self._shrink = 1
         self._x64 = has_float64()  # the caller's choice, which JAX keeps for each thread
@@ -72,6 +64,9 @@ class Runner:
         threads = self.workers + (0 if shared or len(devices) > 1 else self.workers // 2)
         if devices[0].platform != "cpu":  # one thread prepares or adds up a launch while the other's runs
             threads = 2 * self.workers
+        self._room = Room.of(devices[0], threads)
+        if devices[0].platform == "cpu" and not self.strategy.side_by_side:
+            self._room = dataclasses.replace(self._room, tape=max(_LEAST_TAPE_BYTES, _CPU_TAPE_BYTES // self.workers))
         self._pool = concurrent.futures.ThreadPoolExecutor(threads)
         self._idle: queue.SimpleQueue[Device] = queue.SimpleQueue()
         for thread in range(threads):
@@ -94,18 +89,7 @@ class Runner:
             return 1
         if text := os.environ.get("JAXRBM_LANES"):
             return 1 << (whole("JAXRBM_LANES", int(text) if text.isdigit() else text).bit_length() - 1)
-        sampler = batch.sampler
-        numbers = sampler.width * max(sampler.dim, sampler.observer.f.size)
-        arrays, size = _ARRAYS_ALIVE, 0 if self.shared else sampler.nbytes
-        if sampler.directions is not None:
-            arrays = _ARRAYS_ALIVE_WITH_TAPE + _ARRAYS_OF_A_ROW * len(jax.tree.leaves(sampler.directions)[0])
-        if sampler.cotangents is not None:
-            rows = 2 * len(sampler.cotangents)
-            arrays = _ARRAYS_ALIVE_WITH_TAPE + _ARRAYS_OF_A_ROW * rows
-            gradient = spares.size_of((only(sampler.inputs.dynamics, sampler.moving or ()), sampler.observer.f.params))
-            size += 2 * rows * gradient * sampler.width // GROUP  # each group has one, and another in the making
-        size += numbers * arrays * sampler.inputs.starts.dtype.itemsize
-        return 1 << (max(1, min(_GPU_NUMBERS // numbers, self._memory // 2 // size)).bit_length() - 1)
+        return self._room.lanes(batch.sampler, self.shared)
 
     def run(self, batches: Sequence[Batch], is_late: Callable[[], bool]) -> Iterator[tuple[int, Outcome]]:
         """Start the batches. Gives each one's number with its outcome; those of one level come in order.
@@ -172,12 +156,14 @@ class Runner:
             shrink = self._shrink
             lanes = max(1, full // shrink)
             width = max(sampler.group, sampler.width // max(1, shrink // full))
+            tape_bytes = self._room.tape // shrink
+            queue_bytes = self._room.queue // shrink
             try:
                 draws: list[Draws | Tally] = []
                 for first in range(0, len(batches), lanes):
                     own = batches[first : first + lanes]
                     kept = self._kept.setdefault(own[0].sampler, {})
-                    site = Site(device, self.strategy, self.shared, self._cancel, self._tape_bytes // shrink, kept)
+                    site = Site(device, self.strategy, self.shared, self._cancel, tape_bytes, kept, queue_bytes)
                     columns = (range(column, column + width) for column in range(0, sampler.width, width))
                     parts = [Launch(own, lanes, part, site).run() for part in columns]
                     draws += map(_joined, zip(*parts))

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 from typing import Literal
 
 import jax
@@ -14,7 +13,7 @@ from jaxrbm.estimators.problems.posing import pose
 from jaxrbm.estimators.problems.problem import Problem
 from jaxrbm.estimators.problems.timing import LONG_RUN, Timing
 from jaxrbm.estimators.samples.outputs import Outputs, Sampled
-from jaxrbm.execution.batch import GROUP, Draws, Sampler
+from jaxrbm.execution.batch import GROUP, Draws, Pullback, Sampler
 from jaxrbm.gradients.chain import Chain
 from jaxrbm.gradients.jacobian import LCP_GAIN, Jacobian
 from jaxrbm.model.polynomial_root import Polynomial
@@ -111,6 +110,8 @@ class Derivatives(Jacobian):
         sampler = dataclasses.replace(sampler, group=GROUP, moving=self.chain.moving)
         if self.mode == "reverse":
             sampler.cotangents = np.eye(self.values) if self._cotangents is None else self._cotangents
+            to_parameters = functools.partial(self.chain.pullback, self.params, self.fitted)
+            sampler.pullback = Pullback(to_parameters, len(self.point))
         else:
             sampler.directions = self._directions
         return sampler
@@ -121,24 +122,11 @@ class Derivatives(Jacobian):
         directions = self.chain.directions(self.params, self.fitted)
         return directions._replace(params=None) if self.problem.observable.params is None else directions
 
-    def _of_groups(self, draws: Draws) -> Float[np.ndarray, "groups 2 rows parameters"]:
-        """The mean derivatives of each group of paths."""
-        groups = draws.last.shape[1] // GROUP
-        if draws.tangents is not None:
-            with np.errstate(invalid="ignore"):
-                tangents = draws.tangents.reshape(*draws.tangents.shape[:-1], groups, GROUP).mean(axis=-1)
-            return np.asarray(tangents.transpose(3, 1, 2, 0))
-        dtype = self.problem.model.dtype
-        cotangents = jax.tree.map(
-            lambda x: x.reshape(math.prod(x.shape[:3]), *x.shape[3:]).astype(dtype), draws.gradient
-        )
-        pulled = self.chain.pullback(self.params, self.fitted, cotangents)
-        return np.asarray(pulled.reshape(-1, 2, self._row_count, len(self.point))[:groups] / GROUP)
-
     def _samples(self, draws: Draws) -> Sampled:
         """The samples of a batch. Each is the mean of a group of paths, for the values and for the derivatives."""
         values, size = (x.reshape(*x.shape[:-1], -1, GROUP).mean(axis=-1) for x in self._means.samples(draws))
-        derivatives = self._of_groups(draws)
+        assert draws.gradient is not None
+        derivatives = draws.gradient[: values.shape[-1]] / GROUP
         if (index := first_fault(~np.isfinite(derivatives).all(axis=(0, 1, 2)))) is not None:
             raise NotFinite(
                 f"the derivative with respect to {self.chain.name(index)} is not finite. Look in build and f "
