@@ -56,11 +56,12 @@ class Step(NamedTuple):
 
 
 def _steps(machine: Stored) -> list[Step]:
-    """The steps, with the most needed first. A CPU under its own strategy is not timed beside itself."""
+    """The steps, with those that need the device first. A CPU under its own strategy is not timed beside itself."""
     steps = [Step(job) for job in JOBS]
+    steps += [Step(job, option=option) for option, job in OPTIONS.items()]
     if (machine.get("backend"), machine.get("plan")) != ("cpu", "cpu"):
         steps += [Step(job, on="cpu") for job in JOBS]
-    return steps + [Step(job, option=option) for option, job in OPTIONS.items()]
+    return steps
 
 
 def _row(step: Step, seconds: float, slack: float = 1.0) -> Stored:

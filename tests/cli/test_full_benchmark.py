@@ -36,7 +36,7 @@ def test_a_refused_option_is_a_row_and_no_failure(run, capsys):
 
     status, record = run(outcome, "--json")
     assert (status, record["format"], record["version"], record["machine"]) == (0, "jaxrbm.benchmark", 1, CARD)
-    assert [row["status"] for row in record["rows"]] == ["right"] * 12 + ["refused", "right", "right"]
+    assert [row["status"] for row in record["rows"]] == ["right"] * 6 + ["refused"] + ["right"] * 8
     assert [row["on"] for row in record["rows"]].count("cpu") == 6 and json.loads(capsys.readouterr().out) == record
 
 
