@@ -140,6 +140,8 @@ class SteadyState(Adaptive):
         iterations = levels.next_iterations(self, LadderState(ladder=ladder, accuracy=accuracy))
         short = dataclasses.replace(ladder, horizon=ladder.burn_in).with_level(iterations)
         sampler = self._sampler_without_weights(ladder)
+        if self.problem.strategy.side_by_side:  # the fit then runs on the derivative's kernel
+            sampler.moving = self.request.outputs.equip(sampler).moving
         return controls.fitted(self.problem, sampler, short.first_schedule(controlled=True))
 
     def least_paths(self, state: LadderState, kind: int) -> int:
