@@ -107,9 +107,13 @@ class Sampler:
         arrays = shape_of((self.inputs, self.observer, self.directions, self.cotangents))
         return arrays, self.width, self.controlled, self.is_state, self.moving
 
+    @property
+    def has_derivative(self) -> bool:
+        return self.directions is not None or self.cotangents is not None
+
     def without_derivative(self) -> "Sampler":
-        """A sampler of the values alone."""
-        return dataclasses.replace(self, moving=None, directions=None, cotangents=None, pullback=None)
+        """A sampler of the values alone. It keeps `moving`, so that it can share the derivative's kernel."""
+        return dataclasses.replace(self, directions=None, cotangents=None, pullback=None)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -127,8 +127,12 @@ class Effort(enum.Enum):
 
 
 def compiler_options(platform: str, strategy: Strategy, effort: Effort) -> dict[str, object]:
-    """Options for the CPU strategy on a CPU. Nothing else gets any. `Compiled` drops those that an XLA refuses."""
-    if platform != "cpu" or strategy.side_by_side:
+    """The options of a strategy on a platform. `Compiled` drops those that an XLA refuses."""
+    if strategy.side_by_side:
+        # Products are in full float32, so tensor cores do not take them. cuBLAS has its kernels ready, where
+        # Triton compiles one for each product, and many more to tune it. Other platforms pass over this option.
+        return {"xla_gpu_enable_triton_gemm": False}
+    if platform != "cpu":
         return {}
     wanted: dict[str, object] = {
         "xla_cpu_prefer_vector_width": 512,

@@ -6,6 +6,7 @@ from jaxrbm.execution.batch import Sampler
 from jaxrbm.execution.devices import Strategy
 from jaxrbm.execution.readings import is_read_by_call
 from jaxrbm.execution.spares import size_of
+from jaxrbm.paths.order import FEW_FACES
 from jaxrbm.paths.records import Record, Wanted, record_shapes
 from jaxrbm.paths.schedule import Schedule
 
@@ -22,6 +23,7 @@ _VISITS_BYTES = 2**22  # so that the visits are still in a cache when f reads th
 _LARGE_CALL_STRETCHES, _LARGE_CALL_WORK, _LARGE_RECORD_BYTES = 8, 2**27, 2**26
 
 _GPU_STRETCHES = 2  # in every call; more would waste steps on filling the first call
+_GRADIENT_TURNS = 3  # the iterations of the trial by which a gradient is checked
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,6 +38,8 @@ class Division:
         has_martingales: whether the kernel carries the sums of control variates.
         length: the most stretches in a call.
         record: the shapes of what the kernel hands out in a call, or None if it hands out nothing.
+        least_turns: the iterations that static loops allow at least. A small model's turns cost little, so its
+            gradient and the trial that checks it share their kernels.
     """
 
     wanted: Wanted
@@ -45,17 +49,21 @@ class Division:
     has_martingales: bool
     length: int
     record: Record | None
+    least_turns: int
 
     @classmethod
     def of(cls, sampler: Sampler, schedule: Schedule, paths: int, strategy: Strategy) -> "Division":
-        f, is_derivative = sampler.observer.f, sampler.moving is not None
-        wanted = Wanted(pushes=f.faces > 0, moving=sampler.moving)
+        f = sampler.observer.f
+        # A gradient also draws some values alone. A GPU writes a tape that nothing reads in far less time than it
+        # compiles a kernel that writes none.
+        has_tape = sampler.has_derivative or (strategy.side_by_side and sampler.moving is not None)
+        wanted = Wanted(pushes=f.faces > 0, moving=sampler.moving if has_tape else None)
         grid_ratio = schedule.ratio if schedule.grid else None
         outputs = f.size // f.copies if is_read_by_call(sampler) else f.size
         is_huge = max(sampler.dim, outputs) * sampler.width > _MOST_HANDED_OUT
         needs_f_inside = is_huge or sampler.inputs.score is not None
-        folds = is_derivative or not (needs_f_inside or sampler.is_state)
-        serves_all = sampler.shares_kernel and not (is_derivative or needs_f_inside or schedule.grid)
+        folds = has_tape or not (needs_f_inside or sampler.is_state)
+        serves_all = sampler.shares_kernel and not (has_tape or needs_f_inside or schedule.grid)
         has_martingales = sampler.controlled or serves_all
 
         def record(stretches: int) -> Record | None:
@@ -65,7 +73,9 @@ class Division:
 
         work = paths * sampler.dim * schedule.stretch * schedule.ratio
         length = _GPU_STRETCHES if strategy.side_by_side else _stretches_in_a_call(work, record(1))
-        return cls(wanted, grid_ratio, folds, serves_all, has_martingales, length, record(length))
+        is_small = len(sampler.inputs.dynamics.pivots) <= FEW_FACES
+        least_turns = _GRADIENT_TURNS if has_tape and is_small else 0
+        return cls(wanted, grid_ratio, folds, serves_all, has_martingales, length, record(length), least_turns)
 
 
 def _stretches_in_a_call(work: int, record: Record | None) -> int:

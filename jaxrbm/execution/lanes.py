@@ -18,6 +18,7 @@ from jaxrbm.execution.batch import Batch, Sampler
 from jaxrbm.execution.call_queue import CallQueue
 from jaxrbm.execution.devices import Device, Effort, Strategy, compiler_options
 from jaxrbm.execution.programs import Program, Stretches
+from jaxrbm.execution.spares import size_of
 from jaxrbm.paths import strata
 from jaxrbm.paths.observer import Observer
 from jaxrbm.paths.schedule import Setting, settings_of
@@ -30,6 +31,7 @@ _BUILT_AHEAD = 256  # stretches whose settings are built at once, which costs li
 _MOST_KEPT_STRETCHES = 1024  # of a schedule whose segments are kept for its next batch
 _KEYS_AT_ONCE = 2**15  # whose arrays stay in a cache
 _SMALL_BYTES = 2**17
+_MOST_KEPT_BYTES = 2**23  # of a tree in all its lanes
 _EFFORTS = {Size.SMALL: Effort.LEAST, Size.FOLD: Effort.MODERATE, Size.KERNEL: Effort.FULL}
 
 
@@ -74,11 +76,11 @@ class Segment(NamedTuple):
 def compiled(program: Program, static: Hashable, site: Site, arguments: int) -> Compiled[object]:
     """A program for one batch, or for many side by side on a first axis. It takes so many `arguments`."""
     function = functools.partial(program.function, static)
+    options = compiler_options(site.device.platform, site.strategy, _EFFORTS[program.size])
     if site.strategy.side_by_side:
         if program.rows:
             function = jax.vmap(function, (*[None] * (arguments - program.rows), *[0] * program.rows))
-        return Compiled(jax.vmap(function, (None if site.shared else 0, *[0] * (arguments - 1))), {})
-    options = compiler_options(site.device.platform, site.strategy, _EFFORTS[program.size])
+        return Compiled(jax.vmap(function, (None if site.shared else 0, *[0] * (arguments - 1))), options)
     return Compiled(function, options, donated=(arguments - 1,) if program.writes_over else ())
 
 
@@ -88,6 +90,11 @@ def _broadcast(lanes: int, tree: Tree) -> Tree:
 
 
 _in_lanes = bounded_jit(_broadcast, Size.SMALL, static=1)
+
+
+def _on_host(lanes: int, tree: Tree) -> Tree:
+    repeated: Tree = jax.tree.map(lambda x: np.repeat(np.asarray(x)[None], lanes, axis=0), tree)
+    return repeated
 
 
 @functools.lru_cache(64)
@@ -156,9 +163,13 @@ class Lanes:
         return self.put(self.each(lambda batch: (batch.sampler.inputs, batch.sampler.observer)))
 
     def in_each(self, name: Hashable, make: Callable[[], Tree]) -> Tree:
-        """One tree in every lane. That of one lane is small enough to keep, and the device makes the rest."""
+        """One tree in every lane. A small one is kept whole. Of a large one, the device repeats one lane's."""
         own = self.kept((name, len(self.columns)), lambda: jax.tree.map(self._placed, make()))
-        repeated: Tree = _in_lanes(self.count, own) if self.side_by_side else own
+        if not self.side_by_side:
+            return own
+        if self.site.shared and self.count * size_of(own) <= _MOST_KEPT_BYTES:  # this compiles nothing
+            return self.kept((name, len(self.columns), self.count), lambda: self.put(_on_host(self.count, make())))
+        repeated: Tree = _in_lanes(self.count, own)
         return repeated
 
     def _placed(self, array: np.ndarray) -> jax.Array:

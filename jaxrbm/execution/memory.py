@@ -77,7 +77,7 @@ def _device_bytes(sampler: Sampler) -> int:
     if sampler.directions is not None:
         return array * (_ARRAYS_ALIVE_WITH_TAPE + _ARRAYS_OF_A_ROW * _directions(sampler))
     if sampler.cotangents is None:
-        return array * _ARRAYS_ALIVE
+        return array * (_ARRAYS_ALIVE if sampler.moving is None else _ARRAYS_ALIVE_WITH_TAPE)
     rows = 2 * len(sampler.cotangents)
     gradient = size_of((only(sampler.inputs.dynamics, sampler.moving or ()), sampler.observer.f.params))
     gradients = 2 * rows * gradient * sampler.width // GROUP  # each group has one, and another in the making

@@ -30,6 +30,8 @@ from jaxrbm.model import blas
 Outcome = Tally | Draws | InputError  # of a batch: its sums or its draws, or the error that they revealed
 
 _LEAST_LANES = 8  # a job's levels. Launches have this many lanes times a power of 4, so that few are compiled
+_NARROW_NUMBERS = 2**15  # in one array of so few lanes, at least, for them to keep a good part of a GPU busy
+_NARROW_STRETCHES = 512  # of a round that they may add: some 60,000 kernels, or a tenth of the time to compile
 _CPU_TAPE_BYTES, _LEAST_TAPE_BYTES = 2**29, 2**26  # of all the cores together, and of each
 _POLL_SECONDS = 0.1
 
@@ -118,6 +120,8 @@ class Runner:
     def _deal(self, batches: list[Batch]) -> Iterator[list[Batch]]:
         """Cut batches of one shape, longest first, into launches. Every device gets some if there are many."""
         most = min(self.lanes(batches[0]), max(_LEAST_LANES, -(-len(batches) // self._devices)))
+        if self._may_stay_narrow(batches):
+            most = min(most, _LEAST_LANES)
         while batches:
             count = min(len(batches), most)
             # A short batch waits for the longest in its launch. That is free while the device has room.
@@ -126,6 +130,14 @@ class Runner:
                 count = min(count, _padded(alike, count))
             yield batches[:count]
             batches = batches[count:]
+
+    def _may_stay_narrow(self, batches: list[Batch]) -> bool:
+        """Whether the fewest lanes, which every job begins with, run these batches sooner than more would compile."""
+        sampler = batches[0].sampler
+        if not self.shared or _LEAST_LANES * sampler.width * sampler.dim < _NARROW_NUMBERS:
+            return False
+        further_launches = batches[_LEAST_LANES::_LEAST_LANES]  # each by its longest batch
+        return sum(batch.schedule.stretches for batch in further_launches) <= _NARROW_STRETCHES
 
     def _outcomes(self, batches: list[Batch]) -> list[Outcome]:
         device = self._idle.get()

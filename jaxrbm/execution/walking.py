@@ -116,7 +116,8 @@ class Walking:
 
     def kernel(self, segment: Segment) -> Kernel:
         """The kernel whose loops allow the iterations of a segment."""
-        loops = self.lanes.site.strategy.loops(int(segment.settings.iterations.max()))
+        turns = max(int(segment.settings.iterations.max()), self.division.least_turns)
+        loops = self.lanes.site.strategy.loops(turns)
         return Kernel(loops, self.division.grid_ratio, self.division.wanted)
 
     @functools.cached_property

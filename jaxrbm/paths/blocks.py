@@ -19,7 +19,6 @@ from jaxrbm.paths import resampling
 from jaxrbm.paths.lcp import Reflection, Slopes
 from jaxrbm.paths.loops import StaticLoops, varying_with
 from jaxrbm.paths.martingales import Summands, sum_rows
-from jaxrbm.paths.order import FEW_FACES
 from jaxrbm.paths.records import Record, Tape, Taped, Trail, Visits, Wanted
 from jaxrbm.paths.schedule import RATIO, Setting
 from jaxrbm.paths.walker import Noise, Walker
@@ -102,8 +101,7 @@ def bridge_block(walker: Walker, wanted: Wanted, setting: Setting, index: Count,
         done, slopes = walker.solve_with_slopes(step, h, setting.iterations[0])
         return done, (walker.state(done.after), done.push, wanted.taped(dynamics, slopes, y, done.push))
 
-    # Where a step is a launch or two, a loop's own launches would double that.
-    fused = isinstance(loops, StaticLoops) and len(dynamics.pivots) * loops.most <= FEW_FACES
+    fused = isinstance(loops, StaticLoops) and loops.unrolls_steps(len(dynamics.pivots))
     no_push = varying_with(paths, jnp.zeros((len(dynamics.pivots), paths.fine.shape[1]), h.dtype))
     before = Reflection(jnp.concatenate([paths.fine, no_push[len(paths.fine) :]]), no_push)
     stepped: _Stepped

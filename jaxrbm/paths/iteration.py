@@ -22,7 +22,8 @@ from jaxrbm.paths.order import FEW_FACES, Links, Order
 from jaxrbm.shapes import Count, Faces
 
 Update = Callable[..., Array]
-_MOST_UNROLLED = 48  # updates in one fused GPU kernel; its time to compile grows faster than their number
+_MOST_UNROLLED = 24  # updates in one fused GPU kernel; its time to compile grows faster than their number
+_MOST_FACES_COPIED = 2  # for which a launch saved is worth a copy of the iterations for each face
 
 
 @jax.tree_util.register_dataclass
@@ -153,6 +154,13 @@ class Ordered:
         """With each face a vector of its own and no loop over them, a GPU does the iterations in one launch."""
         faces = range(len(start))
 
+        def apart(arrays: list[Array]) -> list[Array]:
+            """XLA would compile a copy of the iterations for each face that is read, with all that poses them."""
+            kept: list[Array] = lax.optimization_barrier(arrays) if len(faces) > _MOST_FACES_COPIED else arrays
+            return kept
+
+        grouped = apart(grouped)
+
         def iteration(x: list[Array]) -> list[Array]:
             x = list(x)
             for face in reversed(faces) if self.backwards else faces:
@@ -161,7 +169,8 @@ class Ordered:
                 x[face] = self._damped(x[face], update(taken, *(operand[face, 0] for operand in grouped)))
             return x
 
-        return jnp.stack(loops.repeat(count, iteration, list(start), unroll=loops.most * len(faces) <= _MOST_UNROLLED))
+        solved = loops.repeat(count, iteration, list(start), unroll=loops.most * len(faces) <= _MOST_UNROLLED)
+        return jnp.stack(apart(solved))
 
 
 Iteration = Simultaneous | Ordered

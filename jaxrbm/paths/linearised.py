@@ -23,7 +23,6 @@ from jaxrbm.paths.loops import StaticLoops, row_of, varying_with, with_row
 from jaxrbm.paths.martingales import Martingales, Summands, martingales_of, sum_rows, times
 from jaxrbm.paths.moving import added, like, merged, only, pulled_by_group
 from jaxrbm.paths.observer import if_averaged
-from jaxrbm.paths.order import FEW_FACES
 from jaxrbm.paths.records import FacesByStep, StatesByStep, Tape, Taped, Trail, Visits
 from jaxrbm.paths.schedule import RATIO, Setting
 from jaxrbm.paths.walker import Inputs, Walker
@@ -109,9 +108,8 @@ class Linearised:
         return self.kernel.loops.choose(setting.coupled, lambda: case(True), lambda: case(False))
 
     def _unrolls(self, leg: _Leg) -> bool:
-        """Where a step is a launch or two, a loop's own launches would double that."""
         loops, steps = self.kernel.loops, len(leg.clock.lengths)
-        is_fused = isinstance(loops, StaticLoops) and len(self._dynamics.pivots) * loops.most <= FEW_FACES
+        is_fused = isinstance(loops, StaticLoops) and loops.unrolls_steps(len(self._dynamics.pivots))
         return steps == 1 or (is_fused and steps <= RATIO)
 
     # Forwards.

@@ -14,6 +14,8 @@ from jaxrbm.shapes import Count, Flag
 
 Carry = TypeVar("Carry")
 
+_MOST_UPDATES_UNROLLED = 10  # of a face, in a step
+
 
 @dataclasses.dataclass(frozen=True)
 class TracedLoops:
@@ -54,6 +56,14 @@ class StaticLoops:
     """
 
     most: int
+
+    def unrolls_steps(self, faces: int) -> bool:
+        """Whether a block's steps are each compiled.
+
+        Where a step is a launch or two, a loop's own launches would double that. A larger step takes longer to
+        compile four times than a job's loops take to launch.
+        """
+        return faces * self.most <= _MOST_UPDATES_UNROLLED
 
     def repeat(
         self, count: Count, body: Callable[[Carry], Carry], state: Carry, *, done: int = 0, unroll: bool = False

@@ -10,10 +10,14 @@ import pytest
 
 import jaxrbm
 from jaxrbm import RBM, AccuracyWarning, AdaptiveMLMC, InputError, families
+from jaxrbm.compiling import Size, shape_of
 from jaxrbm.estimators.problems.posing import pose
 from jaxrbm.estimators.questions.choice import make_job
 from jaxrbm.execution import devices, driver, lanes, launch, programs, reducing
+from jaxrbm.execution.batch import Batch
+from jaxrbm.execution.runner import Runner
 from jaxrbm.functions import traces
+from jaxrbm.paths.schedule import Phase, Resolution, Schedule
 from tests.helpers import assert_covers, float64, line_matrix
 
 D = 41
@@ -34,6 +38,13 @@ SPECIAL = {
 @pytest.fixture(autouse=True)
 def gpu_plan(monkeypatch):
     monkeypatch.setenv("JAXRBM_PLAN", "gpu")
+
+
+@pytest.fixture
+def small_launches(monkeypatch):
+    """Launches that a CPU runs quickly. A GPU's hold far more paths than these tests need."""
+    monkeypatch.setattr(devices, "_GPU_NUMBERS", 2**9)
+    monkeypatch.setenv("JAXRBM_LANES", "4")
 
 
 def lowered(function, *arguments):
@@ -58,7 +69,7 @@ def calls_until(monkeypatch, job, last):
     def watched(own, program, static, *arguments):
         if own.site.cancel.is_set():  # a launch that an earlier test abandoned
             raise lanes.Cancelled
-        function = lanes.compiled(program, static, own.site, len(arguments)).jitted
+        function = lanes.compiled(program, static, own.site, len(arguments)).jitted.__wrapped__
         calls.setdefault(program, (function, *arguments))
         if program is last:
             raise Seen
@@ -129,7 +140,7 @@ def test_both_plans_draw_the_same_paths(monkeypatch):
     np.testing.assert_allclose(*values, rtol=1e-4)
 
 
-def test_a_sweeps_models_share_launches_and_keep_their_own_results(monkeypatch):
+def test_a_sweeps_models_share_launches_and_keep_their_own_results(monkeypatch, small_launches):
     def build(back):
         return RBM([back - 1, 0], np.eye(2), [[1, -back], [-1, 1]])
 
@@ -143,7 +154,7 @@ def test_a_sweeps_models_share_launches_and_keep_their_own_results(monkeypatch):
 
 
 @pytest.mark.parametrize("mode", ["forward", "reverse"])
-def test_a_jacobian_with_more_rows_than_one_call_takes(mode):
+def test_a_jacobian_with_more_rows_than_one_call_takes(small_launches, mode):
     def build(p):
         return TANDEM.replace(drift=p.prod() * TANDEM.drift)
 
@@ -153,16 +164,40 @@ def test_a_jacobian_with_more_rows_than_one_call_takes(mode):
     assert_covers(g.gradient, g.gradient_low, g.gradient_high, -means, 0.055 * means)
 
 
-def test_a_plan_gives_the_gradient_of_its_job():
+def test_a_gradient_has_one_kernel_each_way_and_its_plan_agrees(monkeypatch, small_launches):
+    """The fit of its control variates and its check by differences run on the gradient's own kernels."""
+    call, kernels = lanes.Lanes.call, set()
+
+    def watched(own, program, static, *arguments):
+        if program.size == Size.KERNEL:
+            kernels.add((program, static, shape_of(arguments)))
+        return call(own, program, static, *arguments)
+
+    monkeypatch.setattr(lanes.Lanes, "call", watched)
     g = jaxrbm.gradient(TANDEM, lambda y: y[1], rtol=0.3, method=AdaptiveMLMC(iterations=2, levels=2))
+    assert len(kernels) == 2
     slopes = jax.grad(jaxrbm.expectation)(TANDEM, lambda y: y[1], g.plan, 0)
     np.testing.assert_allclose(slopes.drift, g.gradient.drift, rtol=1e-3)
 
 
 def test_cpu_options_go_to_the_cpu_alone():
     for platform, plan in (("gpu", "gpu"), ("gpu", "cpu"), ("cpu", "gpu")):
-        assert devices.compiler_options(platform, devices.Strategy(plan), devices.Effort.FULL) == {}
+        options = devices.compiler_options(platform, devices.Strategy(plan), devices.Effort.FULL)
+        assert all(name.startswith("xla_gpu_") for name in options)
     assert "xla_disable_hlo_passes" in devices.compiler_options("cpu", devices.Strategy("cpu"), devices.Effort.FULL)
+
+
+@pytest.mark.parametrize(("blocks", "widths"), [(16, {8}), (4096, {32})])
+def test_a_launch_widens_only_if_that_pays_for_compiling(monkeypatch, blocks, widths):
+    seen = set()
+    monkeypatch.setattr(launch.Launch, "run", lambda own: seen.add(own.count) or [None] * len(own.batches))
+    problem = pose(TANDEM, None, 0)
+    sampler = problem.sampler(problem.scales.starts)
+    schedule = Schedule((Phase(0, blocks, Resolution(0.1, 1)),))
+    batches = [Batch(sampler, schedule, 0, n * sampler.width, sampler.width, None) for n in range(32)]
+    with Runner(shared=True) as runner:
+        assert len(list(runner.run(batches, lambda: False))) == 32
+    assert seen == widths
 
 
 def test_an_unknown_plan_is_refused(monkeypatch):
@@ -172,7 +207,7 @@ def test_an_unknown_plan_is_refused(monkeypatch):
 
 
 @pytest.mark.parametrize("f", [None, lambda y: 1e4 + y[:1] * y[1:]], ids=["the state", "far from 0"])
-def test_the_sums_of_a_device_are_those_of_the_host(monkeypatch, f):
+def test_the_sums_of_a_device_are_those_of_the_host(monkeypatch, small_launches, f):
     def swept(least_numbers):
         monkeypatch.setattr(reducing, "_LEAST_NUMBERS", least_numbers)
         return jaxrbm.sweep(lambda x: TANDEM.replace(drift=x * TANDEM.drift), {"x": [1.0, 2.0]}, f, rtol=0.05)
@@ -185,7 +220,7 @@ def test_the_sums_of_a_device_are_those_of_the_host(monkeypatch, f):
         np.testing.assert_allclose(on_device[column], on_host[column], rtol=1e-4)
 
 
-def test_a_device_leaves_paths_on_which_f_fails_to_the_host(monkeypatch):
+def test_a_device_leaves_paths_on_which_f_fails_to_the_host(monkeypatch, small_launches):
     monkeypatch.setattr(reducing, "_LEAST_NUMBERS", 0)
     table = jaxrbm.sweep(
         lambda x: TANDEM.replace(drift=x * TANDEM.drift), {"x": [1.0, 100.0]}, lambda y: (2 - y[0]) ** 0.5, rtol=0.05
