@@ -112,20 +112,21 @@ def count_program(text):
 
 
 def cost(gpu):
-    """The counts for all calls recorded, and the seconds that compiling them takes."""
+    """The counts for all calls recorded, and the processor seconds that compiling their programs takes."""
     there = jax.sharding.SingleDeviceSharding(_described(gpu))
-    total, began = collections.Counter(host_checks=0), time.monotonic()
+    total, began = collections.Counter(host_checks=0), time.process_time()
     for (jitted, structure, shapes, float64), times in calls.items():
         if any(isinstance(x, jax.ShapeDtypeStruct) for x in shapes):
             with jax.enable_x64(float64):
                 placed = [x.update(sharding=there) if isinstance(x, jax.ShapeDtypeStruct) else x for x in shapes]
                 arguments, keywords = structure.unflatten(placed)
                 counts = count_program(jitted.lower(*arguments, **keywords).compile().as_text())
-            total.update({key: number * times for key, number in counts.items()}, calls=times)
+            total.update({key: number * times for key, number in counts.items()}, calls=times, programs=1)
     return {
         "launches": total["launches"],
         "numbers_a_launch": total["numbers"] // total["launches"],
         "host_checks": total["host_checks"],
         "calls": total["calls"],
-        "compile_seconds": time.monotonic() - began,
+        "programs": total["programs"],
+        "compile_seconds": time.process_time() - began,
     }
