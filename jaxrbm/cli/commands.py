@@ -8,7 +8,7 @@ import numpy as np
 
 import jaxrbm
 from jaxrbm.distributions.quantity import Quantity
-from jaxrbm.errors import InputError, about
+from jaxrbm.errors import InputError, about, real
 from jaxrbm.files.sweep_file import family_builder, read_sweep
 from jaxrbm.model.rbm import as_rbm
 from jaxrbm.queues.building import inputs
@@ -68,6 +68,17 @@ def sample(options: argparse.Namespace) -> Report:
     return jaxrbm.sample(_model(options), options.n, **_given(options))
 
 
+def _tail_at_times(model: jaxrbm.RBM | Queues, quantity: Quantity, thresholds: list[float], settings: Stored) -> Report:
+    """The chance that a quantity is above each threshold, at each of the times `settings["at"]`."""
+    levels = np.array([real("--tail", threshold) for threshold in thresholds])
+    result = jaxrbm.estimate(model, lambda y: jaxrbm.exceeds(quantity.function(y), levels), **settings)
+    if np.ndim(settings["at"]) == 0:
+        return quantity.labelled(result, "threshold", levels)
+    curves = [f"{level:g}" for level in levels]
+    notes = tuple(dict.fromkeys((*quantity.notes, *result.notes)))
+    return dataclasses.replace(result, axis="threshold", notes=notes, settings=result.settings | {"curves": curves})
+
+
 def estimate(options: argparse.Namespace) -> Report:
     model, parameters, settings = _model(options), _given(options, _FAMILY), _given(options)
     if options.method == "paper":
@@ -80,11 +91,15 @@ def estimate(options: argparse.Namespace) -> Report:
     else:
         _refuse(options, _PAPER, "applies only to --method paper; the default method takes --rtol and --atol")
     if options.at is not None:
-        _refuse(options, ("quantiles", "measure"), "is about the steady state, and does not apply with --at")
+        _refuse(
+            options, ("quantiles", "histogram", "measure"), "is about the steady state, and does not apply with --at"
+        )
         settings["at"] = options.at[0] if len(options.at) == 1 else options.at
     station = options.station
     if station is not None and station not in (getattr(model, "names", None) or ()) and station.isdecimal():
         station = int(station)
+    if options.at is not None and options.tail is not None:
+        return _tail_at_times(model, Quantity.of(model, station), options.tail, settings)
     for name, helper in (
         ("tail", jaxrbm.tail_probability),
         ("quantiles", jaxrbm.quantiles),

@@ -73,6 +73,19 @@ def test_optimize_evens_out_two_like_stations(run):
     np.testing.assert_allclose(jaxrbm.load("best.toml").capacity, 1.625, rtol=0.04)
 
 
+def test_estimate_at_times(run):
+    """With no drift to speak of, the state at a time t is |B(t)|."""
+    line = "estimate --family one-dimensional --drift=-1e-4 --rtol 0.03 --at"
+    means = run(f"{line} 1 4 --json")
+    np.testing.assert_allclose(np.ravel(means["value"]), np.sqrt(np.array([2, 8]) / np.pi), rtol=0.04)
+    assert not any("Exact" in note for note in means["notes"])
+    header, *rows = (row.split(",") for row in run(f"{line} 1 4 --tail 1 2 --csv").split())
+    assert header[:3] == ["time", "threshold", "value"]
+    expected = [[1, 1, 0.3173], [1, 2, 0.0455], [4, 1, 0.6171], [4, 2, 0.3173]]
+    np.testing.assert_allclose(np.array(rows, float)[:, :3], expected, rtol=0.04)
+    assert "steady state" in run(f"{line} 1 --quantile 0.5", 2)
+
+
 def test_sweep_in_shards_and_merge(run, tmp_path):
     (tmp_path / "s.toml").write_text(
         'model = "line.csv"\nrtol = 0.03\n[grid]\nb.mean_service_time = [0.5, 2]\na.routes.b = [1, 0.25]\n'
