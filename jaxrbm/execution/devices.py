@@ -38,11 +38,13 @@ def local_devices() -> list[Device]:
 
 
 def on_the_host() -> contextlib.AbstractContextManager[object]:
-    """Run JAX's operations on the CPU, where they wait for no launch. Without a CPU back end they stay where they are."""
+    """Run JAX's operations on the CPU, where they wait for no launch. With no CPU back end, nothing changes."""
     try:
-        return jax.default_device(jax.local_devices(backend="cpu")[0])
+        host = jax.local_devices(backend="cpu")[0]
     except RuntimeError:
         return contextlib.nullcontext()
+    on_host: contextlib.AbstractContextManager[object] = jax.default_device(host)
+    return on_host
 
 
 def has_float64() -> bool:

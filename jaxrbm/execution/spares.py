@@ -26,7 +26,7 @@ _spares: collections.OrderedDict[Hashable, list[object]] = collections.OrderedDi
 
 def size_of(tree: object) -> int:
     """The bytes of a tree of arrays, or of their shapes. Some JAX versions have arrays with no `nbytes`."""
-    return sum(math.prod(np.shape(leaf)) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
 
 class Kind(NamedTuple):

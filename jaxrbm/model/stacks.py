@@ -34,14 +34,14 @@ def can_stack(model: RBM) -> bool:
 def stacked(trees: Sequence[Tree]) -> Tree:
     """Trees of one shape as one tree of NumPy arrays."""
     leaves = [jax.tree.leaves(tree) for tree in trees]
-    stack: Tree = jax.tree.structure(trees[0]).unflatten([np.array(alike) for alike in zip(*leaves)])
+    stack: Tree = jax.tree.unflatten(jax.tree.structure(trees[0]), [np.array(alike) for alike in zip(*leaves)])
     return stack
 
 
 def members(stack: Tree) -> Iterator[Tree]:
     """The trees in a stack. Their leaves are views of its own."""
     leaves, structure = jax.tree.flatten(stack)
-    return map(structure.unflatten, zip(*leaves))
+    return (jax.tree.unflatten(structure, own) for own in zip(*leaves))
 
 
 def dense_stack(matrix: Matrix) -> Matrices:
@@ -51,7 +51,7 @@ def dense_stack(matrix: Matrix) -> Matrices:
         return np.asarray(diagonal[:, :, None] * np.eye(diagonal.shape[1]) + left @ right.mT)
     if isinstance(matrix, Sparse):
         dense = np.zeros((len(matrix.values), *matrix.pattern.shape))
-        np.add.at(dense, (slice(None), matrix.rows, matrix.columns), np.asarray(matrix.values, float))
+        np.add.at(dense.transpose(1, 2, 0), (matrix.rows, matrix.columns), np.asarray(matrix.values, float).T)
         return dense
     return np.asarray(matrix, float)
 

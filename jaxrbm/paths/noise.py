@@ -46,6 +46,8 @@ def threefry(key: Words, first: Words, second: Words) -> tuple[Words, Words]:
 
 def seed_words(seed: SeedLike) -> UInt32[np.ndarray | Array, "2"]:
     """Two uint32 words from an int or either kind of JAX key. The int n equals `jax.random.key(n)`."""
+    if type(seed) is int and 0 <= seed < 2**64:  # the common case, which a sweep asks for each of its jobs
+        return np.array(divmod(seed, 2**32), np.uint32)
     if isinstance(seed, Array) and jnp.issubdtype(seed.dtype, jax.dtypes.prng_key):
         seed = jax.random.key_data(seed)
     if isinstance(seed, Array | np.ndarray):

@@ -216,4 +216,4 @@ def settings_of(
         table[once][into_phase > 0] = NONE
     for share in ("weights", "size_share", "missing_share", "controlled"):  # outside, nothing is added to a sum
         table[share][is_outside] = 0
-    return Setting(**table)  # type: ignore[arg-type]
+    return Setting(**table)

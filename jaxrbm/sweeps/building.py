@@ -70,6 +70,15 @@ def _or_refusal(function: Callable[..., Value], *arguments: object) -> Value | I
         return error
 
 
+def _are_equal(one: Document, other: Document) -> bool:
+    """Whether two points surely have the same parameters."""
+    return one.keys() == other.keys() and all(
+        value is other[name]
+        or (type(value) in (float, int) and type(other[name]) is type(value) and value == other[name])
+        for name, value in one.items()
+    )
+
+
 def names_taken(function: UserFunction, names: list[str]) -> list[str]:
     """Those of `names` that `function` takes."""
     parameters = inspect.signature(function).parameters
@@ -105,7 +114,7 @@ class Builder:
 
     def __post_init__(self) -> None:
         self._tracer = Tracer(self._built)
-        self._posed: dict[Hashable, Problem] = {}  # the first problem on each shape of model
+        self._posed: dict[Hashable, Request] = {}  # a request about each shape of model
 
     def _built(self, values: Document) -> Model:
         with jax.default_matmul_precision("highest"):  # a GPU's default, TF32, would build another model
@@ -119,7 +128,7 @@ class Builder:
 
     def models(self, points: Sequence[Document]) -> list[tuple[Model, RBM] | InputError]:
         """`model` of each point, or why the point is refused. A point that follows itself is built once."""
-        is_new = [place == 0 or values is not points[place - 1] for place, values in enumerate(points)]
+        is_new = [place == 0 or not _are_equal(values, points[place - 1]) for place, values in enumerate(points)]
         distinct = list(itertools.compress(points, is_new))
         found = [
             _or_refusal(self.model, values) if traced is None else (traced, traced)
@@ -163,9 +172,11 @@ class Builder:
         def question_of(number: int) -> SomeStoredQuestion:
             _, order, model, rbm = members[number]
             if f_reads_model or shape not in self._posed:
-                self._posed[shape] = self.problem(model, rbm, order.seed)
-            problem = self._posed[shape].of_member(Member(cohort, number), noise.host_seed(order.seed))
-            return question_for(Request(problem, means(problem), order.method, self.rtol, self.atol))
+                posed = self.problem(model, rbm, order.seed)
+                self._posed[shape] = Request(posed, means(posed), order.method, self.rtol, self.atol)
+            like = self._posed[shape]
+            problem = like.problem.of_member(Member(cohort, number), noise.host_seed(order.seed))
+            return question_for(like.for_like_problem(problem, means(problem), order.method))
 
         def begun(question: SomeStoredQuestion, built: _Built) -> Alive:
             return self._alive(Job.begin(question), built)

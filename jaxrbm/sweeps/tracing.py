@@ -17,6 +17,7 @@ from jaxrbm.shapes import Document
 
 _BLOCK = 256  # points in every call of `vmap`, so that its operations are compiled once
 _PROBES = 4  # points of a group that are tried, to find one that `build` accepts
+_MOST_KINDS = 1024  # of point that are remembered
 _AGREEMENT = 1e-5  # of the largest entry, between a traced model and a plain one
 _LARGEST_INTEGER = 2**31  # so that a product of two does not overflow
 
@@ -31,12 +32,28 @@ class _Traced(enum.Enum):
         return type(value) in self.value and not (isinstance(value, int) and abs(value) > _LARGEST_INTEGER)
 
 
+class _Itself:
+    """Stands for a parameter that may have no hash, and equals only what stands for the same object."""
+
+    def __init__(self, value: object):
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Itself) and other.value is self.value
+
+
 def _kind(values: Document, traced: _Traced) -> Hashable:
     """Equal for points that one trace serves: they differ only in what is traced."""
-    return tuple(
-        (name, type(value), None if traced.covers(value) else value if isinstance(value, int | str) else id(value))
-        for name, value in values.items()
-    )
+
+    def fixed(value: object) -> object:
+        if traced.covers(value):
+            return type(value)
+        return (type(value), value) if isinstance(value, int | str | None) else _Itself(value)
+
+    return tuple((name, fixed(value)) for name, value in values.items())
 
 
 def _agree(traced: RBM, plain: RBM) -> bool:
@@ -60,17 +77,17 @@ class Tracer:
     def models(self, points: Sequence[Document]) -> list[RBM | None]:
         """The model of each point, or None where a plain call must build it or refuse it."""
         models: list[RBM | None] = [None] * len(points)
-        untraced = range(len(points))
+        untraced = list(range(len(points)))
         for traced in _Traced:
             groups = collections.defaultdict(list)
             for place in untraced:
                 groups[traced, _kind(points[place], traced)].append(place)
-            untraced = []  # type: ignore[assignment]
+            untraced = []
             for kind, places in groups.items():
                 alike = [points[place] for place in places]
                 dtype = self._dtype(kind, alike, traced)
                 if dtype is None:
-                    untraced += places  # type: ignore[operator]
+                    untraced += places
                     continue
                 for first in range(0, len(places), _BLOCK):
                     stack = self._stack(alike[first : first + _BLOCK], traced, dtype)
@@ -84,6 +101,8 @@ class Tracer:
             return None
         if kind in self._dtypes:
             return self._dtypes[kind]
+        if len(self._dtypes) >= _MOST_KINDS:
+            self._dtypes.clear()
         for point in points[:: -(-len(points) // _PROBES)]:
             try:
                 plain = self._quietly_built(point)

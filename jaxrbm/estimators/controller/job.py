@@ -7,7 +7,7 @@ import math
 from collections.abc import Iterator, Sequence
 
 from jaxrbm.estimators.controller.question import SomeQuestion
-from jaxrbm.estimators.controller.state import JobState, Summary
+from jaxrbm.estimators.controller.state import JobState, Summary, changed
 from jaxrbm.estimators.problems.problem import Problem
 from jaxrbm.estimators.samples.outputs import Outputs
 from jaxrbm.estimators.samples.summing import SampleKind
@@ -114,7 +114,7 @@ class Job:
         if batch.first != before.drawn:  # an earlier batch was cut off, and tallies are added in order
             return
         samples[number] = before._replace(sums=before.sums.plus(found) if before.sums else found)
-        self.state = dataclasses.replace(
+        self.state = changed(
             state,
             samples=tuple(samples),
             work=state.work + batch.work,

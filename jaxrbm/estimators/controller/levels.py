@@ -10,7 +10,7 @@ from collections.abc import Iterable
 
 from jaxrbm.estimators.controller.ladder import FIRST_LEVEL, START_CHECK, Ladder, LadderState
 from jaxrbm.estimators.controller.multilevel import Multilevel
-from jaxrbm.estimators.controller.state import STREAMS, Samples
+from jaxrbm.estimators.controller.state import STREAMS, Samples, changed
 from jaxrbm.estimators.methods import MOST_LEVELS
 from jaxrbm.estimators.problems import iterations
 from jaxrbm.paths.order import FEW_FACES
@@ -21,9 +21,9 @@ def start_on(question: Multilevel, state: LadderState, ladder: Ladder) -> Ladder
     """The state with no samples, on new noise and on this ladder, which gets its level 0 here."""
     last_stream = max((samples.stream for samples in state.samples), default=-1)
     first_stream = STREAMS * (1 + last_stream // STREAMS)
-    state = dataclasses.replace(state, ladder=ladder, first_stream=first_stream)
+    state = changed(state, ladder=ladder, first_stream=first_stream)
     start_check = Samples(first_stream + STREAMS - 1, question.least_paths(state, START_CHECK))
-    return _with_level(question, dataclasses.replace(state, samples=(start_check,)))
+    return _with_level(question, changed(state, samples=(start_check,)))
 
 
 def redrawn(question: Multilevel, state: LadderState, ladder: Ladder, outdated: Iterable[int]) -> LadderState:
@@ -50,7 +50,7 @@ def _with_level(question: Multilevel, state: LadderState) -> LadderState:
     level = state.ladder.levels
     ladder = state.ladder.with_level(next_iterations(question, state))
     samples = Samples(state.first_stream + level, question.least_paths(state, FIRST_LEVEL + level))
-    return dataclasses.replace(state, ladder=ladder, samples=(*state.samples, samples))
+    return changed(state, ladder=ladder, samples=(*state.samples, samples))
 
 
 def _wanted_levels(question: Multilevel, ladder: Ladder) -> int:

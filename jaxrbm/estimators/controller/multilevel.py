@@ -23,6 +23,12 @@ from jaxrbm.paths.schedule import Schedule
 from jaxrbm.shapes import PerOutput
 
 
+def _is_kept(kind: int, before: Ladder | None, after: Ladder) -> bool:
+    """Whether a kind of sample is the same on both ladders. It depends on no finer level than its own."""
+    levels = max(kind - FIRST_LEVEL, 0) + 1  # the check of the start runs at level 0's step
+    return before is not None and before.first_levels(levels) == after.first_levels(levels)
+
+
 class Multilevel(StoredQuestion[LadderState]):
     """The part of a question that the controller reads.
 
@@ -37,8 +43,7 @@ class Multilevel(StoredQuestion[LadderState]):
         self.tuning = tuning_for(request.problem.strategy)
         # These follow from a ladder alone, and are asked for often.
         self._equipment: dict[object, Equipment] = {}
-        self._kinds: dict[tuple[Ladder, int], SampleKind] = {}
-        self._kinds_of_last_ladder: tuple[Ladder | None, dict[int, SampleKind]] = (None, {})
+        self._kinds: tuple[Ladder | None, dict[int, SampleKind]] = (None, {})  # of the last ladder
 
     # Its schedules.
 
@@ -61,24 +66,16 @@ class Multilevel(StoredQuestion[LadderState]):
 
     def kind(self, state: LadderState, number: int) -> SampleKind:
         """What `state.samples[number]` are: the check of the start for 0, and else those of level `number - 1`."""
-        ladder, kinds = self._kinds_of_last_ladder
+        ladder, kinds = self._kinds
         if ladder is not state.ladder:
-            kinds = {}
-            self._kinds_of_last_ladder = (state.ladder, kinds)
+            kinds = {own: kind for own, kind in kinds.items() if _is_kept(own, ladder, state.ladder)}
+            self._kinds = (state.ladder, kinds)
         if number not in kinds:
-            kinds[number] = self._kind_on_any_ladder(state, number)
+            is_start_check = number == START_CHECK
+            kinds[number] = (
+                self._start_check_kind(state) if is_start_check else self.level_kind(state, number - FIRST_LEVEL)
+            )
         return kinds[number]
-
-    def _kind_on_any_ladder(self, state: LadderState, number: int) -> SampleKind:
-        is_start_check = number == START_CHECK
-        level = 0 if is_start_check else number - FIRST_LEVEL  # the check runs at level 0's step
-        # A kind depends on no finer level than its own, so adding a level does not make it again.
-        key = (state.ladder.first_levels(level + 1), number)
-        kind = self._kinds.get(key)
-        if kind is None:
-            kind = self._start_check_kind(state) if is_start_check else self.level_kind(state, level)
-            self._kinds[key] = kind
-        return kind
 
     def _start_check_kind(self, state: LadderState) -> SampleKind:
         return summing.start_check_kind(self.problem, self.equipment(state).outputs, self.start_schedule(state))

@@ -45,6 +45,12 @@ class Request:
         """`rtol` and `atol`, checked against the shape of f."""
         return tolerance_for(self.problem.observable, self.rtol, self.atol)
 
+    def for_like_problem(self, problem: Problem, outputs: Outputs, method: Method) -> Request:
+        """The same accuracy for a problem whose f has the same shape, so that it need not be checked again."""
+        other = Request(problem, outputs, method, self.rtol, self.atol)
+        vars(other)["tolerance"] = self.tolerance
+        return other
+
 
 class Equipment(NamedTuple):
     """The outputs as a state's samples hold them, and what draws their paths."""

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxrbm.estimators.problems.iterations import MOST, Convergence, count_for
+from jaxrbm.estimators.problems.iterations import MOST, Convergence, OfModels, count_for
 from jaxrbm.execution.devices import on_the_host, quick_jit
 from jaxrbm.model import stacks
 from jaxrbm.model.rbm import RBM, scales_of
@@ -106,22 +106,24 @@ class Cohort:
         return Scales.stack([scales_of(model) for model in self.models])
 
     def _convergence(self, ordered: bool, warm: bool) -> Convergence:
-        orders = [self.tour_and_order(number)[1] for number in range(len(self.models))] if ordered else None
-        return Convergence(self._scales, self._spills, orders and stacks.stacked(orders), warm)
+        if not ordered:
+            return Convergence(self._scales, self._spills, None, warm)
+        orders = [self.tour_and_order(number)[1] for number in range(len(self.models))]
+        return Convergence(self._scales, self._spills, stacks.stacked(orders), warm)
 
 
 @dataclasses.dataclass
 class _Curves:
     """Every model's error after each count of iterations, as far as any has been asked for."""
 
-    _further: Iterator[PerModel]
+    _further: Iterator[OfModels]
     _known: list[list[float]] = dataclasses.field(default_factory=list)
 
     def of_model(self, number: int) -> Iterator[float]:
         for errors in self._known:
             yield errors[number]
         for further in self._further:
-            self._known.append(further.tolist())
+            self._known.append(np.ravel(further).tolist())
             yield self._known[-1][number]
 
 
@@ -133,7 +135,7 @@ class Member(NamedTuple):
 
 
 class SharedConvergence(NamedTuple):
-    """Predicts a member's iterations from its cohort's curves. `alone` gives its own `Convergence`, if that is needed."""
+    """Predicts a member's iterations from its cohort's curves. `alone` gives its own `Convergence`, if need be."""
 
     member: Member
     ordered: bool

@@ -160,7 +160,8 @@ class PaperMethod(StoredQuestion[PaperState]):
         for level, (samples, count) in enumerate(zip(state.samples, state.iterations)):
             if samples.sums is not None:
                 missing = samples.sums.missing / samples.sums.count
-                errors[level] = iterations.relative_error(self.problem.scales, missing, self.design.step(level), count)
+                error = iterations.relative_error(self.problem.scales, missing, self.design.step(level), count)
+                errors[level] = float(error)
         return errors
 
     def decide(self, state: PaperState) -> PaperState:

@@ -6,6 +6,7 @@ from typing import Any, Self
 
 from jaxrbm.errors import InputError
 from jaxrbm.estimators.controller.ladder import Ladder
+from jaxrbm.estimators.controller.state import changed
 from jaxrbm.paths.schedule import NONE, RATIO, STRETCH, Phase, Schedule
 
 # The range of the steps for which a fine level first settles.
@@ -75,7 +76,7 @@ class SteadyLadder(Ladder):
             is_for_fast_stations = 3 <= level < self.needed_levels
             steps = self.settle_steps if is_for_fast_stations else MOST_SETTLE_STEPS
             settle = min(settle, steps * self.step_of(level))
-        return dataclasses.replace(self, iterations=(*self.iterations, iterations), settles=(*self.settles, settle))
+        return changed(self, iterations=(*self.iterations, iterations), settles=(*self.settles, settle))
 
     def first_levels(self, count: int) -> Self:
         return dataclasses.replace(self, iterations=self.iterations[:count], settles=self.settles[:count])

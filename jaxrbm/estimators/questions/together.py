@@ -8,7 +8,6 @@ is also how its result would come out if it did.
 from __future__ import annotations
 
 import collections
-import dataclasses
 from collections.abc import Hashable, Sequence
 
 import numpy as np
@@ -21,7 +20,7 @@ from jaxrbm.estimators.controller.ladder import START_CHECK, LadderState
 from jaxrbm.estimators.controller.measuring import lcp_bias_of, level_rows, measure, step_bias
 from jaxrbm.estimators.controller.multilevel import Multilevel
 from jaxrbm.estimators.controller.question import Equipment
-from jaxrbm.estimators.controller.state import Summary
+from jaxrbm.estimators.controller.state import Summary, changed
 from jaxrbm.estimators.problems.iterations import relative_error
 from jaxrbm.estimators.questions import steady_biases
 from jaxrbm.estimators.questions.steady_biases import steady_ladder
@@ -86,7 +85,7 @@ def _joined(states: Sequence[LadderState]) -> LadderState:
         kinds[0]._replace(sums=Tally.side_by_side([own.tally for own in kinds]))
         for kinds in zip(*(state.samples for state in states))
     ]
-    return dataclasses.replace(states[0], samples=tuple(samples))
+    return changed(states[0], samples=tuple(samples))
 
 
 def _lcp_errors(scales: Scales, states: Sequence[LadderState], joined: LadderState) -> Errors:
@@ -124,9 +123,9 @@ def _ended_together(questions: Sequence[Multilevel], states: Sequence[LadderStat
     ended: list[LadderState | None] = [None] * jobs
     for job in np.flatnonzero(is_sound & is_reached).tolist():
         rows = level_rows(questions[job], states[job], errors[:, job].tolist(), means[:, job], variances[:, job])
-        latest = Summary(*figures[:, job], levels=rows)  # type: ignore[call-arg,misc]
+        latest = Summary(*figures[:, job], levels=rows)  # type: ignore[misc]
         accuracy = first.tuning.loosest_accuracy
-        ended[job] = dataclasses.replace(states[job], latest=latest, accuracy=accuracy, stop=REACHED)
+        ended[job] = changed(states[job], latest=latest, accuracy=accuracy, stop=REACHED)
     return ended
 
 
@@ -141,6 +140,6 @@ def ended_states(questions: Sequence[Multilevel], states: Sequence[LadderState])
         at_once = _MOST_OUTPUTS // questions[places[0]].problem.observable.size
         for first in range(0, len(places), at_once) if min(at_once, len(places)) >= _FEWEST else ():
             some = places[first : first + at_once]
-            for place, state in zip(some, _ended_together([questions[n] for n in some], [states[n] for n in some])):
-                ended[place] = state
+            for place, last in zip(some, _ended_together([questions[n] for n in some], [states[n] for n in some])):
+                ended[place] = last
     return ended
