@@ -83,13 +83,14 @@ def test_a_checkpoint_tells_builds_apart_by_their_slopes(tmp_path):
 
 def test_points_share_launches_and_keep_their_own_directions(monkeypatch):
     monkeypatch.setenv("JAXRBM_PLAN", "gpu")
-    monkeypatch.setenv("JAXRBM_LANES", "8")
+    monkeypatch.setenv("JAXRBM_LANES", "2")
     monkeypatch.setattr(self_check, "check_by_differences", lambda *_: self_check.REACHED)  # which saves compiling
     run, models = Launch.run, []
     monkeypatch.setattr(Launch, "run", lambda s: (models.append(len({b.sampler for b in s.batches})), run(s))[1])
-    table = sweep(lambda x: queue(jnp.exp(x)), {"x": [0.0, 1.0]}, gradient=["x"], rtol=0.1)
+    # From so high a start, the mean falls at the rate of the drift.
+    table = sweep(lambda x: queue(jnp.exp(x)), {"x": [0.0, 1.0]}, at=0.5, y0=[10.0], gradient=["x"], rtol=0.1)
     assert max(models) == 2 and table["converged"].all()
-    assert_holds(table, "d_x", -np.exp(-table["x"]) / 2)
+    assert_holds(table, "d_x", -0.5 * np.exp(table["x"]))
 
 
 @pytest.mark.parametrize(
