@@ -85,10 +85,11 @@ def peak_megabytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10
 
 
-def host_work(side=16, repeats=5):
+def host_work(side=16, repeats=5, copies=1):
     """The host's processor seconds in a sweep under the GPU strategy, with a device that takes no time.
 
-    A first sweep records what the compiled functions return. The later ones are handed that at once.
+    A first sweep records what the compiled functions return. The later ones are handed that at once. They may go through
+    the grid many times, as `copies`. All points then have the same noise, so that each launch is one that was recorded.
     """
     os.environ["JAXRBM_PLAN"] = "gpu"
     recorded, seconds = {}, []
@@ -114,10 +115,14 @@ def host_work(side=16, repeats=5):
         lanes = sys.modules["jaxrbm.execution.lanes"]
         replay(lanes, "_in_lanes", lambda count, tree: (count, lanes.compiling.shape_of(tree)))
     replay(getattr(launch, "reducing", None), "_in_each_lane", lambda function, constants, draws: id(draws.last))
-    grid = {"beta": np.linspace(0.6, 0.9, int(side)), "rho": np.linspace(-0.05, 0.05, int(side))}
+    betas, rhos = np.linspace(0.6, 0.9, int(side)).tolist(), np.linspace(-0.05, 0.05, int(side)).tolist()
+    points = [{"beta": beta, "rho": rho} for beta in betas for rho in rhos]
     for _ in range(1 + int(repeats)):
+        grid = points * int(copies) if seconds else points
         began = time.process_time()
-        table = jaxrbm.sweep(lambda beta, rho: jaxrbm.families.symmetric(10, beta, rho), grid)
+        table = jaxrbm.sweep(
+            lambda beta, rho: jaxrbm.families.symmetric(10, beta, rho), grid, common_random_numbers=int(copies) > 1
+        )
         seconds.append(time.process_time() - began)
     return {"seconds": np.median(seconds[1:]), "converged": np.mean(table["converged"])}
 
