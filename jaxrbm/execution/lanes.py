@@ -164,7 +164,7 @@ class Lanes:
 
     def in_each(self, name: Hashable, make: Callable[[], Tree]) -> Tree:
         """One tree in every lane. A small one is kept whole. Of a large one, the device repeats one lane's."""
-        own = self.kept((name, len(self.columns)), lambda: jax.tree.map(self._placed, make()))
+        own: Tree = self.kept((name, len(self.columns)), lambda: jax.tree.map(self._placed, make()))
         if not self.side_by_side:
             return own
         if self.site.shared and self.count * size_of(own) <= _MOST_KEPT_BYTES:  # this compiles nothing
