@@ -180,7 +180,7 @@ class Schedule:
         return max(phase.fine.step for phase in self.phases)
 
     @functools.cached_property
-    def _first_settings(self) -> Float[np.ndarray, "phases columns"]:
+    def _setting_rows(self) -> Float[np.ndarray, "phases columns"]:
         """The setting of the first stretch of every phase, and then how many stretches the phase has."""
         stretch = self.stretch
         return np.array([(*self._first_setting(phase), phase.count // stretch) for phase in self.phases], float)
@@ -194,7 +194,7 @@ def settings_of(
     schedules: Sequence[Schedule], stretches: Int[np.ndarray, "schedules stretches"], dtype: np.dtype
 ) -> Setting:
     """`Schedule.settings` of many schedules of one scheme at once, with those as a first axis."""
-    of_phases = np.concatenate([schedule._first_settings for schedule in schedules])
+    of_phases = np.concatenate([schedule._setting_rows for schedule in schedules])
     lengths = of_phases[:, -1].astype(int)
     # The schedules are laid end to end, so that one search finds every phase.
     totals, ends = np.array([[schedule.stretches] for schedule in schedules]), np.cumsum(lengths)
