@@ -4,13 +4,10 @@ from experiments.support.common import Experiment
 from experiments.support.processes import measured
 
 run = Experiment("host_work", __doc__, against={"help": "the folder of another checkout"})
-sizes = [(2, 1, 1)] if run.quick else [(16, 5, 1), (16, 1, 40)]  # the side of the grid, the repeats and the copies
-rows = []
-for side, repeats, copies in sizes:
-    row = {"models": side**2 * copies} | measured("host_work", side, repeats, copies)
-    if run.options.against:
-        other = measured("host_work", side, repeats, copies, library=run.options.against)["seconds"]
-        row |= {"other_seconds": other, "share": row["seconds"] / other}
-    rows.append(row)
-    print(row, flush=True)
+size = (2, 1, 2) if run.quick else (16, 5, 40)  # the side of the grid, the repeats and the copies
+rows = [{"models": int(models), "seconds": seconds} for models, seconds in measured("host_work", *size).items()]
+print(rows, flush=True)
+if run.options.against:
+    others = measured("host_work", *size, library=run.options.against).values()
+    rows = [row | {"other_seconds": other, "share": row["seconds"] / other} for row, other in zip(rows, others)]
 run.save(rows)

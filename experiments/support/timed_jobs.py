@@ -85,11 +85,11 @@ def peak_megabytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10
 
 
-def host_work(side=16, repeats=5, copies=1):
+def host_work(side=16, repeats=5, copies=40):
     """The host's processor seconds in a sweep under the GPU strategy, with a device that takes no time.
 
-    A first sweep records what the compiled functions return. The later ones are handed that at once. They may go through
-    the grid many times, as `copies`. All points then have the same noise, so that each launch is one that was recorded.
+    A first sweep records what the compiled functions return. The later ones are handed that at once. The last goes
+    through the grid many times, as `copies`. All points have the same noise, so each launch is one that was recorded.
     """
     os.environ["JAXRBM_PLAN"] = "gpu"
     recorded, seconds = {}, []
@@ -117,14 +117,16 @@ def host_work(side=16, repeats=5, copies=1):
     replay(getattr(launch, "reducing", None), "_in_each_lane", lambda function, constants, draws: id(draws.last))
     betas, rhos = np.linspace(0.6, 0.9, int(side)).tolist(), np.linspace(-0.05, 0.05, int(side)).tolist()
     points = [{"beta": beta, "rho": rho} for beta in betas for rho in rhos]
-    for _ in range(1 + int(repeats)):
-        grid = points * int(copies) if seconds else points
+
+    def build(beta, rho):
+        return jaxrbm.families.symmetric(10, beta, rho)
+
+    for grid in [points] * (1 + int(repeats)) + [points * int(copies)]:
         began = time.process_time()
-        table = jaxrbm.sweep(
-            lambda beta, rho: jaxrbm.families.symmetric(10, beta, rho), grid, common_random_numbers=int(copies) > 1
-        )
+        table = jaxrbm.sweep(build, grid, common_random_numbers=True)
         seconds.append(time.process_time() - began)
-    return {"seconds": np.median(seconds[1:]), "converged": np.mean(table["converged"])}
+    assert np.all(table["converged"])
+    return {len(points): np.median(seconds[1:-1]), len(grid): seconds[-1]}
 
 
 def large(routes, d, what="all", rtol=0.02, max_seconds=1200):
