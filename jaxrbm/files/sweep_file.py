@@ -17,6 +17,7 @@ from jaxrbm.files.models import load, read_document
 from jaxrbm.files.text import fields
 from jaxrbm.functions.events import Score, exceeds
 from jaxrbm.model.arrays import is_traced
+from jaxrbm.model.deferring import checks_deferred
 from jaxrbm.model.matrices import Sparse, is_structured
 from jaxrbm.model.rbm import RBM
 from jaxrbm.queues.models.network import Network
@@ -192,6 +193,7 @@ def read_sweep(path: Path, encoding: str | None = None, sheet: str | None = None
         model = _named_model(given, path.parent, encoding, sheet, ignore)
         if model is None:
             make: UserFunction = family_builder(given["family"], names)
+            make = _for_finite_times(make) if is_timed else make
         else:
             make = _variations(model, names, is_timed, is_differentiated=bool(differentiated))
         arguments = {key: given[key] for key in _PASSED if key in given}
@@ -205,6 +207,17 @@ def read_sweep(path: Path, encoding: str | None = None, sheet: str | None = None
 
         f = _output(given.get("output"), given.get("tail"), model, is_timed)
         return arguments | {"build": build, "grid": grid, "f": f}
+
+
+def _for_finite_times(family: UserFunction) -> UserFunction:
+    """A family whose models need not be stable."""
+
+    def make(**point: object) -> RBM:
+        with checks_deferred():
+            model: RBM = family(**point)
+        return model.replace(steady=False)
+
+    return make
 
 
 def _number(name: str, value: object) -> object:

@@ -1,6 +1,7 @@
 """From what users pass (lists, integers, NumPy, SciPy, JAX) to arrays of one float type."""
 
 import contextlib
+import functools
 from collections.abc import Sequence
 from typing import TypeAlias, TypeVar
 
@@ -12,6 +13,7 @@ import scipy.sparse
 from jaxrbm.errors import InputError
 from jaxrbm.functions.program import is_traced as is_traced
 from jaxrbm.limits import MOST_ENTRIES, MOST_STATIONS, check_containers, check_count
+from jaxrbm.model.deferring import unchecked_models
 from jaxrbm.model.labels import is_pandas
 from jaxrbm.model.matrices import Dense, LowRank, Matrix, Sparse
 
@@ -22,6 +24,8 @@ Tree = TypeVar("Tree")
 
 def as_array(name: str, value: object) -> Dense:
     """A NumPy or JAX array of real numbers. Python numbers become integers or weak floats."""
+    if type(value) is np.ndarray and value.dtype.kind == "f" and value.size <= MOST_ENTRIES:  # the common case
+        return value
     check_containers(name, value)
     if is_pandas(value):
         with contextlib.suppress(TypeError, ValueError):  # nullable and object columns of numbers
@@ -63,6 +67,11 @@ def as_matrix(name: str, value: MatrixLike) -> Matrix:
     return array.reshape(1, 1) if array.size == 1 and array.ndim < 2 else array
 
 
+@functools.lru_cache(64)
+def _is_float(dtype: np.dtype) -> bool:
+    return bool(jnp.issubdtype(dtype, jnp.floating))
+
+
 def common_dtype(*given: object) -> np.dtype:
     """float64 where JAX allows it, unless every float array given is narrower."""
     for argument in given:
@@ -70,14 +79,21 @@ def common_dtype(*given: object) -> np.dtype:
     widths = [
         np.dtype(leaf.dtype).itemsize
         for leaf in jax.tree.leaves(given)
-        if hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
+        if hasattr(leaf, "dtype") and _is_float(leaf.dtype)
     ]
     return np.dtype(np.float32 if max(widths, default=8) < 8 else jax.dtypes.canonicalize_dtype(float))
 
 
 def cast(tree: Tree, dtype: np.dtype) -> Tree:
-    """`tree` with JAX leaves of type `dtype`. Concrete leaves stay concrete inside a trace."""
+    """`tree` with JAX leaves of type `dtype`. Concrete leaves stay concrete inside a trace.
+
+    While checks are deferred, the leaves are NumPy's.
+    """
     leaves, structure = jax.tree.flatten(tree)
+    if unchecked_models() is not None and not any(map(is_traced, leaves)):
+        with np.errstate(over="ignore"):
+            on_host: Tree = jax.tree.unflatten(structure, [np.array(leaf, dtype) for leaf in leaves])
+        return on_host
     with np.errstate(over="ignore"), jax.ensure_compile_time_eval():
         placed = iter(jax.device_put([np.array(leaf, dtype) for leaf in leaves if not is_traced(leaf)]))
     leaves = [jnp.asarray(leaf, dtype) if is_traced(leaf) else next(placed) for leaf in leaves]

@@ -16,6 +16,7 @@ from jaxrbm.errors import InputError
 from jaxrbm.functions.observable import Observable
 from jaxrbm.model import blas, checks, labels, linear, reflections, scales
 from jaxrbm.model.arrays import MatrixLike, Numbers, as_array, as_matrix, cast, common_dtype, is_traced
+from jaxrbm.model.deferring import unchecked_models
 from jaxrbm.model.factors import dense_covariance
 from jaxrbm.model.matrices import Dense, Matrix, is_structured, structure
 from jaxrbm.model.polynomial_root import Polynomial, root_polynomial
@@ -136,7 +137,9 @@ class RBM(Frozen):
         vars(self).update(unchecked(**given), steering=steering, names=labelled, steady=bool(steady))
         if labelled is not None and len(labelled) != self.dim:
             raise InputError(f"there are {len(labelled)} names for {self.dim} coordinates")
-        if not is_traced(self):
+        if (deferred := unchecked_models()) is not None:
+            deferred.append(self)
+        elif not is_traced(self):
             stability_of(self)
 
     @property

@@ -87,8 +87,9 @@ def _unit_inverses(reflection: Matrices, units: Float[np.ndarray, "models d"]) -
     return inverses, np.asarray(is_sound & np.all((visits > 0) & (visits < _MOST_VISITS), axis=1))
 
 
-def sound_members(stack: RBM) -> list[RBM | None]:
-    """The models of a stack that are plainly sound and stable, with their scales known. The others are None."""
+def checked_together(models: Sequence[RBM]) -> list[RBM | None]:
+    """Of models of one shape, those that are plainly sound and stable, with their scales known. The others are None."""
+    stack = stacked(models)
     given = stack.factor if stack.covariance is None else stack.covariance
     assert given is not None
     with np.errstate(all="ignore"):
@@ -104,7 +105,7 @@ def sound_members(stack: RBM) -> list[RBM | None]:
         net_variances = np.maximum(_diagonals(inverses @ covariance @ inverses.mT), 0)
 
     sound: list[RBM | None] = [None] * len(margins)
-    for number, model in enumerate(members(stack)):
+    for number, model in enumerate(models):
         if is_sound[number]:
             solve = functools.partial(np.matmul, inverses[number])
             scales = Scales(margins[number], variances[number], net_variances[number], solve)

@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import functools
 import inspect
 import itertools
 import traceback
@@ -30,7 +31,7 @@ from jaxrbm.model.arrays import Numbers
 from jaxrbm.model.rbm import RBM, Build, Model, as_rbm, stability_of
 from jaxrbm.paths import noise
 from jaxrbm.shapes import Accuracy, Document, PyTree, UserFunction
-from jaxrbm.sweeps.tracing import Tracer
+from jaxrbm.sweeps.checking import Checker
 
 Value = TypeVar("Value")
 
@@ -79,10 +80,22 @@ def _are_equal(one: Document, other: Document) -> bool:
     )
 
 
+def _keywords(function: UserFunction) -> frozenset[str] | None:
+    """The names of a function's parameters, or None if it takes any keyword."""
+    parameters = inspect.signature(function).parameters
+    return None if any(p.kind == p.VAR_KEYWORD for p in parameters.values()) else frozenset(parameters)
+
+
+_cached_keywords = functools.lru_cache(2)(_keywords)  # of a sweep's `build` and `method`
+
+
 def names_taken(function: UserFunction, names: list[str]) -> list[str]:
     """Those of `names` that `function` takes."""
-    parameters = inspect.signature(function).parameters
-    return [n for n in names if n in parameters or any(p.kind == p.VAR_KEYWORD for p in parameters.values())]
+    try:
+        taken = _cached_keywords(function)
+    except TypeError:  # the function has no hash
+        taken = _keywords(function)
+    return names if taken is None else [name for name in names if name in taken]
 
 
 def _passed_through_the_library(error: Exception) -> bool:
@@ -113,26 +126,25 @@ class Builder:
     y0: Start | None
 
     def __post_init__(self) -> None:
-        self._tracer = Tracer(self._built)
+        # An f that takes the model is promised JAX's arrays, which a model that is checked with others lacks.
+        self._checker = Checker(functools.partial(called_at, self.build), is_wanted=not takes_params(self.f))
         self._posed: dict[Hashable, Request] = {}  # a request about each shape of model
-
-    def _built(self, values: Document) -> Model:
-        with jax.default_matmul_precision("highest"):  # a GPU's default, TF32, would build another model
-            model: Model = called_at(self.build, values)
-        return model
 
     def model(self, values: Document) -> tuple[Model, RBM]:
         """What `build` gives at a point, and its RBM."""
-        model = self._built(values)
-        return model, as_rbm(model, timed=self.at is not None)
+        with jax.default_matmul_precision("highest"):  # a GPU's default, TF32, would build another model
+            model = called_at(self.build, values)
+        rbm = as_rbm(model, timed=self.at is not None)
+        stability_of(rbm)  # a `build` that keeps its models may give one whose check was put off
+        return model, rbm
 
     def models(self, points: Sequence[Document]) -> list[tuple[Model, RBM] | InputError]:
         """`model` of each point, or why the point is refused. A point that follows itself is built once."""
         is_new = [place == 0 or not _are_equal(values, points[place - 1]) for place, values in enumerate(points)]
         distinct = list(itertools.compress(points, is_new))
         found = [
-            _or_refusal(self.model, values) if traced is None else (traced, traced)
-            for values, traced in zip(distinct, self._tracer.models(distinct))
+            _or_refusal(self.model, values) if sound is None else (sound, sound)
+            for values, sound in zip(distinct, self._checker.models(distinct))
         ]
         return [found[count - 1] for count in itertools.accumulate(is_new)]
 

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Collection, Iterator, Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -19,18 +20,20 @@ from jaxrbm.execution.driver import Driver
 from jaxrbm.execution.stops import CUTS, Late, Stop
 from jaxrbm.functions.observable import Pushes, closed_over, reads_pushes, takes_params
 from jaxrbm.functions.outputs import flattened
-from jaxrbm.functions.program import is_traced
+from jaxrbm.functions.program import Program, is_traced
 from jaxrbm.gradients.chain import Chain
 from jaxrbm.gradients.gradient import result_of_outcome
 from jaxrbm.gradients.modes import Begun, Call, begin_by_paths, in_mode
 from jaxrbm.identity import Identity
-from jaxrbm.model.rbm import Model
-from jaxrbm.shapes import Document, PyTree, UserFunction
+from jaxrbm.model.rbm import Model, as_rbm
+from jaxrbm.shapes import Document, PyTree, Stored, UserFunction
 from jaxrbm.sweeps.building import Alive, Order, called_at
 from jaxrbm.sweeps.finished import Answer
 from jaxrbm.sweeps.marks import Probe
 from jaxrbm.sweeps.means import Means, has_ended, labels_of
 from jaxrbm.sweeps.spec import Spec
+
+_AGREEMENT = 1e-5  # between two traces of one model, which is some times the round-off of float32
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -103,11 +106,12 @@ class Gradients(Means):
     def _call(self, order: Order) -> _PointCall:
         spec = self.spec
         built, rbm = spec.builder.model(order.values)
-        chain = self._chain(order.values, [name for name in self._passed if _is_number(order.values.get(name))])
-        try:
-            chain.check_traces()
-        except Exception:  # at this point, `build` needs one of the other numbers as it is
-            chain = self._chain(order.values, ())
+        chain = self._chain(order.values, ())
+        passed = [name for name in self._passed if _is_number(order.values.get(name))]
+        if passed:
+            shared = self._chain(order.values, passed)
+            params: Stored = {name: float(order.values[name]) for name in spec.gradient}  # type: ignore[arg-type]
+            chain = shared if _are_alike(shared, chain, params, timed=spec.at is not None) else chain
         return _PointCall(
             chain=chain,
             f=_of_parameters(spec.f, chain),
@@ -163,6 +167,35 @@ class Gradients(Means):
             columns += [table[column][names.index(name) :: len(names)] for column in ("gradient", "low", "high")]
         labels = labels_of(outcome.job.problem, call.names)
         return Answer(labels, np.column_stack(columns), result.converged, result.reason, result.gaussians)
+
+
+def _traced_numbers(chain: Chain, params: Stored, timed: bool) -> list[np.ndarray]:
+    """The numbers of a chain's model when it is traced, and their derivatives in one direction."""
+
+    def with_derivatives(params: Stored) -> list[Array]:
+        direction = {name: jnp.ones_like(x) / (1 + place) for place, (name, x) in enumerate(params.items())}
+        both = jax.jvp(lambda moved: jax.tree.leaves(as_rbm(chain.build(moved), timed)), (params,), (direction,))
+        return [leaf for leaf in jax.tree.leaves(both) if leaf.dtype != jax.dtypes.float0]
+
+    program = Program(with_derivatives, params)
+    return [np.asarray(leaf, float) for leaf in program(program.take_constants(), params)]
+
+
+def _are_alike(shared: Chain, own: Chain, params: Stored, timed: bool) -> bool:
+    """Whether `build` gives one model at a point, whether its other parameters are arrays or plain numbers.
+
+    It need not: an integer can overflow, and `round` or a `try` can go another way.
+    """
+    try:
+        pairs = list(zip(*(_traced_numbers(chain, params, timed) for chain in (shared, own)), strict=True))
+    except Exception:  # at this point, `build` needs one of the other numbers as it is
+        return False
+
+    def agree(ours: np.ndarray, theirs: np.ndarray) -> bool:
+        size = np.abs(theirs).max(initial=0, where=np.isfinite(theirs))
+        return ours.shape == theirs.shape and np.allclose(ours, theirs, rtol=_AGREEMENT, atol=1e-7 * size)
+
+    return all(agree(*pair) for pair in pairs)
 
 
 def _is_number(value: object) -> bool:

@@ -47,23 +47,12 @@ class Sealer:
             return self._alone(job, order)
         return self._of_problem(started.job.problem, order.method) if isinstance(started, Alive) else REFUSED
 
-    def now(self, jobs: Sequence[int], stored: Sequence[Seal] | None) -> Iterator[Seal]:
-        """The seals that these jobs have today.
-
-        A model that is built among many may differ in its last bits from one built alone. So where the quicker way
-        misses the `stored` seal, the other is tried.
-        """
+    def now(self, jobs: Sequence[int]) -> list[Seal]:
+        """The seals that these jobs have today."""
         orders = {job: self._spec.order(job, 0) for job in jobs}
         valid = {job: order for job, order in orders.items() if isinstance(order, Order)}
-        quicker, other = self._together, self._each_alone
-        if self._is_costly or self._spec.gradient:
-            quicker, other = other, quicker
-        seals = quicker(valid)
-        for place, job in enumerate(jobs):
-            seal = seals.get(job, REFUSED)
-            if stored and seal.exact != stored[place].exact and job in valid and not self._spec.gradient:
-                seal = other({job: valid[job]})[job]
-            yield seal
+        seals = self._each_alone(valid) if self._is_costly or self._spec.gradient else self._together(valid)
+        return [seals.get(job, REFUSED) for job in jobs]
 
     def _each_alone(self, orders: dict[int, Order]) -> dict[int, Seal]:
         return {job: self._alone(job, order) for job, order in orders.items()}

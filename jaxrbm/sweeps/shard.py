@@ -118,12 +118,9 @@ class Shard:
         self._set_up([number for number, _, _ in alive])
         if len(self._ready) < len(alive):
             return False
-        assert self._sealer is not None
-        for number, seal, state in alive:
+        for _, seal, state in alive:
             held = self._ready[0]
-            then = Seal(*seal)
-            now = held.seal if _agree(held.seal, then, tracer) else next(self._sealer.now([number], [then]))
-            if not _agree(now, then, tracer):
+            if not _agree(held.seal, Seal(*seal), tracer):
                 return False
             restore(held.alive.job, state)
             self._begin()
@@ -139,7 +136,7 @@ class Shard:
         for start in range(0, len(firsts), at_once):
             chosen = jobs[firsts[start : start + at_once]]
             then = list(map(Seal, chosen["exact"].tolist(), chosen["traces"].tolist()))
-            now = list(self._sealer.now(chosen["job"].tolist(), then if tracer else None))
+            now = self._sealer.now(chosen["job"].tolist())
             if not all(_agree(*pair, tracer) for pair in zip(now, then)):
                 return False
             seals[start : start + at_once] = now

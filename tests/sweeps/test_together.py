@@ -8,11 +8,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxrbm
-from jaxrbm import RBM, InputError, families, sweep
+from jaxrbm import RBM, InputError, sweep
 from jaxrbm.estimators.questions import together
 from jaxrbm.model import stacks
+from jaxrbm.model.deferring import checks_deferred
 from jaxrbm.model.rbm import scales_of
-from jaxrbm.sweeps.tracing import Tracer
 
 
 def tandem(speed, noise=1.0):
@@ -41,39 +41,48 @@ def test_a_stack_passes_only_sound_models_and_gives_them_their_own_scales(seed):
     covariance = noise @ noise.mT - random.choice([0, 0.3], (8, 1, 1)) * np.eye(3)
     reflection = np.eye(3) * random.uniform(1, 2, (8, 1, 3)) - random.uniform(-0.02, 0.7, (8, 3, 3)) * (1 - np.eye(3))
     arrays = [np.float32(x) for x in (random.uniform(-2, 0.5, (8, 3)), covariance, reflection)]
-    stack = RBM._unflatten((None, True), [*arrays, None, None, None, None])
-    for found, *own in zip(stacks.sound_members(stack), *arrays):
+    with checks_deferred():
+        models = [RBM(*own) for own in zip(*arrays)]
+    for found, *own in zip(stacks.checked_together(models), *arrays):
         if found is not None:
             ours, theirs = scales_of(found), scales_of(RBM(*own))
             np.testing.assert_allclose([ours.margins, ours.sizes], [theirs.margins, theirs.sizes], rtol=1e-9)
             assert ours.relaxation_time == pytest.approx(theirs.relaxation_time, rel=1e-9)
 
 
+def one_station(speed):
+    return RBM([-speed], [[1.0]])
+
+
+def with_a_fallback(x):
+    try:
+        return one_station(x - 1)
+    except InputError:
+        return one_station(5.0)
+
+
 @pytest.mark.parametrize(
-    "build",
+    ("build", "values"),
     [
-        lambda x, n: families.symmetric(n, x),
-        lambda x, n: RBM(-jnp.ones(3) * n, factor=x * jnp.eye(3)),
-        lambda x, n: RBM([-x, -n], np.eye(2), scipy.sparse.csr_array([[1.0, 0], [-0.5, 1]])),
+        (lambda x: one_station(1 + 2**-x), [0, 2]),
+        (lambda x: one_station(round(x, 1)), [0.1, 0.15]),
+        (lambda x: RBM([-x], factor=x * jnp.eye(1), reflection=scipy.sparse.eye_array(1)), [1.0, 3.0]),
+        (lambda x: one_station(1.0).replace(drift=one_station(1.0).drift.at[0].set(-x)), [2.0, 3.0]),
+        (with_a_fallback, [2.0, 0.5]),
     ],
-    ids=["an integer as a size", "a factor", "a sparse matrix"],
+    ids=["a negative power", "rounding", "a factor", "several models", "a refusal that is caught"],
 )
-def test_traced_models_are_those_of_plain_calls(build):
-    points = [{"x": x, "n": n} for x in (0.5, 0.75) for n in (2, 3)]
-    for point, traced in zip(points, Tracer(lambda values: build(**values)).models(points)):
-        plain = build(**point)
-        np.testing.assert_array_equal(traced.drift, plain.drift)
-        np.testing.assert_allclose(scales_of(traced).sizes, scales_of(plain).sizes, rtol=1e-9)
+def test_each_point_has_the_model_of_a_plain_call(build, values):
+    for row in sweep(build, {"x": values}, rtol=0.1):
+        assert row["value"] == jaxrbm.estimate(build(row["x"]), rtol=0.1, seed=row["seed"]).value
 
 
-def test_a_build_that_branches_or_draws_is_not_traced():
-    random = np.random.default_rng(0)
-    points = [{"x": 1.0}, {"x": 2.0}]
-    for build in (lambda p: tandem(p["x"] if p["x"] > 1 else 3.0), lambda p: tandem(p["x"] + random.random())):
-        assert Tracer(build).models(points) == [None, None]
+def test_a_gradients_other_parameters_keep_their_meaning():
+    table = sweep(lambda x, n: one_station(x * (1 + 2**-n)), {"x": [1.0], "n": [0, 2]}, gradient=["x"], rtol=0.1)
+    np.testing.assert_allclose([table["value"], -table["d_x"]], [[0.25, 0.4]] * 2, rtol=0.12)
 
 
-def test_a_bad_point_among_traced_ones_gets_the_message_of_a_single_model():
+def test_a_bad_point_among_good_ones_gets_the_message_of_a_single_model():
     grid = {"speed": [1.5, -1.0, np.nan], "noise": [1.0, -1.0]}
     for row in sweep(tandem, grid, lambda y: y[0], rtol=0.2):
         try:
