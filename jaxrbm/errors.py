@@ -96,6 +96,8 @@ def _scalar(value: object) -> object:
 
 def real(name: str, value: object, *, above: float = -math.inf, at_least: float = -math.inf) -> float:
     """`value` as a finite float within the bounds, or an error."""
+    if isinstance(value, float | int) and not isinstance(value, bool) and max(above, at_least, -1e300) < value < 1e300:
+        return float(value)  # the common case, which a sweep asks at every point
     value = _scalar(value)
     if isinstance(value, int) and abs(value) > sys.float_info.max:
         raise InputError(f"{name} is a whole number too large for a float")
