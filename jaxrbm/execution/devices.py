@@ -39,6 +39,8 @@ def local_devices() -> list[Device]:
 
 def on_the_host() -> contextlib.AbstractContextManager[object]:
     """Run JAX's operations on the CPU, where they wait for no launch. With no CPU back end, nothing changes."""
+    if local_devices()[0].platform == "cpu":
+        return contextlib.nullcontext()
     try:
         host = jax.local_devices(backend="cpu")[0]
     except RuntimeError:

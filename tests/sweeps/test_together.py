@@ -1,5 +1,6 @@
 """Models that are built, checked, set up and judged together get the results that each gets alone."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from hypothesis import strategies as st
 
 import jaxrbm
 from jaxrbm import RBM, InputError, sweep
+from jaxrbm.estimators.problems.preparing import prepare, prepare_many
 from jaxrbm.estimators.questions import together
 from jaxrbm.model import stacks
 from jaxrbm.model.deferring import checks_deferred
@@ -48,6 +50,13 @@ def test_a_stack_passes_only_sound_models_and_gives_them_their_own_scales(seed):
             ours, theirs = scales_of(found), scales_of(RBM(*own))
             np.testing.assert_allclose([ours.margins, ours.sizes], [theirs.margins, theirs.sizes], rtol=1e-9)
             assert ours.relaxation_time == pytest.approx(theirs.relaxation_time, rel=1e-9)
+
+
+@pytest.mark.parametrize("dim", [2, 10])
+def test_many_models_get_the_very_dynamics_that_each_gets_alone(dim):
+    models = [jaxrbm.families.symmetric(dim, beta, beta / 3) for beta in np.linspace(0.5, 0.9, 70)]
+    for model, among_many in zip(models, stacks.members(prepare_many(models)), strict=True):
+        jax.tree.map(np.testing.assert_array_equal, among_many, prepare(model))
 
 
 def one_station(speed):

@@ -8,39 +8,17 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
 from jaxrbm.estimators.problems.iterations import MOST, Convergence, OfModels, count_for
-from jaxrbm.execution.devices import on_the_host, quick_jit
+from jaxrbm.estimators.problems.preparing import prepare_many
 from jaxrbm.model import stacks
 from jaxrbm.model.rbm import RBM, scales_of
 from jaxrbm.model.scales import Scales
-from jaxrbm.paths.dynamics import Dynamics, dynamics_of
 from jaxrbm.paths.order import FEW_FACES, Order, Tour, flow_tour, order_of
 
 PerModel = Float[np.ndarray, " models"]
-
-_BLOCK = 64  # models in every call of the program that prepares them
-
-
-def _dynamics_of_each(stack: RBM) -> Dynamics:
-    """One model after another, which gives the very numbers that a single model gets."""
-    dynamics: Dynamics = jax.lax.map(dynamics_of, stack)
-    return dynamics
-
-
-_prepare = quick_jit(_dynamics_of_each)
-
-
-def _prepared(stack: RBM, count: int) -> Dynamics:
-    """The dynamics of a stack of so many models. The host works them out, so they wait for no launch."""
-    places = np.minimum(np.arange(-(-count // _BLOCK) * _BLOCK), count - 1).reshape(-1, _BLOCK)
-    with on_the_host():
-        blocks = [_prepare(jax.tree.map(lambda leaf, own=own: leaf[own], stack)) for own in places]
-    dynamics: Dynamics = jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *blocks)
-    return dynamics
 
 
 class Cohort:
@@ -53,7 +31,7 @@ class Cohort:
 
     def __init__(self, models: Sequence[RBM]):
         self.models = models
-        self._stacked_dynamics = _prepared(stacks.stacked(models), len(models))
+        self._stacked_dynamics = prepare_many(models)
         self.dynamics = list(stacks.members(self._stacked_dynamics))
         self.first_steps: PerModel | None = None
         self._tours: dict[bytes, tuple[Tour, Order]] = {}

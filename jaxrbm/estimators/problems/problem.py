@@ -15,6 +15,7 @@ from jaxrbm.estimators.problems.cohorts import Member, SharedConvergence
 from jaxrbm.estimators.problems.drift_in_time import Times
 from jaxrbm.estimators.problems.iterations import Convergence, Predictor, Shares, damped
 from jaxrbm.estimators.problems.pilot import Survey
+from jaxrbm.estimators.problems.preparing import prepare
 from jaxrbm.estimators.problems.timing import LONG_RUN, Timing
 from jaxrbm.execution.batch import GROUP, Sampler
 from jaxrbm.execution.devices import Strategy, device_strategy, quick_jit
@@ -23,11 +24,11 @@ from jaxrbm.functions.observable import Observable, trace
 from jaxrbm.model import linear
 from jaxrbm.model.factors import SMALL
 from jaxrbm.model.matrices import LowRank, Matrix, Sparse
-from jaxrbm.model.polynomial_root import Polynomial, PolynomialRoot
+from jaxrbm.model.polynomial_root import PolynomialRoot
 from jaxrbm.model.rbm import RBM, Stability, faces_of, polynomial_of, stability_of
 from jaxrbm.model.scales import Scales
 from jaxrbm.paths import noise
-from jaxrbm.paths.dynamics import Dynamics, dynamics_of, inverse_reflection
+from jaxrbm.paths.dynamics import Dynamics, inverse_reflection
 from jaxrbm.paths.observer import Observer
 from jaxrbm.paths.order import FEW_FACES, Order, Tour, flow_tour, order_of, order_pays
 from jaxrbm.paths.walker import Inputs
@@ -353,11 +354,6 @@ def check_values(
         )
 
 
-def prepare(model: RBM, differentiable: bool = False) -> Dynamics:
-    """The dynamics of a concrete model. Only a low-rank covariance has another form when it is `differentiable`."""
-    return _prepare(differentiable and isinstance(model.covariance, LowRank), model, polynomial_of(model))
-
-
 def _inverse_of(spill: Matrix, most_dense: int) -> Matrix | None:
     """R^-1 of a concrete spill, or None for a sparse one of over `most_dense` stations.
 
@@ -382,14 +378,9 @@ def mean_jacobian(f: Observable, states: States) -> Float[jax.Array, "outputs d"
     return jnp.asarray(jacobian(mean_after)(jnp.zeros(d, states.dtype)))
 
 
-def _dynamics_of(differentiable: bool, model: RBM, fitted: Polynomial | None) -> Dynamics:
-    return dynamics_of(model, differentiable, fitted)
-
-
 _evaluate = quick_jit(Observable.__call__)
 _event_margins = quick_jit(Observable.margins)
 _jumps_of_events = quick_jit(Observable.jumps_of_events)
 _mean_jacobian = quick_jit(mean_jacobian)
-_prepare = quick_jit(_dynamics_of, static=1)
 _pinned = quick_jit(lambda dynamics: dynamics.pinned)
 _low_rank_inverse = quick_jit(inverse_reflection)
