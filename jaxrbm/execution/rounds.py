@@ -113,13 +113,13 @@ class Round:
 
 
 def _decide(jobs: Sequence[BatchSource]) -> None:
-    """Let these jobs decide. A class of job that has `decide_many` is handed all of its own at once."""
+    """Let these jobs decide. A class of job that has `end_together` is first handed all of its own at once."""
     for kind, alike in itertools.groupby(jobs, type):
-        if hasattr(kind, "decide_many"):
-            kind.decide_many(list(alike))
-        else:
-            for job in alike:
-                job.decide()
+        if len(jobs) > 1 and hasattr(kind, "end_together"):
+            kind.end_together(list(alike))
+    for job in jobs:
+        if not job.done:
+            job.decide()
 
 
 def _choose(jobs: Sequence[BatchSource], runner: Runner) -> list[tuple[BatchSource, Batch]]:

@@ -128,16 +128,15 @@ class Job:
         self.state = self.question.decide(self.state)
 
     @staticmethod
-    def decide_many(jobs: Sequence["Job"]) -> None:
-        """Let each of several jobs decide. Those with one class of question may share the work."""
+    def end_together(jobs: Sequence["Job"]) -> None:
+        """End those of some supplied jobs that their class of question finds, all at once, to be done."""
         by_class = collections.defaultdict(list)
         for job in jobs:
             by_class[type(job.question)].append(job)
         for kind, alike in by_class.items():
-            for job, state in zip(
-                alike, kind.decide_many([job.question for job in alike], [job.state for job in alike])
-            ):
-                job.state = state
+            ended = kind.ended_together([job.question for job in alike], [job.state for job in alike])
+            for job, last in zip(alike, ended):
+                job.state = last or job.state
 
     def remaining(self) -> float:
         return self.question.remaining(self.state)

@@ -96,9 +96,12 @@ class Question(abc.ABC, Generic[OwnState]):
         """From a state that has all its samples, one that asks for more or has stopped."""
 
     @classmethod
-    def decide_many(cls, questions: Sequence[Self], states: Sequence[OwnState]) -> list[OwnState]:
-        """What `decide` gives for each of several questions of this class. A class may share work among them."""
-        return [question.decide(state) for question, state in zip(questions, states)]
+    def ended_together(cls, questions: Sequence[Self], states: Sequence[OwnState]) -> list[OwnState | None]:
+        """A shortcut for several questions of this class: what `decide` would give for those that it would end.
+
+        None leaves a state to `decide`.
+        """
+        return [None] * len(states)
 
     def in_charge(self, state: OwnState) -> Question[OwnState]:
         """The question that answers for this state. One that works in stages may have another for each."""

@@ -61,9 +61,11 @@ class Tuning:
 TUNING = Tuning()
 
 
-@functools.cache
 def tuning_for(strategy: Strategy) -> Tuning:
     """The tuning for a strategy. A GPU's extra samples are free, and its time goes with its rounds and longest path."""
-    if not strategy.side_by_side:
-        return TUNING
-    return dataclasses.replace(TUNING, aim=0.75, large_request=math.inf, halved_settle_steps=512, small_work=math.inf)
+    return _for_a_gpu(TUNING) if strategy.side_by_side else TUNING
+
+
+@functools.lru_cache(1)
+def _for_a_gpu(tuning: Tuning) -> Tuning:
+    return dataclasses.replace(tuning, aim=0.75, large_request=math.inf, halved_settle_steps=512, small_work=math.inf)

@@ -173,11 +173,10 @@ class SteadyState(Adaptive):
         ]
 
     @classmethod
-    def decide_many(cls, questions: Sequence[Self], states: Sequence[LadderState]) -> list[LadderState]:
+    def ended_together(cls, questions: Sequence[Self], states: Sequence[LadderState]) -> list[LadderState | None]:
         if cls is not SteadyState:  # a question that derives from this one has errors of its own
-            return super().decide_many(questions, states)
-        ended = together.ended_states(questions, states)
-        return [last or question.decide(state) for question, state, last in zip(questions, states, ended)]
+            return super().ended_together(questions, states)
+        return together.ended_states(questions, states)
 
     def looks_in_a_path(self, state: LadderState) -> float:
         """A path has one independent look for each burn-in's worth of its window."""
