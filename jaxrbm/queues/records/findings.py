@@ -137,7 +137,9 @@ class Analysis(Report):
     def reason(self) -> str:
         """Why the accuracy was not reached, or the empty string."""
         reasons = [result.reason for result in self._brownian_results]
-        return "; ".join(dict.fromkeys(filter(None, [self.shortfall, *reasons])))
+        if not any(reason.startswith(self.shortfall) for reason in reasons if self.shortfall):
+            reasons.insert(0, self.shortfall)
+        return "; ".join(dict.fromkeys(filter(None, reasons)))
 
     def __getitem__(self, name: str) -> Document:
         if name not in self.names:
