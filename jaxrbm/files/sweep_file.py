@@ -209,7 +209,7 @@ def read_sweep(path: Path, encoding: str | None = None, sheet: str | None = None
         return arguments | {"build": build, "grid": grid, "f": f}
 
 
-def _for_finite_times(family: UserFunction) -> UserFunction:
+def _for_finite_times(family: Callable[..., PyTree]) -> UserFunction:
     """A family whose models need not be stable."""
 
     def make(**point: object) -> RBM:

@@ -27,7 +27,7 @@ from jaxrbm.estimators.questions.choice import make_job, question_for
 from jaxrbm.estimators.samples.outputs import means
 from jaxrbm.functions.observable import closed_over, takes_params
 from jaxrbm.model import blas, stacks
-from jaxrbm.model.arrays import Numbers
+from jaxrbm.model.arrays import Numbers, is_traced
 from jaxrbm.model.rbm import RBM, Build, Model, as_rbm, stability_of
 from jaxrbm.paths import noise
 from jaxrbm.shapes import Accuracy, Document, PyTree, UserFunction
@@ -135,7 +135,8 @@ class Builder:
         with jax.default_matmul_precision("highest"):  # a GPU's default, TF32, would build another model
             model = called_at(self.build, values)
         rbm = as_rbm(model, timed=self.at is not None)
-        stability_of(rbm)  # a `build` that keeps its models may give one whose check was put off
+        if not is_traced(rbm):
+            stability_of(rbm)  # a `build` that keeps its models may give one whose check was put off
         return model, rbm
 
     def models(self, points: Sequence[Document]) -> list[tuple[Model, RBM] | InputError]:
