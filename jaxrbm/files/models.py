@@ -16,7 +16,8 @@ from jaxrbm.files import matrices, writing
 from jaxrbm.files.spreadsheet import read_grid
 from jaxrbm.files.text import fields, known_key, parse, read_text
 from jaxrbm.files.workbooks import read_workbook
-from jaxrbm.model.rbm import RBM, arguments_of, stability_of
+from jaxrbm.model.frozen import arguments_of
+from jaxrbm.model.rbm import RBM, stability_of
 from jaxrbm.queues.building.products import station_records
 from jaxrbm.queues.models.network import Network
 from jaxrbm.queues.models.queues import Queues

@@ -33,7 +33,8 @@ from jaxrbm.gradients.plan import Plan, plan_of
 from jaxrbm.gradients.recipe import recipe_of
 from jaxrbm.model.arrays import Numbers
 from jaxrbm.model.controlled import ControlledRBM
-from jaxrbm.model.rbm import Build, Frozen, Model
+from jaxrbm.model.frozen import Frozen
+from jaxrbm.model.rbm import Build, Model
 from jaxrbm.paths.noise import SeedLike
 from jaxrbm.report import heat_maps, plots
 from jaxrbm.report.table import ByColumn, Table

@@ -16,8 +16,9 @@ from jaxrbm.functions.observable import Observable, trace
 from jaxrbm.functions.parameters import Split
 from jaxrbm.functions.signatures import time_parameter, warn_if_drift_misses_time
 from jaxrbm.model.arrays import MatrixLike, Numbers, as_matrix, cast, common_dtype, is_traced
+from jaxrbm.model.frozen import Frozen, arguments_of
 from jaxrbm.model.matrices import Matrix
-from jaxrbm.model.rbm import RBM, Frozen, arguments_of, unchecked
+from jaxrbm.model.rbm import RBM, unchecked
 from jaxrbm.shapes import PyTree, UserFunction
 
 

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterable, Sequence
-from typing import ClassVar, NamedTuple, Protocol, Self, TypedDict
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol, TypedDict
 
 import jax
 import numpy as np
@@ -18,9 +18,10 @@ from jaxrbm.model import blas, checks, labels, linear, reflections, scales
 from jaxrbm.model.arrays import MatrixLike, Numbers, as_array, as_matrix, cast, common_dtype, is_traced
 from jaxrbm.model.deferring import unchecked_models
 from jaxrbm.model.factors import dense_covariance
+from jaxrbm.model.frozen import Frozen
 from jaxrbm.model.matrices import Dense, Matrix, is_structured, structure
 from jaxrbm.model.polynomial_root import Polynomial, root_polynomial
-from jaxrbm.shapes import Document, PerStation, PyTree, Stored
+from jaxrbm.shapes import Document, PerStation, PyTree
 
 MOST_TESTED = 2000  # stations, up to which a matrix of both signs is made dense to be tested
 
@@ -39,46 +40,6 @@ class Stability(NamedTuple):
     solve: linear.Solver
     kind: str | None = None
     fault: str = ""
-
-
-class Frozen:
-    """An immutable pytree whose leaves are `_fields`.
-
-    JAX rebuilds it without `__init__`, since a tree of gradients or of batched leaves is no valid model.
-    """
-
-    _fields: ClassVar[tuple[str, ...]]
-    _static: ClassVar[tuple[str, ...]] = ()
-
-    def __init_subclass__(cls) -> None:
-        jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
-
-    def _flatten(self) -> tuple[list[tuple[object, object]], tuple[object, ...]]:
-        children = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in self._fields]
-        return children, tuple(getattr(self, name) for name in self._static)
-
-    @classmethod
-    def _unflatten(cls, static: tuple[object, ...], children: Iterable[object]) -> Self:
-        model = object.__new__(cls)
-        # A model pickled by an earlier release lacks the last of each, and has the class's defaults for them.
-        vars(model).update([*zip(cls._fields, children), *zip(cls._static, static)])
-        return model
-
-    def __setattr__(self, name: str, value: object) -> None:
-        raise AttributeError(f"a {type(self).__name__} cannot be changed; use .replace({name}=...)")
-
-    def __reduce__(self) -> tuple[object, ...]:
-        children, static = self._flatten()
-        return self._unflatten, (static, [child for _, child in children])
-
-    def replace(self, **changes: object) -> Self:
-        """A checked copy with some arguments changed."""
-        return type(self)(**{**arguments_of(self), **changes})
-
-
-def arguments_of(model: Frozen) -> Stored:
-    """The arguments that make this model again."""
-    return {name: getattr(model, name) for name in model._fields + model._static}
 
 
 class RBM(Frozen):

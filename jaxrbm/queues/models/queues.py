@@ -13,8 +13,9 @@ import numpy as np
 from jaxrbm.distributions.laws import Law
 from jaxrbm.errors import InputError, first_fault
 from jaxrbm.model.arrays import is_traced
+from jaxrbm.model.frozen import Frozen
 from jaxrbm.model.matrices import Dense
-from jaxrbm.model.rbm import RBM, Frozen
+from jaxrbm.model.rbm import RBM
 from jaxrbm.paths.noise import SeedLike
 from jaxrbm.queues.building.from_ciw import ciw_arguments
 from jaxrbm.queues.models import unreached
