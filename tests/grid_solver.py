@@ -20,15 +20,16 @@ from scipy.sparse.linalg import splu
 
 @dataclass(frozen=True)
 class Diffusion:
-    """dY = drift(Y, t) dt + noise + reflection dL + upper_reflection dV, with 0 <= Y <= upper.
+    """dY = drift(Y, t) dt + noise + reflection dL + upper_reflection dV, with lower <= Y <= upper.
 
     Attributes:
         drift: a function of an array of states and a time, whose result is shaped like the states.
         covariance: that of the noise. A coordinate may have no noise.
-        reflection: column j is the direction of the push at Y_j = 0.
-        upper: the bound on each coordinate, which may be infinite.
+        reflection: column j is the direction of the push at Y_j = lower_j.
+        upper: the upper bound on each coordinate, which may be infinite.
         upper_reflection: column j is the direction of the push at Y_j = upper_j.
         jumps: the times at which the drift jumps.
+        lower: the lower bound on each coordinate, or one for all. It may be minus infinity.
     """
 
     drift: Callable
@@ -37,6 +38,7 @@ class Diffusion:
     upper: np.ndarray
     upper_reflection: np.ndarray
     jumps: tuple = ()
+    lower: np.ndarray | float = 0.0
 
 
 class Pushes(NamedTuple):
@@ -100,19 +102,28 @@ def hat_rules(dim):
     return simpson, gauss, (triangular, np.full(count, 1 / count))
 
 
-class Grid:
-    """Nodes from 0 to `ends`, in `cells` cells a coordinate. They are nearly even up to `focus`, and then spread out.
+def stretched_axis(begin, end, centre, focus, cells):
+    """Nodes from `begin` to `end`. They are nearly even within `focus` of `centre`, and then spread out."""
+    first, last = np.arcsinh((np.array([begin, end]) - centre) / focus)
+    distances = np.sinh(first + (last - first) * np.linspace(0, 1, cells + 1)) - np.sinh(first)
+    inner = begin + (end - begin) * distances[1:-1] / distances[-1]
+    return np.hstack([begin, inner, end])
 
-    An end below the model's upper bound is a wall that reflects straight back: see `far_enough`.
+
+class Grid:
+    """Nodes from `begins` to `ends`, in `cells` cells a coordinate.
+
+    They are densest within `focus` of `centre`, which by default is where they begin. A side that stops short of the
+    model's bound is a wall that reflects straight back: see `far_enough`.
     """
 
-    def __init__(self, ends, focus, cells):
+    def __init__(self, ends, focus, cells, begins=0.0, centre=None):
         self.ends = np.asarray(ends, float)
+        self.begins = np.broadcast_to(begins, self.ends.shape)
+        self.centre = self.begins if centre is None else np.broadcast_to(centre, self.ends.shape)
         self.cells = cells
         self.dim = len(self.ends)
-        fractions = np.linspace(0, 1, cells + 1)
-        stretches = np.arcsinh(self.ends / focus)
-        self.axes = [end * np.sinh(s * fractions) / np.sinh(s) for end, s in zip(self.ends, stretches)]
+        self.axes = [stretched_axis(*span, cells) for span in np.broadcast(self.begins, self.ends, self.centre, focus)]
         self.nodes = tensor_product(self.axes)
         indices = tensor_product([np.arange(cells + 1)] * self.dim)
         self.on_lower = indices == 0
@@ -185,8 +196,10 @@ class Generator:
 
         outward = grid.on_upper.astype(float) - grid.on_lower
         self.face_velocity = outward * variances / (grid.gap_below + grid.gap_above)
-        self.is_wall = grid.ends < model.upper
-        self.upper_directions = np.where(self.is_wall, -np.eye(grid.dim), model.upper_reflection)
+        self.is_lower_wall = grid.begins > model.lower
+        self.is_upper_wall = grid.ends < model.upper
+        self.lower_directions = np.where(self.is_lower_wall, np.eye(grid.dim), model.reflection)
+        self.upper_directions = np.where(self.is_upper_wall, -np.eye(grid.dim), model.upper_reflection)
 
     def at(self, time):
         """The generator's matrix at a time, and the `Pushes` that it includes."""
@@ -204,7 +217,7 @@ class Generator:
         pushes = Pushes(np.zeros_like(velocity), np.zeros_like(velocity))
         faces = []
         for i in range(grid.dim):
-            faces.append((i, np.flatnonzero(grid.on_lower[:, i]), self.model.reflection[:, i], pushes.lower))
+            faces.append((i, np.flatnonzero(grid.on_lower[:, i]), self.lower_directions[:, i], pushes.lower))
             faces.append((i, np.flatnonzero(grid.on_upper[:, i]), self.upper_directions[:, i], pushes.upper))
         tolerance = 1e-12 * np.abs(velocity).max()
         for _ in range(1000):
@@ -215,7 +228,8 @@ class Generator:
                 velocity[nodes] += np.outer(change, direction)
                 largest_change = max(largest_change, np.abs(change).max())
             if largest_change <= tolerance:
-                pushes.upper[:, self.is_wall] = 0
+                pushes.lower[:, self.is_lower_wall] = 0
+                pushes.upper[:, self.is_upper_wall] = 0
                 return velocity, pushes
         raise ValueError("the pushes at a corner do not settle: the reflections there are too oblique")
 
@@ -282,16 +296,25 @@ def evolve(generator, mass, begin, end):
     return mass
 
 
-def far_enough(law_within, ends, upper):
-    """Grow `ends` until almost no probability comes near a wall. `law_within(ends)` gives a `Law` on a coarse grid."""
+def far_enough(law_within, begins, ends, model):
+    """Move `begins` and `ends` away from the grid's centre until almost no probability comes near a wall.
+
+    `law_within(begins, ends)` gives a `Law` on a coarse grid. A side that meets the model's bound stays there.
+    """
+    sides = np.array([begins, ends], float)
+    bounds = np.array([np.broadcast_to(model.lower, len(ends)), model.upper])
     for _ in range(12):
-        law = law_within(np.minimum(ends, upper))
-        near_wall = np.abs(np.atleast_2d(law.mass) @ (law.grid.nodes > 0.75 * ends)).max(axis=0)
-        too_short = (near_wall > 3e-5) & (ends < upper)
+        sides = np.clip(sides, *bounds)
+        law = law_within(*sides)
+        centre = law.grid.centre
+        reach = sides - centre
+        is_near = np.sign(reach[:, None]) * (law.grid.nodes - centre) > 0.75 * np.abs(reach[:, None])
+        near_wall = np.abs(np.atleast_2d(law.mass) @ is_near).max(axis=1)
+        too_short = (near_wall > 3e-5) & (sides != bounds)
         if not too_short.any():
-            return ends
-        ends = np.where(too_short, 1.4 * ends, ends)
-    raise ValueError(f"probability still reaches the walls at {ends}: the model may be unstable")
+            return sides
+        sides = np.where(too_short, centre + 1.4 * reach, sides)
+    raise ValueError(f"probability still reaches the walls at {sides.tolist()}: the model may be unstable")
 
 
 def central_differences(function, point, relative_step):

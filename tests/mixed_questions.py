@@ -328,10 +328,14 @@ class Question:
         numbers = self.numbers
         times = numbers["times"][-1] * np.array([0.1, 0.4, 1.0])
         guess = 1.4 * self._farthest_start() + 5 * numbers["size"]
-        upper = self.template.grid_model(numbers).upper
-        if np.isfinite(upper).all():
-            return upper
-        return grid_solver.far_enough(lambda ends: self._grid_law(numbers, ends, 24, times), guess, upper)
+        model = self.template.grid_model(numbers)
+        if np.isfinite(model.upper).all():
+            return model.upper
+
+        def law_within(begins, ends):
+            return self._grid_law(numbers, ends, 24, times)
+
+        return grid_solver.far_enough(law_within, np.zeros_like(guess), guess, model)[1]
 
     def wanted_error(self, answer):
         """The error in the truth that is small enough to judge an answer: a fifth of each half-width.

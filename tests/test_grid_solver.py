@@ -10,7 +10,7 @@ from tests.grid_solver import Diffusion, Grid, central_differences, far_enough, 
 TANDEM = [[1, 0], [-1, 1]]
 
 
-def diffusion(drift, covariance, reflection=None, upper=np.inf, upper_reflection=None, jumps=()):
+def diffusion(drift, covariance, reflection=None, upper=np.inf, upper_reflection=None, jumps=(), lower=0.0):
     """A `Diffusion` from lists, with normal reflection by default. The drift may be a constant."""
     identity = np.eye(len(covariance))
     return Diffusion(
@@ -20,6 +20,7 @@ def diffusion(drift, covariance, reflection=None, upper=np.inf, upper_reflection
         upper=np.broadcast_to(upper, len(covariance)),
         upper_reflection=np.array(upper_reflection or -identity, float),
         jumps=jumps,
+        lower=np.array(lower, float),
     )
 
 
@@ -165,8 +166,90 @@ def test_a_drift_with_a_wave_and_a_jump_in_time():
 def test_walls_move_out_until_the_tail_is_inside():
     def walls(drift):
         model = diffusion([drift], [[2]])
-        return far_enough(lambda ends: steady_law(model, Grid(ends, 1, 24)), np.array([2.0]), model.upper)
+        return far_enough(lambda _, ends: steady_law(model, Grid(ends, 1, 24)), [0], [2], model)[1]
 
     assert 10 < walls(-1.0)[0] < 25
     with pytest.raises(ValueError, match="unstable"):
         walls(0.01)
+
+
+def test_walls_move_out_on_each_side_that_has_no_bound():
+    model = diffusion(lambda y, t: [-3, 5] - y, 2 * np.eye(2), lower=[-np.inf, 4], upper=[-1, np.inf])
+
+    def law_within(begins, ends):
+        return steady_law(model, Grid(ends, 2, 24, begins, centre=[-3, 5]))
+
+    begins, ends = far_enough(law_within, [-4, 3], [-2, 6], model)
+    assert (ends[0], begins[1]) == (-1, 4)
+    assert -12 < begins[0] < -7
+    assert 9 < ends[1] < 14
+
+
+@pytest.mark.parametrize("lower", [-40.0, 2.5])
+def test_the_exponential_law_above_any_bound(lower):
+    model = diffusion([-1], [[2]], lower=lower)
+
+    def answer(cells):
+        law = steady_law(model, Grid([lower + 14], 1, cells, begins=lower))
+        return np.hstack([law.mean(lambda y: y - lower), law.push_cost(lambda y, pushes: pushes.lower)])
+
+    assert_solves(answer, [1, 1])
+
+
+def test_the_exponential_law_below_an_upper_bound_alone():
+    model = diffusion([0.5], [[2]], lower=-np.inf, upper=3)
+
+    def answer(cells):
+        law = steady_law(model, Grid([3], 2, cells, begins=-25, centre=3))
+        assert not law.pushes.lower.any()
+        return np.hstack([law.mean(lambda y: y), law.push_cost(lambda y, pushes: pushes.upper)])
+
+    assert_solves(answer, [1, 0.5])
+
+
+def test_the_ornstein_uhlenbeck_process_in_steady_state_and_at_finite_times():
+    model = diffusion(lambda y, t: -1 - y, [[2]], lower=-np.inf)
+    times = np.array([0.4, 1.5])
+
+    def grid(cells):
+        return Grid([8], 3, cells, begins=-8, centre=0)
+
+    def f(y):
+        return np.concatenate([y**2, y > 0.3], axis=-1)
+
+    def exact(time):
+        mean = -1 + 3 * np.exp(-time)
+        variance = 1 - np.exp(-2 * time)
+        return np.stack([mean**2 + variance, norm.sf(0.3, mean, variance**0.5)], axis=-1)
+
+    assert_solves(lambda cells: steady_law(model, grid(cells)).mean(f), exact(np.inf))
+    assert_solves(lambda cells: transient_law(model, grid(cells), [2.0], times).mean(f), exact(times))
+
+
+def test_halfin_and_whitts_chance_of_waiting_and_its_gradient():
+    def chance(point, cells):
+        model = diffusion(lambda y, t: -point - np.minimum(y, 0), [[2]], lower=-np.inf)
+        return steady_law(model, Grid([22], 2, cells, begins=-7, centre=0)).mean(lambda y: y[..., 0] > 0)
+
+    def exact(point):
+        (spare,) = point
+        return 1 / (1 + spare * norm.cdf(spare) / norm.pdf(spare))
+
+    point = np.array([0.7])
+    assert_solves(lambda cells: chance(point, cells), exact(point))
+    assert_solves(
+        lambda cells: central_differences(lambda p: chance(p, cells), point, 1 / cells),
+        central_differences(exact, point, 1e-6),
+    )
+
+
+def test_a_half_plane_whose_push_moves_the_free_coordinate():
+    """The second coordinate plus 0.8 of the first feels no push, so its mean drift is 0."""
+    model = diffusion(
+        lambda y, t: [-1, 0.3] - y * [0, 1], [[2, 0.5], [0.5, 1]], [[1, 7], [-0.8, 1]], lower=[1, -np.inf]
+    )
+
+    def answer(cells):
+        return steady_law(model, Grid([15, 6], 1.5, cells, begins=[1, -9], centre=[1, 0])).mean(lambda y: y)
+
+    assert_solves(answer, [2, 0.3 - 0.8])
