@@ -24,7 +24,8 @@ class Diffusion:
 
     Attributes:
         drift: a function of an array of states and a time, whose result is shaped like the states.
-        covariance: that of the noise. A coordinate may have no noise.
+        covariance: that of the noise, in Ito's sense. It is a matrix, or a continuous function like `drift` that gives
+            a matrix for each state. A coordinate may have no noise, or a variance that falls linearly to 0 at a face.
         reflection: column j is the direction of the push at Y_j = lower_j.
         upper: the upper bound on each coordinate, which may be infinite.
         upper_reflection: column j is the direction of the push at Y_j = upper_j.
@@ -33,12 +34,17 @@ class Diffusion:
     """
 
     drift: Callable
-    covariance: np.ndarray
+    covariance: np.ndarray | Callable
     reflection: np.ndarray
     upper: np.ndarray
     upper_reflection: np.ndarray
     jumps: tuple = ()
     lower: np.ndarray | float = 0.0
+
+    def covariance_at(self, states, time):
+        """The covariance at each of `states`, on the last two axes."""
+        covariance = self.covariance(states, time) if callable(self.covariance) else self.covariance
+        return np.broadcast_to(covariance, (*states.shape, states.shape[-1]))
 
 
 class Pushes(NamedTuple):
@@ -178,24 +184,22 @@ class Generator:
 
     On a face, the second difference lacks the term of the normal slope. That term acts as a velocity out of the
     domain, of the variance over the gap. The pushes cancel the outward velocity, and add their own along the face.
+    Where the variance vanishes on a face, only the drift is left, and one that points inward needs no push.
     """
 
     def __init__(self, model, grid):
         self.model = model
         self.grid = grid
         coordinates = range(grid.dim)
-        variances = np.diag(model.covariance)
-        central = [grid.slope(i, 1, 1) for i in coordinates]
-        self.noise = sum(variances[i] / 2 * grid.along(i, second_difference(grid.axes[i])) for i in coordinates)
+        self.central = [grid.slope(i, 1, 1) for i in coordinates]
+        self.forward = [grid.slope(i, 0, 2) for i in coordinates]
+        self.backward = [grid.slope(i, 2, 0) for i in coordinates]
+
+        # The matrix that each entry of the covariance multiplies. An entry above the diagonal stands for two.
+        self.curvatures = {(i, i): grid.along(i, second_difference(grid.axes[i])) / 2 for i in coordinates}
         for i, j in itertools.combinations(coordinates, 2):
-            self.noise += model.covariance[i, j] * central[i] @ central[j]
+            self.curvatures[i, j] = self.central[i] @ self.central[j]
 
-        # Central differences oscillate where there is no noise, so such a coordinate reads the nodes it moves toward.
-        self.rising = [central[i] if variances[i] else grid.slope(i, 0, 2) for i in coordinates]
-        self.falling = [central[i] if variances[i] else grid.slope(i, 2, 0) for i in coordinates]
-
-        outward = grid.on_upper.astype(float) - grid.on_lower
-        self.face_velocity = outward * variances / (grid.gap_below + grid.gap_above)
         self.is_lower_wall = grid.begins > model.lower
         self.is_upper_wall = grid.ends < model.upper
         self.lower_directions = np.where(self.is_lower_wall, np.eye(grid.dim), model.reflection)
@@ -203,13 +207,20 @@ class Generator:
 
     def at(self, time):
         """The generator's matrix at a time, and the `Pushes` that it includes."""
-        drift = self.grid.average(lambda states: self.model.drift(states, time))
-        velocity, pushes = self._reflect(drift + self.face_velocity)
-        matrix = self.noise
-        for component, rising, falling in zip(velocity.T, self.rising, self.falling):
-            matrix = matrix + sparse.diags_array(np.maximum(component, 0)) @ rising
-            matrix = matrix + sparse.diags_array(np.minimum(component, 0)) @ falling
-        return matrix, pushes
+        grid = self.grid
+        drift = grid.average(lambda states: self.model.drift(states, time))
+        covariance = self.model.covariance_at(grid.nodes, time)
+        variances = np.diagonal(covariance, axis1=1, axis2=2)
+        outward = grid.on_upper.astype(float) - grid.on_lower
+        velocity, pushes = self._reflect(drift + outward * variances / (grid.gap_below + grid.gap_above))
+
+        terms = [(covariance[:, i, j], curvature) for (i, j), curvature in self.curvatures.items()]
+        # Central differences oscillate where there is no noise, so such a node reads the nodes that it moves toward.
+        noiseless_velocity = np.where(variances == 0, velocity, 0)
+        terms += zip((velocity - noiseless_velocity).T, self.central)
+        terms += zip(np.maximum(noiseless_velocity, 0).T, self.forward)
+        terms += zip(np.minimum(noiseless_velocity, 0).T, self.backward)
+        return sum(sparse.diags_array(weights) @ matrix for weights, matrix in terms if weights.any()), pushes
 
     def _reflect(self, velocity):
         """Add the least pushes that stop every velocity from leaving. At a corner the faces take turns to settle."""
@@ -284,13 +295,15 @@ def evolve(generator, mass, begin, end):
     steps = generator.grid.cells // 4
     step = (end - begin) / steps
     gamma = 1 - 0.5**0.5
-    factored_drift = None
+    model = generator.model
+    nodes = generator.grid.nodes
+    factored_coefficients = None
     for middle in begin + step * (np.arange(steps) + 0.5):
-        drift = generator.model.drift(generator.grid.nodes, middle)
-        if not np.array_equal(drift, factored_drift):
+        coefficients = np.append(model.drift(nodes, middle), model.covariance_at(nodes, middle))
+        if not np.array_equal(coefficients, factored_coefficients):
             matrix, _ = generator.at(middle)
             advance = resolvent(matrix, gamma * step)
-            factored_drift = drift
+            factored_coefficients = coefficients
         stage = advance(mass)
         mass = advance(mass + (1 - gamma) / gamma * (stage - mass))
     return mass

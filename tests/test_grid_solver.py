@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy.integrate import quad
-from scipy.stats import norm
+from scipy.stats import beta, gamma, ncx2, norm
 
 from tests.grid_solver import Diffusion, Grid, central_differences, far_enough, refine, steady_law, transient_law
 
@@ -11,13 +11,17 @@ TANDEM = [[1, 0], [-1, 1]]
 
 
 def diffusion(drift, covariance, reflection=None, upper=np.inf, upper_reflection=None, jumps=(), lower=0.0):
-    """A `Diffusion` from lists, with normal reflection by default. The drift may be a constant."""
-    identity = np.eye(len(covariance))
+    """A `Diffusion` from lists, with normal reflection by default. The drift may be a constant.
+
+    A covariance that is a function takes its dimension from `lower`.
+    """
+    dim = np.size(lower) if callable(covariance) else len(covariance)
+    identity = np.eye(dim)
     return Diffusion(
         drift=drift if callable(drift) else lambda y, t: np.broadcast_to(drift, y.shape),
-        covariance=np.array(covariance, float),
+        covariance=covariance if callable(covariance) else np.array(covariance, float),
         reflection=np.array(reflection or identity, float),
-        upper=np.broadcast_to(upper, len(covariance)),
+        upper=np.broadcast_to(upper, dim),
         upper_reflection=np.array(upper_reflection or -identity, float),
         jumps=jumps,
         lower=np.array(lower, float),
@@ -253,3 +257,96 @@ def test_a_half_plane_whose_push_moves_the_free_coordinate():
         return steady_law(model, Grid([15, 6], 1.5, cells, begins=[1, -9], centre=[1, 0])).mean(lambda y: y)
 
     assert_solves(answer, [2, 0.3 - 0.8])
+
+
+@pytest.mark.parametrize("shape", [0.5, 3.0])
+def test_a_variance_that_vanishes_at_the_face_gives_a_gamma_law_and_no_push(shape):
+    """At a finite time the law is a multiple of a noncentral chi-squared one."""
+    model = diffusion(lambda y, t: shape - y, lambda y, t: 2 * y[..., None])
+    starts = np.array([0.0, 1.3])
+    time = 0.8
+
+    def f(y):
+        return np.concatenate([y, y**2, y < 0.4 * shape], axis=-1)
+
+    def exact(law):
+        return np.array([law.mean(), law.var() + law.mean() ** 2, law.cdf(0.4 * shape)])
+
+    def steady(cells):
+        law = steady_law(model, Grid([24], 1, cells))
+        assert not law.pushes.lower.any()
+        return law.mean(f)
+
+    def transient(cells):
+        return transient_law(model, Grid([18], 1, cells), starts[:, None], [time]).mean(f)[0]
+
+    scale = -np.expm1(-time) / 2
+    later = [exact(ncx2(2 * shape, start * np.exp(-time) / scale, scale=scale)) for start in starts]
+    assert_solves(steady, exact(gamma(shape)))
+    assert_solves(transient, np.mean(later, axis=0))
+
+
+def test_a_variance_that_vanishes_at_both_faces_gives_a_beta_law():
+    model = diffusion(lambda y, t: 2 * (1 - y) - 0.6 * y, lambda y, t: 2 * (y * (1 - y))[..., None], upper=1)
+
+    def answer(cells):
+        return steady_law(model, Grid([1], 10, cells)).mean(lambda y: np.concatenate([y**3, y > 0.8], axis=-1))
+
+    assert_solves(answer, [beta(2, 0.6).moment(3), beta(2, 0.6).sf(0.8)])
+
+
+def test_the_density_formula_of_one_dimension_with_both_pushes():
+    """The density is proportional to exp(integral of 2 drift / variance) / variance.
+
+    The rate of a push is half the variance times the density, at its face.
+    """
+    lower, upper = -1.0, 2.0
+
+    def drift(y, t=None):
+        return np.cos(2 * y) - 0.5
+
+    def variance(y):
+        return 1.5 + np.sin(2 * y)
+
+    def density(y):
+        return np.exp(quad(lambda x: 2 * drift(x) / variance(x), lower, y)[0]) / variance(y)
+
+    model = diffusion(drift, lambda y, t: variance(y)[..., None], lower=lower, upper=upper)
+
+    def answer(cells):
+        law = steady_law(model, Grid([upper], 10, cells, begins=lower))
+        return np.append(law.mean(lambda y: y**2), law.push_cost(lambda y, pushes: np.hstack(pushes)))
+
+    second_moment = quad(lambda y: y**2 * density(y), lower, upper)[0]
+    push_rates = [variance(face) * density(face) / 2 for face in (lower, upper)]
+    assert_solves(answer, np.array([second_moment, *push_rates]) / quad(density, lower, upper)[0])
+
+
+def test_a_product_of_a_gamma_and_a_normal_law_under_correlated_noise():
+    """A drift of (divergence of the covariance + covariance @ gradient of log p) / 2 has the steady density p."""
+    shape = 0.7
+
+    def covariance(y, t):
+        return y[..., :1, None] * np.array([[2, 0.8], [0.8, 0.5]]) + np.diag([0, 1])
+
+    def drift(y, t):
+        first, second = y[..., :1], y[..., 1:]
+        return ((shape - first) * [2, 0.8] - second * covariance(y, t)[..., 1]) / 2
+
+    model = diffusion(drift, covariance, lower=[0, -np.inf])
+
+    def answer(cells):
+        law = steady_law(model, Grid([15, 5.5], [1, 3], cells, begins=[0, -5.5], centre=0))
+        return np.append(law.mean(lambda y: y**2), law.mean(lambda y: (y[..., 0] > 0.5) & (y[..., 1] > 0.4)))
+
+    assert_solves(answer, [shape * (shape + 1), 1, gamma(shape).sf(0.5) * norm.sf(0.4)])
+
+
+def test_a_variance_that_changes_in_time_is_a_change_of_clock():
+    model = diffusion([0], lambda y, t: [[1 + 0.8 * np.sin(3 * t)]])
+    clock = 2 + 0.8 * (1 - np.cos(6)) / 3
+
+    def answer(cells):
+        return transient_law(model, Grid([9], 3, cells), [0.5], [2.0]).mean(lambda y: y[..., 0] > 1.1)
+
+    assert_solves(answer, chance_above(1.1, clock, 0.5, 0))
