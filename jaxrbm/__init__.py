@@ -19,6 +19,7 @@ from jaxrbm.gradients.optimize import optimize
 from jaxrbm.gradients.plan import plan
 from jaxrbm.model.controlled import ControlledRBM
 from jaxrbm.model.matrices import LowRank, Sparse
+from jaxrbm.model.polyhedron import Polyhedron
 from jaxrbm.model.rbm import RBM
 from jaxrbm.paths.solvers import solve_lcp, solve_lcp_exact
 from jaxrbm.queues.models.network import Network
@@ -38,6 +39,7 @@ __all__ = [
     "InputWarning",
     "LowRank",
     "Network",
+    "Polyhedron",
     "RandomizedMLMC",
     "Result",
     "Shop",

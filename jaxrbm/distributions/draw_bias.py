@@ -19,7 +19,7 @@ from jaxrbm.estimators.questions.steady_state import SteadyState
 from jaxrbm.estimators.samples.outputs import means
 from jaxrbm.execution.stops import REACHED, Cause, Stop
 from jaxrbm.functions.observable import trace, with_params
-from jaxrbm.model.rbm import needs_pilot
+from jaxrbm.model.rbm import is_shifted, needs_pilot
 from jaxrbm.shapes import PerOutput, PerStation
 
 _MOST_PATHS = 2**18  # of a level that measures the bias
@@ -32,7 +32,7 @@ class _BiasOfDraw(NamedTuple):
     Attributes:
         bound: on all of it.
         from_step: the part that is surely the last step's.
-        scale: of the output's station: the smaller of its mean and its spread.
+        scale: of the output's station: its spread, or its mean if that is smaller and measured from a face at 0.
     """
 
     bound: PerOutput
@@ -61,7 +61,7 @@ class DrawBias(SteadyState):
         if (mended := decision.check(self, state)) is not None:
             return mended
         bars = measure(self, state)
-        bias = _bias_of_draw(bars)
+        bias = _bias_of_draw(self.problem, bars)
         allowed = self.tolerance.rtol * bias.scale
         too_large = (bias.bound > allowed) & (bias.scale > 0)
         if not too_large.any():
@@ -85,19 +85,20 @@ class DrawBias(SteadyState):
         """For a state that has stopped, the bound on each station's bias over its scale."""
         if state.stop is not None and state.stop.cause in (Cause.DIVERGED, Cause.UNSETTLED):
             return np.full(self.problem.model.dim, np.inf)
-        bias = _bias_of_draw(measure(self, state))
+        bias = _bias_of_draw(self.problem, measure(self, state))
         return np.asarray(ratio(bias.bound, bias.scale).reshape(2, -1).max(axis=0))
 
 
-def _bias_of_draw(bars: ErrorBars) -> _BiasOfDraw:
+def _bias_of_draw(problem: Problem, bars: ErrorBars) -> _BiasOfDraw:
     """A draw has the last level's step, so beside the estimate's bias it lacks what the estimate extrapolates."""
     estimate = bars.estimate
     extrapolated = level_weights(len(estimate.means))[-1] - 1  # in units of the last difference
     last = np.abs(estimate.means[-1])
     noise = 2 * np.sqrt(estimate.variances[-1] / estimate.counts[-1])
     mean, distance = np.abs(estimate.value).reshape(2, -1)
+    spread = _SPREAD * distance
     return _BiasOfDraw(
         bound=bars.bias + extrapolated * (last + noise),
         from_step=extrapolated * np.maximum(last - noise, 0),
-        scale=np.tile(np.minimum(mean, _SPREAD * distance), 2),
+        scale=np.tile(spread if is_shifted(problem.model) else np.minimum(mean, spread), 2),
     )

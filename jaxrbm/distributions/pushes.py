@@ -2,7 +2,9 @@
 
 import itertools
 from collections.abc import Sequence
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -17,11 +19,12 @@ from jaxrbm.estimators.result import NUMBERS, Result, derived, ended_by, stop_of
 from jaxrbm.execution.stops import CUTS, Cause, Stop, first_miss
 from jaxrbm.functions.observable import Pushes
 from jaxrbm.model.arrays import Numbers
-from jaxrbm.model.rbm import Model, as_rbm
-from jaxrbm.shapes import PyTree
+from jaxrbm.model.rbm import RBM, Model, as_rbm
+from jaxrbm.paths.domains import Box
+from jaxrbm.shapes import PyTree, UserFunction
 
-PerFace = Float[np.ndarray, "2 d"]
-WhichFaces = Bool[np.ndarray, "2 d"]
+PerFace = Float[np.ndarray, "*faces"]
+WhichFaces = Bool[np.ndarray, "*faces"]
 
 _DEFAULT_RTOL = 0.01
 _RARE = 0.01  # of the largest rate. The default atol is rtol times this, and a rate below it is rare
@@ -36,6 +39,28 @@ def _rates(y: Array, *, pushes: Pushes) -> Array:
     return jnp.stack(pushes)
 
 
+def _rates_in_polyhedron(y: Array, *, pushes: Pushes) -> Array:
+    return pushes.lower
+
+
+class _Faces(NamedTuple):
+    """The f that gives a model's rates, which of its outputs have a face, and their labels."""
+
+    rates: UserFunction
+    exist: WhichFaces
+    labels: tuple[str, ...]
+
+    @classmethod
+    def of(cls, model: Model, rbm: RBM) -> "_Faces":
+        if (domain := getattr(model, "domain", None)) is not None:
+            return cls(
+                _rates_in_polyhedron, np.ones(domain.faces, bool), tuple(f"face {j}" for j in range(domain.faces))
+            )
+        exist = np.isfinite(Box.of(*jax.device_get((rbm.lower, rbm.upper))).bounds(np.zeros(rbm.dim)))
+        names = getattr(model, "names", None) or range(rbm.dim)
+        return cls(_rates, exist, tuple(f"{side} {name}" for side in ("lower", "upper") for name in names))
+
+
 def _forecast_growth(half_width: PerFace, rate: PerFace, rtol: np.ndarray) -> PerFace:
     """The factor on a stage's work that would bring each rate to `rtol`.
 
@@ -47,7 +72,7 @@ def _forecast_growth(half_width: PerFace, rate: PerFace, rtol: np.ndarray) -> Pe
     return np.asarray(growth)
 
 
-def _with_rare_rates(stages: Stages, first: Result, is_rare: WhichFaces, rtol: np.ndarray) -> Result:
+def _with_rare_rates(stages: Stages, f: UserFunction, first: Result, is_rare: WhichFaces, rtol: np.ndarray) -> Result:
     """The `first` result, with each rare rate narrowed to `rtol` unless that is seen to cost too much."""
     best = first
     latest = first
@@ -63,7 +88,7 @@ def _with_rare_rates(stages: Stages, first: Result, is_rare: WhichFaces, rtol: n
         if not is_sought.any() or not latest.converged:
             break
         atol = np.where(is_sought, np.where(is_placed, 0, half_width / _NARROWING), np.inf)
-        latest = stages.run(_rates, name=f"rare{number}", rtol=np.where(is_placed, rtol, 0), atol=atol)
+        latest = stages.run(f, name=f"rare{number}", rtol=np.where(is_placed, rtol, 0), atol=atol)
         is_narrower = is_sought & (half_width_of(latest) < half_width)
         best = derived(best, **{x: np.where(is_narrower, getattr(latest, x), getattr(best, x)) for x in NUMBERS})
     if latest.cause in CUTS:
@@ -83,10 +108,10 @@ def _about_unmeasured(result: Result, faces: WhichFaces, labels: Sequence[str]) 
 
 
 def push_rates(model: Model, *, rtol: Numbers | None = None, atol: Numbers | None = None, **options: PyTree) -> Result:
-    """The long-run rate of pushing on each face, as an array of shape (2, d).
+    """The long-run rate of pushing on each face. With a `domain` there is one for each row of its normals.
 
-    Row 0 is the rate of L at the lower faces, a station's idleness. Row 1 is that of V at the upper
-    faces, its loss or blocking, and is 0 where there is no bound. Other keywords are those of `estimate`.
+    Else the shape is (2, d). Row 0 is the rate of L at the lower faces, a station's idleness. Row 1 is that of V
+    at the upper faces, its loss or blocking. A rate is 0 where there is no bound. Other keywords are as in `estimate`.
 
     Args:
         rtol: by default 0.01.
@@ -104,16 +129,13 @@ def push_rates(model: Model, *, rtol: Numbers | None = None, atol: Numbers | Non
     refuse_times("push_rates", options)
     refuse_params("push_rates", options)
     rbm = as_rbm(model)
-    bounded = np.zeros(rbm.dim, bool) if rbm.upper is None else np.isfinite(rbm.upper)
-    has_face = np.array([np.ones(rbm.dim, bool), bounded])
-    names = getattr(model, "names", None) or range(rbm.dim)
-    labels = tuple(f"{side} {name}" for side in ("lower", "upper") for name in names)
+    f, has_face, labels = _Faces.of(model, rbm)
     relative = _DEFAULT_RTOL if rtol is None else rtol
     tolerance = check_tolerance(relative, 0.0 if atol is None else atol, has_face.shape)
     stages = Stages(rbm, options)
 
     def run(absolute: np.ndarray) -> Result:
-        return stages.run(_rates, rtol=relative, atol=np.where(has_face, absolute, np.inf))
+        return stages.run(f, rtol=relative, atol=np.where(has_face, absolute, np.inf))
 
     def finished(found: Result) -> Result:
         rates = found.mapped(lambda rates: np.where(has_face, np.maximum(rates, 0), 0), axis="face", labels=labels)
@@ -123,14 +145,14 @@ def push_rates(model: Model, *, rtol: Numbers | None = None, atol: Numbers | Non
     if atol is not None:
         return finished(run(tolerance.atol))
 
-    largest = np.nan_to_num(stages.run(_rates, share=0.2, rtol=0.0, atol=np.inf).value).max()
+    largest = np.nan_to_num(stages.run(f, share=0.2, rtol=0.0, atol=np.inf).value).max()
     scale = max(largest, push_scale(pose(rbm, None, 0).scales))
     default_atol = _RARE * np.asarray(relative) * scale
     first = run(check_tolerance(relative, default_atol).atol)
     if not first.converged:
         return finished(first)
     is_rare = has_face & (first.value < _RARE * scale)
-    result = finished(_with_rare_rates(stages, first, is_rare, tolerance.rtol))
+    result = finished(_with_rare_rates(stages, f, first, is_rare, tolerance.rtol))
 
     is_rough = has_face & misses_rtol(result, tolerance.rtol)
     notes = list(result.notes)

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 from jaxtyping import Float
 
 from jaxrbm.distributions.laws import TOO_DOUBTFUL
@@ -35,13 +36,30 @@ def _crossing(grid: Grid, tails: Grid, chances: PerQuantile) -> PerQuantile:
     )
 
 
-def _first_grid(stages: Stages, quantity: Score, matters: WhichOutputs, share: float, signed: bool) -> Grid:
-    """A geometric grid around the mean size of the quantity, on both sides of 0 if it may be negative."""
+def _centre(stages: Stages, quantity: Score, matters: WhichOutputs, share: float) -> PerQuantile:
+    """What the grids are laid around: 0 if the model has its faces there, and else the quantity's rough mean."""
+    if not stages.is_shifted:
+        return np.zeros(len(matters))
+    ones = np.ones(len(matters))
+    rough = stages.run(lambda y: ones * quantity(y), share=0.1 * share, name="centre", rtol=0.0, atol=np.inf)
+    return np.asarray(np.nan_to_num(rough.value, posinf=0, neginf=0))
+
+
+def _first_grid(
+    stages: Stages, quantity: Score, matters: WhichOutputs, share: float, signed: bool, centre: PerQuantile
+) -> Grid:
+    """A geometric grid at about the quantity's mean distance from the centre, on both sides if it may lie below."""
     ones, atol = np.ones(len(matters)), np.where(matters, 0, np.inf)
-    size = stages.run(lambda y: ones * abs(quantity(y)), share=0.2 * share, rtol=0.2, atol=atol).value
+
+    def distance(y: Array) -> Array:
+        return ones * abs(quantity(y) - centre if centre.any() else quantity(y))
+
+    size = stages.run(distance, share=0.2 * share, rtol=0.2, atol=atol).value
     scale = np.where(size > 0, size, 1.0)[:, None]
     half = np.geomspace(1e-2, _FIRST_GRID[1], _POINTS // 2)
-    return np.asarray(scale * (np.r_[-half[::-1], half] if signed else np.geomspace(*_FIRST_GRID, _POINTS)))
+    return np.asarray(
+        centre[:, None] + scale * (np.r_[-half[::-1], half] if signed else np.geomspace(*_FIRST_GRID, _POINTS))
+    )
 
 
 class _Found(NamedTuple):
@@ -80,9 +98,10 @@ def _tighter(
     return 0.7 * wanted / chances, 0.3 * wanted
 
 
-def _closer_grid(found: _Found, allowed: PerQuantile, was_coarse: bool, signed: bool) -> Grid:
+def _closer_grid(found: _Found, allowed: PerQuantile, was_coarse: bool, signed: bool, centre: PerQuantile) -> Grid:
     value = found.value
-    reach = 3 * found.half_width + np.minimum(allowed, np.abs(value)) + was_coarse * 0.05 * np.abs(value)
+    size = np.abs(value - centre)
+    reach = 3 * found.half_width + np.minimum(allowed, size) + was_coarse * 0.05 * size
     return np.linspace(value - reach if signed else np.maximum(value - reach, value / 8), value + reach, _POINTS).T
 
 
@@ -101,7 +120,8 @@ def quantiles_of(
     `share` is of the time left. A quantile with an infinite `atol` is not sought, and its numbers mean nothing.
     """
     chances, matters = 1 - q, np.broadcast_to(np.isfinite(atol), q.shape)
-    grid = _first_grid(stages, quantity, matters, share, signed)
+    centre = _centre(stages, quantity, matters, share)
+    grid = _first_grid(stages, quantity, matters, share, signed, centre)
     relative, absolute = _ROUGH * q, _ROUGH * np.minimum(q, chances)
     for attempt in range(_ATTEMPTS):
         tails = stages.run(
@@ -118,7 +138,7 @@ def quantiles_of(
         if converged or not tails.converged or not is_bounded:
             break
         relative, absolute = _tighter(tails, found, allowed, chances)
-        grid = _closer_grid(found, allowed, attempt == 0, signed)
+        grid = _closer_grid(found, allowed, attempt == 0, signed, centre)
 
     # Sampling has the same share in a quantile's interval as in that of the tail beside it.
     with np.errstate(invalid="ignore", divide="ignore"):
@@ -154,7 +174,7 @@ def quantiles(
     wanted = q.ravel()
     law, stages = quantity.law, Stages(model, options)
     if law is None:
-        result = quantiles_of(stages, quantity.function, wanted, rtol, atol, signed=of is not None)
+        result = quantiles_of(stages, quantity.function, wanted, rtol, atol, signed=of is not None or stages.is_shifted)
     else:
         is_atom = law.state_chance(wanted) <= 0
         allowed = np.where(is_atom, np.inf, atol / law.scale)

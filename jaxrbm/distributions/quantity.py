@@ -23,7 +23,7 @@ from jaxrbm.functions.events import Score
 from jaxrbm.functions.observable import Bound, takes_params, trace
 from jaxrbm.limits import check_count, length_of
 from jaxrbm.model.arrays import Numbers, as_array
-from jaxrbm.model.rbm import RBM, Model, as_rbm
+from jaxrbm.model.rbm import RBM, Model, as_rbm, is_shifted
 from jaxrbm.paths import noise
 from jaxrbm.shapes import Document, PyTree, Stored, UserFunction
 
@@ -174,6 +174,11 @@ class Stages:
         self._checkpoint = self._options.pop("checkpoint", None)
         self._results: list[Result] = []
         self._numbered = 0
+
+    @property
+    def is_shifted(self) -> bool:
+        """Whether the model's states may be below 0, or far from it."""
+        return is_shifted(self._model)
 
     @property
     def seconds_left(self) -> float | None:

@@ -129,8 +129,8 @@ def _last_states(job: Job, schedule: Schedule, n: int, driver: Driver) -> Float[
     states = np.empty((n, model.dim), model.dtype)
 
     def take(first: int, draws: Draws) -> None:
-        last = draws.last.T[: n - first]
-        states[first : first + len(last)] = np.clip(last, 0, model.upper) * ~job.problem.pinned
+        last = job.problem.domain.inside(draws.last).T[: n - first]
+        states[first : first + len(last)] = last * ~job.problem.pinned
 
     driver.finish(Drawing(job.sampler, schedule, _STREAM, n, take))
     return states
@@ -149,7 +149,8 @@ def sample(
 
     Args:
         model: an RBM, in a box or controlled too, or a network, whose draws are states of its Brownian model.
-        rtol: the bias allowed in each station's mean and spread, relative to the smaller of the two.
+        rtol: the bias allowed in each station's mean and spread, relative to the smaller of the two. With
+            `lower` or a `domain`, it is relative to the spread.
         max_bytes: the most memory for the draws, by default half the machine's.
 
     Examples:

@@ -20,7 +20,7 @@ from jaxrbm.execution.stops import REACHED, first_miss
 from jaxrbm.functions.events import exceeds
 from jaxrbm.limits import MOST_ORDERS, MOST_THRESHOLDS
 from jaxrbm.model.arrays import Numbers, as_array
-from jaxrbm.model.rbm import Model, as_rbm
+from jaxrbm.model.rbm import Model, as_rbm, is_shifted
 from jaxrbm.shapes import PyTree, Stored, UserFunction
 
 
@@ -122,7 +122,7 @@ def histogram(
     """The probability of each bin, closed on the left. `settings["edges"]` holds the edges.
 
     `bins` is a list of edges, or a count of equal bins from 0 to about the 99% quantile, the last of
-    which is then open above. Unless `atol` is given, it is `rtol` divided by the number of bins, so
+    which is then open above. For a quantity that may be negative, they begin at about the 1% quantile. Unless `atol` is given, it is `rtol` divided by the number of bins, so
     that a nearly empty bin does not set the cost; a note says where that decided. The other arguments
     are those of `tail_probability`.
     """
@@ -130,7 +130,7 @@ def histogram(
     quantity = Quantity.of(model, station, of, measure, options.get("seed", 0), params)
     if not isinstance(bins, range) and as_array("bins", bins).ndim == 0:
         count = whole("bins", bins, at_most=MOST_THRESHOLDS)
-        edges = _default_edges(model, quantity, count, of is not None, options)
+        edges = _default_edges(model, quantity, count, of is not None or is_shifted(as_rbm(model)), options)
     else:
         rule = "at least two rising edges"
         edges = numbers("bins", bins, lambda e: len(e) > 1 and np.diff(e) > 0, rule, MOST_THRESHOLDS + 1)

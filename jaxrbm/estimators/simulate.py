@@ -15,7 +15,7 @@ from jaxrbm.execution.devices import device_strategy
 from jaxrbm.limits import MOST_ITERATIONS, MOST_PATHS, MOST_STEPS, MOST_STORED, check_count, check_memory
 from jaxrbm.model.arrays import is_traced
 from jaxrbm.model.matrices import Dense, LowRank
-from jaxrbm.model.rbm import RBM, Model, as_rbm, faces_of, polynomial_of, scales_of, stability_of
+from jaxrbm.model.rbm import RBM, Model, as_rbm, faces_of, is_classic, polynomial_of, scales_of, stability_of
 from jaxrbm.paths.dynamics import dynamics_of
 from jaxrbm.paths.guards import once_differentiable
 from jaxrbm.paths.noise import SeedLike, seed_words
@@ -47,7 +47,7 @@ def simulate(
     step: float,
     paths: int | None = None,
     seed: SeedLike = 0,
-    y0: Start = 0.0,
+    y0: Start | None = None,
     scheme: str = "bridge",
     iterations: int | None = None,
     every: int = 1,
@@ -60,7 +60,8 @@ def simulate(
         horizon: the time to cover, rounded up to a whole number of stored points.
         step: the time step.
         paths: how many; by default one for each start. A path's noise depends on the seed and its index alone.
-        y0: the start: a number, a state, or a state for each path, such as a `sample`.
+        y0: the start: a number, a state, or a state for each path, such as a `sample`. By default it is 0, or
+            the nearest state within the bounds.
         scheme: "bridge" also reflects the dip within each step, and has far less bias. "grid" is the
             paper's step, for which Y is 0 wherever L grows.
         iterations: LCP iterations in a step. By default they are chosen from the model and doubled
@@ -87,7 +88,7 @@ def simulate(
 
     fitted = polynomial_of(rbm)
     is_known = not is_traced((rbm, start, words)) and not is_traced(dynamics := _dynamics_of(rbm, fitted))
-    is_plain = rbm.upper is None and rbm.steering is None and (is_traced(rbm) or stability_of(rbm).kind is None)
+    is_plain = is_classic(rbm) and (is_traced(rbm) or stability_of(rbm).kind is None)
     order = None
     if not is_plain and not isinstance(spill := jax.eval_shape(_dynamics_of, rbm, fitted).spill, LowRank):
         # Updating all faces at once can swing for ever, unless R is an M-matrix.
@@ -104,9 +105,9 @@ def simulate(
     elif not is_known:
         result = run(_TRACED_ITERATIONS)
     else:
-        scales = scales_of(rbm)
-        move = float(np.max(np.sqrt(scales.variance * step) + (is_plain * scales.margins + np.abs(rbm.drift)) * step))
-        convergence = Convergence(scales, dynamics.spill, None, False) if is_plain else None
+        speeds = np.abs(rbm.drift) + (scales_of(rbm).margins if is_plain else 0)
+        move = float(np.max(np.sqrt(np.maximum(np.asarray(dynamics.variance), 0) * step) + speeds * step))
+        convergence = Convergence(scales_of(rbm), dynamics.spill, None, False) if is_plain else None
         result, shortfall = for_paths(run, convergence, step, move)
         if shortfall:
             warnings.warn(shortfall, AccuracyWarning, stacklevel=2)
@@ -142,12 +143,12 @@ def _loss_to_round_off(
 ) -> str:
     """A warning if the drift or the noise of a step is too small beside the state's last digit, or the empty string."""
     states, times = _watched(result, start)
-    last_digit = np.spacing(states).astype(float)
+    last_digit = np.spacing(np.abs(states)).astype(float)
     noise = np.sqrt(np.maximum(variance, 0) * step)
     is_noise_lost = (noise < _LEAST_NOISE * last_digit) & (noise * math.sqrt(steps) > _VISIBLE * last_digit)
     lost = {"noise": is_noise_lost.mean(axis=1) > _LOST_SHARE}
 
-    is_biased = (noise < _DITHERING_NOISE * last_digit) & (states > 0)
+    is_biased = (noise < _DITHERING_NOISE * last_digit) & (states != 0)
     if is_biased.any():
         drift, is_at_rest = _drift_at(model, states, times)
         move = np.abs(drift) * step
@@ -160,7 +161,7 @@ def _loss_to_round_off(
         return ""
     path, station = np.argwhere(is_lost)[0]
     parts = " and the ".join(part for part in sorted(lost) if lost[part][path, station])
-    largest = states[path, :, station].max()
+    largest = np.abs(states[path, :, station]).max()
     wider_floats = "turn on JAX's x64 mode and give the model in float64, " if model.dtype == np.float32 else ""
     return (
         f"steps are lost to round-off: station {station} reaches {largest:.6g}, where the last digit of "
@@ -174,7 +175,7 @@ def _watched(result: Paths, start: Float[Dense, "states d"]) -> tuple[Visited, F
     count, points, _ = result.Y.shape
     paths = np.arange(min(count, _WATCHED_PATHS))
     if len(start) > 1:
-        paths = np.argsort(-np.asarray(start).max(axis=1))[:_WATCHED_PATHS]
+        paths = np.argsort(-np.abs(np.asarray(start)).max(axis=1))[:_WATCHED_PATHS]
     chosen = np.unique(np.linspace(0, points - 1, _WATCHED_POINTS).round().astype(int))
     stored = np.asarray(result.Y) if result.Y.size <= _FETCHED_WHOLE else result.Y
     states = np.asarray(stored[paths[:, None], chosen[None]])
@@ -188,9 +189,9 @@ def _drift_at(model: RBM, states: Visited, times: Float[np.ndarray, " points"]) 
     if steering is None:
         return np.broadcast_to(constant, states.shape), np.zeros(states.shape, bool)
 
-    def drift(factor: float) -> Visited:
-        columns = (factor * states).reshape(-1, model.dim).T
+    def drift(share: float) -> Visited:
+        columns = (states + share * np.abs(states)).reshape(-1, model.dim).T
         steered = _steered(steering, columns, np.tile(times, len(states)))
         return np.asarray(constant + np.nan_to_num(np.asarray(steered, float)).T.reshape(states.shape))
 
-    return drift(1.0), (drift(1 - _NEAR_REST) > 0) & (drift(1 + _NEAR_REST) < 0)
+    return drift(0.0), (drift(-_NEAR_REST) > 0) & (drift(_NEAR_REST) < 0)

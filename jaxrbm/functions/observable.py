@@ -29,10 +29,13 @@ Times = Float[Array, " samples"]
 
 
 class Pushes(NamedTuple):
-    """The rates of pushing over a step, which f is given if it has the keyword `pushes`."""
+    """The rates of pushing over a step, which f is given if it has the keyword `pushes`.
 
-    lower: Float[Array, " d"]
-    upper: Float[Array, " d"]
+    Each face of a polyhedron is a lower bound on `normals @ y`, so there `lower` has an entry for each face.
+    """
+
+    lower: Float[Array, " faces"]
+    upper: Float[Array, " faces"]
 
 
 @functools.partial(
@@ -51,7 +54,7 @@ class Observable:
         faces: if f reads the rates of pushing, how many faces there are; else 0.
         weighs_pushes: False if what a push adds to f is known not to depend on the state, which is cheaper.
         copies: if not 0, each array of f's result is repeated so often on a new first axis, once for each time.
-        reads_time: whether the function is a drift with the keyword `t`.
+        reads_time: whether the function is a drift or a factor with the keyword `t`.
     """
 
     program: Program
@@ -173,7 +176,6 @@ class Observable:
         self, y: States, softness: Scalar | float, rates: Faces | None = None, times: Times | None = None
     ) -> Values:
         """f of each column of `y`, flattened. Left out, the rates of pushing and the times are 0."""
-        y = jnp.where(y <= 0, 0, y)  # an unfinished push leaves y a little below 0
         inputs = self._with_extra_inputs(y, rates, times)
         if self.width is None:
             return self._at_each(lambda state: self.program(self.constants, state, self.params)[0], inputs)
@@ -242,10 +244,19 @@ class Flat:
         layout: of f's result, if the last call gave a tree.
     """
 
-    def __init__(self, f: UserFunction, dim: int, faces: int, name: str = "f", reads_time: bool = False):
+    def __init__(
+        self,
+        f: UserFunction,
+        dim: int,
+        faces: int,
+        name: str = "f",
+        reads_time: bool = False,
+        lower_faces: int | None = None,
+    ):
         self.f = f
         self.dim = dim
         self.faces = faces
+        self.lower_faces = lower_faces or dim
         self.name = name
         self.reads_time = reads_time
         self.layout: TreeLayout | None = None
@@ -257,8 +268,9 @@ class Flat:
             keywords["t"] = y[-1]  # `flow.py` knows the time by this being the first use of y
             y = y[:-1]
         if self.faces:
-            upper = y[2 * dim :] if self.faces > dim else jnp.zeros(dim, y.dtype)
-            y, lower = y[:dim], y[dim : 2 * dim]
+            end = dim + self.lower_faces
+            upper = y[end:] if self.faces > self.lower_faces else jnp.zeros(self.lower_faces, y.dtype)
+            y, lower = y[:dim], y[dim:end]
             keywords["pushes"] = Pushes(lower, upper)
         try:
             return self._array(self.f(y, **keywords) if params is None else self.f(y, params, **keywords))
@@ -299,12 +311,14 @@ def trace(
     params: PyTree = None,
     *,
     faces: int = 0,
+    lower_faces: int | None = None,
     reads_time: bool = False,
     name: str = "f",
 ) -> Observable:
     """Trace `f(y)`, or `f(y, params)` if it takes two arguments. None is the identity.
 
-    `faces` counts the model's faces, for an f that reads their pushes. With `reads_time`, f is given the keyword `t`.
+    `faces` counts the model's faces, for an f that reads their pushes. The `lower_faces` are by default one for each
+    coordinate. With `reads_time`, f is given the keyword `t`.
     """
     if f is None:
         return Observable(_identity(dim, np.dtype(dtype)), [])
@@ -314,8 +328,8 @@ def trace(
     state, program = jax.ShapeDtypeStruct((dim + faces + reads_time,), dtype), None
     if isinstance(f, Bound):
         with contextlib.suppress(InputError):  # f may need its floats concrete, for an `if` or for NumPy
-            program = _program(flat := Flat(f.lifted(dtype), dim, faces, name), state, None)
-    program = program or _program(flat := Flat(f, dim, faces, name, reads_time), state, params)
+            program = _program(flat := Flat(f.lifted(dtype), dim, faces, name, False, lower_faces), state, None)
+    program = program or _program(flat := Flat(f, dim, faces, name, reads_time, lower_faces), state, params)
     result = program.output[0]
     if not result.size or jnp.issubdtype(result.dtype, jnp.complexfloating):
         raise InputError(f"{name} must return at least one real number, not {result}")

@@ -1,4 +1,4 @@
-"""The forms that a user's f and drift may have, and what to say when one has another."""
+"""The forms that a user's f, drift and factor may have, and what to say when one has another."""
 
 import inspect
 import warnings
@@ -12,6 +12,7 @@ _FORMS = {
         "unless the model is a ControlledRBM. f is never given the time."
     ),
     "drift": "The drift is drift(y, params), or drift(y, params, *, t) if it depends on the time.",
+    "factor": "The factor is factor(y, params), or factor(y, params, *, t) if it depends on the time.",
 }
 _NAMES_OF_TIME = ("t", "time")
 
@@ -25,7 +26,7 @@ def parameters_of(f: UserFunction | None) -> list[inspect.Parameter]:
 
 
 def about_failure(name: str, error: Exception, dim: int) -> str:
-    """What to say of an error that the function `name`, which is "f" or "drift", raised while it was traced."""
+    """What to say of an error that the function `name`, which is a key of `_FORMS`, raised while it was traced."""
     cause = str(error).strip().split("\n")[0]
     is_slip_in_signature = isinstance(error, TypeError) and "() " in cause and "argument" in cause
     if is_slip_in_signature and _calls_made(error) == 0:
@@ -46,17 +47,17 @@ def _calls_made(error: Exception) -> int:
     return count
 
 
-def time_parameter(drift: UserFunction) -> inspect.Parameter | None:
-    """The drift's parameter `t`, if it has one after the state and the parameters."""
-    return next((parameter for parameter in parameters_of(drift)[2:] if parameter.name == "t"), None)
+def time_parameter(function: UserFunction) -> inspect.Parameter | None:
+    """The parameter `t` of a drift or a factor, if it has one after the state and the parameters."""
+    return next((parameter for parameter in parameters_of(function)[2:] if parameter.name == "t"), None)
 
 
-def warn_if_drift_misses_time(drift: UserFunction) -> None:
-    """Warn if a drift at finite times has an argument that is named for the time, and is not given it."""
-    names = [parameter.name for parameter in parameters_of(drift)[1:] if parameter.name in _NAMES_OF_TIME]
-    if names and time_parameter(drift) is None:
-        message = f"the drift's argument {names[0]} is not given the time. {_FORMS['drift']} Else rename the argument."
-        warnings.warn(message, InputWarning, stacklevel=5)
+def warn_if_misses_time(name: str, function: UserFunction) -> None:
+    """Warn if a drift or a factor at finite times has an argument that is named for the time, and is not given it."""
+    names = [parameter.name for parameter in parameters_of(function)[1:] if parameter.name in _NAMES_OF_TIME]
+    if names and time_parameter(function) is None:
+        message = f"the {name}'s argument {names[0]} is not given the time. {_FORMS[name]} Else rename the argument."
+        warnings.warn(message, InputWarning, stacklevel=6)
 
 
 def warn_if_f_expects_time(f: UserFunction | None) -> None:

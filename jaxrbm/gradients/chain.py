@@ -16,14 +16,14 @@ from jaxrbm.errors import InputError
 from jaxrbm.estimators.problems.starts import check_states
 from jaxrbm.execution.devices import quick_jit
 from jaxrbm.functions import traces
-from jaxrbm.functions.observable import reads_pushes, takes_params, trace
+from jaxrbm.functions.observable import reads_pushes, takes_params
 from jaxrbm.functions.parameters import Split
 from jaxrbm.functions.program import Program
 from jaxrbm.identity import Identity, digest
 from jaxrbm.model.arrays import as_array, cast, common_dtype, is_traced
 from jaxrbm.model.matrices import Dense, Sparse, is_structured, structure
 from jaxrbm.model.polynomial_root import Polynomial
-from jaxrbm.model.rbm import RBM, Build, Model, as_rbm, faces_of, polynomial_of, stability_of
+from jaxrbm.model.rbm import RBM, Build, Model, as_rbm, functions_of, polynomial_of, stability_of, traced_on
 from jaxrbm.paths.dynamics import Dynamics, dynamics_of
 from jaxrbm.paths.moving import Differentiable, like, only
 from jaxrbm.shapes import Parameters, PyTree, UserFunction
@@ -34,12 +34,15 @@ _WELL_CONDITIONED = 0.01  # the least singular value of a factor with unit rows,
 
 # The fields of the dynamics that each field of a model goes into.
 _FIELDS = {
-    "covariance": ("factor", "variance"),
-    "factor": ("factor", "variance"),
+    "covariance": ("factor", "variance", "face_variance"),
+    "factor": ("factor", "variance", "face_variance"),
     "reflection": ("spill", "pivots"),
     "upper_reflection": ("spill", "pivots"),
-    "upper": ("upper",),
+    "lower": ("domain",),
+    "upper": ("domain",),
+    "domain": ("domain", "spill", "pivots", "face_variance"),
     "steering": ("steering",),
+    "volatility": ("volatility",),
 }
 
 
@@ -166,12 +169,10 @@ class Chain:
         """What tells this `build` from another that gives the same model: its slopes along fixed directions."""
         generator = np.random.RandomState(0)  # which NumPy has frozen
         rows = jax.tree.map(lambda x: generator.uniform(1, 2, (2, *np.shape(x))).astype(x.dtype), numbers)
-        if numbers.dynamics.steering is not None:  # the order of what it captures depends on the version of JAX
-            steering = dataclasses.replace(
-                rows.dynamics.steering,
-                constants=[np.ones((2, *x.shape), x.dtype) for x in numbers.dynamics.steering.constants],
-            )
-            rows = rows._replace(dynamics=rows.dynamics._replace(steering=steering))
+        for name in ("steering", "volatility"):  # the order of what each captures depends on the version of JAX
+            if (function := getattr(rows.dynamics, name)) is not None:
+                even = dataclasses.replace(function, constants=[np.ones_like(x) for x in function.constants])
+                rows = rows._replace(dynamics=rows.dynamics._replace(**{name: even}))
         slopes = np.nan_to_num(self.pullback(self.params(self.start), fitted, rows))
         room = 1e-4 * np.abs(slopes).max(axis=0) + 1e-6 * np.abs(slopes).max()
         return Identity(digest(repr(self._paths), self.start.astype(np.float32)), probes=np.array([slopes[0], room]))
@@ -218,7 +219,7 @@ class Chain:
             params = self.params(self.start)
             model = as_rbm(self.build(params), self._timed)
             Program(self._model_and_start, params)
-            trace(self.with_numbers(f), model.dim, model.dtype, params, faces=faces_of(model))
+            traced_on(model, self.with_numbers(f), params)
         except Exception:  # whatever the user's functions raise, and will again if the integers were not its cause
             return False
         return True
@@ -251,9 +252,9 @@ class Chain:
         return moved
 
     @property
-    def moving_in_drift(self) -> list[bool]:
-        """Whether the parameters may move each constant of a drift that is a function, and each leaf of its params."""
-        return jax.tree.leaves(self._moved[0].steering)
+    def moving_in_functions(self) -> dict[str, list[bool]]:
+        """For each of `functions_of` the model, whether the parameters may move each constant and leaf of params."""
+        return {name: jax.tree.leaves(function) for name, function in functions_of(self._moved[0]).items()}
 
     @functools.cached_property
     def moving(self) -> tuple[str, ...]:

@@ -17,7 +17,7 @@ from jaxrbm.execution.batch import GROUP, Draws, Pullback, Sampler
 from jaxrbm.gradients.chain import Chain
 from jaxrbm.gradients.jacobian import LCP_GAIN, Jacobian
 from jaxrbm.model.polynomial_root import Polynomial
-from jaxrbm.model.rbm import polynomial_of
+from jaxrbm.model.rbm import functions_of, polynomial_of
 from jaxrbm.paths.moving import Differentiable
 from jaxrbm.paths.noise import SeedLike
 from jaxrbm.shapes import Parameters, PerOutput, UserFunction
@@ -66,8 +66,8 @@ class Derivatives(Jacobian):
 
     def _chosen(self, mode: Mode | None) -> Mode:
         """The mode to run. Forward mode takes a pass for each parameter, and reverse mode one for each row."""
-        functions = (self.problem.observable, self.problem.model.steering)
-        is_reverse_only = self.chain.is_reverse_only or any(f and f.program.is_reverse_only for f in functions)
+        functions = (self.problem.observable, *functions_of(self.problem.model).values())
+        is_reverse_only = self.chain.is_reverse_only or any(f.program.is_reverse_only for f in functions)
         if mode == "forward" and is_reverse_only:
             raise InputError('build, f or the drift has a custom_vjp, which has no forward mode: use mode="reverse"')
         if mode is not None:
@@ -79,8 +79,8 @@ class Derivatives(Jacobian):
     def _is_forward_only(self) -> bool:
         """Whether the state goes through a loop of unknown length in f or in the drift."""
         states = jax.ShapeDtypeStruct((self.problem.model.dim, 1), self.problem.model.dtype)
-        for f in (self.problem.observable, self.problem.model.steering):
-            if f is not None and f.program.has_loop:
+        for f in (self.problem.observable, *functions_of(self.problem.model).values()):
+            if f.program.has_loop:
                 try:
                     jax.eval_shape(jax.grad(lambda y, f=f: f(y, 1.0).sum()), states)
                 except ValueError:

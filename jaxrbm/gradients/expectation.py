@@ -17,7 +17,7 @@ from jaxrbm.estimators.problems.posing import own_params
 from jaxrbm.estimators.problems.problem import mean_jacobian, states_between
 from jaxrbm.estimators.problems.starts import Start, check_times
 from jaxrbm.estimators.problems.timing import Timing, timing_of
-from jaxrbm.functions.observable import Observable, trace
+from jaxrbm.functions.observable import Observable
 from jaxrbm.gradients import guards, jumps, reach
 from jaxrbm.gradients.plan import Plan, PlanNumbers
 from jaxrbm.gradients.planned import Task
@@ -26,16 +26,17 @@ from jaxrbm.gradients.recipe import TimeScales
 from jaxrbm.model.arrays import Numbers, is_traced
 from jaxrbm.model.matrices import Dense, LowRank, Matrix, Sparse
 from jaxrbm.model.polynomial_root import PolynomialRoot
-from jaxrbm.model.rbm import RBM, Model, as_rbm, faces_of, needs_pilot, scales_of
+from jaxrbm.model.rbm import RBM, Model, as_rbm, is_classic, is_shifted, needs_pilot, scales_of, traced_on
 from jaxrbm.paths import noise
+from jaxrbm.paths.domains import Domain
 from jaxrbm.paths.dynamics import Dynamics, dynamics_of
 from jaxrbm.paths.guards import once_differentiable
 from jaxrbm.paths.loops import varying_with
 from jaxrbm.paths.martingales import Controls
 from jaxrbm.paths.observer import Observer, Transient
 from jaxrbm.paths.order import Order, Tour, order_of
-from jaxrbm.paths.walker import Inputs
-from jaxrbm.shapes import Flag, PyTree, Scalar, UserFunction
+from jaxrbm.paths.walker import Inputs, kernel_starts
+from jaxrbm.shapes import Flag, PyTree, Scalar, States, UserFunction
 
 _ROOT_DEFECT = 5e-3
 
@@ -83,7 +84,7 @@ def expectation(
         raise InputError(f"plan must come from jaxrbm.plan, not be {type(plan).__name__}")
     rbm = as_rbm(model, timed=plan._at is not None)
     numbers = plan._numbers
-    observable = trace(own_params(model, f), rbm.dim, rbm.dtype, faces=faces_of(rbm))
+    observable = traced_on(rbm, own_params(model, f))
     timing = _timing(model, rbm, plan, at, y0)
     observable = timing.observing(rbm, observable)
     if (rbm.dim, observable.shape) != (numbers.starts.shape[1], plan._shape):
@@ -135,6 +136,12 @@ def _typical_starts(numbers: PlanNumbers) -> Float[Dense, "2 d"]:
     return numbers.starts if numbers.times is not None else numbers.starts + np.array([[0.0], [3.0]])
 
 
+def _typical_states(numbers: PlanNumbers, domain: Domain, count: int) -> States:
+    """Seeded states of about the size that the plan's model visits, inside this domain."""
+    states = states_between(_typical_starts(numbers), count)  # type: ignore[arg-type]
+    return domain.inside(jnp.asarray(states, numbers.starts.dtype))
+
+
 class _Static(NamedTuple):
     """What is fixed when `expectation` is compiled. With `judged`, it says whether the model is in reach."""
 
@@ -156,12 +163,16 @@ def _expectation(
     model, f, transient, words, varying = varying_with((given, numbers), given)
     numbers = varying._replace(tables=numbers.tables)
 
-    f, is_smoothed_well = _with_own_widths(f, model, numbers)
     is_sparse = any(isinstance(x, Sparse) for x in (model.covariance, model.factor))
     fitted = numbers.fitted if is_sparse else None
     dynamics = dynamics_of(model, True, fitted)._replace(start=transient and transient.states)
-    controls, inverse = _controls(numbers, dynamics, f)
+    domain = lax.stop_gradient(dynamics.domain)
+    f, is_smoothed_well = _with_own_widths(f, domain, numbers)
+    controls, inverse = _controls(numbers, model, domain, f)
     inputs = Inputs(dynamics, jnp.asarray(numbers.starts), _order(static.tour, numbers, dynamics), inverse=inverse)
+    if is_shifted(model):
+        starts, farthest = kernel_starts(inputs.starts, domain, from_given_states=transient is not None)
+        inputs = inputs._replace(starts=starts, farthest=farthest)
     found = means(Task(inputs, Observer(f, controls, transient), numbers.tables, words))
 
     value, stderr = found.value, jnp.sqrt(found.variance)
@@ -183,18 +194,16 @@ def _expectation(
 _compiled = bounded_jit(_expectation, Size.WHOLE, static=1)
 
 
-def _with_own_widths(f: Observable, model: RBM, numbers: PlanNumbers) -> tuple[Observable, Flag | bool]:
+def _with_own_widths(f: Observable, domain: Domain, numbers: PlanNumbers) -> tuple[Observable, Flag | bool]:
     """f with its events smoothed to suit their present scores and thresholds, and whether all of them can be.
 
     One that cannot keeps the plan's width.
     """
     if f.width is None:
         return f, True
-    fixed, upper = lax.stop_gradient((f, model.upper))
-    states = jnp.asarray(states_between(_typical_starts(numbers), smoothing.STATES), model.dtype)  # type: ignore[arg-type]
-    if upper is not None:
-        states = jnp.minimum(states, upper[:, None])
-    width, is_too_near = smoothing.widths_of(lambda y: fixed.margins(jnp.asarray(y)), states, upper)
+    fixed = lax.stop_gradient(f)
+    states = _typical_states(numbers, domain, smoothing.STATES)
+    width, is_too_near = smoothing.widths_of(lambda y: fixed.margins(jnp.asarray(y)), states, domain)
     return dataclasses.replace(f, width=jnp.where(is_too_near, f.width, width)), ~jnp.any(is_too_near)
 
 
@@ -212,16 +221,16 @@ def _order(tour: Tour | None, numbers: PlanNumbers, dynamics: Dynamics) -> Order
     return numbers.order if tour is None else order_of(dynamics.spill, tour, values_known=False)
 
 
-def _controls(numbers: PlanNumbers, dynamics: Dynamics, f: Observable) -> tuple[Controls | None, Matrix | None]:
+def _controls(numbers: PlanNumbers, model: RBM, domain: Domain, f: Observable) -> tuple[Controls | None, Matrix | None]:
     """The plan's control variates and their R^-1.
 
     Each output has its own in the share in which this f's slopes are those of the plan's f.
     """
     if numbers.controls is None or numbers.slopes is None or jumps.is_stepped(f):
         return None, None
-    states = states_between(numbers.starts, 8).astype(numbers.starts.dtype)  # type: ignore[arg-type]
+    states = _typical_states(numbers, domain, 8)
     try:
-        slopes = jnp.nan_to_num(mean_jacobian(lax.stop_gradient(f), states), posinf=0, neginf=0)  # type: ignore[arg-type]
+        slopes = jnp.nan_to_num(mean_jacobian(lax.stop_gradient(f), states), posinf=0, neginf=0)
     except (TypeError, ValueError, NotImplementedError):  # f has no derivative rule
         return None, None
     # Both are scaled to at most 1, so that their squares neither overflow nor vanish.
@@ -231,6 +240,6 @@ def _controls(numbers: PlanNumbers, dynamics: Dynamics, f: Observable) -> tuple[
     planned, own = numbers.slopes * reach / unit, slopes * reach / unit
     shares = jnp.sum(own * planned, axis=1) / jnp.maximum(jnp.sum(planned**2, axis=1), 1)
     controls = numbers.controls._replace(shares=shares)
-    if dynamics.upper is not None or dynamics.steering is not None:
+    if not is_classic(model):
         controls = controls._replace(margins=None)
-    return controls, numbers.inverse if dynamics.upper is None else None
+    return controls, numbers.inverse if model.upper is None and model.domain is None else None

@@ -13,6 +13,7 @@ from jaxtyping import Float
 from jaxrbm.functions.flow import EVERYTHING, Source, may_jump_with, possible_jumps
 from jaxrbm.functions.observable import Observable
 from jaxrbm.model.matrices import Dense
+from jaxrbm.paths.domains import Domain
 from jaxrbm.shapes import Flag, Scalar, Values
 
 Points = Float[jax.Array, "inputs points"]  # each is a state and then a time
@@ -54,9 +55,17 @@ def corners_for(f: Observable, dim: int) -> int:
     return 129 if dim * f.size < 10_000 else 33
 
 
-def across_states(states: Float[Dense, "d corners"], horizon: float) -> Segments:
-    """A walk from far below to far above these typical states. Each of its segments stays at one seeded time."""
-    corners = states * np.geomspace(1e-3, 100, states.shape[1])[None]
+def across_states(states: Float[Dense, "d corners"], horizon: float, domain: Domain | None = None) -> Segments:
+    """A walk from far below to far above these typical states. Each of its segments stays at one seeded time.
+
+    In a `domain` it goes from their mean to far away on every side, as far as the faces allow.
+    """
+    if domain is None:
+        corners = states * np.geomspace(1e-3, 100, states.shape[1])[None]
+    else:
+        mean = states.mean(axis=1, keepdims=True)
+        stretches = np.geomspace(0.1, 100, states.shape[1]) * (-1) ** np.arange(states.shape[1])
+        corners = domain.inside(mean + (states - mean) * stretches[None].astype(states.dtype))  # type: ignore[type-var]
     legs = corners[:, 1:] - corners[:, :-1]
     walk = (corners[:, :-1, None] + legs[..., None] * np.linspace(0, 1, 8, endpoint=False)).reshape(len(corners), -1)
     times = horizon * np.random.default_rng(0).random((1, walk.shape[1] - 1))

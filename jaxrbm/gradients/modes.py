@@ -15,6 +15,7 @@ from jaxrbm.estimators.controller.ladder import LadderState
 from jaxrbm.estimators.controller.question import Request
 from jaxrbm.estimators.methods import AdaptiveMLMC, Method
 from jaxrbm.estimators.problems.drift_in_time import drift_in_time
+from jaxrbm.estimators.problems.finite_scales import with_noise
 from jaxrbm.estimators.problems.problem import Problem
 from jaxrbm.estimators.problems.smoothing import PathsFail
 from jaxrbm.estimators.problems.timing import Timing
@@ -228,6 +229,14 @@ def _about_fixed(differences: Differences) -> str:
     return f"{count} of the parameters, {differences.chain.name(index)} first, make the model invalid if moved alone"
 
 
+def _may_jump_at_moving_time(problem: Problem, chain: Chain) -> bool:
+    """Whether the drift or the factor compares the time with a parameter."""
+    if not problem.dynamics.functions:
+        return False
+    functions = zip(problem.dynamics.functions, chain.moving_in_functions.values())
+    return any(may_jump_with(function, Source.TIME | Source.PARAMETER, moving) for function, moving in functions)
+
+
 class _DifferenceJobs:
     """Makes the jobs of one gradient by differences, on any stencil."""
 
@@ -266,19 +275,18 @@ class _DifferenceJobs:
         return Job.begin(ScoutedEnsembles(request, self._ensemble)), differences
 
     def _with_jumps_of(self, stencil: Stencil) -> Problem:
-        """The problem whose steps end wherever the drift jumps in time, at any point of the stencil."""
+        """The problem whose steps end wherever the drift or the factor jumps in time, at any point of the stencil."""
         problem = self._problem
         chain = self._call.chain
-        drift = problem.dynamics.steering
-        if drift is None or not may_jump_with(drift, Source.TIME | Source.PARAMETER, chain.moving_in_drift):
+        if not _may_jump_at_moving_time(problem, chain):
             return problem
         times: set[float] = set()
         for point in stencil.points():
             params = chain.params(point)
             times.update(getattr(chain.build(params), "jumps", ()))
-            dynamics = chain.dynamics(params, self._fitted)
-            moved = functools.partial(problem.drift, steering=dynamics.steering)
-            times.update(drift_in_time(moved, problem.scales.starts[1], problem.scales.relaxation_time).jumps)
+            moved = dataclasses.replace(problem, prepared=chain.dynamics(params, self._fitted))
+            in_time = with_noise(moved.drift, moved.survey())
+            times.update(drift_in_time(in_time, problem.scales.starts, problem.scales.relaxation_time).jumps)
         return problem.with_jumps(sorted(times))
 
     def first_stencil(self) -> Stencil:

@@ -127,7 +127,7 @@ def plan_of(recipe: Recipe, reason: str) -> Plan:
     has_few_faces = tour is not None and len(tour.sequence) <= FEW_FACES
     numbers = PlanNumbers(
         tables=tables_of(recipe.levels),
-        starts=np.array([recipe.start, recipe.start if origin is None else origin.starts[1]]),
+        starts=np.array([recipe.start, recipe.start] if origin is None else origin.starts),
         scales=np.array(recipe.scales),
         order=dense_order(tour) if tour and has_few_faces else None,
         smoothing=None if recipe.smoothing is None else np.array(recipe.smoothing),

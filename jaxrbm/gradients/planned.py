@@ -12,13 +12,15 @@ from jaxtyping import Float, UInt32
 
 from jaxrbm.gradients.level_tables import LevelTable
 from jaxrbm.paths import folds, strata
+from jaxrbm.paths.dynamics import Dynamics
 from jaxrbm.paths.kernels import Kernel, Progress, Walk
 from jaxrbm.paths.loops import Loops, row_of, select, varying_with
 from jaxrbm.paths.observer import Observer, Totals
 from jaxrbm.paths.records import Wanted
 from jaxrbm.paths.schedule import Setting
+from jaxrbm.paths.volatility import Factors
 from jaxrbm.paths.walker import Inputs
-from jaxrbm.shapes import Count, Keys, Scalar
+from jaxrbm.shapes import Count, Keys, Scalar, States
 
 Extra = TypeVar("Extra")
 
@@ -39,12 +41,14 @@ class Means(NamedTuple):
         value, variance: the estimate of each output, and the variance of that.
         last_level: the mean of the last level.
         spread: the variance of each station at the end of the first level's paths.
+        noise: the mean variance of each station's noise there, if that depends on the state.
     """
 
     value: Float[Array, " outputs"]
     variance: Float[Array, " outputs"]
     last_level: Float[Array, " outputs"]
     spread: Float[Array, " d"]
+    noise: Float[Array, " d"] | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -122,11 +126,19 @@ class _Moments(NamedTuple):
         return _Moments(self.samples + new, self.mean + share * gap, squares)
 
 
+def _with_noise(dynamics: Dynamics, y: States) -> Float[Array, "rows samples"]:
+    """The states, and below them the variances of their noise if that depends on them."""
+    if dynamics.volatility is None:
+        return y
+    return jnp.concatenate([y, Factors.at(dynamics.volatility, dynamics.domain, y).variances()])
+
+
 def over_batches(
     task: Task, run: Callable[[PlannedBatch, Extra], tuple[Progress, Extra]], extra: Extra
 ) -> tuple[Means, Extra]:
     """The means of a plan's samples. `run` takes each batch to its end, and may add to `extra` on the way."""
     (_, d), outputs, dtype = task.inputs.starts.shape, task.observer.f.size, task.inputs.starts.dtype
+    dynamics = task.inputs.dynamics
     states = 1 if task.observer.transient is None else len(task.observer.transient.states)
 
     def no_moments(rows: int) -> _Moments:
@@ -147,19 +159,28 @@ def over_batches(
             )
             assert totals is not None
             values = folds.corrected(task.inputs, task.observer.controls, control_share, walk, totals.values)[0]
-            return of_values.plus(values, counted), of_states.plus(walk.paths.fine, counted), extra
+            return (
+                of_values.plus(values, counted),
+                of_states.plus(_with_noise(dynamics, walk.paths.fine), counted),
+                extra,
+            )
 
         batches = ((samples + (table.width - 1)) // table.width).astype(jnp.int32)
-        first = varying_with(task.words, (no_moments(outputs), no_moments(d), state[1]))
+        first = varying_with(
+            task.words, (no_moments(outputs), no_moments(d if dynamics.volatility is None else 2 * d), state[1])
+        )
         of_values, of_states, extra = table.loops.each(batches, table.most_batches, batch, first)
         found, count = state[0], of_values.samples
         variance = of_values.squares / (count * jnp.maximum(count - 1, 1))
-        spread = select(stream == 0, of_states.squares / count, found.spread)
+        spread = select(stream == 0, of_states.squares[:d] / count, found.spread)
+        noise = None if found.noise is None else select(stream == 0, of_states.mean[d:], found.noise)
         value = found.value + weight * of_values.mean
-        return Means(value, found.variance + weight**2 * variance, of_values.mean, spread), extra
+        return Means(value, found.variance + weight**2 * variance, of_values.mean, spread, noise), extra
 
     nothing = jnp.zeros(outputs, dtype)
-    state = varying_with(task.words, (Means(nothing, nothing, nothing, jnp.zeros(d, dtype)), extra))
+    no_spread = jnp.zeros(d, dtype)
+    no_means = Means(nothing, nothing, nothing, no_spread, None if dynamics.volatility is None else no_spread)
+    state = varying_with(task.words, (no_means, extra))
     for table in task.tables:
         state = table.loops.each(table.count, len(table.samples), functools.partial(level, table), state)  # type: ignore[arg-type]
     return state

@@ -45,7 +45,7 @@ def means(task: Task) -> Means:
 
 def _means_jvp(primals: tuple[Task], tangents: tuple[Task]) -> tuple[Means, Means]:
     (task,), change = primals, _moving_part(tangents[0])
-    functions = [f.program for f in (task.observer.f, task.inputs.dynamics.steering) if f is not None]
+    functions = [f.program for f in (task.observer.f, *task.inputs.dynamics.functions)]
     is_reverse_only = any(function.is_reverse_only for function in functions)
     if not jax.tree.leaves(change):
         found = plain_means(task)

@@ -1,5 +1,7 @@
 """Whether a plan still suits a model. All of it can be traced."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
@@ -9,13 +11,14 @@ from jaxrbm.gradients.plan import PlanNumbers
 from jaxrbm.gradients.planned import Means
 from jaxrbm.model.factors import SMALL
 from jaxrbm.model.matrices import Dense, Matrix, structure
-from jaxrbm.model.rbm import RBM
+from jaxrbm.model.rbm import RBM, is_classic
 from jaxrbm.model.structure import matmul
 from jaxrbm.paths.dynamics import Dynamics, inverse_reflection
 from jaxrbm.paths.martingales import margins_near
 from jaxrbm.paths.observer import Transient
 from jaxrbm.paths.schedule import RATIO, STRETCH
-from jaxrbm.shapes import Flag, Scalar
+from jaxrbm.paths.volatility import Factors
+from jaxrbm.shapes import Flag, Scalar, States
 
 FAR = 2.0  # the factor on a time scale beyond which a plan's burn-in or last step cannot be trusted
 
@@ -24,6 +27,7 @@ _BIAS_ERRORS = 4.0  # standard errors, beyond which the last level at finite tim
 _MARGIN_TURNS = 64
 _DRIFT_READINGS = 2**14  # over the horizon, at the least
 _MISSED_DRIFT = 0.01  # of a station's range: how far what the steps miss of the drift may move it
+_MISSED_VARIANCE = 5e-4  # of that range squared: the same for the variance of noise that depends on the time
 _NOISE_DEFECT = 1e-2  # of a variance
 
 
@@ -37,12 +41,9 @@ def is_valid(model: RBM, dynamics: Dynamics, transient: Transient | None) -> Fla
         if isinstance(dynamics.factor, Dense):  # the root of a matrix that is no covariance has other variances
             of_root = jnp.sum(dynamics.factor**2, axis=1)
             valid &= jnp.all(jnp.abs(of_root - stated) <= _NOISE_DEFECT * stated + 100 * round_off)
-    if dynamics.upper is not None:
-        valid &= jnp.all(dynamics.upper > 0)
+    valid &= dynamics.domain.is_valid() & jnp.all(dynamics.pivots > 0)
     if transient is not None:
-        valid &= jnp.all(transient.states >= 0)
-        if dynamics.upper is not None:
-            valid &= jnp.all(transient.states <= dynamics.upper)
+        valid &= dynamics.domain.contains(transient.states.T)
     return valid
 
 
@@ -51,7 +52,7 @@ def is_valid(model: RBM, dynamics: Dynamics, transient: Transient | None) -> Fla
 
 def has_exact_scales(model: RBM, numbers: PlanNumbers) -> bool:
     """Whether the model's time scales follow from its numbers, with no paths."""
-    return numbers.margins is not None and model.upper is None and model.steering is None
+    return numbers.margins is not None and is_classic(model)
 
 
 def distance(model: RBM, dynamics: Dynamics, found: Means, numbers: PlanNumbers) -> Scalar:
@@ -59,7 +60,8 @@ def distance(model: RBM, dynamics: Dynamics, found: Means, numbers: PlanNumbers)
     assert numbers.times is not None
     is_noisy = dynamics.variance > 0
     if not has_exact_scales(model, numbers):
-        by_spread = _beyond(4 * found.spread / dynamics.variance, is_noisy, numbers.times)
+        variance = dynamics.variance if found.noise is None else found.noise
+        by_spread = _beyond(4 * found.spread / variance, variance > 0, numbers.times)
         return by_spread * FAR / _FAR_BY_SPREAD
     inverse = inverse_reflection(dynamics.spill)
     margins = jnp.maximum(margins_near(dynamics, jnp.asarray(numbers.margins), inverse, _MARGIN_TURNS), 0)
@@ -94,17 +96,24 @@ def steps_suffice(dynamics: Dynamics, found: Means, numbers: PlanNumbers) -> Fla
     """Whether the last level's bias is lost in the noise, and its steps miss nothing that the drift does in time."""
     allowed = _BIAS_ERRORS * jnp.sqrt(found.variance) + 1e-5 * jnp.abs(found.value)
     has_small_bias = jnp.all(jnp.abs(found.last_level) <= allowed)
-    if dynamics.steering is None or not dynamics.steering.reads_time:
-        return has_small_bias
     low, high = jnp.asarray(numbers.starts)
-    missed = _missed_drift(dynamics, (low + high) / 2, numbers.tables[-1])
-    return has_small_bias & jnp.all(missed <= _MISSED_DRIFT * (high - low))
+    state = dynamics.domain.inside((low + high)[:, None] / 2)[:, 0]
+    suffice = has_small_bias
+    if (steering := dynamics.steering) is not None and steering.reads_time:
+        missed = _missed(lambda y, times: steering(y, 1.0, times=times), state, numbers.tables[-1])
+        suffice &= jnp.all(missed <= _MISSED_DRIFT * (high - low))
+    if (volatility := dynamics.volatility) is not None and volatility.reads_time:
+        missed = _missed(
+            lambda y, times: Factors.at(volatility, dynamics.domain, y, times).variances(), state, numbers.tables[-1]
+        )
+        suffice &= jnp.all(missed <= _MISSED_VARIANCE * (high - low) ** 2)
+    return suffice
 
 
-def _missed_drift(dynamics: Dynamics, state: Float[Array, " d"], table: LevelTable) -> Float[Array, " d"]:
-    """The largest error in the drift's integral at this state, when it is read in the middle of each step alone."""
-    assert dynamics.steering is not None
-    steering = dynamics.steering
+def _missed(
+    rate: Callable[[States, Array], States], state: Float[Array, " d"], table: LevelTable
+) -> Float[Array, " d"]:
+    """The largest error in the integral of a rate at this state, when it is read in the middle of each step alone."""
     columns = (table.settings.time, table.settings.step, table.settings.missing_share)
     began, step, share = (jnp.asarray(column)[table.count - 1] for column in columns)
     steps = STRETCH * RATIO
@@ -116,8 +125,8 @@ def _missed_drift(dynamics: Dynamics, state: Float[Array, " d"], table: LevelTab
 
     def in_stretch(row: tuple[Scalar, Scalar]) -> Float[Array, " d"]:
         began, step = row
-        drift = steering(states, 1.0, times=began + step * offsets).reshape(len(state), steps, -1)
-        return step * jnp.sum(drift[..., :-1].mean(axis=-1) - drift[..., -1], axis=1)
+        rates = rate(states, began + step * offsets).reshape(len(state), steps, -1)
+        return step * jnp.sum(rates[..., :-1].mean(axis=-1) - rates[..., -1], axis=1)
 
     errors = jnp.where((share != 0)[:, None], lax.map(in_stretch, (began, step)), 0)
     return jnp.abs(jnp.cumsum(errors, axis=0)).max(axis=0)

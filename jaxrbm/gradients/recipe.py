@@ -13,7 +13,7 @@ from jaxrbm.estimators.problems.problem import Problem
 from jaxrbm.execution.batch import GROUP
 from jaxrbm.model.matrices import Matrix
 from jaxrbm.model.polynomial_root import Polynomial, root_polynomial
-from jaxrbm.model.rbm import needs_pilot, polynomial_of
+from jaxrbm.model.rbm import is_classic, polynomial_of
 from jaxrbm.model.scales import Scales
 from jaxrbm.paths.martingales import Controls
 from jaxrbm.paths.order import Tour
@@ -78,7 +78,6 @@ class Origin:
         model = problem.model
         scales = problem.scales
         is_noisy = np.asarray(problem.dynamics.variance) > 0
-        has_exact_margins = not needs_pilot(model) and model.upper is None
         slopes = inverse = None
         if controls is not None:
             slopes = np.eye(model.dim) if problem.is_identity else problem.slopes
@@ -89,7 +88,7 @@ class Origin:
         return cls(
             starts=scales.starts,
             times=np.where(is_noisy, scales.variance / scales.margins**2, 0),
-            margins=scales.margins if has_exact_margins else None,
+            margins=scales.margins if is_classic(model) else None,
             controls=controls,
             inverse=inverse,
             slopes=slopes,

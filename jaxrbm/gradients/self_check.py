@@ -23,6 +23,7 @@ from jaxrbm.gradients.derivatives import Derivatives
 from jaxrbm.gradients.differences import FEW_PARAMETERS, MOST_VALUES, aim_for, trial_of, with_points
 from jaxrbm.gradients.jacobian import Jacobian
 from jaxrbm.gradients.stencils import POINTS, Stencil, Trial, tuned_stencil
+from jaxrbm.model.rbm import functions_of
 from jaxrbm.shapes import Parameters
 
 ByDirection = Float[np.ndarray, "outputs directions"]
@@ -48,7 +49,7 @@ _SLACK_FOR_JUMPS = 0.02
 def may_jump(jacobian: Jacobian) -> bool:
     """Whether the trace of f or of the drift has a comparison that reads the state, the time or a parameter."""
     problem = jacobian.problem
-    return any(f is not None and possible_jumps(f) for f in (problem.observable, problem.model.steering))
+    return any(possible_jumps(f) for f in (problem.observable, *functions_of(problem.model).values()))
 
 
 class _Comparison(NamedTuple):

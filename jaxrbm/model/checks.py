@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 import scipy
 import scipy.sparse
-from jaxtyping import Bool
 
 from jaxrbm.errors import InputError, first_fault
 from jaxrbm.model import linear
@@ -163,8 +162,9 @@ def units_of(covariance: Matrix | None, factor: Matrix | None, drift: PerStation
     """
     if covariance is not None:
         variance = np.maximum(structure(covariance).host_diag(), 0)
+    elif factor is None:  # the noise depends on the state
+        variance = np.zeros(len(drift))
     else:
-        assert factor is not None
         probes = np.random.default_rng(0).standard_normal((factor.shape[1], 4))
         variance = np.mean(linear.multiply(factor, probes) ** 2, axis=1)
     has_both = (variance > 0) & (drift != 0)
@@ -186,14 +186,17 @@ def has_both_signs(reflection: Matrix, eps: float, units: PerStation | float = 1
     return _largest_off_diagonal(reflection, units * np.ones(len(pivots)), pivots / units)[0] > 2 * eps
 
 
-def check_box(upper: PerStation, upper_reflection: Matrix) -> Bool[np.ndarray, " d"]:
-    """Refuse a bound that is not positive, or whose push does not lead back inside. Returns which are finite."""
-    if (i := first_fault(~(upper > 0))) is not None:
-        raise InputError(f"upper[{i}] is {upper[i]:g}, and must be above 0. For no bound, write inf.")
+def check_bounds(lower: PerStation, upper: PerStation, upper_reflection: Matrix | None) -> None:
+    """Refuse bounds that leave no room between them, and an upper face whose push does not lead back inside."""
+    if (i := first_fault(~(lower < np.inf))) is not None:
+        raise InputError(f"lower[{i}] is {lower[i]:g}, and must be a number. For no bound, write -inf.")
+    if (i := first_fault(~(upper > lower))) is not None:
+        raise InputError(f"upper[{i}] is {upper[i]:g}, and must be above {lower[i]:g}. For no bound, write inf.")
+    if upper_reflection is None:
+        return
     pivots = structure(upper_reflection).host_diag()
     if (i := first_fault((pivots >= 0) & np.isfinite(upper))) is not None:
         raise InputError(f"upper_reflection[{i}, {i}] is {pivots[i]:g}, and must be negative to push Y[{i}] back down")
-    return np.asarray(np.isfinite(upper))
 
 
 def check_m_matrix(reflection: Matrix, eps: float, units: PerStation | float = 1.0) -> linear.Solver:

@@ -40,9 +40,12 @@ class Frozen:
 
     def replace(self, **changes: object) -> Self:
         """A checked copy with some arguments changed."""
-        return type(self)(**{**arguments_of(self), **changes})
+        return type(self)(**{**self._arguments(), **changes})
+
+    def _arguments(self) -> Stored:
+        return {name: getattr(self, name) for name in self._fields + self._static}
 
 
 def arguments_of(model: Frozen) -> Stored:
     """The arguments that make this model again."""
-    return {name: getattr(model, name) for name in model._fields + model._static}
+    return model._arguments()

@@ -47,7 +47,7 @@ def _balanced(matrix: Square) -> Square:
     return np.asarray(scipy.linalg.matrix_balance(links, permute=False)[0] + np.eye(len(matrix)))
 
 
-def _points_inward(matrix: Square) -> bool:
+def points_inward(matrix: Square) -> bool:
     """Whether some x >= 0 has matrix @ x > 0. The program finds the largest least entry."""
     size = len(matrix)
     program = scipy.optimize.linprog(
@@ -59,7 +59,7 @@ def _points_inward(matrix: Square) -> bool:
     return bool(-program.fun > _SLACK)
 
 
-def _doubtful_sets(matrix: Square) -> Iterator[tuple[int, ...]]:
+def doubtful_sets(matrix: Square) -> Iterator[tuple[int, ...]]:
     """Sets of faces whose principal minor is not positive, smallest first: all if there are few, else pairs."""
     d = len(matrix)
     if d > _ALL_MINORS:
@@ -76,9 +76,9 @@ def _doubtful_sets(matrix: Square) -> Iterator[tuple[int, ...]]:
 def classify(reflection: Square) -> str:
     """What kind of matrix this is, which has a positive diagonal. One that surely defines no RBM is refused."""
     matrix, d = _balanced(reflection), len(reflection)
-    doubtful = list(itertools.islice(_doubtful_sets(matrix), _MOST_PROGRAMS + 1))
+    doubtful = list(itertools.islice(doubtful_sets(matrix), _MOST_PROGRAMS + 1))
     for faces in [*doubtful[:_MOST_PROGRAMS], tuple(range(d))]:
-        if not _points_inward(matrix[np.ix_(faces, faces)]):
+        if not points_inward(matrix[np.ix_(faces, faces)]):
             raise NoRBM(
                 f"the reflection matrix is not completely-S, so no RBM exists: where coordinates "
                 f"{', '.join(map(str, faces[:12]))} are all 0, no mix of their pushes leads back inside",
@@ -93,24 +93,24 @@ def classify(reflection: Square) -> str:
     return P_MATRIX if np.linalg.eigvalsh(matrix + matrix.T)[0] > 0 else UNTESTED
 
 
-def check_can_balance(
-    drift: np.ndarray, reflection: Square, upper_reflection: Float[np.ndarray, "d bounded"], units: np.ndarray
-) -> None:
-    """Refuse a box whose drift no pushing can cancel. In steady state mu + R l + U v = 0, with l > 0 and v >= 0."""
-    pushes, drift = np.hstack([reflection, upper_reflection]) / units[:, None], drift / units
+def can_balance(
+    drift: np.ndarray,
+    needed: Float[np.ndarray, "d faces"],
+    optional: Float[np.ndarray, "d others"],
+    units: np.ndarray,
+) -> bool:
+    """Whether pushes can cancel a drift, as in steady state: each `needed` one at a rate above 0, and any others."""
+    pushes, drift = np.hstack([needed, optional]) / units[:, None], drift / units
     pushes /= np.abs(pushes).max(axis=0)
     d, count = pushes.shape
-    least_idle = np.hstack([-np.eye(d, count), np.ones((d, 1))])
+    faces = needed.shape[1]
+    least_idle = np.hstack([-np.eye(faces, count), np.ones((faces, 1))])
     program = scipy.optimize.linprog(
         np.append(np.zeros(count), -1),
         least_idle,
-        np.zeros(d),
+        np.zeros(faces),
         np.hstack([pushes, np.zeros((d, 1))]),
         -drift / (np.abs(drift).max() or 1),
         bounds=[(0, None)] * count + [(0, 1)],
     )
-    if program.status == 2 or (program.status == 0 and -program.fun <= _SLACK):
-        raise NoRBM(
-            "the model is unstable: no rates of pushing on its faces cancel the drift. "
-            "Lower the drift of a coordinate that has no upper bound, or bound it."
-        )
+    return not (program.status == 2 or (program.status == 0 and -program.fun <= _SLACK))

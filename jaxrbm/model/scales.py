@@ -34,10 +34,11 @@ class Scales:
         variance: the diagonal of Sigma.
         net_variance: the diagonal of R^-1 Sigma R^-T.
         solve: applies R^-1.
-        seen_starts, seen_relaxation: from a pilot run, a low and a high state, and the relaxation time.
+        seen_starts, seen_relaxation: from a pilot run, two opposite corners of the states, and the relaxation time.
         longest_step: beyond which a step would not resolve a box, or a drift that depends on the state.
         settled: False if a pilot run never saw the model forget its start.
         jumps: the times at which a drift was seen to jump.
+        faces: in a polyhedron, the scales of the distances from its faces.
     """
 
     margins: PerStation
@@ -49,6 +50,7 @@ class Scales:
     longest_step: float = math.inf
     settled: bool = True
     jumps: tuple[float, ...] = ()
+    faces: "Scales | None" = None
 
     @classmethod
     def stack(cls, of_models: "Sequence[Scales]") -> "Scales":
@@ -87,7 +89,12 @@ class Scales:
 
     @functools.cached_property
     def fastest(self) -> float:
-        return float(self.own_times.min())
+        return float(min(self.own_times.min(), self.of_faces.own_times.min()))
+
+    @property
+    def of_faces(self) -> "Scales":
+        """The scales by which the LCP's residual is judged, with an entry for each of its rows."""
+        return self.faces or self
 
     @functools.cached_property
     def relaxation_time(self) -> float:

@@ -14,8 +14,9 @@ from jaxtyping import Bool, Float
 
 from jaxrbm.model.factors import SMALL
 from jaxrbm.model.matrices import LowRank, Matrix, Sparse
-from jaxrbm.model.rbm import RBM, Stability, take_as_checked
+from jaxrbm.model.rbm import RBM, is_classic, take_as_checked
 from jaxrbm.model.scales import Scales
+from jaxrbm.model.stability import Stability
 
 Tree = TypeVar("Tree")
 Matrices = Float[np.ndarray, "models rows columns"]
@@ -28,7 +29,7 @@ _LEAST_MARGIN = 1e-4  # of the drift that reaches a station
 
 def can_stack(model: RBM) -> bool:
     """Whether a model is small, lives in the orthant and has a constant drift."""
-    return model.dim <= SMALL and model.upper is None and model.steering is None
+    return model.dim <= SMALL and is_classic(model)
 
 
 def stacked(trees: Sequence[Tree]) -> Tree:

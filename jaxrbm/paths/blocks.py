@@ -16,11 +16,13 @@ from jaxtyping import Float, Int
 from jaxrbm.model.matrices import structure
 from jaxrbm.model.structure import safe_sqrt
 from jaxrbm.paths import resampling
-from jaxrbm.paths.lcp import Reflection, Slopes
+from jaxrbm.paths.domains import Walls, first_rows
+from jaxrbm.paths.lcp import FaceVariances, Reflection, Slopes, Step
 from jaxrbm.paths.loops import StaticLoops, varying_with
-from jaxrbm.paths.martingales import Summands, sum_rows
+from jaxrbm.paths.martingales import Summands, sum_rows, times
 from jaxrbm.paths.records import Record, Tape, Taped, Trail, Visits, Wanted
 from jaxrbm.paths.schedule import RATIO, Setting
+from jaxrbm.paths.volatility import Factors
 from jaxrbm.paths.walker import Noise, Walker
 from jaxrbm.shapes import Block, Count, Faces, Scalar, States
 
@@ -46,6 +48,16 @@ class Walked(NamedTuple):
     missing: Faces
     record: Record
     summands: Summands | None
+
+
+class _Last(NamedTuple):
+    """The outcome of the last step, with its state unless the distances hold that."""
+
+    done: Reflection
+    state: States | None
+
+    def y(self, d: int) -> States:
+        return self.done.after[:d] if self.state is None else self.state
 
 
 class Clock(NamedTuple):
@@ -93,31 +105,37 @@ def bridge_block(walker: Walker, wanted: Wanted, setting: Setting, index: Count,
     drawn = walker.noise(_step_numbers(index, RATIO), h)
     began = _block_time(setting, index)
 
-    def fine_step(last: Reflection, number: Count) -> tuple[Reflection, _Stepped]:
-        y = walker.state(last.after)
+    def fine_step(last: _Last, number: Count) -> tuple[_Last, _Stepped]:
+        y = last.y(len(paths.fine))
         shock = lax.dynamic_index_in_dim(drawn.shock, number, 1, keepdims=False)
         exponential = lax.dynamic_index_in_dim(drawn.exponential, number, 1, keepdims=False)
         step = walker.pose(y, shock, h, exponential, began + h * number.astype(h.dtype))
         done, slopes = walker.solve_with_slopes(step, h, setting.iterations[0])
-        return done, (walker.state(done.after), done.push, wanted.taped(dynamics, slopes, y, done.push))
+        after = walker.state(step, done)
+        taped = wanted.taped(dynamics, slopes, y, done.push, shock)
+        return _Last(done, None if walker.holds_state else after), (after, done.push, taped)
 
     fused = isinstance(loops, StaticLoops) and loops.unrolls_steps(len(dynamics.pivots))
     no_push = varying_with(paths, jnp.zeros((len(dynamics.pivots), paths.fine.shape[1]), h.dtype))
-    before = Reflection(jnp.concatenate([paths.fine, no_push[len(paths.fine) :]]), no_push)
+    if walker.holds_state:
+        before = _Last(Reflection(jnp.concatenate([paths.fine, no_push[len(paths.fine) :]]), no_push), None)
+    else:
+        before = _Last(Reflection(no_push, no_push), paths.fine)
     stepped: _Stepped
     last, stepped = lax.scan(fine_step, before, jnp.arange(RATIO, dtype=jnp.uint32), unroll=fused)
     visited, pushes, fine_tape = stepped
-    fine = walker.state(last.after)
+    fine = last.y(len(paths.fine))
     # One look a block is enough to judge the iterations by.
     last_step = walker.pose(visited[-2], drawn.shock[:, -1], h, drawn.exponential[:, -1], began + (RATIO - 1) * h)
 
     def coarse_outcome(state: States, push: Faces, slopes: Slopes) -> tuple[Trail, Taped | None]:
-        taped = wanted.taped(dynamics, slopes, paths.coarse, push)
+        taped = wanted.taped(dynamics, slopes, paths.coarse, push, sum_rows(drawn.shock, axis=1))
         return wanted.trail(paths.coarse, state[None], push[None]), with_first_axis(taped)
 
     def coupled() -> tuple[Trail, Taped | None]:
-        done, slopes = _coarse_step(walker, setting, paths.coarse, drawn, began)
-        return coarse_outcome(walker.state(done.after), done.push, slopes)
+        step = _coarse_step(walker, setting, paths.coarse, drawn, began)
+        done, slopes = walker.solve_with_slopes(step, RATIO * h, setting.iterations[1])
+        return coarse_outcome(walker.state(step, done), done.push, slopes)
 
     def alone() -> tuple[Trail, Taped | None]:
         return coarse_outcome(fine, no_push, Slopes(no_push, no_push))
@@ -126,8 +144,8 @@ def bridge_block(walker: Walker, wanted: Wanted, setting: Setting, index: Count,
     visits = Visits(wanted.trail(paths.fine, visited, pushes), coarse)
     record = Record(visits, _tape(wanted, fine_tape, coarse_tape, drawn.sources))
     befores = jnp.stack([paths.fine, *visited[:-1]], axis=1)
-    summands = Summands(befores, drawn.shock, drawn.exponential[: len(fine)])
-    return Walked(PathPair(fine, coarse.states[0]), last.missing(last_step), record, summands)
+    summands = Summands(befores, drawn.shock, first_rows(drawn.exponential, len(fine), 1))
+    return Walked(PathPair(fine, coarse.states[0]), _by_row(walker, last.done.missing(last_step)), record, summands)
 
 
 def resampled(walker: Walker, setting: Setting, index: Count, paths: PathPair) -> PathPair:
@@ -146,7 +164,12 @@ def resampled(walker: Walker, setting: Setting, index: Count, paths: PathPair) -
     return walker.loops.choose(is_due, resample, lambda: paths)
 
 
-def _coarse_step(walker: Walker, setting: Setting, y: States, drawn: Noise, time: Scalar) -> tuple[Reflection, Slopes]:
+def _by_row(walker: Walker, missing: Faces) -> Faces:
+    """The missing push, summed over the faces that share a row of the residual."""
+    return sum_rows(missing.reshape(walker.inputs.dynamics.domain.sides, -1, missing.shape[1]))
+
+
+def _coarse_step(walker: Walker, setting: Setting, y: States, drawn: Noise, time: Scalar) -> Step:
     """One step over the whole block, whose bridges dip where the fine ones did."""
     length, iterations = RATIO * setting.step, setting.iterations[1]
     step = walker.pose(y, sum_rows(drawn.shock, axis=1), length, jnp.ones_like(drawn.exponential[:, 0]), time)
@@ -155,19 +178,35 @@ def _coarse_step(walker: Walker, setting: Setting, y: States, drawn: Noise, time
     # E has the same law whatever the parameters, so it is noise and carries no derivative.
     trial = walker.solve(step, length, (iterations + 1) // 2)
     assert step.variance is not None
-    is_box = len(step.distance) > len(y)
-    normals = jnp.concatenate([drawn.normal, -drawn.normal]) if is_box else drawn.normal
+    normals, follows = _normals_of_faces(walker, step, drawn, walker.factors(y, length, time))
     exponential = coarse_exponential(step.variance, trial.net(step), normals, drawn.exponential)
-    if is_box:
-        # A station's two faces need independent variables, so only the nearer can follow its path.
-        # The least of the fine variables, times their number, is Exp(1) too.
+    if follows is not None:  # the least of the fine variables, times their number, is Exp(1) too
+        exponential = jnp.where(follows, exponential, RATIO * drawn.exponential.min(axis=1))
+    return step._replace(exponential=exponential)
+
+
+def _normals_of_faces(walker: Walker, step: Step, drawn: Noise, factors: Factors | None) -> tuple[Block, Array | None]:
+    """A normal for each face and fine step, and which faces' coarse bridges follow theirs. None stands for all.
+
+    The faces that follow need independent normals. So of a box's two opposite faces, only the nearer does.
+    """
+    dynamics = walker.inputs.dynamics
+    domain = dynamics.domain
+    if domain.sides == 2:
         lower, upper = jnp.split(step.distance, 2)
-        is_nearer = jnp.concatenate([lower <= upper, lower > upper])
-        exponential = jnp.where(is_nearer, exponential, RATIO * drawn.exponential.min(axis=1))
-    return walker.solve_with_slopes(step._replace(exponential=exponential), length, iterations)
+        return domain.along(drawn.normal), jnp.concatenate([lower <= upper, lower > upper])
+    if not isinstance(domain, Walls):
+        return drawn.normal, None
+    if dynamics.own is not None:
+        return drawn.normal, structure(dynamics.own).row_squares()[:, None] > 0.5
+    assert step.variance is not None
+    shocks = drawn.shock if factors is None else jax.vmap(factors.times, 1, 1)(drawn.shock)
+    deviation = jnp.sqrt(jnp.where(step.variance > 0, step.variance / RATIO, 1))
+    nearest = jnp.argmin(jnp.where(step.variance > 0, step.distance / deviation, jnp.inf), axis=0)
+    return times(domain.normals, shocks) / deviation[:, None], jnp.arange(len(deviation))[:, None] == nearest[None]
 
 
-def coarse_exponential(variance: Float[Array, "faces 1"], move: Faces, normals: Block, exponentials: Block) -> Faces:
+def coarse_exponential(variance: FaceVariances, move: Faces, normals: Block, exponentials: Block) -> Faces:
     """The Exp(1) variable of a coarse step with this variance and move, from the lowest point of its fine bridges.
 
     The bridges hang on each station's own normals, less their mean. Those are independent of `move`
@@ -196,9 +235,10 @@ def grid_block(walker: Walker, wanted: Wanted, setting: Setting, index: Count, p
         h = jnp.where(number < setting.idle.astype(jnp.uint32), 0, setting.step)
         drawn = walker.noise(number[None], h)
         shock = drawn.shock[:, 0]
-        done, slopes = walker.solve_with_slopes(walker.pose(y, shock, h, None), h, setting.iterations[0])
+        step = walker.pose(y, shock, h, None)
+        done, slopes = walker.solve_with_slopes(step, h, setting.iterations[0])
         sources = drawn.sources[:, 0] if wanted.moves("factor") else None
-        return (walker.state(done.after), total + shock), (wanted.taped(dynamics, slopes, y, done.push), sources)
+        return (walker.state(step, done), total + shock), (wanted.taped(dynamics, slopes, y, done.push, shock), sources)
 
     first = (paths.fine, jnp.zeros_like(paths.fine))
     (fine, shock), (fine_tape, sources) = lax.scan(fine_step, first, _step_numbers(index, ratio))
@@ -206,9 +246,9 @@ def grid_block(walker: Walker, wanted: Wanted, setting: Setting, index: Count, p
     coarse_step = walker.pose(paths.coarse, shock, length, None)
     moved, slopes = walker.solve_with_slopes(coarse_step, length, setting.iterations[1])
     coupled = False if setting.coupled is None else setting.coupled
-    coarse = jnp.where(coupled, walker.state(moved.after), paths.coarse)
-    coarse_tape = with_first_axis(wanted.taped(dynamics, slopes, paths.coarse, moved.push))
+    coarse = jnp.where(coupled, walker.state(coarse_step, moved), paths.coarse)
+    coarse_tape = with_first_axis(wanted.taped(dynamics, slopes, paths.coarse, moved.push, shock))
     tape = _tape(wanted, fine_tape, coarse_tape, None if sources is None else sources.swapaxes(0, 1))
     # On the grid the missing push is how far y is outside. One look a block is enough to judge it.
-    missing = jnp.maximum(-dynamics.distances(fine), 0)
+    missing = _by_row(walker, jnp.maximum(-dynamics.domain.distances(fine), 0))
     return Walked(PathPair(fine, coarse), missing, Record(Visits(Trail(fine[None]), Trail(coarse[None])), tape), None)

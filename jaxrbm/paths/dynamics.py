@@ -14,10 +14,11 @@ from jaxrbm.model.matrices import LowRank, Matrix, Pattern, Sparse, structure
 from jaxrbm.model.polynomial_root import Polynomial
 from jaxrbm.model.rbm import RBM
 from jaxrbm.model.structure import matmul
+from jaxrbm.paths import walls
+from jaxrbm.paths.domains import Box, Domain, Orthant, Walls
 from jaxrbm.paths.order import FEW_FACES
-from jaxrbm.shapes import Faces, States
-
-_FAR = 1e30  # the bound of a coordinate that has none
+from jaxrbm.paths.volatility import AtFaces, Factors
+from jaxrbm.shapes import States
 
 
 class Dynamics(NamedTuple):
@@ -25,15 +26,19 @@ class Dynamics(NamedTuple):
 
     Attributes:
         drift: mu.
-        factor: C, with C C^T = Sigma.
-        variance: the diagonal of Sigma.
+        factor: C, with C C^T = Sigma. With a `volatility`, only its shape is read.
+        variance: the diagonal of Sigma. With a `volatility`, that in the middle of the domain, which no step reads.
         spill: Q, where I - Q says how a push at each face moves the path from every face, scaled to a
-            unit diagonal. Without a box that is R. The upper faces of a box follow the lower ones.
+            unit diagonal. In the orthant that is R.
         pivots: the diagonal that it was scaled by.
-        upper: the bounds of a box, with a huge number for none.
+        domain: the faces.
         steering: the drift as a function of the state, in place of `drift`.
-        own: mixes the normals of a step into one for each station. None stands for the first d of them.
+        own: mixes the normals of a step into one for each station, or for each face of `Walls`. None stands for the
+            first d of them.
         start: states to start from at finite times, if the parameters move them.
+        face_variance: for `Walls` and constant noise, that of the distance from each face.
+        volatility: the factor as a function of the state.
+        slack: with that, how far a step of unit length may cross each face unpushed.
     """
 
     drift: Float[Array, " d"]
@@ -41,26 +46,47 @@ class Dynamics(NamedTuple):
     variance: Float[Array, " d"]
     spill: Matrix
     pivots: Float[Array, " faces"]
-    upper: Float[Array, " d"] | None = None
+    domain: Domain = Orthant()
     steering: Observable | None = None
-    own: Sparse | None = None
+    own: Matrix | None = None
     start: Float[Array, "states d"] | None = None
+    face_variance: Float[Array, " faces"] | None = None
+    volatility: Observable | None = None
+    slack: Float[Array, " faces"] | None = None
+
+    @property
+    def functions(self) -> list[Observable]:
+        """The drift and the factor, as far as they depend on the state."""
+        return [function for function in (self.steering, self.volatility) if function is not None]
+
+    @property
+    def shock_rows(self) -> int:
+        """The rows of a step's shock. With a `volatility` it holds the sources, which only the step can mix."""
+        return self.factor.shape[0 if self.volatility is None else 1]
+
+    @property
+    def face_variances(self) -> Float[Array, "faces 1"]:
+        """The variance of the distance from each face, if the noise is constant."""
+        if self.face_variance is not None:
+            return self.face_variance[:, None]
+        return self.domain.variances(self.variance[:, None])
 
     @property
     def pinned(self) -> Bool[Array, " d"]:
         """Which stations stay at 0, as nothing lifts them: no noise, no drift, and no other face's push."""
-        lifted, d = structure(self.spill).has_negative(), len(self.drift)
-        return (self.variance <= 0) & (self.drift <= 0) & ~lifted[:d] & (self.steering is None)
-
-    def distances(self, y: States) -> Faces:
-        """From the states to each face."""
-        return y if self.upper is None else jnp.concatenate([y, self.upper[:, None] - y])
+        d = len(self.drift)
+        if self.steering is not None or not self.domain.holds_state:
+            return jnp.zeros(d, bool)
+        return (self.variance <= 0) & (self.drift <= 0) & ~structure(self.spill).has_negative()[:d]
 
     def inside(self, y: States, pinned: Bool[Array, " d"]) -> States:
         """`y` as a user's function should see it. Unfinished iterations and round-off leave it a little off."""
-        if self.upper is not None:
-            y = jnp.where(y >= self.upper[:, None], self.upper[:, None], y)
-        return jnp.where(pinned[:, None], 0, y)
+        return jnp.where(pinned[:, None], 0, self.domain.inside(y))
+
+    def at_faces(self) -> AtFaces:
+        """How a `volatility` behaves next to each face."""
+        assert self.volatility is not None and self.steering is not None
+        return AtFaces.of(self.volatility, self.steering, self.domain, self.drift)
 
 
 def own_directions(factor: Matrix, variance: Float[Array, " d"]) -> Sparse | None:
@@ -108,13 +134,46 @@ def spill_matrix(reflection: Matrix) -> Matrix:
 
 def dynamics_of(model: RBM, differentiable: bool = False, fitted: Polynomial | None = None) -> Dynamics:
     """The dynamics of a model. With `differentiable`, a change to one side of a covariance counts as symmetric."""
-    factor, variance = noise_factor(model.covariance, model.factor, differentiable, fitted)
-    pushes, upper = model.reflection, None
-    if model.upper is not None and model.upper_reflection is not None:
-        pushes = _on_faces(model.reflection, model.upper_reflection)
-        upper = jnp.where(jnp.isfinite(model.upper), model.upper, _FAR)
-    own = own_directions(factor, variance)
-    return Dynamics(model.drift, factor, variance, spill_matrix(pushes), _pivots(pushes), upper, model.steering, own)
+    domain, effects = domain_of(model)
+    if model.volatility is None:
+        factor, variance = noise_factor(model.covariance, model.factor, differentiable, fitted)
+    else:
+        factor, variance = _stand_in_noise(model.volatility, domain, model.drift)
+    dynamics = Dynamics(model.drift, factor, variance, spill_matrix(effects), _pivots(effects), domain, model.steering)
+
+    if model.volatility is not None:
+        dynamics = dynamics._replace(volatility=model.volatility)
+        dynamics = dynamics._replace(slack=dynamics.at_faces().slack)
+    elif isinstance(domain, Walls):
+        dynamics = dynamics._replace(face_variance=walls.face_variances(domain, model.covariance, model.factor))
+
+    if model.domain is None:
+        return dynamics._replace(own=None if model.volatility else own_directions(factor, variance))
+    assert isinstance(domain, Walls)
+    if walls.follows_nearest(domain):
+        return dynamics
+    return dynamics._replace(own=walls.own_normals(model.domain.normals, factor))
+
+
+def domain_of(model: RBM) -> tuple[Domain, Matrix]:
+    """A model's faces, and how far the push at each takes the path from every face."""
+    if model.domain is not None:
+        return walls.walls_of(model.domain)
+    if model.lower is None and model.upper is None:
+        return Orthant(), model.reflection
+    box = Box.of(model.lower, model.upper)
+    if model.upper_reflection is None:
+        return box, model.reflection
+    return box, _on_faces(model.reflection, model.upper_reflection)
+
+
+def _stand_in_noise(volatility: Observable, domain: Domain, like: Float[Array, " d"]) -> tuple[Sparse, Array]:
+    """A factor of the shape of one that depends on the state, and the variances in the middle of the domain."""
+    d, k = volatility.shape[0], volatility.shape[-1]
+    diagonal = np.arange(min(d, k))
+    volatility, domain, like = jax.lax.stop_gradient((volatility, domain, like))
+    variances = Factors.at(volatility, domain, jnp.asarray(domain.middle(like))[:, None]).variances()[:, 0]
+    return Sparse(jnp.ones(len(diagonal), like.dtype), Pattern(diagonal, diagonal, (d, k))), variances
 
 
 def _on_faces(lower: Matrix, upper: Matrix) -> Matrix:

@@ -51,7 +51,8 @@ class Walk(NamedTuple):
         y = zeros(inputs.starts.shape[1])
         net = None if inputs.inverse is None else y
         martingales = Martingales(y, y, y, y, net, net) if controlled else None
-        return cls(PathPair(y, y), y, zeros(2, len(y)), martingales, zeros(len(inputs.dynamics.pivots)))
+        missing = zeros(len(inputs.dynamics.pivots) // inputs.dynamics.domain.sides)
+        return cls(PathPair(y, y), y, zeros(2, len(y)), martingales, missing)
 
     def begun(self, setting: Setting, low: Array | float = 0.0, high: Array | float = 0.0) -> "Walk":
         """The walk once a stretch has kept a state and begun afresh, as far as its setting asks for those.

@@ -21,8 +21,9 @@ from jaxtyping import Float
 from jaxrbm.model.matrices import structure
 from jaxrbm.paths.iteration import Iteration
 from jaxrbm.paths.loops import Loops, varying_with
-from jaxrbm.shapes import Count, Faces
+from jaxrbm.shapes import Count, Faces, States
 
+FaceVariances = Float[Array, "faces #samples"]  # one column if they are the same for all
 _Pair = tuple[Faces, Faces]
 
 _LEAST_SLOPE = 1e-12
@@ -36,12 +37,14 @@ class Step(NamedTuple):
         move: the change of that distance if nothing pushed.
         variance: of the move. With it, the way over the step is a Brownian bridge; with None, a line.
         exponential: the Exp(1) variable that draws the bridge's lowest point. It carries no derivative.
+        unpushed: the state after the step if nothing pushed, unless the distances hold the state. No LCP reads it.
     """
 
     distance: Faces
     move: Faces
-    variance: Float[Array, "faces 1"] | None = None
+    variance: FaceVariances | None = None
     exponential: Faces | None = None
+    unpushed: States | None = None
 
     @property
     def operands(self) -> tuple[Faces, ...]:

@@ -1,7 +1,7 @@
 """The kernel's derivative, from its tape: a tangent runs the tape forwards, and an adjoint runs it backwards.
 
 Neither draws noise nor runs the path again, and neither knows f. A step is posed by `Walker.pose`, which JAX
-differentiates along with a user's drift, and is solved by `lcp.linearised`, which JAX transposes.
+differentiates along with a user's drift and factor, and is solved by `lcp.linearised`, which JAX transposes.
 """
 
 import dataclasses
@@ -28,7 +28,8 @@ from jaxrbm.paths.schedule import RATIO, Setting
 from jaxrbm.paths.walker import Inputs, Walker
 from jaxrbm.shapes import Block, Count, Faces, Keys, Scalar, States
 
-_POSING = ("drift", "variance", "spill", "upper", "steering")  # the fields of the dynamics that pose a step
+# The fields of the dynamics that pose a step.
+_POSING = ("drift", "variance", "spill", "domain", "steering", "face_variance", "volatility")
 
 Result = TypeVar("Result")
 Posed = tuple[lcp.Step, Faces]  # a step, and how far its pushes drive the path toward the other faces
@@ -82,7 +83,20 @@ class Linearised:
         assert step.variance is not None
         variance = jnp.broadcast_to(step.variance, step.move.shape)
         spilled = jnp.zeros_like(step.move) if push is None else structure(dynamics.spill).apply(push)
-        return lcp.Step(step.distance, step.move, variance), spilled
+        unpushed = step.unpushed
+        if unpushed is not None and push is not None:  # only its derivative is read, in which the directions may turn
+            unpushed += dynamics.domain.pushed(push, dynamics.spill)
+        return lcp.Step(step.distance, step.move, variance, None, unpushed), spilled
+
+    def _where_posed(self, taped: Taped, like: Array) -> tuple[Array, Array]:
+        """The state and the shock of one step or of several. Those that the tape lacks do not matter, and are 0."""
+        anywhere = jnp.zeros_like(like)
+        shocks = self._no_shocks(like) if taped.shocks is None else taped.shocks
+        return anywhere if taped.before is None else taped.before, shocks
+
+    def _no_shocks(self, like: Array) -> Array:
+        """Zeros for the shocks of these states."""
+        return jnp.zeros_like(like, shape=(*like.shape[:-2], self._dynamics.shock_rows, like.shape[-1]))
 
     def _shocks(self, part: Dynamics, sources: Block, lengths: Array) -> StatesByStep:
         mixed = times(self._with(part).factor, sources)
@@ -95,7 +109,7 @@ class Linearised:
     def _solve(self, slopes: lcp.Slopes, iterations: Count, change: Posed) -> tuple[States, Faces]:
         """The changes of the state and of the push that a change of a step makes."""
         done = lcp.linearised(self.kernel.loops, self.walker.iteration, slopes, iterations, *change)
-        return self.walker.state(done.after), done.push
+        return self.walker.state(change[0], done), done.push
 
     def _legs(self, setting: Setting, block: Count, tape: Tape) -> tuple[_Leg, _Leg]:
         fine, coarse = clocks(setting, setting.first + block, self.kernel.grid_ratio)
@@ -139,7 +153,7 @@ class Linearised:
     ) -> tuple[Walk, Visits]:
         wanted, loops, paths = self.kernel.wanted, self.kernel.loops, walk.paths
         fine_leg, coarse_leg = self._legs(setting, block, tape)
-        shocks = jnp.zeros_like(paths.fine, shape=(len(fine_leg.clock.lengths), *paths.fine.shape))
+        shocks = self._no_shocks(jnp.broadcast_to(paths.fine, (len(fine_leg.clock.lengths), *paths.fine.shape)))
         if tape.sources is not None:
             shocks_of = functools.partial(self._shocks, sources=tape.sources, lengths=fine_leg.clock.lengths)
             of_factor = only(change, ["factor"])
@@ -181,8 +195,7 @@ class Linearised:
         def step(state: States, own: tuple[Taped, Clock, States]) -> tuple[States, tuple[States, Faces]]:
             taped, (h, time), shock = own
             pose = functools.partial(self._pose, push=taped.pushes, h=h, time=time)
-            anywhere = jnp.zeros_like(state)  # the step is affine in the noise, and without a steering in the state
-            at = (like(change, self._dynamics), anywhere if taped.before is None else taped.before, anywhere)
+            at = (like(change, self._dynamics), *self._where_posed(taped, state))
             state, push = self._solve(taped.slopes, leg.iterations, jax.jvp(pose, at, (change, state, shock))[1])
             return state, (state, push)
 
@@ -276,13 +289,13 @@ class Linearised:
 
         `later` is that by the state after them, and `trail` holds those by each step's own state and push.
         """
-        anywhere = jnp.zeros_like(later)  # a step is affine in the noise, and without a steering in the state
         still = only(self._dynamics, ())
 
         def step(later: States, own: tuple[Taped, Clock, States, Faces | None]) -> tuple[States, Posed]:
             taped, (h, time), by_state, by_push = own
-            pose = functools.partial(self._pose, still, shock=anywhere, push=None, h=h, time=time)
-            posed, pull = jax.vjp(pose, anywhere if taped.before is None else taped.before)
+            before, shock = self._where_posed(taped, later)
+            pose = functools.partial(self._pose, still, shock=shock, push=None, h=h, time=time)
+            posed, pull = jax.vjp(pose, before)
             by_push = jnp.zeros_like(taped.slopes.by_move) if by_push is None else by_push
             solve = functools.partial(self._solve, taped.slopes, leg.iterations)
             (by_posed,) = jax.linear_transpose(solve, posed)((later + by_state, by_push))
@@ -296,7 +309,8 @@ class Linearised:
             befores = jnp.zeros_like(shocks) if taped.before is None else taped.before
             return jax.vmap(functools.partial(self._pose, part))(befores, shocks, taped.pushes, *leg.clock)
 
-        at = (like(only(gradient, _POSING), self._dynamics), jnp.zeros_like(trail.states), leg.taped)
+        _, shocks = self._where_posed(leg.taped, trail.states)
+        at = (like(only(gradient, _POSING), self._dynamics), shocks, leg.taped)
         by_dynamics, by_shocks = pulled_by_group(pose_all, at, by_posed, self.groups or 1)
         if trail.before is not None:
             earlier += trail.before

@@ -9,12 +9,15 @@ from jaxtyping import Float
 
 from jaxrbm.model.matrices import Matrix, structure
 from jaxrbm.model.structure import matmul
+from jaxrbm.paths.domains import first_rows
 from jaxrbm.paths.dynamics import Dynamics
+from jaxrbm.paths.volatility import Factors
 from jaxrbm.shapes import Block, Scalar, States, Values
 
 Weights = Float[Array, "outputs d"]
 
 _MOST_CHANGE = 4.0  # the factor on a margin, up to which the weights follow it
+_OUT_OF_REACH = 1e9  # a distance from a face, whose fourth power float32 still holds
 
 
 class Martingales(NamedTuple):
@@ -110,7 +113,7 @@ def times(matrix: Matrix, block: Float[Array, "columns steps samples"]) -> Block
 
 
 class Summands(NamedTuple):
-    """What the sums read of some steps: the state before each, its noise C dB, and its Exp(1) variables."""
+    """What the sums read of some steps: the state before each, its shock, and its first d Exp(1) variables."""
 
     y: Block
     shock: Block
@@ -121,8 +124,18 @@ def martingales_of(dynamics: Dynamics, inverse: Matrix | None, summands: Summand
     """The sums over some steps of length h."""
     y, shock, exponential = summands
     variance = h * dynamics.variance[:, None, None]
-    scale = jnp.where(variance > 0, variance, 1)
-    near = jnp.where(variance > 0, scale / (scale + 2 * y * y), 0) ** 2
+    if dynamics.volatility is not None:
+        factors = Factors.at(dynamics.volatility, dynamics.domain, y.reshape(len(y), -1))
+        shock = factors.times(shock.reshape(len(shock), -1)).reshape(y.shape)
+        variance = h * factors.variances().reshape(y.shape)
+    height = y
+    if not dynamics.domain.holds_state:
+        distances = first_rows(dynamics.domain.distances(y.reshape(len(y), -1)), len(y), _OUT_OF_REACH)
+        height = jnp.minimum(distances, _OUT_OF_REACH).reshape(y.shape)
+    # The derivative divides by the variance squared. One that depends on the state can be too small for that.
+    is_noisy = variance > (0 if dynamics.volatility is None else 1e-18)
+    scale = jnp.where(is_noisy, variance, 1)
+    near = jnp.where(is_noisy, scale / (scale + 2 * height * height), 0) ** 2
     state_net = work_net = None
     if inverse is not None:
         net = times(inverse, shock)

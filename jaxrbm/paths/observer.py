@@ -120,9 +120,9 @@ class View:
         """The fields of the dynamics on which the value of f depends, beyond what they do to the paths."""
         f = self.observer.f
         if not f.faces:
-            return ("upper",)
+            return ("domain",)
         moves_onto_faces = f.weighs_pushes and len(self.pinned) <= SMALL
-        return ("upper", "pivots", "factor", "variance") if moves_onto_faces else ("upper", "pivots")
+        return ("domain", "pivots", "factor") if moves_onto_faces else ("domain", "pivots")
 
     def stretch(self, setting: Setting, visits: Visits) -> Seen:
         """What a stretch adds. The visits have its blocks as their first axis."""
@@ -199,13 +199,13 @@ class View:
 
         if d > SMALL:
             return added(middle, rates)
+        normals = dynamics.domain.along(jnp.eye(d, dtype=middle.dtype))
         root = structure(dynamics.factor).dense()
-        along = matmul(root, root.T) / jnp.where(dynamics.variance > 0, dynamics.variance, 1)[:, None]
-        along = jnp.where(jnp.eye(d, dtype=bool), 1, along)
-        gaps = dynamics.distances(middle)
-        if dynamics.upper is not None:
-            along = jnp.concatenate([along, -along])
-            gaps = jnp.where(rates > 0, gaps, 0)  # a face that is not there is never pushed, and far away
+        shocks = matmul(normals, root)
+        variances = jnp.sum(shocks**2, axis=1, keepdims=True)
+        along = jnp.where(variances > 0, matmul(shocks, root.T) / jnp.where(variances > 0, variances, 1), normals)
+        # A face that is not there is never pushed, and far away.
+        gaps = jnp.where(rates > 0, dynamics.domain.distances(middle), 0)
         on_faces = middle[None] - along[:, :, None] * gaps[:, None]
         each = jnp.eye(len(rates), dtype=rates.dtype)[:, :, None] * rates[None]
         return jax.vmap(added)(on_faces, each).sum(axis=0)

@@ -102,7 +102,9 @@ def _few_entries(spill: Matrix) -> _Entries | None:
     if faces <= FEW_FACES:
         return None
     entries = _entries(spill)
-    must_gather = isinstance(spill, Sparse) and faces > _MOST_DENSE_FACES
+    # A table of links is as wide as its longest row, so with a hub it is no smaller than the dense rows.
+    has_hub = 4 * entries.most_links > faces
+    must_gather = isinstance(spill, Sparse) and faces > _MOST_DENSE_FACES and not has_hub
     return entries if must_gather or entries.most_links <= _MOST_LINKS else None
 
 

@@ -6,6 +6,7 @@ import jax
 from jax import Array
 from jaxtyping import Float
 
+from jaxrbm.paths.domains import Walls
 from jaxrbm.paths.dynamics import Dynamics
 from jaxrbm.paths.lcp import Slopes
 from jaxrbm.paths.martingales import Summands
@@ -44,13 +45,15 @@ class Taped(NamedTuple):
 
     Attributes:
         slopes: of each face.
-        before: the state before each step, if the drift depends on it.
+        before: the state before each step, unless the step is linear in it.
         pushes: if the parameters move the spill.
+        shocks: the noise of each step, unless the step is linear in it.
     """
 
     slopes: Slopes
     before: StatesByStep | None
     pushes: FacesByStep | None
+    shocks: StatesByStep | None = None
 
 
 class Tape(NamedTuple):
@@ -92,14 +95,18 @@ class Wanted(NamedTuple):
         """The wanted parts of a trail."""
         return Trail(states, pushes, before) if self.pushes else Trail(states)
 
-    def taped(self, dynamics: Dynamics, slopes: Slopes, before: ManyStates, push: Array) -> Taped | None:
+    def taped(self, dynamics: Dynamics, slopes: Slopes, before: ManyStates, push: Array, shock: Array) -> Taped | None:
         """The wanted parts of a step's tape."""
         if self.moving is None:
             return None
+        turns_faces = isinstance(dynamics.domain, Walls) and self.moves("domain")
+        weighs_noise = turns_faces or dynamics.volatility is not None
+        moves_variance = self.moves("variance") or self.moves("face_variance") or dynamics.volatility is not None
         return Taped(
-            slopes=slopes if self.moves("variance") else Slopes(slopes.by_move),
-            before=None if dynamics.steering is None else before,
+            slopes=slopes if moves_variance else Slopes(slopes.by_move),
+            before=before if weighs_noise or dynamics.steering is not None else None,
             pushes=push if self.moves("spill") else None,
+            shocks=shock if weighs_noise else None,
         )
 
 
@@ -119,12 +126,12 @@ def record_shapes(
 
     def taped(steps: int) -> Taped | None:
         slopes = Slopes(array(steps, faces), array(steps, faces) if is_bridge else None)
-        return wanted.taped(dynamics, slopes, array(steps, d), array(steps, faces))
+        return wanted.taped(dynamics, slopes, array(steps, d), array(steps, faces), array(steps, dynamics.shock_rows))
 
     visits = Visits(trail(RATIO if is_bridge else 1), trail(1))
     fine, coarse = taped(fine_steps), taped(1)
     if fine is None or coarse is None:
         return Record(visits, None)
     normals = array(sources, fine_steps) if wanted.moves("factor") else None
-    summands = Summands(array(d, RATIO), array(d, RATIO), array(d, RATIO)) if controlled else None
+    summands = Summands(array(d, RATIO), array(dynamics.shock_rows, RATIO), array(d, RATIO)) if controlled else None
     return Record(visits, Tape(fine, coarse, normals, summands))

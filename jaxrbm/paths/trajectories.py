@@ -1,7 +1,9 @@
 """Whole paths of Y and L."""
 
+import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, UInt32
@@ -10,6 +12,7 @@ from jaxrbm.compiling import Size, bounded_jit
 from jaxrbm.model.polynomial_root import Polynomial
 from jaxrbm.model.rbm import RBM
 from jaxrbm.paths import noise
+from jaxrbm.paths.domains import Domain, Walls
 from jaxrbm.paths.dynamics import dynamics_of
 from jaxrbm.paths.loops import Loops, varying_with
 from jaxrbm.paths.order import Order
@@ -23,7 +26,7 @@ class Paths(NamedTuple):
     Attributes:
         times: from 0 to the horizon.
         Y: the state.
-        L: the cumulative push. In a box, that of the upper faces follows that of the lower.
+        L: the cumulative push at each face. In a box, that of the upper faces follows that of the lower.
         residual: the largest push that a step's LCP iterations left out.
     """
 
@@ -49,6 +52,12 @@ class _State(NamedTuple):
     residual: Float[Array, " paths"]
 
 
+def _stored(domain: Domain, y: States) -> States:
+    """The states as a user gets them. One that lies just on a face, as a start may, keeps its own derivative."""
+    inside = domain.inside(y)
+    return inside if isinstance(domain, Walls) else jnp.where(inside == y, y, inside)
+
+
 def _trajectories(
     layout: Layout,
     model: RBM,
@@ -72,7 +81,7 @@ def _trajectories(
         posed = walker.pose(state.y, shock, step, exponential if layout.bridge else None, step * number.astype(dtype))
         done = walker.solve(posed, step, iterations)
         residual = jnp.maximum(state.residual, done.missing(posed).max(axis=0))
-        return _State(walker.state(done.after), state.pushed + done.push, residual), None
+        return _State(walker.state(posed, done), state.pushed + done.push, residual), None
 
     def to_next_point(state: _State, numbers: Count) -> tuple[_State, _State]:
         state = lax.scan(advance, state, numbers)[0]
@@ -82,8 +91,9 @@ def _trajectories(
     state = varying_with(words, state)
     numbers = jnp.arange(layout.steps, dtype=jnp.uint32).reshape(-1, layout.every)
     last, kept = lax.scan(to_next_point, state, numbers)
-    y, pushed = (jnp.concatenate([now[None], later]).transpose(2, 0, 1) for now, later in zip(state[:2], kept[:2]))
-    y = jnp.where(y < 0, 0, y if dynamics.upper is None else jnp.minimum(y, dynamics.upper[None, None]))
+    y, pushed = (jnp.concatenate([now[None], later]) for now, later in zip(state[:2], kept[:2]))
+    y = jax.vmap(functools.partial(_stored, dynamics.domain))(y).transpose(2, 0, 1)
+    pushed = pushed.transpose(2, 0, 1)
     times = step * jnp.arange(0, layout.steps + 1, layout.every, dtype=dtype)
     return Paths(times, y, pushed / dynamics.pivots[None, None], last.residual)
 

@@ -10,12 +10,13 @@ import numpy as np
 
 from jaxrbm.errors import InputError
 from jaxrbm.estimators.methods import Method
+from jaxrbm.estimators.problems.identifying import other_faces
 from jaxrbm.estimators.problems.problem import Problem
 from jaxrbm.functions import probes
 from jaxrbm.functions.observable import Observable
 from jaxrbm.functions.traces import as_bytes
 from jaxrbm.identity import Identity, rounded, rounded_text
-from jaxrbm.model.rbm import RBM
+from jaxrbm.model.rbm import RBM, functions_of
 from jaxrbm.sweeps.building import Alive, Order
 from jaxrbm.sweeps.finished import Seal
 from jaxrbm.sweeps.marks import identity_of_slopes
@@ -72,7 +73,7 @@ class Sealer:
 
     def _of_problem(self, problem: Problem, method: Method, *more: Identity) -> Seal:
         model = problem.model
-        functions = (model.steering, None if problem.is_identity else problem.observable)
+        functions = (*functions_of(model).values(), None if problem.is_identity else problem.observable)
         identities = [*(self._of_function(f, model) for f in functions if f is not None), *more]
         if method is not self._method:
             self._method_text = rounded_text(dataclasses.asdict(method))
@@ -93,9 +94,8 @@ class Sealer:
 
 
 def _arrays_of(model: RBM) -> Iterator[str | np.ndarray]:
-    """All of a model but its steering."""
-    for name in _ARRAYS:
-        matrix = getattr(model, name)
+    """All of a model but its functions."""
+    for name, matrix in ({name: getattr(model, name) for name in _ARRAYS} | other_faces(model)).items():
         if matrix is None:
             continue
         yield name

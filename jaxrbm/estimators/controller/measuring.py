@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from jaxrbm.arithmetic import ratio
 from jaxrbm.estimators.controller import heavy_tails, levels
 from jaxrbm.estimators.controller.biases import Bias, Measurement, noise_weight
 from jaxrbm.estimators.controller.errorbars import ErrorBars, Estimate, PerLevel, estimate_from
@@ -14,6 +15,8 @@ from jaxrbm.paths.schedule import RATIO
 from jaxrbm.shapes import PerOutput
 
 _ROUND_OFF_ULPS = 64
+_CLEAR = 3.0  # standard errors, beyond which a level's difference says how fast the bias falls
+_SLOWEST = 0.9  # the most that a difference is taken to keep of the one before
 
 
 def measure(question: Multilevel, state: LadderState, level_count: int | None = None) -> ErrorBars:
@@ -85,7 +88,10 @@ def step_bias(question: Multilevel, state: LadderState, estimate: Estimate) -> B
         before, last = estimate.means[-2:]
         variances = np.array([[(1 / 3) ** 2], [(4 / 3) ** 2]]) * estimate.wary_variances[-2:]
         noise = np.sqrt((variances / estimate.counts[-2:, None]).sum(axis=0))
-        measured = Measurement(np.abs(last) / 3 + np.abs(last - before / 3), noise, estimate.counts[-2:].min())
+        size = np.abs(last) / 3 + np.abs(last - before / 3)
+        if question.problem.model.volatility is not None:
+            size = np.maximum(size, _bias_of_low_order(estimate))
+        measured = Measurement(size, noise, estimate.counts[-2:].min())
         last_two_kinds = (FIRST_LEVEL + count - 2, FIRST_LEVEL + count - 1)
         exposure = dict(zip(last_two_kinds, noise_weight(outputs) * variances))
 
@@ -102,6 +108,22 @@ def step_bias(question: Multilevel, state: LadderState, estimate: Estimate) -> B
         exposure=exposure,
         cure_work=work_of_new_level,
     )
+
+
+def _bias_of_low_order(estimate: Estimate) -> PerOutput:
+    """What the estimate lacks if the differences go on falling as slowly as they were seen to.
+
+    Where noise vanishes at a face, they can fall more slowly than the root of the step. The rate is measured on the
+    last two levels whose differences stand clear of their noise.
+    """
+    differences = estimate.means[1:]
+    is_clear = np.abs(differences) > _CLEAR * np.sqrt(estimate.wary_variances[1:] / estimate.counts[1:, None])
+    rate = np.zeros_like(estimate.value)
+    last = np.abs(differences[-1])
+    for finer in range(1, len(differences)):
+        is_seen = is_clear[finer - 1] & is_clear[finer]
+        rate = np.where(is_seen, np.clip(ratio(differences[finer], differences[finer - 1]), 0, _SLOWEST), rate)
+    return np.asarray(last * np.maximum(rate / (1 - rate) - 2 / 3, 0))
 
 
 def lcp_bias(question: Multilevel, state: LadderState, estimate: Estimate) -> Bias:

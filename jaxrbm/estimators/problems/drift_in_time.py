@@ -21,7 +21,7 @@ _PLACES = 2**24  # in the horizon, to one of which a jump is narrowed. That is f
 _LAST_HALVINGS = 4  # over which a smooth change falls to a sixteenth, and a jump stays
 _NEGLIGIBLE = 1e-4  # of the drift's size: a smaller change counts for nothing
 _HIDDEN = 1.25  # the factor by which points inside the cells may lengthen a curve that the cells resolve
-_SHARES = (0.01, 0.5)  # of the high state, at which the drift is looked at
+_SHARES = (0.01, 0.5)  # of the way to the high state, at which the drift is looked at
 _MORE_SHARES = (0.15, 0.75, 1.0)  # for a model of at most `_FEW_STATIONS`
 _FEW_STATIONS = 8
 
@@ -33,10 +33,11 @@ class DriftInTime(NamedTuple):
     longest_step: float = math.inf
 
 
-def drift_in_time(drift: TimedDrift, high: PerStation, horizon: float) -> DriftInTime:
-    """How the drift changes up to the horizon, as seen at a few states up to the `high` one."""
+def drift_in_time(drift: TimedDrift, corners: Float[np.ndarray, "2 d"], horizon: float) -> DriftInTime:
+    """How the drift changes up to the horizon, as seen at a few states between a low and a high one."""
+    low, high = corners
     shares = _SHARES + _MORE_SHARES if len(high) <= _FEW_STATIONS else _SHARES
-    seen = [_along(_curve_at(drift, share * high), horizon) for share in shares]
+    seen = [_along(_curve_at(drift, low + share * (high - low)), horizon) for share in shares]
     jumps = tuple(sorted({jump for own in seen for jump in own.jumps}))
     return DriftInTime(jumps, min(own.longest_step for own in seen))
 

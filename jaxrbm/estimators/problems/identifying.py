@@ -11,7 +11,9 @@ from jaxrbm.functions.observable import Flat, Observable
 from jaxrbm.functions.program import Program
 from jaxrbm.functions.traces import as_bytes
 from jaxrbm.identity import Identity, digest, rounded, rounded_text
-from jaxrbm.model.rbm import RBM
+from jaxrbm.model.frozen import arguments_of
+from jaxrbm.model.rbm import RBM, functions_of, lower_faces_of
+from jaxrbm.shapes import Document
 
 _RESHAPING = {"broadcast_in_dim", "convert_element_type", "copy", "reshape", "squeeze"}  # operations that are skipped
 _TELLING = ("start_indices", "limit_indices", "strides", "axes", "y")  # settings of an operation that are kept
@@ -27,21 +29,29 @@ def identity_of(problem: Problem, *settings: object, probed: bool = True) -> Ide
             identity = identity.joined(Identity(""))
         else:
             identity = identity.joined(probes.identity_of(function, model.dim, model.dtype, probed))
+    if model.volatility is not None:  # it is not probed, since those points may lie outside its domain
+        identity = identity.joined(probes.identity_of(model.volatility, model.dim, model.dtype, probed=False))
     return identity
 
 
 def model_parts(model: RBM) -> list[str | np.ndarray]:
-    """All of a model but its steering, as texts and arrays."""
+    """All of a model but its functions, as texts and arrays."""
     names = ["drift", "covariance", "reflection", "factor"]
     if model.upper is not None:
         names += ["upper", "upper_reflection"]
     parts: list[str | np.ndarray] = [str(model.dtype)]
-    for name in names:
-        matrix = getattr(model, name)
+    for name, matrix in ({name: getattr(model, name) for name in names} | other_faces(model)).items():
         structure = type(matrix).__name__ if dataclasses.is_dataclass(matrix) else ""
         pattern = repr(getattr(matrix, "pattern", ""))
         parts += [name, structure, pattern, *map(np.asarray, jax.tree.leaves(matrix))]
     return parts
+
+
+def other_faces(model: RBM) -> Document:
+    """The arrays and matrices of a model's lower bounds or of its polyhedron, by their names."""
+    if model.domain is not None:
+        return dict(arguments_of(model.domain))
+    return {} if model.lower is None else {"lower": model.lower}
 
 
 def fingerprint_of(problem: Problem, *settings: object) -> str:
@@ -52,11 +62,11 @@ def fingerprint_of(problem: Problem, *settings: object) -> str:
     model = problem.model
     f = problem.observable
     if problem.f is not None:  # the mark is of f with no margin, and with its floats as they are
-        flat = Flat(problem.f, model.dim, f.faces)
+        flat = Flat(problem.f, model.dim, f.faces, lower_faces=lower_faces_of(model))
         program = Program(lambda y: (flat(y, None), None), jax.ShapeDtypeStruct((model.dim + f.faces,), model.dtype))
         f = Observable(program, program.take_constants())
-    steering = [] if model.steering is None else _outline(model.steering)
-    return digest(problem.seed, repr(settings), *model_parts(model), *steering, *_outline(f))
+    functions = [text for function in functions_of(model).values() for text in _outline(function)]
+    return digest(problem.seed, repr(settings), *model_parts(model), *functions, *_outline(f))
 
 
 def _outline(f: Observable) -> list[str]:

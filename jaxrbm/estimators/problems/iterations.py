@@ -12,8 +12,10 @@ from jaxtyping import Float
 
 from jaxrbm.model import linear
 from jaxrbm.model.matrices import Matrix, Sparse, structure
-from jaxrbm.model.rbm import MOST_TESTED, RBM, stability_of
+from jaxrbm.model.polyhedron import directions_of
+from jaxrbm.model.rbm import RBM, stability_of
 from jaxrbm.model.scales import Scales
+from jaxrbm.model.stability import MOST_TESTED
 from jaxrbm.paths.order import Order, Tour, damping_for
 from jaxrbm.paths.trajectories import Paths
 from jaxrbm.shapes import Columns
@@ -44,7 +46,7 @@ def relative_error(
     With `shares`, it is the root mean square over the stations of an average, in place of the worst.
     """
     with np.errstate(invalid="ignore"):
-        return _error_of(missing * _sensitivities(scales, _beside_stations(step), warm), iterations, shares)
+        return _error_of(missing * _sensitivities(scales.of_faces, _beside_stations(step), warm), iterations, shares)
 
 
 def _beside_stations(step: OfModels) -> OfModels:
@@ -90,8 +92,11 @@ def damped(tour: Tour, model: RBM) -> Tour:
     """The tour with the damping that it needs in this model."""
     if stability_of(model).kind is None or model.dim > MOST_TESTED:
         return tour
-    reflection = linear.dense(model.reflection)
-    return tour._replace(damping=damping_for(np.eye(model.dim) - reflection / reflection.diagonal(), tour))
+    if model.domain is None:
+        effects = linear.dense(model.reflection)
+    else:
+        effects = linear.dense(model.domain.normals) @ linear.dense(directions_of(model.domain))
+    return tour._replace(damping=damping_for(np.eye(len(effects)) - effects / effects.diagonal(), tour))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -14,7 +14,7 @@ def lost_to_round_off(problem: Problem, starts: Columns, step: float) -> PerOutp
     """A bound on what rounding the state at each step of this length does to each output of f."""
     scales = problem.scales
     horizon = scales.relaxation_time  # up to a finite horizon, the two are the same
-    digit = np.spacing(scales.starts[1].astype(problem.model.dtype)).astype(float)
+    digit = np.spacing(np.abs(scales.starts).max(axis=0).astype(problem.model.dtype)).astype(float)
     spread = np.sqrt(np.maximum(scales.variance, scales.net_variance) * horizon)
     few_starts = starts[:, np.linspace(0, starts.shape[1] - 1, _STATES // 2).astype(int)]
     unbounded = _state_error(digit, scales.variance, step, horizon)
@@ -22,7 +22,7 @@ def lost_to_round_off(problem: Problem, starts: Columns, step: float) -> PerOutp
         return np.zeros(problem.observable.size)
 
     near_starts = few_starts + spread[:, None] * np.random.default_rng(0).standard_normal(few_starts.shape)
-    states = np.hstack([np.clip(near_starts, 0, scales.starts[1][:, None]), problem.typical_states(_STATES // 2)])
+    states = np.hstack([np.clip(near_starts, *scales.starts[:, :, None]), problem.typical_states(_STATES // 2)])
     drift = np.nan_to_num(problem.drift(states, np.linspace(0, horizon, _STATES)))
     travel = 3 * spread + horizon * np.abs(drift).max(axis=1)
     error = np.where(unbounded > _NEGLIGIBLE * travel, np.minimum(unbounded, travel), 0)
@@ -52,9 +52,7 @@ def _change_of_f(problem: Problem, states: Columns, move: PerStation) -> PerOutp
     """The mean size of f's change when each station moves so far, all one way or each its own."""
     signs = np.random.default_rng(0).choice([-1.0, 1.0], states.shape)
     signs[:, ::2] = signs[0, ::2]
-    moved = np.maximum(states + signs * move[:, None], 0)
-    if problem.model.upper is not None:
-        moved = np.minimum(moved, np.asarray(problem.model.upper)[:, None])
+    moved = states + signs * move[:, None]
     with np.errstate(invalid="ignore"):
         changes = np.nan_to_num(np.abs(problem.evaluate(moved) - problem.evaluate(states)), posinf=0)
     near_starts, elsewhere = np.split(changes, 2, axis=1)

@@ -8,10 +8,10 @@ from jaxrbm.errors import InputError
 from jaxrbm.estimators.problems.problem import Problem, check_values
 from jaxrbm.estimators.problems.smoothing import STATES, PathsFail, smoothing_width
 from jaxrbm.estimators.problems.timing import LONG_RUN, Timing
-from jaxrbm.functions.observable import trace, with_params
+from jaxrbm.functions.observable import with_params
 from jaxrbm.limits import MOST_OUTPUTS
 from jaxrbm.model.controlled import ControlledRBM
-from jaxrbm.model.rbm import RBM, Model, faces_of
+from jaxrbm.model.rbm import RBM, Model, is_shifted, traced_on
 from jaxrbm.paths import noise
 from jaxrbm.paths.dynamics import Dynamics
 from jaxrbm.shapes import PyTree, UserFunction
@@ -35,7 +35,7 @@ def pose(
         smooths: whether the events of a `differentiated` f are smoothed.
     """
     words = noise.host_seed(seed)
-    traced = trace(f, model.dim, model.dtype, params, faces=faces_of(model))
+    traced = traced_on(model, f, params)
     observable = timing.observing(model, traced)
     if observable.size > MOST_OUTPUTS:
         raise InputError(
@@ -45,7 +45,7 @@ def pose(
     problem = Problem(model, f, observable, words, timing, differentiated, prepared)
     if f is not None:
         # Only at 0, where every path starts, can f be tried without leaving the model's range.
-        check_values(problem.evaluate(np.zeros((model.dim, 1))), "at y = 0", allow_infinity=True)
+        check_values(problem.evaluate(problem.origin), problem.at_origin, allow_infinity=True)
     if problem.observable.faces:
         _require_linear_in_pushes(problem)
         observable = dataclasses.replace(problem.observable, weighs_pushes=_weighs_pushes(problem))
@@ -59,7 +59,7 @@ def _smoothed(problem: Problem) -> Problem:
     if not f.event_count:
         return problem
     try:
-        width = smoothing_width(problem.event_margins, problem.typical_states(STATES), problem.model.upper)
+        width = smoothing_width(problem.event_margins, problem.typical_states(STATES), problem.domain)
     except PathsFail:
         if f.has_margin:
             raise
@@ -91,6 +91,8 @@ def _weighs_pushes(problem: Problem) -> bool:
     """Whether what a push adds to f differs between seeded states of all sizes, beyond round-off."""
     generator = np.random.default_rng(0)
     states = generator.exponential(size=(problem.model.dim, 64)) * np.geomspace(1e-6, 1e8, 64)
+    if is_shifted(problem.model):
+        states = problem.origin + states * generator.choice([-1.0, 1.0], states.shape)
     rates = np.outer(generator.uniform(1, 2, problem.observable.faces), np.ones(64))
     without = np.nan_to_num(problem.evaluate(states, 0 * rates))
     pushed = np.nan_to_num(problem.evaluate(states, rates))

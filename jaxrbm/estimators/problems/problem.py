@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxrbm.errors import InputError
+from jaxrbm.errors import InputError, brief
 from jaxrbm.estimators.problems.cohorts import Member, SharedConvergence
 from jaxrbm.estimators.problems.drift_in_time import Times
 from jaxrbm.estimators.problems.iterations import Convergence, Predictor, Shares, damped
-from jaxrbm.estimators.problems.pilot import Survey
 from jaxrbm.estimators.problems.preparing import prepare
+from jaxrbm.estimators.problems.survey import Survey, Variances
 from jaxrbm.estimators.problems.timing import LONG_RUN, Timing
 from jaxrbm.execution.batch import GROUP, Sampler
 from jaxrbm.execution.devices import Strategy, device_strategy, quick_jit
@@ -25,18 +25,22 @@ from jaxrbm.model import linear
 from jaxrbm.model.factors import SMALL
 from jaxrbm.model.matrices import LowRank, Matrix, Sparse
 from jaxrbm.model.polynomial_root import PolynomialRoot
-from jaxrbm.model.rbm import RBM, Stability, faces_of, polynomial_of, stability_of
+from jaxrbm.model.rbm import RBM, faces_of, is_classic, is_shifted, polynomial_of, stability_of
 from jaxrbm.model.scales import Scales
+from jaxrbm.model.stability import Stability
 from jaxrbm.paths import noise
+from jaxrbm.paths.domains import Box, Domain, Orthant, Walls
 from jaxrbm.paths.dynamics import Dynamics, inverse_reflection
 from jaxrbm.paths.observer import Observer
 from jaxrbm.paths.order import FEW_FACES, Order, Tour, flow_tour, order_of, order_pays
-from jaxrbm.paths.walker import Inputs
-from jaxrbm.shapes import Columns, PerOutput, Seed, States, UserFunction
+from jaxrbm.paths.volatility import Factors
+from jaxrbm.paths.walker import Inputs, kernel_starts
+from jaxrbm.shapes import Columns, Faces, PerOutput, Seed, States, UserFunction
 
 _DENSE_FOR_DERIVATIVES = 128  # stations, up to which a dense R^-1 saves a derivative more variance than it costs
 _MOST_SLOPES = 4_000_000  # entries of f's Jacobian, beyond which control variates cost more than they save
 _MOST_FLIPS = 16_000_000  # numbers that may be worked out to find the jumps of f's events
+_NO_LIFT = 1e-5  # an entry of a polyhedron's spill that may be round-off
 
 
 @dataclasses.dataclass(eq=False)
@@ -109,7 +113,7 @@ class Problem:
         """The bounds that the outputs obey by their nature."""
         if self.is_event:
             return 0, 1
-        if self.is_identity:
+        if self.is_identity and not is_shifted(self.model):
             return 0, np.inf
         return -np.inf, np.inf
 
@@ -120,8 +124,9 @@ class Problem:
     def _values_of(
         self, function: Observable, states: Columns, rates: np.ndarray | None, times: Times | None
     ) -> Float[np.ndarray, "outputs columns"]:
-        """f or a drift at the columns of `states`. The inputs are converted to the model's type of float."""
+        """f or a drift at the columns of `states`, which are moved inside and get the model's type of float."""
         dtype = self.model.dtype
+        states = self.domain.inside(states)
         inputs = jax.tree.map(lambda x: x.astype(dtype), (states, np.ones(()), rates, times))
         return np.asarray(_evaluate(function, *inputs), float)
 
@@ -164,7 +169,25 @@ class Problem:
     @property
     def is_monotone(self) -> bool:
         """Whether a higher start surely gives a higher path, and the LCP's iterations surely converge."""
-        return self.stability.kind is None and self.model.upper is None and self.model.steering is None
+        return self.stability.kind is None and is_classic(self.model)
+
+    @functools.cached_property
+    def domain(self) -> Domain:
+        """The model's faces, for states on the host."""
+        model = self.model
+        if model.domain is not None:
+            walls: Domain = jax.device_get(self.dynamics.domain)
+            if not walls.is_valid():
+                raise InputError(f"the domain is too thin to find its inside in {model.dtype}. Turn on JAX's x64 mode.")
+            return walls
+        if model.lower is None and model.upper is None:
+            return Orthant()
+        return Box.of(*jax.device_get((model.lower, model.upper)))
+
+    @property
+    def origin(self) -> Float[np.ndarray, "d 1"]:
+        """The state 0, moved into the domain."""
+        return self.domain.inside(np.zeros((self.model.dim, 1)))
 
     @functools.cached_property
     def dynamics(self) -> Dynamics:
@@ -174,12 +197,28 @@ class Problem:
             return prepared._replace(factor=prepared.factor.pruned())
         return prepared
 
-    def drift(self, y: Columns, times: Times | None = None, steering: Observable | None = None) -> Columns:
-        """The model's drift at these states and times, or the drift that another `steering` would give it."""
-        steering = steering or self.dynamics.steering
+    def drift(self, y: Columns, times: Times | None = None) -> Columns:
+        """The model's drift at these states and times."""
+        steering = self.dynamics.steering
         if steering is None:
             return np.asarray(np.asarray(self.dynamics.drift)[:, None] + 0 * y)
         return self._values_of(steering, y, None, times if steering.reads_time else None)
+
+    def noise(self, y: Columns, times: Times | None = None) -> Variances:
+        """The variances of noise that depends on the state, at these states and times."""
+        dynamics = self.dynamics
+        inputs = jax.tree.map(lambda x: x.astype(self.model.dtype), (y, times))
+        return Variances(*(np.asarray(own, float) for own in _variances(dynamics.volatility, dynamics.domain, *inputs)))
+
+    def noise_along(self, directions: Columns, states: Columns) -> Float[np.ndarray, " columns"]:
+        """The variance of the noise along each of these directions, at the state in the same column."""
+        model = self.model
+        if model.volatility is None:
+            return linear.quadratic_form(model.covariance, model.factor, directions)
+        factors = _factors(self.dynamics.volatility, self.dynamics.domain, states.astype(model.dtype))
+        values = np.asarray(factors.values, float)
+        shocks = values * directions if values.ndim == 2 else np.einsum("dks,ds->ks", values, directions)
+        return np.asarray((shocks**2).sum(axis=0))
 
     @functools.cached_property
     def pinned(self) -> Bool[np.ndarray, " d"]:
@@ -201,8 +240,8 @@ class Problem:
 
     @functools.cached_property
     def inverse(self) -> Matrix | None:
-        """R^-1, where it is cheap. A box has no use for it."""
-        if self.model.upper is not None:
+        """R^-1, where it is cheap. A box or a polyhedron has no use for it."""
+        if self.model.upper is not None or is_shifted(self.model):
             return None
         if self.member is not None:
             return self.member.cohort.inverses[self.member.number]  # type: ignore[no-any-return]
@@ -218,11 +257,25 @@ class Problem:
         return self.timing.scales(self)
 
     def survey(self) -> Survey:
-        """What the host can see of the model with no simulation. Refuses a drift that is not finite at 0."""
-        d = self.model.dim
-        check_values(self.drift(np.zeros((d, 1))), "at y = 0", name="drift")
-        upper = np.full(d, np.inf) if self.model.upper is None else np.asarray(self.model.upper, float)
-        return Survey(self.drift, np.asarray(self.dynamics.variance, float), upper, self.stability.solve)
+        """What the host can see of the model with no simulation. Refuses a function that is not finite next to 0."""
+        dynamics = self.dynamics
+        check_values(self.drift(self.origin), self.at_origin, name="drift")
+        variance = np.asarray(dynamics.variance, float)
+        if self.model.volatility is not None:
+            check_values(self.noise(self.origin).coordinates, self.at_origin, name="factor")
+            check_values(variance[:, None], "inside the domain", name="factor")
+        if isinstance(self.domain, Walls) and dynamics.face_variance is not None:
+            face_variance = np.asarray(dynamics.face_variance, float)
+        else:
+            face_variance = self.domain.variances(variance[:, None])[:, 0]
+        noise = None if self.model.volatility is None else self.noise
+        return Survey(self.drift, variance, face_variance, self.domain, self.stability.solve, dynamics.spill, noise)
+
+    @property
+    def at_origin(self) -> str:
+        """What a message calls the `origin`."""
+        state = self.origin[:, 0].round(6)
+        return f"at y = {brief(state.tolist()) if state.any() else 0}"
 
     def pilot_sampler(self, starts: Columns) -> Sampler:
         """What draws a pilot run's paths, on noise of their own. It shares its kernel with the means."""
@@ -236,10 +289,7 @@ class Problem:
 
     def typical_states(self, count: int) -> Columns:
         """Seeded states of about the size that the model visits."""
-        states = states_between(self.scales.starts, count)
-        if self.model.upper is None:
-            return states
-        return np.asarray(np.minimum(states, np.asarray(self.model.upper)[:, None]))
+        return self.domain.inside(states_between(self.scales.starts, count))
 
     # Its LCP.
 
@@ -247,6 +297,9 @@ class Problem:
     def needs_order(self) -> bool:
         """Whether the faces must be updated in turn. Updating all at once can swing for ever where pushes lift."""
         pushes_lift = self.stability.kind is not None or self.model.upper is not None
+        if self.model.domain is not None:
+            (entries,) = jax.device_get(jax.tree.leaves(self.dynamics.spill))
+            pushes_lift = bool(np.any(entries < -_NO_LIFT))
         return pushes_lift and not isinstance(self.dynamics.spill, LowRank)
 
     @property
@@ -275,7 +328,7 @@ class Problem:
         """What predicts how many iterations a step needs."""
 
         def alone() -> Convergence:
-            return Convergence(self.scales, self.dynamics.spill, self.order if ordered else None, warm, shares)
+            return Convergence(self.scales.of_faces, self.dynamics.spill, self.order if ordered else None, warm, shares)
 
         if self.member is None or shares is not None:
             return alone()
@@ -310,12 +363,16 @@ class Problem:
         shares_kernel = self.model.dim <= SMALL and not self.strategy.side_by_side
         first_pushes = self.scales.margins if warm else np.zeros(faces_of(self.model))
         needs_inverse = work_controls and (controlled or shares_kernel)
+        farthest = None
+        if is_shifted(self.model):
+            starts, farthest = kernel_starts(starts, self.domain, from_given_states=not self.timing.forgets_start)
         inputs = Inputs(
             self.dynamics,
             starts.astype(dtype),  # type: ignore[arg-type]
             self.order if ordered else None,
             first_pushes.astype(dtype),  # type: ignore[arg-type]
             self.inverse if needs_inverse else None,
+            farthest=None if farthest is None else farthest.astype(dtype),  # type: ignore[arg-type]
         )
         transient = self.timing.for_kernels(self.observable)
         return Sampler(
@@ -350,7 +407,7 @@ def check_values(
         output = int(np.argwhere(is_bad)[0, 0])
         kind = "NaN" if np.isnan(values[output]).any() else "infinity or NaN"
         raise InputError(
-            f"{name} gives {kind} {where}, in output {output}. It must be finite for every y >= 0, and at 0 too."
+            f"{name} gives {kind} {where}, in output {output}. It must be finite in all the domain, its faces included."
         )
 
 
@@ -378,6 +435,13 @@ def mean_jacobian(f: Observable, states: States) -> Float[jax.Array, "outputs d"
     return jnp.asarray(jacobian(mean_after)(jnp.zeros(d, states.dtype)))
 
 
+def _variances_at(volatility: Observable, domain: Domain, y: States, times: jax.Array | None) -> tuple[States, Faces]:
+    factors = Factors.at(volatility, domain, y, times)
+    return factors.variances(), factors.face_variances(domain)
+
+
+_variances = quick_jit(_variances_at)
+_factors = quick_jit(Factors.at)
 _evaluate = quick_jit(Observable.__call__)
 _event_margins = quick_jit(Observable.margins)
 _jumps_of_events = quick_jit(Observable.jumps_of_events)

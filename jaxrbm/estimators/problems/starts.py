@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Protocol
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
@@ -10,9 +11,12 @@ from jaxtyping import Float
 from jaxrbm.errors import InputError, first_fault
 from jaxrbm.limits import MOST_TIMES, check_containers
 from jaxrbm.model.arrays import MatrixLike, Numbers, as_array, is_traced
+from jaxrbm.model.geometry import as_scipy
 from jaxrbm.model.labels import are_positions, is_pandas
 from jaxrbm.model.matrices import Dense
-from jaxrbm.model.rbm import RBM
+from jaxrbm.model.rbm import RBM, is_shifted
+
+_ON_A_FACE = 2e-6  # of the size of its terms, by which a distance may be below 0
 
 
 class HasDraws(Protocol):
@@ -24,14 +28,18 @@ Start = Numbers | MatrixLike | HasDraws
 
 
 def check_states(
-    y0: Start, model: RBM, names: Sequence[str] | None = None, in_box: bool = True
+    y0: Start | None, model: RBM, names: Sequence[str] | None = None, in_box: bool = True
 ) -> Float[Dense, "states d"]:
     """A user's start as rows of states. It may be a number, a state, several states, or a `sample`.
+
+    None stands for 0, or for the nearest state within the model's bounds.
 
     Args:
         names: of the stations, by which a Series or a DataFrame is aligned.
         in_box: whether a state above the model's upper bounds is refused.
     """
+    if y0 is None:
+        return _default_start(model)
     numbers = _aligned(y0, names) if is_pandas(y0) else getattr(y0, "Y", y0)
     given = as_array("y0", numbers)
     d = model.dim
@@ -47,8 +55,9 @@ def check_states(
         return f"y0[{place}] is {states.flat[index]:g}"
 
     states = np.broadcast_to(np.asarray(given, float), shape)
-    if (fault := first_fault(~(np.isfinite(states) & (states >= 0)))) is not None:
-        raise InputError(f"{entry(fault)}, and a start must be finite and at least 0")
+    is_allowed = np.isfinite(states) & ((states >= 0) | is_shifted(model))
+    if (fault := first_fault(~is_allowed)) is not None:
+        raise InputError(f"{entry(fault)}, and a start must be finite{'' if is_shifted(model) else ' and at least 0'}")
     largest = float(np.finfo(model.dtype).max)
     if (fault := first_fault(states > largest)) is not None:
         raise InputError(f"{entry(fault)}, and {model.dtype} holds at most {largest:.3g}. Use a larger unit.")
@@ -57,7 +66,37 @@ def check_states(
         upper = np.asarray(model.upper)
         if (fault := first_fault(states > upper)) is not None:
             raise InputError(f"{entry(fault)}, above its upper bound of {upper[fault % d]:g}")
+    if model.lower is not None and not is_traced(model.lower):
+        lower = np.asarray(model.lower)
+        if (fault := first_fault(states < lower)) is not None:
+            raise InputError(f"{entry(fault)}, below its lower bound of {lower[fault % d]:g}")
+    if (crossed := _crossed_face(model, states)) is not None:
+        which = f"y0[{crossed[0]}]" if given.ndim == 2 else "y0"
+        raise InputError(f"{which} is outside the domain: it has normals @ y < offsets in row {crossed[1]}")
     return states
+
+
+def _default_start(model: RBM) -> Float[Dense, "1 d"]:
+    zeros = np.zeros((1, model.dim), model.dtype)
+    if _crossed_face(model, zeros) is not None:
+        raise InputError("give a start as y0=, since the usual one, 0, is outside this domain")
+    if model.lower is None:
+        return zeros
+    if is_traced((model.lower, model.upper)):
+        return jnp.clip(zeros, model.lower[None], None if model.upper is None else model.upper[None])
+    return np.asarray(np.clip(zeros, *jax.device_get((model.lower, model.upper))))
+
+
+def _crossed_face(model: RBM, states: Float[np.ndarray, "states d"]) -> tuple[int, int] | None:
+    """The first state that lies beyond a face of the model's polyhedron by more than round-off, and that face."""
+    domain = model.domain
+    if domain is None or is_traced((domain.normals, domain.offsets)):
+        return None
+    normals = as_scipy(domain.normals)
+    offsets = np.asarray(domain.offsets, float)[:, None]
+    round_off = _ON_A_FACE * (abs(normals) @ np.abs(states.T) + np.abs(offsets))
+    fault = first_fault((normals @ states.T - offsets < -round_off).T)
+    return None if fault is None else divmod(fault, domain.faces)
 
 
 def _aligned(y0: Start, names: Sequence[str] | None) -> object:

@@ -11,8 +11,9 @@ from jaxtyping import Float, Int
 from jaxrbm.errors import InputError
 from jaxrbm.estimators.problems.drift_in_time import Times
 from jaxrbm.estimators.problems.finite_scales import scales_until
-from jaxrbm.estimators.problems.pilot import Survey, pilot_scales
+from jaxrbm.estimators.problems.pilot import pilot_scales
 from jaxrbm.estimators.problems.starts import Start, check_states, check_times
+from jaxrbm.estimators.problems.survey import Survey
 from jaxrbm.execution.batch import Sampler
 from jaxrbm.functions import long_run
 from jaxrbm.functions.observable import Observable
@@ -187,5 +188,5 @@ def timing_of(model: Model, rbm: RBM, at: Numbers | None, y0: Start | None) -> T
         return LONG_RUN
     if callable(y0):
         raise InputError("y0 may be a function of the parameters only in gradient")
-    states = check_states(0.0 if y0 is None else y0, rbm, getattr(model, "names", None))
+    states = check_states(y0, rbm, getattr(model, "names", None))
     return AtTimes(check_times(at), states, getattr(model, "jumps", ()))

@@ -10,7 +10,6 @@ import numpy as np
 
 from jaxrbm.arithmetic import ratio
 from jaxrbm.estimators.problems.problem import Problem
-from jaxrbm.model import linear
 from jaxrbm.shapes import Columns
 
 _NUDGES = 256  # the most differences that are taken of a score
@@ -41,7 +40,7 @@ def bulk_times(problem: Problem) -> BulkTimes:
     scales = problem.scales
     states = problem.typical_states(256)
     slopes = score_slopes(problem, states[:, :32])
-    noise = linear.quadratic_form(problem.model.covariance, problem.model.factor, slopes).mean()
+    noise = problem.noise_along(slopes, states[:, :32]).mean()
     spread = problem.event_margins(states)[0].var()
     interval = min(float(spread / noise) if noise > 0 else math.inf, scales.slowest / 2)
 
@@ -58,7 +57,7 @@ def ascent_to_event(problem: Problem, depth: float) -> Ascent:
         return Ascent()
     typical = problem.typical_states(256)
     slopes = score_slopes(problem, typical[:, :32]).mean(axis=1)
-    noise = float(linear.quadratic_form(problem.model.covariance, problem.model.factor, slopes[:, None])[0])
+    noise = float(problem.noise_along(slopes[:, None], typical.mean(axis=1, keepdims=True))[0])
     spread = float((slopes @ typical).std())
     if not noise > 0 or not spread > 0:
         return Ascent()
@@ -66,16 +65,17 @@ def ascent_to_event(problem: Problem, depth: float) -> Ascent:
     direction = slopes * problem.scales.variance
     distances = spread * _WAY
     states = typical.mean(axis=1)[:, None] + np.outer(direction / (slopes @ direction), distances)
-    states = np.clip(states, 0, problem.survey().upper[:, None])
+    states = problem.domain.inside(states)
+    noises = np.maximum(np.nan_to_num(problem.noise_along(np.outer(slopes, np.ones(len(_WAY))), states)), 1e-3 * noise)
     pull = np.maximum(np.nan_to_num(-slopes @ problem.drift(states), posinf=0), 0)
     lengths = np.diff(distances, prepend=0)
-    depths = np.cumsum(2 * pull / noise * lengths)
+    depths = np.cumsum(2 * pull / noises * lengths)
     has_arrived = (depths > depth) | np.all(problem.event_margins(states) > 0, axis=0)
     way = slice(1 + int(np.argmax(has_arrived)))
     if not has_arrived.any() or not pull[way].any():
         return Ascent()
-    speed = np.maximum(pull, noise / spread)  # where the drift is weak, the noise carries a path
-    return Ascent(noise / (2 * float(pull[way].max()) ** 2), float((lengths / speed)[way].sum()))
+    speed = np.maximum(pull, noises / spread)  # where the drift is weak, the noise carries a path
+    return Ascent(1 / (2 * float((pull**2 / noises)[way].max())), float((lengths / speed)[way].sum()))
 
 
 def score_slopes(problem: Problem, states: Columns) -> Columns:

@@ -10,6 +10,7 @@ from jaxtyping import Float
 from jaxrbm.errors import AccuracyWarning, InputError
 from jaxrbm.estimators.methods import RandomizedMLMC, check_start
 from jaxrbm.estimators.problems.problem import Problem
+from jaxrbm.model.rbm import is_shifted
 from jaxrbm.shapes import PerStation
 
 
@@ -44,6 +45,11 @@ class Design:
 
 def design_of(problem: Problem, method: RandomizedMLMC) -> Design:
     """The design that the paper's formulas give, but for what the method sets."""
+    if is_shifted(problem.model) or problem.model.volatility is not None:
+        raise InputError(
+            "the paper's method is for constant noise above 0. With lower=, domain= or a factor that is a function, "
+            "use the default method."
+        )
     d = problem.model.dim
     ratio = round(1 / method.gamma)
     gamma = 1 / ratio

@@ -25,7 +25,7 @@ from jaxrbm.execution.batch import Sampler
 from jaxrbm.execution.stops import Cause, Stop
 from jaxrbm.model import linear
 from jaxrbm.model.factors import SMALL
-from jaxrbm.model.rbm import needs_pilot
+from jaxrbm.model.rbm import is_classic
 from jaxrbm.paths.martingales import Controls
 from jaxrbm.paths.schedule import STRETCH, Schedule
 from jaxrbm.shapes import Document, Stored
@@ -66,7 +66,7 @@ class SteadyState(Adaptive):
             settle_steps //= 2
         # The mean push is known only by the formula. A derivative's iterations start from nothing, and the residual
         # must speak for them too.
-        is_plain = not problem.differentiated and not needs_pilot(problem.model) and problem.model.upper is None
+        is_plain = not problem.differentiated and is_classic(problem.model)
         return SteadyLadder(
             **vars(self.first_steps(accuracy, may_be_warm=is_plain)),
             burn_in=self.method.burn_in or burn_in,

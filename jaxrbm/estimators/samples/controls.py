@@ -18,7 +18,7 @@ from jaxrbm.execution.drawing import draws_of
 from jaxrbm.model import linear
 from jaxrbm.model.arrays import is_traced
 from jaxrbm.model.matrices import Dense, Matrix, structure
-from jaxrbm.model.rbm import needs_pilot
+from jaxrbm.model.rbm import is_classic
 from jaxrbm.paths.martingales import Controls, Martingales
 from jaxrbm.paths.schedule import Schedule
 from jaxrbm.shapes import Columns, PerOutput, PerStation
@@ -157,8 +157,7 @@ def on_device(problem: Problem, coefficients: Float[np.ndarray, "outputs control
         sums_of_work = (-net, -on_work)
     on_sums = Martingales(shock * scales.sizes - on_change, -growth, square, dip * scales.sizes**2, *sums_of_work)  # type: ignore[arg-type]
 
-    has_exact_margins = not needs_pilot(problem.model) and problem.model.upper is None
-    margins = scales.margins if has_exact_margins else None
+    margins = scales.margins if is_classic(problem.model) else None
     weights = Controls(on_sums, on_change, on_growth, on_work, margins, scales.variance)  # type: ignore[arg-type]
     in_precision: Controls = jax.tree.map(lambda x: np.asarray(x, problem.model.dtype), weights)
     return in_precision

@@ -79,12 +79,12 @@ def tally_of(problem: Problem, outputs: Outputs, draws: Draws) -> Tally:
     if _is_bounded(draws, _largest_state(problem)):
         return _sums_of(outputs.samples(draws), draws, outputs.group)
     of_zeros = tally_of(problem, outputs, jax.tree.map(np.zeros_like, draws))
-    return of_zeros._replace(missing=np.full(problem.model.dim, np.inf))
+    return of_zeros._replace(missing=np.full(len(draws.missing), np.inf))
 
 
 def _largest_state(problem: Problem) -> float:
     """The state beyond which a path has blown up."""
-    return _BLOWN_UP * max(float(problem.scales.starts.max()), 1e-30)
+    return _BLOWN_UP * max(float(np.abs(problem.scales.starts).max()), 1e-30)
 
 
 def _is_bounded(draws: Draws, largest: float | Scalar) -> Flag:
@@ -97,10 +97,8 @@ def _sums_of(sampled: Sampled, draws: Draws, group: int = 1) -> Tally:
     value, early = sampled.values
     late = value - early
     square = value * value
-    d, paths = draws.last.shape
-    missing_at_faces = draws.missing.sum(axis=-1)
     return Tally(
-        paths=paths,
+        paths=draws.last.shape[1],
         count=value.shape[-1],
         total=value.sum(axis=-1),
         squares=square.sum(axis=-1),
@@ -110,7 +108,7 @@ def _sums_of(sampled: Sampled, draws: Draws, group: int = 1) -> Tally:
         late=late.sum(axis=-1),
         late_squares=(late * late).sum(axis=-1),
         size=sampled.size.sum(axis=-1),
-        missing=missing_at_faces.reshape(-1, d).sum(axis=0) / group,
+        missing=draws.missing.sum(axis=-1) / group,
     )
 
 
