@@ -1,6 +1,7 @@
 """Random questions that mix the library's features, and how often their intervals hold the answers of a grid solver.
 
 The targets are that 90% of the draws converge, that 93% of their intervals hold, and that none misses by 3 half-widths.
+They apply to each family: "orthant" has orthants and boxes with constant noise, and "general" has the other models.
 """
 
 import hashlib
@@ -31,12 +32,12 @@ grid_solver = import_from_tests("grid_solver")
 mixed_questions = import_from_tests("mixed_questions")
 
 
-def cached_truth(question, wanted_error, folder):
+def cached_truth(family, question, wanted_error, folder):
     """The question's truth. One that is kept in `folder` serves if it was refined enough, and by the same code."""
     if folder is None:
         return question.truth(wanted_error)
     code = hashlib.sha256(b"".join(path.read_bytes() for path in TRUTH_SOURCES)).hexdigest()[:12]
-    file = folder / f"truth-{code}-{question.seed}.npz"
+    file = folder / f"truth-{code}-{family}-{question.seed}.npz"
     if file.exists():
         with np.load(file) as kept:
             ran_out_of_cells = np.any(kept["error"] > kept["wanted_error"])
@@ -48,9 +49,10 @@ def cached_truth(question, wanted_error, folder):
     return truth
 
 
-def trial(question, max_seconds, cache):
+def trial(family, question, max_seconds, cache):
     """The record of one draw. Only a converged answer is compared with the truth, and has `misses`."""
-    record = {"seed": question.seed, "features": question.features, "mode": "-", "misses": [], "rough_truth": False}
+    record = {"family": family, "seed": question.seed, "features": question.features}
+    record |= {"mode": "-", "misses": [], "rough_truth": False}
     began = time.perf_counter()
     try:
         answer = question.answer(max_seconds)
@@ -63,7 +65,7 @@ def trial(question, max_seconds, cache):
     record["reason"] = answer.result.reason
     if answer.result.converged:
         wanted_error = question.wanted_error(answer)
-        truth = cached_truth(question, wanted_error, cache)
+        truth = cached_truth(family, question, wanted_error, cache)
         record["truth_seconds"] = time.perf_counter() - began - record["seconds"]
         record["misses"] = mixed_questions.misses(answer, truth).ravel().tolist()
         record["rough_truth"] = bool(np.any(truth.error > wanted_error))
@@ -78,7 +80,8 @@ def describe(record):
     if record["rough_truth"]:
         outcome += ", but the truth is rough"
     seconds = f"{record['seconds']:5.1f} + {record.get('truth_seconds', 0):4.1f} s"
-    return f"{record['seed']:4} {record['mode']:11} {seconds}  {' '.join(record['features'])}: {outcome}"
+    name = f"{record['family']} {record['seed']:4}"
+    return f"{name} {record['mode']:11} {seconds}  {' '.join(record['features'])}: {outcome}"
 
 
 def summarize(records):
@@ -93,10 +96,33 @@ def summarize(records):
     }
 
 
+def run_family(family, seeds, max_seconds, cache):
+    """The records of a family's draws, each of which is printed as it ends."""
+    # The draws of one template run together, while its compiled programs are still in memory.
+    templates = mixed_questions.TEMPLATES + mixed_questions.GENERAL_TEMPLATES
+    questions = [mixed_questions.FAMILIES[family](seed) for seed in seeds]
+    questions.sort(key=lambda question: templates.index(question.template))
+    records = []
+    for question in questions:
+        records.append(trial(family, question, max_seconds, cache))
+        print(describe(records[-1]), flush=True)
+    return records
+
+
+def summarize_family(records):
+    """The summary of all of a family's draws, with the seeds that deserve a look."""
+    return summarize(records) | {
+        "not_converged": [record["seed"] for record in records if not record["converged"]],
+        "missed_by_2": [record["seed"] for record in records if max(record["misses"], default=0) > 2],
+        "rough_truths": [record["seed"] for record in records if record["rough_truth"]],
+    }
+
+
 def main():
     options = {
+        "family": {"choices": list(mixed_questions.FAMILIES), "help": "the one family to run: by default, each"},
         "first": {"type": int, "default": 0, "help": "the first seed"},
-        "draws": {"type": int, "help": "the number of seeds: by default 300, or 1 with --quick"},
+        "draws": {"type": int, "help": "the seeds of a family: by default 300, or 1 with --quick"},
         "max-seconds": {"type": float, "default": 60, "help": "the library's time limit for one draw"},
         "cache": {"type": Path, "help": "a folder that keeps truths and compiled programs for the next run"},
     }
@@ -108,24 +134,16 @@ def main():
         jaxrbm.use_cache(cache / "compiled")
     warnings.simplefilter("ignore", jaxrbm.AccuracyWarning)  # Each draw's line gives the reason.
 
-    # The draws of one template run together, while its compiled programs are still in memory.
-    questions = [mixed_questions.draw(seed) for seed in range(first, first + draws)]
-    questions.sort(key=lambda question: mixed_questions.TEMPLATES.index(question.template))
-    records = []
-    for question in questions:
-        records.append(trial(question, run.options.max_seconds, cache))
-        print(describe(records[-1]), flush=True)
-
+    families = [run.options.family] if run.options.family else mixed_questions.FAMILIES
     rows = []
-    for feature in sorted({feature for record in records for feature in record["features"]}):
-        rows.append({"feature": feature} | summarize([record for record in records if feature in record["features"]]))
-    run.save(
-        rows,
-        not_converged=[record["seed"] for record in records if not record["converged"]],
-        missed_by_2=[record["seed"] for record in records if max(record["misses"], default=0) > 2],
-        rough_truths=[record["seed"] for record in records if record["rough_truth"]],
-        **summarize(records),
-    )
+    summaries = {}
+    for family in families:
+        records = run_family(family, range(first, first + draws), run.options.max_seconds, cache)
+        summaries[family] = summarize_family(records)
+        for feature in sorted({feature for record in records for feature in record["features"]}):
+            with_feature = [record for record in records if feature in record["features"]]
+            rows.append({"family": family, "feature": feature} | summarize(with_feature))
+    run.save(rows, **summaries)
 
 
 if __name__ == "__main__":

@@ -5,14 +5,16 @@ import json
 import pytest
 
 from tests.helpers import finish, start
-from tests.mixed_questions import draw, misses
+from tests.mixed_questions import FAMILIES, misses
 
 pytestmark = pytest.mark.whole
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_a_mixed_question_converges_near_the_grids_answer(seed):
-    question = draw(seed)
+@pytest.mark.parametrize(
+    ("family", "seed"), [("orthant", seed) for seed in range(3)] + [("general", seed) for seed in range(4)]
+)
+def test_a_mixed_question_converges_near_the_grids_answer(family, seed):
+    question = FAMILIES[family](seed)
     answer = question.answer(max_seconds=120)
     assert answer.result.converged, answer.result.reason
     wanted_error = question.wanted_error(answer)
@@ -23,6 +25,7 @@ def test_a_mixed_question_converges_near_the_grids_answer(seed):
 
 
 def test_the_experiment_saves_its_summary_and_keeps_its_truths(tmp_path):
-    finish(start("-m", "experiments.mixed_coverage", "--quick", "--out", tmp_path, "--cache", tmp_path / "cache"))
-    assert json.loads((tmp_path / "mixed_coverage.json").read_text())["summary"]["converged"] == 1
+    folders = ["--out", tmp_path, "--cache", tmp_path / "cache"]
+    finish(start("-m", "experiments.mixed_coverage", "--quick", "--family", "orthant", *folders))
+    assert json.loads((tmp_path / "mixed_coverage.json").read_text())["summary"]["orthant"]["converged"] == 1
     assert len(list((tmp_path / "cache").glob("truth-*.npz"))) == 1
