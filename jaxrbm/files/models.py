@@ -17,7 +17,8 @@ from jaxrbm.files.spreadsheet import read_grid
 from jaxrbm.files.text import fields, known_key, parse, read_text
 from jaxrbm.files.workbooks import read_workbook
 from jaxrbm.model.frozen import arguments_of
-from jaxrbm.model.rbm import RBM, stability_of
+from jaxrbm.model.polyhedron import Polyhedron
+from jaxrbm.model.rbm import RBM, is_shifted, stability_of
 from jaxrbm.queues.building.products import station_records
 from jaxrbm.queues.models.network import Network
 from jaxrbm.queues.models.queues import Queues
@@ -36,9 +37,10 @@ from jaxrbm.shapes import Document, PyTree
 from jaxrbm.storage import check_version, write_atomically
 from jaxrbm.sweeps.result import SWEEP_VERSION, SweepResult
 
-MODEL_VERSION = 1
+MODEL_VERSION = 2  # a file that has none of the keys that version 2 added is written as version 1
 SUFFIXES = (".toml", ".json", ".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".npz")
-_RBM = ("drift", "covariance", "reflection", "factor", "upper", "upper_reflection")
+_DOMAIN = ("normals", "offsets", "directions")
+_RBM = ("drift", "covariance", "reflection", "factor", "lower", "upper", "upper_reflection", *_DOMAIN)
 _GENERAL = ("station", "product", "routing", "names", "time_unit", "version", "title")
 _PLURALS = {"stations": "station", "products": "product"}
 _STORED: dict[str, tuple[type[Result | Analysis | SweepResult] | None, int]] = {
@@ -129,7 +131,7 @@ def model_of(document: Document, folder: Path) -> RBM | Queues:
         stations = station_records(given["station"], words.STATION_FIELDS)
         return Queues.from_arguments(records.network_arguments(stations, ".", unit))
     stated = given.keys() | {words.header(key, words.STATION_FIELDS, "key").field for key in lists}
-    for key in ("drift", "reflection") if is_rbm else ("arrival_rate", "mean_service_time"):
+    for key in _needed_keys(given) if is_rbm else ("arrival_rate", "mean_service_time"):
         if key not in stated:
             raise InputError(f"the key {key!r} is missing")
     arguments: dict[str, PyTree] = {}
@@ -140,7 +142,14 @@ def model_of(document: Document, folder: Path) -> RBM | Queues:
         return Network(**arguments, time_unit=unit)
     if np.size(arguments["drift"]) > records.MOST_STATIONS:
         raise InputError(f"the model is over the limit of {records.MOST_STATIONS:,} stations")
+    if faces := {key: arguments.pop(key) for key in _DOMAIN if key in arguments}:
+        arguments["domain"] = Polyhedron(**faces)
     return RBM(**arguments)
+
+
+def _needed_keys(given: Document) -> tuple[str, ...]:
+    """The keys that a file of an RBM must have, if it has these."""
+    return ("drift", "normals", "offsets") if given.keys() & set(_DOMAIN) else ("drift", "reflection")
 
 
 def _is_network_list(key: str) -> bool:
@@ -151,13 +160,20 @@ def _is_network_list(key: str) -> bool:
 def _numbers(value: object, key: str, folder: Path, is_rbm: bool) -> object:
     """A top-level value. A network's may be by name, and its quantities may have units."""
     is_matrix = isinstance(value, dict) and {"rows", "values", "shape"} <= value.keys()
-    if key == "upper" and not (isinstance(value, np.ndarray) or ".npz" in str(value)[-200:]):
-        return [amount(bound).value for bound in value] if isinstance(value, list) else amount(value).value
+    if key in ("lower", "upper") and not (isinstance(value, np.ndarray) or ".npz" in str(value)[-200:]):
+        return [_bound(bound) for bound in value] if isinstance(value, list) else _bound(value)
     if is_rbm or is_matrix or (isinstance(value, str) and ".npz" in value):
         return matrices.read_numbers(value, key, folder)
     if key != "routing":
         return value
     return _routes_by_name(value) if isinstance(value, dict) else matrices.read_numbers(value, key, folder)
+
+
+def _bound(value: object) -> float:
+    """A bound, whose text may be a word for infinity with either sign."""
+    if isinstance(value, str) and value.strip().startswith("-"):
+        return -amount(value.strip()[1:]).value
+    return amount(value).value
 
 
 def _routes_by_name(value: object) -> object:
@@ -180,11 +196,14 @@ def _table_bytes(model: RBM | Queues, suffix: str) -> bytes:
 
 
 def _document_bytes(model: RBM | Queues, suffix: str) -> bytes:
-    document: Document = {"version": MODEL_VERSION}
+    document: Document = {"version": MODEL_VERSION if isinstance(model, RBM) and is_shifted(model) else 1}
     if isinstance(model, Shop) and suffix == ".npz":
         raise InputError("an .npz file cannot hold a shop; save it as .toml, .json, .csv or .xlsx")
     if isinstance(model, RBM) or suffix == ".npz":
-        given = {name: x for name, x in arguments_of(model).items() if x is not None and name != "steady"}
+        arguments = dict(arguments_of(model))
+        if (domain := arguments.pop("domain", None)) is not None:
+            arguments |= arguments_of(domain)
+        given = {name: x for name, x in arguments.items() if x is not None and name != "steady"}
         document |= {name: matrices.write_numbers(x) for name, x in given.items()}
     else:
         document |= writing.document_of(model)

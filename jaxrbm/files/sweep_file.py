@@ -19,7 +19,7 @@ from jaxrbm.functions.events import Score, exceeds
 from jaxrbm.model.arrays import is_traced
 from jaxrbm.model.deferring import checks_deferred
 from jaxrbm.model.matrices import Sparse, is_structured
-from jaxrbm.model.rbm import RBM
+from jaxrbm.model.rbm import RBM, is_shifted
 from jaxrbm.queues.models.network import Network
 from jaxrbm.queues.models.queues import Queues
 from jaxrbm.queues.models.shop import Shop
@@ -41,7 +41,7 @@ _SOURCE = ("model", "sheet", "ignore", "family")
 _PASSED = ("replications", "rtol", "atol", "seed", "common_random_numbers", "max_gaussians", "at", "gradient")
 _MEASURES = ("waiting_time", "number_in_system", "sojourn_time", "flow_time", "work_in_process")
 _PAPER = ("epsilon", "gamma")
-_ENTRY = re.compile(r"(drift|covariance|reflection|factor|upper)\[\s*(\d+)\s*(?:,\s*(\d+)\s*)?\]")
+_ENTRY = re.compile(r"(drift|covariance|reflection|factor|lower|upper|offsets)\[\s*(\d+)\s*(?:,\s*(\d+)\s*)?\]")
 
 
 def family_builder(name: object, parameters: list[str]) -> Callable[..., RBM]:
@@ -99,10 +99,19 @@ def _queue_change(model: Network | Shop, name: str) -> tuple[str, PyTree]:
     raise InputError(f"unknown parameter {name!r}. {spelling_hint(name, ['arrival_rate_factor', *choices])}")
 
 
+def _array_of(model: RBM, name: str) -> PyTree:
+    """The array of a model or of its domain that has this name, or None."""
+    if name == "offsets":
+        return model.domain and model.domain.offsets
+    if name == "lower" and not is_shifted(model):
+        return np.zeros(model.dim)
+    return getattr(model, name)
+
+
 def _rbm_change(model: RBM, name: str) -> tuple[str, list[tuple[int, ...]]]:
     """The argument of `replace` that the parameter `name` belongs to, and its places there."""
     entry = _ENTRY.fullmatch(name)
-    array = entry and getattr(model, entry[1])
+    array = entry and _array_of(model, entry[1])
     place = tuple(int(index) for index in entry.groups()[1:] if index) if entry else ()
     if (
         entry is None
@@ -252,7 +261,9 @@ def _rbm_variations(model: RBM, names: list[str], is_differentiated: bool) -> Us
         entries: dict[str, dict[tuple[int, ...], float]] = {}
         for name, (key, places) in changes.items():
             entries.setdefault(key, {}).update(dict.fromkeys(places, point[name]))
-        arguments = {key: _with_entries(getattr(model, key), own, is_differentiated) for key, own in entries.items()}
+        arguments = {key: _with_entries(_array_of(model, key), own, is_differentiated) for key, own in entries.items()}
+        if model.domain is not None and "offsets" in arguments:
+            arguments["domain"] = model.domain.replace(offsets=arguments.pop("offsets"))
         drift = arguments.get("drift", np.array(model.drift, float))
         return model.replace(**arguments | {"drift": drift * point.get("drift_factor", 1.0)})
 
