@@ -122,9 +122,9 @@ def histogram(
     """The probability of each bin, closed on the left. `settings["edges"]` holds the edges.
 
     `bins` is a list of edges, or a count of equal bins from 0 to about the 99% quantile, the last of
-    which is then open above. For a quantity that may be negative, they begin at about the 1% quantile. Unless `atol` is given, it is `rtol` divided by the number of bins, so
-    that a nearly empty bin does not set the cost; a note says where that decided. The other arguments
-    are those of `tail_probability`.
+    which is then open above. For a quantity that may be negative, they begin at about the 1% quantile. Unless `atol` is
+    given, it is `rtol` divided by the number of bins, so that a nearly empty bin does not set the cost; a note says
+    where that decided. The other arguments are those of `tail_probability`.
     """
     refuse_times("histogram", options)
     quantity = Quantity.of(model, station, of, measure, options.get("seed", 0), params)

@@ -164,7 +164,7 @@ def resampled(walker: Walker, setting: Setting, index: Count, paths: PathPair) -
     return walker.loops.choose(is_due, resample, lambda: paths)
 
 
-def _by_row(walker: Walker, missing: Faces) -> Faces:
+def _by_row(walker: Walker, missing: Faces) -> Float[Array, "rows samples"]:
     """The missing push, summed over the faces that share a row of the residual."""
     return sum_rows(missing.reshape(walker.inputs.dynamics.domain.sides, -1, missing.shape[1]))
 

@@ -24,6 +24,7 @@ Bound = Float[Dense, " d"]
 
 FAR = 1e30  # the distance of a face that is not there
 _TINY = 1e-30  # a distance from a face, at which a root has a finite slope
+_TURNS = 5  # of moving a state onto the faces. At a simplex's corner, each leaves about half of the way
 
 
 class Domain:
@@ -194,16 +195,24 @@ class Walls(Domain):
         return _product(self.directions, push)
 
     def inside(self, y: Points) -> Points:
+        return self._moved_inside(y, turns=1)
+
+    def strictly_inside(self, y: States) -> States:
+        """`inside`, with more care to leave a state on each face that it had crossed, where the noise may vanish."""
+        return self._moved_inside(y, turns=_TURNS)
+
+    def _moved_inside(self, y: Points, turns: int) -> Points:
         """The states, moved inside by more than the round-off of any way to work out their distances.
 
-        Each face that a state has crossed moves it back along its normal. Where that crosses another, a move toward
-        the centre does the rest.
+        In each turn, every face that a state has crossed moves it back along its normal. Where that crosses another,
+        a move toward the centre does the rest.
         """
         arrays = y.__array_namespace__()
-        distances = self.distances(y)
         margins = self._margins(y)
-        lacking = arrays.where(distances < margins, 2 * margins - distances, 0)
-        y = y + _product(plain(structure(self.normals).transposed()), lacking)
+        for _ in range(turns):
+            distances = self.distances(y)
+            lacking = arrays.where(distances < margins, 2 * margins - distances, 0)
+            y = y + _product(plain(structure(self.normals).transposed()), lacking)
 
         centre = _fixed(_column(self.centre, y))
         distances = self.distances(y)
@@ -213,9 +222,6 @@ class Walls(Domain):
         shares = arrays.where(is_outside, (2 * margins - distances) / arrays.where(way > 0, way, _TINY), 0)
         moved: Points = y + arrays.minimum(shares.max(axis=0, keepdims=True), 1) * (centre - y)
         return moved
-
-    def strictly_inside(self, y: States) -> States:
-        return self.inside(y)
 
     def _margins(self, y: Points) -> Points:
         """A bound on the round-off in each distance."""

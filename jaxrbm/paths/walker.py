@@ -22,6 +22,7 @@ from jaxrbm.paths.order import Order
 from jaxrbm.paths.volatility import Factors
 from jaxrbm.shapes import Block, Count, Faces, Keys, Scalar, States
 
+Shock = Float[Array, "rows samples"]  # as in `Noise`
 Move = Float[Array, "d #samples"]  # one column if it is the same for all
 
 
@@ -92,7 +93,7 @@ class Walker:
         shock = times(dynamics.factor, sources) if dynamics.volatility is None else sources
         return Noise(jnp.sqrt(h) * shock, own, exponentials, sources)
 
-    def pose(self, y: States, shock: States, h: Scalar, exponential: Faces | None, time: Scalar | float = 0.0) -> Step:
+    def pose(self, y: States, shock: Shock, h: Scalar, exponential: Faces | None, time: Scalar | float = 0.0) -> Step:
         """The LCP of a step of length h from `y` at this time. Without `exponential` it is the grid scheme's."""
         dynamics = self.inputs.dynamics
         distances = dynamics.domain.distances(y)

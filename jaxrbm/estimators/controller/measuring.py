@@ -114,16 +114,18 @@ def _bias_of_low_order(estimate: Estimate) -> PerOutput:
     """What the estimate lacks if the differences go on falling as slowly as they were seen to.
 
     Where noise vanishes at a face, they can fall more slowly than the root of the step. The rate is measured on the
-    last two levels whose differences stand clear of their noise.
+    last two levels whose differences stand clear of their noise. A later one can only show it to be faster.
     """
-    differences = estimate.means[1:]
-    is_clear = np.abs(differences) > _CLEAR * np.sqrt(estimate.wary_variances[1:] / estimate.counts[1:, None])
+    sizes = np.abs(estimate.means[1:])
+    noises = np.sqrt(estimate.wary_variances[1:] / estimate.counts[1:, None])
+    is_clear = sizes > _CLEAR * noises
     rate = np.zeros_like(estimate.value)
-    last = np.abs(differences[-1])
-    for finer in range(1, len(differences)):
-        is_seen = is_clear[finer - 1] & is_clear[finer]
-        rate = np.where(is_seen, np.clip(ratio(differences[finer], differences[finer - 1]), 0, _SLOWEST), rate)
-    return np.asarray(last * np.maximum(rate / (1 - rate) - 2 / 3, 0))
+    for finer in range(1, len(sizes)):
+        coarser = finer - 1
+        measured = ratio(sizes[finer] - noises[finer] / 2, sizes[coarser] + noises[coarser] / 2)
+        at_most = ratio(sizes[finer] + 2 * noises[finer], sizes[coarser], np.inf)
+        rate = np.where(is_clear[coarser] & is_clear[finer], np.minimum(measured, _SLOWEST), np.minimum(rate, at_most))
+    return np.asarray(sizes[-1] * np.maximum(rate / (1 - rate) - 2 / 3, 0))
 
 
 def lcp_bias(question: Multilevel, state: LadderState, estimate: Estimate) -> Bias:

@@ -2,12 +2,14 @@
 
 Pilot runs start paths low and high on the same noise, for longer and longer, until the two have met.
 Where they then are gives each coordinate's size, and the time that it took gives the relaxation time.
+Noise that depends on the state can keep two paths apart for ever. There it is enough that their laws have met.
 """
 
 import dataclasses
 from collections.abc import Callable
 
 import numpy as np
+import scipy
 
 from jaxrbm.estimators.problems.survey import Survey
 from jaxrbm.execution.batch import Sampler
@@ -29,6 +31,7 @@ def pilot_scales(survey: Survey, make_sampler: MakeSampler) -> Scales:
     """The scales that pilot runs show. They are not `settled` if the paths from the two starts never met."""
     mean, spread = survey.first_guess()
     horizon = 0.0
+    agreed: Columns | None = None  # the states of the last run, if its two laws agreed
     for run in range(_RUNS):
         scales = survey.scales_for(mean, spread, horizon)
         horizon = max(2 * horizon, 2 * scales.slowest)
@@ -50,7 +53,25 @@ def pilot_scales(survey: Survey, make_sampler: MakeSampler) -> Scales:
         began_far_apart = spread <= 2 * assumed_spread  # else their meeting shows nothing
         if np.all(have_met & began_far_apart):
             return survey.scales_for(mean, spread, horizon)
+        if survey.noise is not None and began_far_apart.all() and _have_one_law(low, high):
+            if agreed is not None and _have_one_law(agreed, high):
+                return survey.scales_for(mean, spread, horizon)
+            agreed = low
+        else:
+            agreed = None
     return dataclasses.replace(survey.scales_for(mean, spread, horizon), settled=False)
+
+
+def _have_one_law(first: Columns, second: Columns) -> bool:
+    """Whether no coordinate's place or spread differs between two sets of states by more than chance explains.
+
+    They are compared by their ranks, so that a heavy tail cannot hide a difference.
+    """
+    places = scipy.stats.rankdata(np.hstack([first, second]), axis=1) / (2 * first.shape[1] + 1) - 0.5
+    one, other = np.split(np.vstack([places, np.abs(places)]), 2, axis=1)
+    gaps = one - other
+    luck = 1 + np.sqrt(2 * np.log(2 * len(gaps)))  # standard errors
+    return bool(np.all(np.abs(gaps.mean(axis=1)) <= luck * gaps.std(axis=1) / np.sqrt(gaps.shape[1])))
 
 
 def _last_states(sampler: Sampler, horizon: float, step: float) -> tuple[Columns, Columns]:

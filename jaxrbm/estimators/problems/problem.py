@@ -171,6 +171,11 @@ class Problem:
         """Whether a higher start surely gives a higher path, and the LCP's iterations surely converge."""
         return self.stability.kind is None and is_classic(self.model)
 
+    @property
+    def paths_meet(self) -> bool:
+        """Whether a stable model's paths on one noise meet. Noise that depends on the state may part them."""
+        return self.model.volatility is None
+
     @functools.cached_property
     def domain(self) -> Domain:
         """The model's faces, for states on the host."""

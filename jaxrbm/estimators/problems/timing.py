@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
-from jaxrbm.errors import InputError
+from jaxrbm.errors import InputError, first_fault
 from jaxrbm.estimators.problems.drift_in_time import Times
 from jaxrbm.estimators.problems.finite_scales import scales_until
 from jaxrbm.estimators.problems.pilot import pilot_scales
@@ -20,12 +20,13 @@ from jaxrbm.functions.observable import Observable
 from jaxrbm.identity import rounded
 from jaxrbm.model.arrays import Numbers
 from jaxrbm.model.matrices import Dense
-from jaxrbm.model.rbm import RBM, Model, needs_pilot, require_steady_state, scales_of
+from jaxrbm.model.rbm import RBM, Model, is_shifted, needs_pilot, require_steady_state, scales_of
 from jaxrbm.model.scales import Scales
 from jaxrbm.paths.observer import Transient
 from jaxrbm.shapes import Columns, Document, WhichOutputs
 
 _SAME_TIME = 1e-6  # of the horizon
+_LEAST_DIGITS = 1000  # last digits in a coordinate's spread
 
 
 class Surveyable(Protocol):
@@ -100,9 +101,24 @@ class LongRun(Timing):
         return f
 
     def scales(self, problem: Surveyable) -> Scales:
-        if needs_pilot(problem.model):
-            return pilot_scales(problem.survey(), problem.pilot_sampler)
-        return scales_of(problem.model)
+        if not needs_pilot(problem.model):
+            return scales_of(problem.model)
+        survey = problem.survey()
+        scales = pilot_scales(survey, problem.pilot_sampler)
+        if is_shifted(problem.model) and scales.settled:
+            _check_digits(scales, survey.variance > 0, problem.model.dtype)
+        return scales
+
+
+def _check_digits(scales: Scales, is_noisy: Bool[np.ndarray, " d"], dtype: np.dtype) -> None:
+    """Refuse a coordinate that stays so far from 0 that the fine steps of its noise would be rounded away."""
+    places = np.abs(scales.starts).max(axis=0)
+    digits = np.spacing(places.astype(dtype))
+    if (i := first_fault(is_noisy & (scales.sizes < _LEAST_DIGITS * digits))) is not None:
+        raise InputError(
+            f"coordinate {i} stays near {scales.starts[0, i]:.7g}, where the last digit of {dtype} is too coarse for "
+            "its spread. Shift the origin nearer to it, or turn on JAX's x64 mode and give the model in float64."
+        )
 
 
 LONG_RUN = LongRun()

@@ -1,5 +1,7 @@
 """The two biases of the steady state: paths remember their start, and a level's difference takes time to settle."""
 
+import math
+
 import numpy as np
 from jaxtyping import Bool
 
@@ -11,6 +13,7 @@ from jaxrbm.estimators.controller.ladder import FIRST_LEVEL, START_CHECK, Ladder
 from jaxrbm.estimators.controller.multilevel import Multilevel
 from jaxrbm.estimators.questions.steady_ladder import SteadyLadder
 from jaxrbm.execution.tally import Tally
+from jaxrbm.model.rbm import is_shifted
 from jaxrbm.shapes import PerOutput, PerStation
 
 BURN_IN = 4  # relaxation times, at first
@@ -35,16 +38,22 @@ def steady_ladder(state: LadderState) -> SteadyLadder:
 
 def remembers_start(question: Multilevel, state: LadderState) -> bool:
     """Whether, at any station, the paths from the two starts are still apart after the burn-in."""
-    return bool(still_apart(state.samples[START_CHECK].tally, question.problem.scales.sizes).any())
+    problem = question.problem
+    check = state.samples[START_CHECK].tally
+    sizes = problem.scales.sizes
+    if is_shifted(problem.model) and check.height is not None:  # a state's height then says nothing of its spread
+        check = check._replace(height=np.minimum(check.height, 2 * sizes * check.paths))
+    luck = 2 if problem.paths_meet else 2 + math.sqrt(2 * math.log(len(sizes)))
+    return bool(still_apart(check, sizes, luck).any())
 
 
-def still_apart(check: Tally, sizes: PerStation) -> Bool[np.ndarray, " d"]:
-    """At which stations, of these typical sizes, the check of the start shows the two paths to be apart."""
+def still_apart(check: Tally, sizes: PerStation, luck: float = 2) -> Bool[np.ndarray, " d"]:
+    """At which stations, of these typical sizes, the two paths are apart by more than `luck` standard errors."""
     assert check.gap is not None and check.gap_squares is not None and check.height is not None
-    gap = check.gap / check.paths
+    gap = np.abs(check.gap) / check.paths
     noise = np.sqrt(np.maximum(check.gap_squares / check.paths - gap**2, 0) / check.paths)
     round_off = 1e-4 * sizes
-    return np.asarray(gap - 2 * noise > _START_GAP * check.height / check.paths + round_off)
+    return np.asarray(gap - luck * noise > _START_GAP * check.height / check.paths + round_off)
 
 
 def with_longer_burn_in(question: Multilevel, state: LadderState) -> LadderState | None:

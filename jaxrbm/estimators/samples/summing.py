@@ -65,7 +65,7 @@ def start_check_kind(problem: Problem, outputs: Outputs, schedule: Schedule) -> 
 
     def tally(draws: Draws) -> Tally:
         finite_states = np.nan_to_num(draws.kept, nan=0, posinf=0, neginf=0)
-        return _with_gaps(tally_of(problem, outputs, draws), finite_states)
+        return _with_gaps(tally_of(problem, outputs, draws), finite_states, problem.paths_meet)
 
     return SampleKind(schedule, tally, extras=("gap", "gap_squares", "height"))
 
@@ -112,10 +112,13 @@ def _sums_of(sampled: Sampled, draws: Draws, group: int = 1) -> Tally:
     )
 
 
-def _with_gaps(tally: Tally, states: Float[np.ndarray, "2 d paths"]) -> Tally:
-    """The tally with the sums that compare these states, from the low start and from the high one."""
+def _with_gaps(tally: Tally, states: Float[np.ndarray, "2 d paths"], paths_meet: Flag | bool) -> Tally:
+    """The tally with the sums that compare these states, from the low start and from the high one.
+
+    Unless the `paths_meet`, only their laws do, so a gap keeps its sign.
+    """
     low, high = states
-    gap = abs(high - low)
+    gap = states.__array_namespace__().where(paths_meet, abs(high - low), high - low)
     return tally._replace(gap=gap.sum(axis=1), gap_squares=(gap**2).sum(axis=1), height=abs(high).sum(axis=1))
 
 
@@ -124,13 +127,13 @@ def reduction(problem: Problem, outputs: Outputs, sampler: Sampler) -> Reduction
     if not problem.strategy.side_by_side or outputs.samples is not each_path:
         return None
     basis = controls.Basis.of(problem, sampler) if sampler.controlled else None
-    return Reduction(_sums_of_all_kinds, (_largest_state(problem), basis))
+    return Reduction(_sums_of_all_kinds, (_largest_state(problem), problem.paths_meet, basis))
 
 
-def _sums_of_all_kinds(constants: tuple[Scalar, controls.Basis | None], draws: Draws) -> tuple[Tally, Flag]:
+def _sums_of_all_kinds(constants: tuple[Scalar, Flag, controls.Basis | None], draws: Draws) -> tuple[Tally, Flag]:
     """A batch's tally with every optional sum, since a launch's lanes run one program; and whether it is sound."""
-    largest, basis = constants
-    tally = _with_gaps(_sums_of(Sampled(draws.values, draws.size), draws), draws.kept)
+    largest, paths_meet, basis = constants
+    tally = _with_gaps(_sums_of(Sampled(draws.values, draws.size), draws), draws.kept, paths_meet)
     if basis is not None:
         tally = tally._replace(gram=controls.gram(basis, draws))
     return tally, _is_bounded(draws, largest) & jnp.isfinite(draws.values[0]).all()
