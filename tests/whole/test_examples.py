@@ -19,7 +19,9 @@ def outputs_of(name, monkeypatch, tmp_path):
     return [output for cell in notebook.cells for output in cell.get("outputs", [])]
 
 
-@pytest.mark.parametrize("name", ["first_estimate", "bottleneck", "gradients", "speed_up_policy", "daily_rush"])
+@pytest.mark.parametrize(
+    "name", ["first_estimate", "bottleneck", "gradients", "speed_up_policy", "daily_rush", "other_domains"]
+)
 def test_notebooks_run_and_plot(name, monkeypatch, tmp_path):
     assert sum("image/png" in output.get("data", {}) for output in outputs_of(name, monkeypatch, tmp_path)) >= 2
 
