@@ -56,6 +56,11 @@ def main():
     line = jaxrbm.Network([1, 0, 0], [0.5, 0.6, 0.7], np.eye(3, k=1), service_scv=0.5)
     jaxrbm.analyze(line, rtol=0.1)
     jaxrbm.gradient(jaxrbm.families.harrison_tandem().replace(upper=[2, 3]), lambda y: y.sum(), rtol=0.3)
+    # Three faces, two coordinates and four noises tell those axes apart.
+    mixing = np.array([[1.0, 0.0, 0.5, 0.2], [0.0, 1.0, 0.5, -0.2]])
+    triangle = jaxrbm.Polyhedron.simplex(2)
+    shares = jaxrbm.ControlledRBM(lambda y, _: -y, factor=lambda y, _: (1 + y[0]) * mixing, dim=2, domain=triangle)
+    jaxrbm.estimate(shares, lambda y: y, rtol=0.3)
     print(len(checked), *sorted(faults), sep="\n")
 
 
