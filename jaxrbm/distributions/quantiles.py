@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
@@ -52,7 +53,7 @@ def _first_grid(
     ones, atol = np.ones(len(matters)), np.where(matters, 0, np.inf)
 
     def distance(y: Array) -> Array:
-        return ones * abs(quantity(y) - centre if centre.any() else quantity(y))
+        return jnp.asarray(ones * abs(quantity(y) - centre if centre.any() else quantity(y)))
 
     size = stages.run(distance, share=0.2 * share, rtol=0.2, atol=atol).value
     scale = np.where(size > 0, size, 1.0)[:, None]

@@ -183,7 +183,8 @@ class Walls(Domain):
         return False
 
     def distances(self, y: Points) -> Points:
-        return self.along(y) - _column(self.offsets, y)
+        distances: Points = self.along(y) - _column(self.offsets, y)
+        return distances
 
     def along(self, moves: Points) -> Points:
         return _product(self.normals, moves)
@@ -228,7 +229,9 @@ class Walls(Domain):
         faces, d = self.normals.shape
         terms = np.bincount(self.normals.rows, minlength=faces) if isinstance(self.normals, Sparse) else np.full(1, d)
         digits = ((2 + np.sqrt(terms)) * np.finfo(self.offsets.dtype).eps).astype(y.dtype)
-        sizes = _product(_entries_mapped(self.normals, lambda x: abs(x)), abs(y)) + abs(_column(self.offsets, y))
+        sizes = _product(_entries_mapped(self.normals, lambda x: x.__array_namespace__().abs(x)), abs(y)) + abs(
+            _column(self.offsets, y)
+        )
         margins: Points = _fixed(sizes * digits[:, None] + _TINY)
         return margins
 

@@ -56,6 +56,15 @@ class Factors(NamedTuple):
         return jnp.sum(domain.along(self.values.reshape(d, -1)).reshape(-1, k, samples) ** 2, axis=1)
 
 
+def with_slack(distances: Faces, slack: PerFace) -> Faces:
+    """The distances at which faces push, if a step may cross each by its `slack`.
+
+    A longer step may have left a path farther out. It is only kept from going on, since a push back would part a fine
+    path from its coarse one.
+    """
+    return jnp.where(slack[:, None] > 0, jnp.maximum(distances + slack[:, None], 0), distances)
+
+
 class AtFaces(NamedTuple):
     """How the variance behaves next to one point of each face. It chooses the step, and certifies nothing.
 

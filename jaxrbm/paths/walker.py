@@ -19,7 +19,7 @@ from jaxrbm.paths.lcp import Reflection, Slopes, Step, reflect, reflect_with_slo
 from jaxrbm.paths.loops import Loops, TracedLoops
 from jaxrbm.paths.martingales import times
 from jaxrbm.paths.order import Order
-from jaxrbm.paths.volatility import Factors
+from jaxrbm.paths.volatility import Factors, with_slack
 from jaxrbm.shapes import Block, Count, Faces, Keys, Scalar, States
 
 Shock = Float[Array, "rows samples"]  # as in `Noise`
@@ -104,7 +104,7 @@ class Walker:
             assert dynamics.slack is not None
             shock = factors.times(shock)
             variances = factors.face_variances(dynamics.domain)
-            distances += h * dynamics.slack[:, None]
+            distances = with_slack(distances, h * dynamics.slack)
         move = shock + self._drifted(y, h, time)
         unpushed = None if self.holds_state else y + move
         variance = None if exponential is None else h * variances

@@ -55,7 +55,7 @@ def estimate_from(outputs: Outputs, tallies: Sequence[Tally], hit_size: PerOutpu
     variances = np.array([tally.variance for tally in tallies])
     never_varied = variances[0] <= (1e-6 * means[0]) ** 2
     skew = skew_length(first)
-    if first.gram is not None:
+    if first.gram is not None and np.isfinite(first.gram).all():  # paths that drift away can overflow it
         corrected_mean, corrected_variance = controls.corrected(first.gram)
         helps = corrected_variance < variances[0]
         skew = np.where(helps, skew * np.sqrt(ratio(corrected_variance, variances[0], 1.0)), skew)

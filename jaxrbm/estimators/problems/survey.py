@@ -17,7 +17,7 @@ from jaxrbm.shapes import Columns, PerStation
 
 _BOX_STEPS = 16  # in the time that noise takes to cross a box. A step then all but never reaches both sides
 _STIFF_STEP = 0.5  # over the drift's steepest slope; at 2, freezing the drift for a step is unstable
-_NOISY_STEP = 0.25  # over the square of the steepest slope of the noise's standard deviation
+_NOISY_STEP = 1 / 16  # over the squared slope of the noise's deviation. A longer first step makes level 1 very noisy
 _RIPPLE = 0.7  # of a step's noise, by which the drift's change over that noise may move the state
 _HALVINGS = 12
 _QUIET = 1e-4  # of the largest variance. A coordinate with less follows the others, and not its noise
