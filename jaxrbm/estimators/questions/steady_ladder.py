@@ -37,6 +37,7 @@ class SteadyLadder(Ladder):
         late: the time over which a finer level averages, in its times to settle.
         work_controls: whether the control variates include those of the work R^-1 Y, where R^-1 is at hand.
         settles: each level's time to settle.
+        settle_share: of the burn-in, for which the first levels settle unless that proves too short.
     """
 
     burn_in: float
@@ -45,6 +46,7 @@ class SteadyLadder(Ladder):
     late: float = 1.0
     work_controls: bool = True
     settles: tuple[float, ...] = ()
+    settle_share: float = 0.25
 
     @property
     def climb(self) -> float:
@@ -70,7 +72,7 @@ class SteadyLadder(Ladder):
     def with_level(self, iterations: int) -> Self:
         """The ladder with one more level. It settles as long as the last, unless that takes too many of its steps."""
         level = self.levels
-        settle = self.settles[-1] if level else max(self.burn_in / 4, self.climb / 2)
+        settle = self.settles[-1] if level else max(self.settle_share * self.burn_in, self.climb / 2)
         if level > 1:
             # The first three levels, and any that a measured bias adds, are there for the slow stations too.
             is_for_fast_stations = 3 <= level < self.needed_levels

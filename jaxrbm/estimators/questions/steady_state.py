@@ -73,6 +73,8 @@ class SteadyState(Adaptive):
             horizon=self.method.horizon,
             settle_steps=settle_steps,
             work_controls=not (is_plain and self._is_faintly_linked()),
+            # Where paths never meet, a level's difference can overshoot, which its early window does not show.
+            settle_share=SteadyLadder.settle_share if problem.paths_meet else 1.0,
         )
 
     def _is_faintly_linked(self) -> bool:
