@@ -148,8 +148,9 @@ class ControlledRBM(Frozen):
             shapes = jax.eval_shape(results, jax.ShapeDtypeStruct((1,), dtype))
         except Exception as error:
             raise InputError(
-                "give dim=, the number of coordinates. No other argument shows it, and on a state of one coordinate "
-                f"the drift or the factor fails with {type(error).__name__}: {str(error).strip().splitlines()[0]}"
+                f"the drift or the factor fails with {type(error).__name__}: {str(error).strip().splitlines()[0]}\n"
+                "Each takes (y, params) and uses jax.numpy. They were tried on a state of one coordinate, since no "
+                "argument shows how many there are; if there are more, give dim=."
             ) from error
         return max([1, *(result.shape[0] for result in shapes if result.ndim)])
 

@@ -22,9 +22,10 @@ PerFace = Float[Array, " faces"]
 
 # Of the slope of a quiet face's variance, times the step. The largest normals and dips cross it by under 13 of those.
 _SLACK = 16.0
-_QUIET = 0.95  # the power of the distance, from which a variance counts as falling in proportion to it
+QUIET = 0.99  # the power of the distance, from which a variance counts as falling in proportion to it
 _STEEP = (0.05, 1.9)  # the powers between which the factor's slope is unbounded at the face
 _OUT_OF_REACH = 4.0  # twice the drift over the variance's slope, from which that leaves a derivative a finite variance
+_LEAST_OUTWARD = 0.01  # of the variance's slope. A smaller drift may only be that of the probe's distance
 _FARTHER = 16  # the ratio of the two distances at which a face is probed
 _PROBED_AT_ONCE = 16  # faces
 
@@ -106,12 +107,13 @@ class AtFaces(NamedTuple):
 
     @property
     def slack(self) -> PerFace:
-        """How far a step of unit length may cross each face unpushed. It is 0 unless the face is quiet."""
-        return jnp.where(self.power >= _QUIET, _SLACK * self.slope, 0)
+        """How far a step of unit length may cross each face unpushed. It is 0 at a face that needs pushes."""
+        leads_out = self.drift < -_LEAST_OUTWARD * self.slope
+        return jnp.where((self.power >= QUIET) & ~leads_out, _SLACK * self.slope, 0)
 
     @property
     def foil_derivatives(self) -> Flag:
         """Whether paths come near a face where the factor is so steep that their derivative has no finite variance."""
         is_steep = (self.power > _STEEP[0]) & (self.power < _STEEP[1])
-        is_out_of_reach = (self.power >= _QUIET) & (2 * self.drift >= _OUT_OF_REACH * self.slope)
+        is_out_of_reach = (self.power >= QUIET) & (2 * self.drift >= _OUT_OF_REACH * self.slope)
         return jnp.any(is_steep & ~is_out_of_reach)

@@ -162,3 +162,34 @@ def test_a_sweep_file_moves_a_face(tmp_path):
     (tmp_path / "sweep.toml").write_text('model = "model.toml"\nrtol = 0.03\n[grid]\n"offsets[2]" = [-1, -3]\n')
     table = jaxrbm.sweep(**read_sweep(tmp_path / "sweep.toml"))
     assert_covers(table["value"], table["low"], table["high"], [1 / 3, 1 / 3, 1, 1], 0.032)
+
+
+def mean_by_density(drift, variance):
+    """The stationary mean on the half-line, on a grid that is fine near 0."""
+    y = np.linspace(1e-4, 20**0.25, 400_001) ** 4
+    density = np.exp(scipy.integrate.cumulative_trapezoid(2 * drift(y) / variance(y), y, initial=0)) / variance(y)
+    return np.trapezoid(y * density, y) / np.trapezoid(density, y)
+
+
+def test_noise_that_vanishes_slowly_at_a_face_gets_a_wide_interval():
+    model = jaxrbm.ControlledRBM(lambda y, p: -y, factor=lambda y, p: 2**0.5 * y**0.4)
+    found = jaxrbm.estimate(model, lambda y: y[0], rtol=0.05)
+    assert not found.converged
+    assert found.low < mean_by_density(lambda y: -y, lambda y: 2 * y**0.8) < found.high
+
+
+def test_a_thin_layer_of_low_noise_is_not_jumped():
+    def factor(y, p):
+        return 1 - 0.8 * jnp.exp(-(((y - 1) / 0.05) ** 2))
+
+    found = jaxrbm.estimate(jaxrbm.ControlledRBM(lambda y, p: 0 * y - 1, factor=factor), lambda y: y[0], rtol=0.04)
+    assert (
+        found.low < mean_by_density(lambda y: 0 * y - 1, lambda y: np.asarray(factor(y, None), float) ** 2) < found.high
+    )
+
+
+def test_a_drift_out_of_a_quiet_face_is_pushed_back():
+    model = jaxrbm.ControlledRBM(lambda y, p: -0.5 - y, factor=lambda y, p: jnp.sqrt(2 * y))
+    assert jaxrbm.simulate(model, horizon=1.0, step=0.01).L[0, -1, 0] == pytest.approx(0.5, abs=1e-3)
+    with pytest.raises(jaxrbm.InputError, match="every path ends at"):
+        jaxrbm.estimate(model)

@@ -107,6 +107,8 @@ def cure_large_biases(
                 incurable.append(bias)
             else:
                 cured = cured_further
+                if cured.ladder.levels < state.ladder.levels:
+                    break  # it began again, and the other cures are for the levels that it dropped
     return Cures(cured, _stuck_outputs(question, bars, goal, too_wide, incurable))
 
 

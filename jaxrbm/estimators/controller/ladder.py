@@ -40,6 +40,11 @@ class Ladder:
     def levels(self) -> int:
         return len(self.iterations)
 
+    @property
+    def whole_levels(self) -> int:
+        """How many of the first levels run long enough to show a slow effect."""
+        return self.levels
+
     def step_of(self, level: int) -> float:
         return self.step / float(RATIO) ** level
 

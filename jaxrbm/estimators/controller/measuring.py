@@ -10,6 +10,7 @@ from jaxrbm.estimators.controller.biases import Bias, Measurement, noise_weight
 from jaxrbm.estimators.controller.errorbars import ErrorBars, Estimate, PerLevel, estimate_from
 from jaxrbm.estimators.controller.ladder import FIRST_LEVEL, LadderState
 from jaxrbm.estimators.controller.multilevel import Multilevel
+from jaxrbm.estimators.controller.noise_biases import noise_biases
 from jaxrbm.estimators.controller.state import LevelRow, Summary
 from jaxrbm.paths.schedule import RATIO
 from jaxrbm.shapes import PerOutput
@@ -35,6 +36,7 @@ def measure(question: Multilevel, state: LadderState, level_count: int | None = 
     jump = np.where(estimate.never_varied, outputs.unseen_jump(estimate.value), 0)
     unseen = 3 / looks * np.maximum(jump, outputs.event_jump())
     biases = [*question.biases(state, estimate), *question.request.own_biases(estimate)]
+    biases += noise_biases(question, state, estimate)
     round_off = precision * estimate.size + question.round_off_of_states(state)
     return ErrorBars(estimate, biases, round_off, unseen)
 
@@ -125,6 +127,7 @@ def _bias_of_low_order(estimate: Estimate) -> PerOutput:
         measured = ratio(sizes[finer] - noises[finer] / 2, sizes[coarser] + noises[coarser] / 2)
         at_most = ratio(sizes[finer] + 2 * noises[finer], sizes[coarser], np.inf)
         rate = np.where(is_clear[coarser] & is_clear[finer], np.minimum(measured, _SLOWEST), np.minimum(rate, at_most))
+    # The estimate has two thirds of the last difference already: see `level_weights`.
     return np.asarray(sizes[-1] * np.maximum(rate / (1 - rate) - 2 / 3, 0))
 
 

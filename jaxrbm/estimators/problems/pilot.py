@@ -11,6 +11,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy
 
+from jaxrbm.errors import InputError, brief
 from jaxrbm.estimators.problems.survey import Survey
 from jaxrbm.execution.batch import Sampler
 from jaxrbm.execution.drawing import draws_of
@@ -22,6 +23,7 @@ MakeSampler = Callable[[Columns], Sampler]  # of the states, from a low and a hi
 
 _LEAST_STEPS = 64  # in a pilot run
 _MOST_STEPS = 2**15
+_MOST_IF_BOUNDED = 2**18  # since such a model cannot drift away, and is only slow
 _RUNS = 14  # each twice as long as the last, or more
 _ITERATIONS = 8
 _MET = 0.02  # the mean distance between the two paths, over a coordinate's spread, at which they have met
@@ -30,13 +32,14 @@ _MET = 0.02  # the mean distance between the two paths, over a coordinate's spre
 def pilot_scales(survey: Survey, make_sampler: MakeSampler) -> Scales:
     """The scales that pilot runs show. They are not `settled` if the paths from the two starts never met."""
     mean, spread = survey.first_guess()
+    most_steps = _MOST_IF_BOUNDED if survey.is_bounded else _MOST_STEPS
     horizon = 0.0
     agreed: Columns | None = None  # the states of the last run, if its two laws agreed
     for run in range(_RUNS):
         scales = survey.scales_for(mean, spread, horizon)
         horizon = max(2 * horizon, 2 * scales.slowest)
         step = min(scales.longest_step, max(scales.fastest, horizon / 1024) / 4)
-        if horizon / step > _MOST_STEPS:
+        if horizon / step > most_steps:
             if run > 0:
                 break
             # The guess may be too wide, and reach where the drift is steep. A shorter run gives a better one.
@@ -44,6 +47,7 @@ def pilot_scales(survey: Survey, make_sampler: MakeSampler) -> Scales:
         low, high = _last_states(make_sampler(scales.starts), max(horizon, _LEAST_STEPS * step), step)
         if not np.isfinite([low, high]).all():
             break
+        _refuse_if_stuck(survey, np.hstack([low, high]))
         assumed_spread = spread
         survey = survey.seen_at(np.hstack([low, high]))
         mean = np.hstack([low, high]).mean(axis=1)
@@ -60,6 +64,19 @@ def pilot_scales(survey: Survey, make_sampler: MakeSampler) -> Scales:
         else:
             agreed = None
     return dataclasses.replace(survey.scales_for(mean, spread, horizon), settled=False)
+
+
+def _refuse_if_stuck(survey: Survey, states: Columns) -> None:
+    """Refuse a model whose paths from both starts have all ended in one state that has no noise."""
+    if survey.noise is None:
+        return
+    states = survey.domain.inside(states)
+    at_the_end = survey.noise(states[:, :1], None).coordinates
+    if np.ptp(states, axis=1).max() <= 1e-20 and at_the_end.max() < 1e-12 * survey.variance.max():
+        raise InputError(
+            f"every path ends at y = {brief(states[:, 0].round(6).tolist())}, where the noise vanishes, and stays "
+            "there. So the steady state is that point. Finite times have answers: give at="
+        )
 
 
 def _have_one_law(first: Columns, second: Columns) -> bool:

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxrbm.errors import InputError, brief
+from jaxrbm.estimators.problems import rough_noise
 from jaxrbm.estimators.problems.cohorts import Member, SharedConvergence
 from jaxrbm.estimators.problems.drift_in_time import Times
 from jaxrbm.estimators.problems.iterations import Convergence, Predictor, Shares, damped
@@ -224,6 +225,16 @@ class Problem:
         values = np.asarray(factors.values, float)
         shocks = values * directions if values.ndim == 2 else np.einsum("dks,ds->ks", values, directions)
         return np.asarray((shocks**2).sum(axis=0))
+
+    @functools.cached_property
+    def layers(self) -> rough_noise.Layers:
+        """The thin layers of noise that depends on the state."""
+        return rough_noise.layers_between(lambda y: self.noise(y).coordinates, self.scales.starts)
+
+    @functools.cached_property
+    def slowest_fall(self) -> float:
+        """How slowly such noise may let the step's bias fall, by how it vanishes at the faces."""
+        return rough_noise.slowest_fall(np.asarray(_at_faces(self.dynamics).power))
 
     @functools.cached_property
     def pinned(self) -> Bool[np.ndarray, " d"]:
@@ -451,5 +462,6 @@ _evaluate = quick_jit(Observable.__call__)
 _event_margins = quick_jit(Observable.margins)
 _jumps_of_events = quick_jit(Observable.jumps_of_events)
 _mean_jacobian = quick_jit(mean_jacobian)
+_at_faces = quick_jit(Dynamics.at_faces)
 _pinned = quick_jit(lambda dynamics: dynamics.pinned)
 _low_rank_inverse = quick_jit(inverse_reflection)

@@ -65,6 +65,11 @@ class Survey:
         """From each station's lower bound to its upper one."""
         return np.asarray(self.bounds[1] - self.bounds[0])
 
+    @property
+    def is_bounded(self) -> bool:
+        """Whether the domain is a polyhedron that ends along every coordinate through its centre."""
+        return isinstance(self.domain, Walls) and bool(np.isfinite(wall_scales.widths_of(self.domain)).all())
+
     def seen_at(self, states: Columns, times: Times | None = None) -> "Survey":
         """The survey of a model whose paths were seen in these states."""
         seen = dataclasses.replace(self, visited=self.domain.inside(states))

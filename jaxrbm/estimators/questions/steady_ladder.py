@@ -67,6 +67,10 @@ class SteadyLadder(Ladder):
         """Whether the level settles for less time than the one before, and so misses slow effects."""
         return 0 < level < self.levels and self.settles[level] < 0.99 * self.settles[level - 1]
 
+    @property
+    def whole_levels(self) -> int:
+        return next((level for level in range(self.levels) if self.is_cut(level)), self.levels)
+
     # Changes.
 
     def with_level(self, iterations: int) -> Self:

@@ -33,6 +33,10 @@ from jaxrbm.shapes import Document, Stored
 UNSETTLED = Stop(
     Cause.UNSETTLED, "the paths do not settle: those from two starts never meet, so the model may be unstable"
 )
+_UNSETTLED_OR_STUCK = UNSETTLED._replace(
+    message=f"{UNSETTLED.message}. If the drift and the noise both vanish at a face, a path that starts there stays; "
+    "then move that face a little inside, as with lower=1e-6"
+)
 
 _UNSETTLED_STEPS = 256  # in the burn-in of a model that a pilot run never saw settle
 _LEAST_FOR_CONTROLS = 64  # paths of level 0: a fold's nine coefficients are fitted on three quarters of them
@@ -160,7 +164,7 @@ class SteadyState(Adaptive):
             if (longer := steady_biases.with_longer_burn_in(self, state)) is not None:
                 return longer
         if not self.problem.is_monotone and self.method.burn_in is None:
-            return give_up(self, state, UNSETTLED)
+            return give_up(self, state, UNSETTLED if self.problem.paths_meet else _UNSETTLED_OR_STUCK)
         return None
 
     def start_bias(self, state: LadderState, estimate: Estimate) -> Bias:
