@@ -17,6 +17,7 @@ from jaxrbm.shapes import Block, Scalar, States, Values
 Weights = Float[Array, "outputs d"]
 
 _MOST_CHANGE = 4.0  # the factor on a margin, up to which the weights follow it
+_LEAST_WEIGHT = 1e-20  # of a dip. Near underflow, the smaller terms would be lost and the mean would not be 0
 _OUT_OF_REACH = 1e9  # a distance from a face, whose fourth power float32 still holds
 
 
@@ -136,6 +137,7 @@ def martingales_of(dynamics: Dynamics, inverse: Matrix | None, summands: Summand
     is_noisy = variance > (0 if dynamics.volatility is None else 1e-18)
     scale = jnp.where(is_noisy, variance, 1)
     near = jnp.where(is_noisy, scale / (scale + 2 * height * height), 0) ** 2
+    near = jnp.where(near > _LEAST_WEIGHT, near, 0)
     state_net = work_net = None
     if inverse is not None:
         net = times(inverse, shock)

@@ -9,8 +9,11 @@ import scipy
 import jaxrbm
 from experiments.support.exact_diffusions import CASES, TRIANGLE, gene_frequencies
 from jaxrbm import RBM, Cause, ControlledRBM, InputError, Polyhedron, estimate, simulate
+from jaxrbm.estimators.problems.posing import pose
 from jaxrbm.estimators.problems.preparing import prepare
+from jaxrbm.execution.drawing import draws_of
 from jaxrbm.files.sweep_file import read_sweep
+from jaxrbm.paths.schedule import Phase, Resolution, Schedule
 from tests.helpers import assert_accurate, assert_covers
 
 NORMAL = ControlledRBM(lambda y, _: -y, None, [[2.0]], lower=-np.inf)
@@ -193,3 +196,15 @@ def test_a_drift_out_of_a_quiet_face_is_pushed_back():
     assert jaxrbm.simulate(model, horizon=1.0, step=0.01).L[0, -1, 0] == pytest.approx(0.5, abs=1e-3)
     with pytest.raises(jaxrbm.InputError, match="every path ends at"):
         jaxrbm.estimate(model)
+
+
+def test_the_controls_of_a_free_coordinate_have_mean_zero():
+    """Its dips once weighed so little that the negative ones underflowed."""
+    model = jaxrbm.ControlledRBM(
+        lambda y, p: -y, lower=[0, -np.inf], factor=lambda y, p: jnp.array([1.0, 1.05]) + 0 * y
+    )
+    problem = pose(model.to_rbm(), None, 0)
+    window = Phase(0, 16, Resolution(0.2, 2), start=0, keep=0, weights=(1, 0), controlled=True)
+    (draws,) = draws_of(problem.sampler(problem.scales.starts, controlled=True), Schedule((window,)), 0, 64)
+    assert draws.martingales.dip[0].any()
+    assert not draws.martingales.dip[1].any()

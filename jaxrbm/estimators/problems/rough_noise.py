@@ -19,6 +19,7 @@ _FEW_COORDINATES = 16  # beyond which the line has an eighth of the points, and 
 _SPREADS = 6  # in that line
 _REACH = 4.0  # deviations of a step, within which it can jump a layer
 _VANISHED = 1e-4  # of the largest variance
+_FAINT = 0.2  # of the variance. A smaller difference is mostly the bend of a smooth curve
 _MOST_RATIO = 100.0  # between a layer's variance and that around it
 
 
@@ -57,7 +58,7 @@ def layers_between(variances: Callable[[Columns], Columns], starts: Float[np.nda
         for number, window in enumerate(windows):
             around = scipy.ndimage.median_filter(variance + floor, window, mode=mode)
             ratio = np.minimum(around / (variance + floor), _MOST_RATIO)
-            shares[number, place] = _SPREADS * np.abs(ratio - 1) / points
+            shares[number, place] = _SPREADS * np.abs(ratio - 1) * (np.abs(ratio - 1) > _FAINT) / points
             steps[number, place] = (window * (high[row] - low[row]) / points / _REACH) ** 2 / around
     return Layers(shares, steps)
 
