@@ -168,7 +168,9 @@ def units_of(covariance: Matrix | None, factor: Matrix | None, drift: PerStation
         probes = np.random.default_rng(0).standard_normal((factor.shape[1], 4))
         variance = np.mean(linear.multiply(factor, probes) ** 2, axis=1)
     has_both = (variance > 0) & (drift != 0)
-    time = np.median(variance[has_both] / drift[has_both] ** 2) if has_both.any() else 1.0
+    times = variance[has_both] / drift[has_both] ** 2
+    # A drift that is only round-off would give a huge time.
+    time = np.median(times[times <= 1e10 * times.min()]) if has_both.any() else 1.0
     lengths = np.maximum(np.sqrt(variance * time), np.abs(drift) * time)
     return np.asarray(np.where(lengths > 0, lengths, lengths.max() or 1))
 

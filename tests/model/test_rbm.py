@@ -109,3 +109,8 @@ def test_product_form_means_refuse_other_models():
     np.testing.assert_allclose(families.product_form_mean(families.dai_zhang(4)), 1 / np.arange(1, 5))
     with pytest.raises(InputError, match="not skew symmetric"):
         families.product_form_mean(families.harrison_tandem())
+
+
+def test_drifts_that_are_round_off_do_not_spoil_the_check_of_the_reflection():
+    line = np.eye(4) - np.eye(4, k=-1)
+    assert RBM([-190, 1e-6, -1e-6, 1e-6], np.eye(4), line).dim == 4
