@@ -2,6 +2,7 @@
 
 from jaxrbm import families
 from jaxrbm.disk_cache import use_cache
+from jaxrbm.distributions.first_passage import first_passage
 from jaxrbm.distributions.quantiles import quantiles
 from jaxrbm.distributions.sample import sample
 from jaxrbm.distributions.statistics import covariance, histogram, moments, push_rates, tail_probability
@@ -51,6 +52,7 @@ __all__ = [
     "exceeds",
     "expectation",
     "families",
+    "first_passage",
     "gradient",
     "histogram",
     "indicator",

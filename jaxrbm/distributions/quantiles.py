@@ -1,5 +1,6 @@
 """Quantiles, by inverting the intervals of tail probabilities on a grid that closes in on each."""
 
+import typing
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -8,16 +9,21 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxrbm.distributions.laws import TOO_DOUBTFUL
+from jaxrbm.distributions.quantile_gradient import QUANTILE_SHARE, ScoreOfParams, with_quantile_gradient
 from jaxrbm.distributions.quantity import Quantity, Stages, Station, numbers
+from jaxrbm.errors import InputError
 from jaxrbm.estimators.problems.starts import refuse_times
-from jaxrbm.estimators.problems.tolerance import check_tolerance
+from jaxrbm.estimators.problems.tolerance import Tolerance, check_tolerance
 from jaxrbm.estimators.result import Result, derived, ended_by, stop_of
+from jaxrbm.execution.driver import Driver
 from jaxrbm.execution.stops import REACHED, Cause, Stop, first_miss
 from jaxrbm.functions.events import Score, exceeds
+from jaxrbm.functions.observable import takes_params
+from jaxrbm.gradients.gradient import arguments
 from jaxrbm.limits import MOST_QUANTILES
 from jaxrbm.model.arrays import Numbers
-from jaxrbm.model.rbm import Model
-from jaxrbm.shapes import PyTree, UserFunction, WhichOutputs
+from jaxrbm.model.rbm import Build, Model
+from jaxrbm.shapes import PyTree, Stored, UserFunction, WhichOutputs
 
 PerQuantile = Float[np.ndarray, " quantiles"]
 Grid = Float[np.ndarray, "quantiles points"]
@@ -153,7 +159,7 @@ def quantiles_of(
 
 
 def quantiles(
-    model: Model,
+    model: Model | Build,
     q: Numbers = (0.5, 0.9, 0.99),
     *,
     station: Station = None,
@@ -167,10 +173,17 @@ def quantiles(
     """The value that a quantity stays below with each probability of `q`.
 
     The other arguments are those of `tail_probability`. A quantile far in the tail costs little more than a median.
+    With a function `build` in place of the model, as in `gradient`, the result also has the gradient by `params`.
     """
     refuse_times("quantiles", options)
     q = numbers("q", q, lambda p: (p > 0) & (p < 1), "probabilities between 0 and 1", MOST_QUANTILES)
     rtol, atol = check_tolerance(rtol, atol, q.shape)
+    if callable(model):
+        if measure is not None:
+            raise InputError(
+                "a quantile of a measure= has no gradient. Differentiate the chance net.wait_exceeds(y, t)"
+            )
+        return _with_gradient(model, params, q, station, of, Tolerance(rtol, atol), options)
     quantity = Quantity.of(model, station, of, measure, options.get("seed", 0), params)
     wanted = q.ravel()
     law, stages = quantity.law, Stages(model, options)
@@ -186,3 +199,27 @@ def quantiles(
             is_close = np.all((result.high - result.low) / 2 <= atol + rtol * np.abs(result.value))
             result = derived(result, **ended_by(first_miss(stop_of(result), REACHED if is_close else TOO_DOUBTFUL)))
     return quantity.labelled(result.mapped(lambda x: x.reshape(q.shape)), "probability", q)
+
+
+def _with_gradient(
+    build: Build,
+    params: PyTree,
+    q: np.ndarray,
+    station: Station,
+    of: UserFunction | None,
+    asked: Tolerance,
+    options: Stored,
+) -> Result:
+    """The quantiles of the model that `build` makes, with their gradients."""
+    with Driver(options.get("max_seconds"), options.get("progress")) as driver:
+        chain, of = arguments(build, params, of)
+        numbers, _ = chain.at(chain.start)
+        model = chain.build(numbers)
+        given: Stored = {"station": station, "of": of, "params": numbers if takes_params(of) else None}
+        limit = {"max_seconds": None if driver.max_seconds is None else 0.4 * driver.max_seconds}
+        rtol, atol = (QUANTILE_SHARE * setting for setting in asked)
+        found = quantiles(model, q, rtol=rtol, atol=atol, **given, **{**options, **limit})
+        if of is not None and takes_params(of):
+            return with_quantile_gradient(chain, typing.cast(ScoreOfParams, of), found, asked, options)
+        score = Quantity.of(model, station, of).function
+        return with_quantile_gradient(chain, lambda y, _: score(y), found, asked, options)

@@ -2,23 +2,26 @@
 
 import dataclasses
 import functools
+import time
 
 from jaxrbm.errors import InputError
 from jaxrbm.estimators.checkpoints import FilePath, in_either_form, solve
 from jaxrbm.estimators.controller.adaptive import Adaptive, continued
 from jaxrbm.estimators.controller.job import Job
 from jaxrbm.estimators.methods import Method
+from jaxrbm.estimators.objective import Found, Objective, Stage, estimate_objective, widened
 from jaxrbm.estimators.problems.posing import own_params, pose
 from jaxrbm.estimators.problems.starts import Start
-from jaxrbm.estimators.problems.timing import timing_of
+from jaxrbm.estimators.problems.when import When
 from jaxrbm.estimators.questions.choice import make_job
 from jaxrbm.estimators.reporting import result_of, result_without_job
-from jaxrbm.estimators.result import Result
+from jaxrbm.estimators.result import Result, derived, ended_by
 from jaxrbm.execution.driver import HALTS, Driver
 from jaxrbm.execution.stops import Stop
 from jaxrbm.functions.observable import takes_params, with_params
 from jaxrbm.functions.signatures import warn_if_f_expects_time
 from jaxrbm.model.arrays import Numbers
+from jaxrbm.model.controlled import ControlledRBM
 from jaxrbm.model.labels import are_positions, is_pandas
 from jaxrbm.model.rbm import Model, as_rbm
 from jaxrbm.paths.noise import SeedLike
@@ -29,9 +32,12 @@ def estimate(
     model: Model,
     f: UserFunction | None = None,
     *,
+    objective: UserFunction | None = None,
     params: PyTree = None,
     at: Numbers | None = None,
     y0: Start | None = None,
+    discount: float | None = None,
+    cumulative: bool = False,
     rtol: Accuracy = 0.01,
     atol: Accuracy = 0.0,
     seed: SeedLike = 0,
@@ -47,9 +53,12 @@ def estimate(
             not its number of jobs: for waits and jobs, see `analyze`.
         f: a JAX function of the state that returns an array or any pytree of arrays. Left out, it
             is the identity. A list or tuple of arrays of one shape counts as one array.
+        objective: a smooth JAX function of E f, or of E f and the parameters, to estimate in its place.
         params: the second argument of an `f(y, params)`. A new number in it compiles nothing, unlike one in f.
         at: a time, or an array of times, which adds a first axis to the result. The model then need not be stable.
-        y0: the start for `at`, by default 0: a state, or states to draw from, such as a `sample`.
+        y0: the start for `at` or `discount`, by default 0: a state, or states to draw from, such as a `sample`.
+        discount: a rate r, for the mean integral of exp(-r t) f over all time. The model need not be stable.
+        cumulative: whether to integrate f up to each time of `at`, with any `discount`.
         rtol: the run ends when every half-width is at most `atol + rtol * |value|`. The paper's
             method has `epsilon` instead.
         atol: see `rtol`. Each is a number, or is shaped like f's result.
@@ -65,12 +74,44 @@ def estimate(
         >>> result.converged, bool(result.low < 0.5 < result.high)
         (True, True)
     """
-    if at is not None:
+    when = When(at, y0, discount, cumulative)
+    if when.is_timed:
         warn_if_f_expects_time(f)
     if params is not None:
-        if not takes_params(f):
+        if not takes_params(f) and not takes_params(objective):
             raise InputError("params= is given, but f does not take it: write f(y, params)")
         f = with_params(f, params)
+    asked = Stage(f, when, rtol, atol, seed, max_seconds, checkpoint)
+    if objective is None:
+        return _of_means(model, method, progress, asked)
+    return _of_objective(model, objective, params, method, progress, asked)
+
+
+def _of_objective(
+    model: Model, function: UserFunction, params: PyTree, method: Method | None, progress: bool | None, asked: Stage
+) -> Result:
+    """The estimate of a function of the means."""
+    began = time.monotonic()
+    if params is None and isinstance(model, ControlledRBM):
+        params = model.params
+    if params is None and takes_params(function):
+        raise InputError("objective takes a second argument, but params= is not given")
+    asked = asked._replace(f=own_params(model, asked.f))
+    rbm = as_rbm(model, timed=asked.when.is_timed)
+    objective = Objective(function, pose(rbm, asked.f, asked.seed, timing=asked.when.timing(model, rbm)), params)
+
+    def run(stage: Stage) -> Found:
+        return Found.of(_of_means(model, method, progress, stage))
+
+    outcome = estimate_objective(objective, asked, run)
+    result = outcome.found.result
+    cost = {"gaussians": outcome.gaussians, "seconds": time.monotonic() - began}
+    return derived(result, **widened(result, outcome.missed[:, 0]), **cost, **ended_by(outcome.stop))
+
+
+def _of_means(model: Model, method: Method | None, progress: bool | None, asked: Stage) -> Result:
+    """The estimate of E f."""
+    f, when, rtol, atol, seed, max_seconds, checkpoint = asked
     names = getattr(model, "names", None) if f is None else None
     if names:
         rtol = _by_station("rtol", rtol, names, default=0.01)
@@ -78,14 +119,14 @@ def estimate(
 
     def run(form: Model) -> Result:
         """The estimate for the model, or for an earlier form of it that a checkpoint was begun on."""
-        rbm = as_rbm(form, timed=at is not None)
-        problem = pose(rbm, own_params(form, f), seed, timing=timing_of(form, rbm, at, y0))
+        rbm = as_rbm(form, timed=when.is_timed)
+        problem = pose(rbm, own_params(form, f), seed, timing=when.timing(form, rbm))
         try:
             job = make_job(problem, method, rtol, atol)
         except HALTS as halt:
             return result_without_job(problem, driver.stop_for(halt), driver.seconds_used)
         stop = solve(job, driver, checkpoint)
-        return _refinable(job, stop, driver.seconds_used)
+        return refinable(job, stop, driver.seconds_used)
 
     with Driver(max_seconds, progress) as driver:
         result = in_either_form(run, model)
@@ -111,7 +152,7 @@ def _by_station(setting: str, given: PyTree, names: tuple[str, ...], default: fl
     return [given.get(name, default) for name in names]
 
 
-def _refinable(job: Job, stop: Stop, seconds: float) -> Result:
+def refinable(job: Job, stop: Stop, seconds: float) -> Result:
     """The job's result. That of the default method keeps the job, so that `refine` can add samples to it."""
     result = result_of(job, stop, seconds)
     if not isinstance(job.asked, Adaptive):
@@ -126,4 +167,4 @@ def _refine(
     with Driver(max_seconds, progress) as driver:
         onward = continued(job, rtol, atol)
         stop = onward.ending(driver.attempt(onward))
-        return _refinable(onward, stop, driver.seconds_used)
+        return refinable(onward, stop, driver.seconds_used)

@@ -57,11 +57,12 @@ class Division:
         # A gradient also draws some values alone. A GPU writes a tape that nothing reads in far less time than it
         # compiles a kernel that writes none.
         has_tape = sampler.has_derivative or (strategy.side_by_side and sampler.moving is not None)
-        wanted = Wanted(pushes=f.faces > 0, moving=sampler.moving if has_tape else None)
+        is_passage = sampler.observer.is_passage  # it reads the state before each step, and only a fold follows it
+        wanted = Wanted(pushes=f.faces > 0 or is_passage, moving=sampler.moving if has_tape else None)
         grid_ratio = schedule.ratio if schedule.grid else None
         outputs = f.size // f.copies if is_read_by_call(sampler) else f.size
         is_huge = max(sampler.dim, outputs) * sampler.width > _MOST_HANDED_OUT
-        needs_f_inside = is_huge or sampler.inputs.score is not None
+        needs_f_inside = (is_huge and not is_passage) or sampler.inputs.score is not None
         folds = has_tape or not (needs_f_inside or sampler.is_state)
         serves_all = sampler.shares_kernel and not (has_tape or needs_f_inside or schedule.grid)
         has_martingales = sampler.controlled or serves_all

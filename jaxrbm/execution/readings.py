@@ -20,7 +20,7 @@ _MANY_TIMES = 64
 
 def is_read_by_call(sampler: Sampler) -> bool:
     """Whether a sampler's times are so many. Reverse mode takes a pass for each output, and has no use for this."""
-    return sampler.observer.f.copies > _MANY_TIMES and sampler.cotangents is None
+    return sampler.observer.reads_at_times and sampler.observer.f.copies > _MANY_TIMES and sampler.cotangents is None
 
 
 def observer_of_a_call(observer: Observer, length: int) -> Observer:

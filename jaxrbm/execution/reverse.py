@@ -27,6 +27,7 @@ from jaxrbm.paths.linearised import Adjoint
 from jaxrbm.paths.loops import row_of
 from jaxrbm.paths.moving import Differentiable, only
 from jaxrbm.paths.records import Record
+from jaxrbm.paths.schedule import EVERY, NONE
 from jaxrbm.shapes import Count
 
 _CHECKPOINT_BYTES = 2**26  # of the paths that are kept at each depth
@@ -193,8 +194,9 @@ def _last_read(walking: Walking, segment: Segment, own: _Adjoints) -> int:
     settings, transient = segment.settings, walking.lanes.sampler.observer.transient
     is_used = own.cotangents.reshape(-1, *own.cotangents.shape[-3:-1]).any(axis=0)  # for each value and output
     is_read = np.any((settings.weights != 0) & is_used.any(axis=1), axis=-1)
-    if transient is not None:
-        is_read &= np.isin(settings.slot, np.asarray(transient.slots)[is_used.any(axis=0)])
+    if transient is not None and transient.window is None:
+        slots = np.asarray(transient.slots)[is_used.any(axis=0)]
+        is_read &= settings.slot != NONE if EVERY in slots else np.isin(settings.slot, slots)
     stretches = np.nonzero(is_read)[-1]
     return int(stretches.max()) + 1 if len(stretches) else 0
 

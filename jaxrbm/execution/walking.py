@@ -57,7 +57,7 @@ class Walking:
         self.for_start = (inputs, uncontrolled)
 
         self.walk = self._first_walk()
-        self.totals = self._zero_totals(self.outputs)
+        self.totals = self._zero_totals(self.outputs, observer.f.one_copy().size if observer.is_passage else 0)
         self._values = Readings(lanes, self.totals.values)
         self._sizes = Readings(lanes, self.totals.size)
 
@@ -78,9 +78,10 @@ class Walking:
         start = lanes.each(lambda batch: start_of(batch.sampler.inputs, batch.sampler.observer, keys[batch]))
         return walk._replace(start=lanes.put(start))
 
-    def _zero_totals(self, outputs: int) -> Totals:
+    def _zero_totals(self, outputs: int, levels: int = 0) -> Totals:
         lanes = self.lanes
-        return lanes.in_each(("totals", outputs), lambda: Totals.zeros(outputs, len(lanes.columns), lanes.dtype))
+        zeros = functools.partial(Totals.zeros, outputs, len(lanes.columns), lanes.dtype, levels)
+        return lanes.in_each(("totals", outputs, levels), zeros)
 
     # Memory to write over. A GPU's programs make their own.
 
@@ -163,15 +164,20 @@ class Walking:
     def f_counts_in(self, segment: Segment) -> bool:
         """Whether f counts anywhere in a segment."""
         settings = segment.settings
-        if self.lanes.sampler.observer.transient is not None:
+        if self.lanes.sampler.observer.reads_at_times:
             return bool(np.any(settings.slot != NONE))
         return bool(settings.weights.any() or settings.size_share.any())
 
     def run(self) -> None:
-        """Go through all the segments."""
-        for first in self.firsts:
+        """Go through all the segments. On a CPU, a batch ends once all its paths have made their passages."""
+        for done, first in enumerate(self.firsts, 1):
             if (record := self.advance(self.segment(first))) is not None:
                 self.give_back(record)
+            passed = self.totals.passed
+            if passed is not None and not self.lanes.side_by_side and np.asarray(passed).min() >= 1:
+                # The missing push is a mean over the whole path.
+                self.walk = self.walk._replace(missing=np.asarray(self.walk.missing) * len(self.firsts) / done)
+                return
 
     # After the last stretch.
 

@@ -25,7 +25,7 @@ _MEANS_ONLY = (
 )
 _FOR_LAWS = (
     "For the chance of a wait over t, use net.wait_exceeds(y, t) as f. tail_probability, quantiles and histogram take "
-    'measure="waiting_time" or "number_in_system". Give any other function of the means as objective= to optimize.'
+    'measure="waiting_time" or "number_in_system". Give any other function of the means as objective=.'
 )
 
 

@@ -20,6 +20,7 @@ from jaxrbm.errors import InputError
 from jaxrbm.functions import events, traces
 from jaxrbm.functions.indices import check_indices
 from jaxrbm.functions.outputs import TreeLayout
+from jaxrbm.functions.parameters import has_series, series_as_arrays
 from jaxrbm.functions.program import Program
 from jaxrbm.functions.relaxing import ramp
 from jaxrbm.functions.signatures import about_failure, parameters_of
@@ -54,7 +55,7 @@ class Observable:
         faces: if f reads the rates of pushing, how many faces there are; else 0.
         weighs_pushes: False if what a push adds to f is known not to depend on the state, which is cheaper.
         copies: if not 0, each array of f's result is repeated so often on a new first axis, once for each time.
-        reads_time: whether the function is a drift or a factor with the keyword `t`.
+        reads_time: whether the function takes the time, as the keyword `t`.
     """
 
     program: Program
@@ -77,6 +78,14 @@ class Observable:
             self.layout, shapes=tuple((copies, *s) for s in self.layout.shapes)
         )
         return dataclasses.replace(self, copies=copies, layout=layout) if copies else self
+
+    def one_copy(self) -> Observable:
+        """f with the outputs of one time, which `entry_numbers` counts."""
+        if not self.copies:
+            return self
+        is_by_output = self.has_margin and self.width is not None
+        width = self.width[np.flatnonzero(self.copy_numbers == 0)] if is_by_output else self.width  # type: ignore[index]
+        return dataclasses.replace(self, copies=0, layout=None, width=width)
 
     @property
     def _array_sizes(self) -> list[int]:
@@ -195,8 +204,8 @@ class Bound:
     f: UserFunction
     params: PyTree
 
-    def __call__(self, y: Array, **pushes: Pushes) -> PyTree:
-        return self.f(y, self.params, **pushes)
+    def __call__(self, y: Array, **keywords: Pushes | Scalar) -> PyTree:
+        return self.f(y, self.params, **keywords)
 
     def lifted(self, dtype: np.dtype) -> UserFunction:
         def lift(leaf: PyTree) -> PyTree:
@@ -204,11 +213,11 @@ class Bound:
             # JAX writes a captured scalar into the trace, and passes an array as an argument.
             return jnp.asarray(np.asarray(leaf, dtype)[None])[0] if is_float else leaf
 
-        return lambda y, **pushes: self.f(y, jax.tree.map(lift, self.params), **pushes)
+        return lambda y, **keywords: self.f(y, jax.tree.map(lift, self.params), **keywords)
 
 
 def with_params(f: UserFunction | None, params: PyTree) -> UserFunction | None:
-    """`f` as a function of the state alone, or of the state and `pushes`."""
+    """`f` as a function of the state alone, and of any keywords that it takes."""
     return Bound(f, params) if f is not None and takes_params(f) else f
 
 
@@ -216,12 +225,22 @@ def closed_over(f: UserFunction | None, params: PyTree) -> UserFunction | None:
     """Like `with_params`, for `params` that must stay as they are, such as a model."""
     if f is None or not takes_params(f):
         return f
-    return (lambda y, *, pushes: f(y, params, pushes=pushes)) if reads_pushes(f) else lambda y: f(y, params)
+    return with_keywords_of(f, lambda y, **keywords: f(y, params, **keywords))
 
 
-def reads_pushes(f: UserFunction | None) -> bool:
+def keywords_of(f: UserFunction | None) -> list[str]:
+    """Which of the keywords `pushes` and `t` the library gives to f. A `t` with a default is the user's own."""
     f = f.f if isinstance(f, Bound) else f
-    return any(p.name == "pushes" and p.kind == p.KEYWORD_ONLY for p in parameters_of(f))
+    keywords = [p for p in parameters_of(f) if p.kind == p.KEYWORD_ONLY]
+    return [p.name for p in keywords if p.name == "pushes" or (p.name == "t" and p.default is p.empty)]
+
+
+def with_keywords_of(f: UserFunction | None, wrapper: UserFunction, *more: str) -> UserFunction:
+    """A `wrapper` that takes `**keywords`, marked as taking those of f and any `more`."""
+    own = [p for p in parameters_of(wrapper) if p.kind != p.VAR_KEYWORD]
+    named = [inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY) for name in sorted({*keywords_of(f), *more})]
+    wrapper.__signature__ = inspect.Signature(own + named)  # type: ignore[attr-defined]
+    return wrapper
 
 
 def takes_params(f: UserFunction | None) -> bool:
@@ -289,16 +308,19 @@ class Flat:
     def with_margin(self, y: Array, params: PyTree) -> tuple[Array, Array | None]:
         with events.recorded() as seen:
             value = self(y, params)
+        if self.reads_time:  # a margin is read with no time
+            return value, None
         return value, next((jnp.asarray(e.score - e.threshold, y.dtype) for e in seen if e.holds is value), None)
 
 
 def _program(flat: Flat, state: jax.ShapeDtypeStruct, params: PyTree) -> Program:
     """f's program. If f is a plain comparison, it is traced again with its margin."""
     program = Program(flat.with_margin, state, params)
+    program.reads_time = flat.reads_time
     if program.trace is None:
         return program
     check_indices(program.trace)
-    if program.output[1] is None and (margin := traces.margin(program.trace)):
+    if program.output[1] is None and not flat.reads_time and (margin := traces.margin(program.trace)):
         with contextlib.suppress(Exception):  # this JAX runs an equation in another way, so f stays a plain function
             return Program(lambda y, params: (flat(y, params), margin(y, *jax.tree.leaves(params))), state, params)
     return program
@@ -324,12 +346,18 @@ def trace(
         return Observable(_identity(dim, np.dtype(dtype)), [])
     if not callable(f):
         raise InputError(f"f must be a function of the state, not {f!r}")
-    params, faces = params if takes_params(f) else None, faces * reads_pushes(f)
+    params, faces = params if takes_params(f) else None, faces * ("pushes" in keywords_of(f))
     state, program = jax.ShapeDtypeStruct((dim + faces + reads_time,), dtype), None
     if isinstance(f, Bound):
         with contextlib.suppress(InputError):  # f may need its floats concrete, for an `if` or for NumPy
-            program = _program(flat := Flat(f.lifted(dtype), dim, faces, name, False, lower_faces), state, None)
-    program = program or _program(flat := Flat(f, dim, faces, name, reads_time, lower_faces), state, params)
+            program = _program(flat := Flat(f.lifted(dtype), dim, faces, name, reads_time, lower_faces), state, None)
+    try:
+        program = program or _program(flat := Flat(f, dim, faces, name, reads_time, lower_faces), state, params)
+    except InputError:
+        if not (isinstance(f, Bound) and has_series(f.params)):
+            raise
+        with_arrays = Bound(f.f, series_as_arrays(f.params)).lifted(dtype)  # f may compute with a whole Series
+        program = _program(flat := Flat(with_arrays, dim, faces, name, reads_time, lower_faces), state, None)
     result = program.output[0]
     if not result.size or jnp.issubdtype(result.dtype, jnp.complexfloating):
         raise InputError(f"{name} must return at least one real number, not {result}")

@@ -45,7 +45,10 @@ class Program:
         trace: its operations, or None on a JAX whose traces we cannot read.
         outline: what it is compared by.
         output: the shapes and types of what it returns.
+        reads_time: whether its first operation on its first argument takes the time out of that.
     """
+
+    reads_time = False
 
     def __init__(self, function: UserFunction, *arguments: object):
         # A GPU would otherwise multiply in TF32, whose ten bits no interval allows for.
@@ -93,7 +96,7 @@ class Program:
         """The comparisons that can be smoothed, if there are any."""
         if self.trace is None or not any(operation.name in traces.COMPARISONS for operation in self.trace.walk()):
             return None
-        events = Events.of(self.trace)
+        events = Events.of(self.trace, self.reads_time)
         return events if events.entries else None
 
     def take_constants(self) -> list[Array]:

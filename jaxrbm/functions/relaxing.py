@@ -64,7 +64,8 @@ class _Run:
         compared: the numbers of those whose floats are compared again, where a share would give another answer.
     """
 
-    def __init__(self, ramp: Ramp, dtype: jnp.dtype):
+    def __init__(self, ramp: Ramp, dtype: jnp.dtype, reads_time: bool):
+        self._time_is_next = reads_time
         self._ramp = ramp
         self._dtype = dtype
         self.margins: list[Array] = []
@@ -100,6 +101,8 @@ class _Run:
             (body,) = operation.bodies
             return self._through(body, [*(_Value(x, False) for x in body.constants), *operands])
         moves = any(operand.moves for operand in operands)
+        if moves and self._time_is_next:  # a comparison of the time alone is no event
+            moves = self._time_is_next = False
         softened_by = frozenset().union(*(operand.softened_by for operand in operands))
         plain = operation.apply(*(operand.plain for operand in operands))
         results = [_Value(x, moves, softened_by=softened_by) for x in plain]
@@ -156,22 +159,24 @@ class Events(NamedTuple):
 
     Attributes:
         sizes: by the number of each event's comparison, how many entries it has.
+        reads_time: as in `Program`.
     """
 
     trace: Trace
     sizes: dict[int, int]
+    reads_time: bool = False
 
     @classmethod
-    def of(cls, trace: Trace) -> Events:
+    def of(cls, trace: Trace, reads_time: bool = False) -> Events:
         """Find the events. There are none if this JAX cannot run the trace in our way."""
-        run = _Run(lambda number, margins: margins, trace.arguments[0].dtype)
+        run = _Run(lambda number, margins: margins, trace.arguments[0].dtype, reads_time)
         shapes = [[jax.ShapeDtypeStruct(x.shape, x.dtype) for x in some] for some in (trace.captured, trace.arguments)]
         constants, (state, *params) = shapes
         try:
             jax.eval_shape(functools.partial(run.result, trace), constants, state, params)
         except Exception:  # whatever an operation raises when it is run on its own
             return cls(trace, {})
-        return cls(trace, {number: run.margins[number].size for number in sorted(run.used - run.compared)})
+        return cls(trace, {number: run.margins[number].size for number in sorted(run.used - run.compared)}, reads_time)
 
     @property
     def entries(self) -> int:
@@ -180,7 +185,7 @@ class Events(NamedTuple):
 
     def margins(self, constants: Sequence[Array], state: Array, params: Sequence[Array]) -> Float[Array, " entries"]:
         """How far a state is inside each event."""
-        run = _Run(lambda number, margins: None, state.dtype)
+        run = _Run(lambda number, margins: None, state.dtype, self.reads_time)
         run.result(self.trace, constants, state, params)
         return jnp.concatenate([jnp.ravel(run.margins[number]) for number in self.sizes])
 
@@ -193,7 +198,7 @@ class Events(NamedTuple):
         def shares(number: int, margins: Array) -> Array | None:
             return ramp(margins / own_widths[number].reshape(margins.shape)) if number in own_widths else None
 
-        return _Run(shares, state.dtype).result(self.trace, constants, state, params)
+        return _Run(shares, state.dtype, self.reads_time).result(self.trace, constants, state, params)
 
     def flipped(self, constants: Sequence[Array], state: Array, params: Sequence[Array], entry: Array) -> Array:
         """The function at a state, if this entry of its events had the other truth value."""
@@ -204,7 +209,7 @@ class Events(NamedTuple):
                 return None
             return ((margins > 0) ^ is_flipped[number].reshape(margins.shape)).astype(margins.dtype)
 
-        return _Run(shares, state.dtype).result(self.trace, constants, state, params)
+        return _Run(shares, state.dtype, self.reads_time).result(self.trace, constants, state, params)
 
     def _by_comparison(self, of_entries: Array) -> dict[int, Array]:
         """An array with a number for each entry, cut into those of each comparison."""

@@ -8,8 +8,8 @@ from jaxrbm.shapes import UserFunction
 
 _FORMS = {
     "f": (
-        "f is f(y) or f(y, params), and either may end in `*, pushes`. The second form needs params= in estimate, "
-        "unless the model is a ControlledRBM. f is never given the time."
+        "f is f(y) or f(y, params), and either may end in `*, pushes` or `*, t`. The second form needs params= in "
+        "estimate, unless the model is a ControlledRBM."
     ),
     "drift": "The drift is drift(y, params), or drift(y, params, *, t) if it depends on the time.",
     "factor": "The factor is factor(y, params), or factor(y, params, *, t) if it depends on the time.",
@@ -60,13 +60,18 @@ def warn_if_misses_time(name: str, function: UserFunction) -> None:
         warnings.warn(message, InputWarning, stacklevel=6)
 
 
+def _is_given_time(parameter: inspect.Parameter) -> bool:
+    return parameter.name == "t" and parameter.kind == parameter.KEYWORD_ONLY and parameter.default is parameter.empty
+
+
 def warn_if_f_expects_time(f: UserFunction | None) -> None:
     """Warn if an f that is read at finite times seems to take its second argument for the time."""
-    names = [parameter.name for parameter in parameters_of(f)]
-    if len(names) > 1 and names[1] in _NAMES_OF_TIME:
+    parameters = parameters_of(f)
+    names = [parameter.name for parameter in parameters]
+    if len(names) > 1 and names[1] in _NAMES_OF_TIME and not _is_given_time(parameters[1]):
         warnings.warn(
-            f"the second argument of f is named {names[1]}, but f is never given the time: its forms are f(y) and "
-            "f(y, params). Apply any function of the time to the result, or rename the argument.",
+            f"the second argument of f is named {names[1]}, but it is not given the time. For that, write f(y, *, t) "
+            "or f(y, params, *, t), with no default. Else rename the argument.",
             InputWarning,
             stacklevel=3,
         )

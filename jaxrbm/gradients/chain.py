@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +16,8 @@ from jaxrbm.errors import InputError
 from jaxrbm.estimators.problems.starts import check_states
 from jaxrbm.execution.devices import quick_jit
 from jaxrbm.functions import traces
-from jaxrbm.functions.observable import reads_pushes, takes_params
-from jaxrbm.functions.parameters import Split
+from jaxrbm.functions.observable import takes_params, with_keywords_of
+from jaxrbm.functions.parameters import Split, has_series, with_labels
 from jaxrbm.functions.program import Program
 from jaxrbm.identity import Identity, digest
 from jaxrbm.model.arrays import as_array, cast, common_dtype, is_traced
@@ -99,10 +99,21 @@ _push_compiled = quick_jit(_push, static=2)
 _run_compiled = quick_jit(Program.__call__, static=1)
 
 
-def _name(paths: list[str], shapes: list[tuple[int, ...]], ends: np.ndarray, index: int) -> str:
-    """The name of an entry of the flat parameters, whose leaves have these paths and shapes, and end at `ends`."""
+def _name(
+    paths: list[str],
+    shapes: list[tuple[int, ...]],
+    ends: np.ndarray,
+    index: int,
+    labels: dict[int, list[object]] | None = None,
+) -> str:
+    """The name of an entry of the flat parameters, whose leaves have these paths and shapes, and end at `ends`.
+
+    `labels` are those of the leaves that are Series.
+    """
     leaf = int(np.searchsorted(ends, index, side="right"))
     place = np.unravel_index(index - (ends[leaf - 1] if leaf else 0), shapes[leaf])
+    if labels and leaf in labels:
+        return f"{paths[leaf]}[{labels[leaf][place[0]]!r}]".lstrip(".")
     return (paths[leaf] + (str(list(map(int, place))) if place else "")).lstrip(".") or "params"
 
 
@@ -110,6 +121,15 @@ def _symmetric_if_covariance(path: tuple[Hashable, ...], leaf: np.ndarray) -> np
     """A model's leaf, where a change to one side of a dense covariance counts as symmetric."""
     is_covariance = jax.tree_util.keystr(path[-1:], simple=True) == "covariance" and leaf.ndim == 2
     return (leaf + leaf.T) / 2 if is_covariance else leaf
+
+
+def _reads_label(function: UserFunction | None, means: PyTree, params: PyTree) -> bool:
+    """Whether a function of the means indexes an array of the parameters with a text."""
+    try:
+        jax.eval_shape(lambda means: function(means, params), means)  # type: ignore[misc]
+    except Exception as error:  # any other fault shows when the function is used
+        return isinstance(error, TypeError | IndexError) and ("string" in str(error) or "only integers" in str(error))
+    return False
 
 
 class Chain:
@@ -124,7 +144,8 @@ class Chain:
         name: gives what a message calls an entry of the flat parameters.
         split: their numbers from the rest. Wherever a method takes or gives `params`, it is the numbers alone.
         y0: at finite times, the start as a function of the parameters, if it is one.
-        labelled: the parameters as they were given, if the chain holds a dict in place of each Series among them.
+        labelled: the parameters as they were given, if a Series is among them.
+        fixed_start: at finite times, a start that is no function of the parameters.
     """
 
     def __init__(self, build: Build | None, params: PyTree, whole_numbers: bool = True, timed: bool = False):
@@ -133,8 +154,9 @@ class Chain:
         if is_traced(params):
             raise InputError("this runs on the host; under jit, vmap or grad use jaxrbm.expectation")
         self._build = build
-        self._timed = timed
+        self.is_timed = timed
         self.y0: UserFunction | None = None
+        self.fixed_start: Dense | None = None
         self.labelled: PyTree = None
         params = jax.tree.map(lambda x: Sparse.from_scipy(x) if scipy.sparse.issparse(x) else x, params)
         self.split = Split(params, whole_numbers)
@@ -147,7 +169,10 @@ class Chain:
         self._paths = [jax.tree_util.keystr(path) for path, _ in paths]
         self._shapes = [leaf.shape for leaf in leaves]
         self._ends = np.cumsum([leaf.size for leaf in leaves])
-        self.name = functools.partial(_name, self._paths, self._shapes, self._ends)  # which can be pickled
+        labels = {place: list(leaf.index) for place, (_, leaf) in enumerate(paths) if has_series(leaf)}
+        self.name = functools.partial(
+            _name, self._paths, self._shapes, self._ends, labels=labels
+        )  # which can be pickled
         self.start: Parameters = np.concatenate([leaf.ravel() for leaf in leaves])
         self._recent = functools.lru_cache(4)(self._at)
 
@@ -161,9 +186,7 @@ class Chain:
         """A function whose second argument is the parameters, as one that takes only their numbers."""
         if f is None or self.split.is_plain or not takes_params(f):
             return f
-        if reads_pushes(f):
-            return lambda y, numbers, *, pushes: f(y, self.split.joined(numbers), pushes=pushes)
-        return lambda y, numbers: f(y, self.split.joined(numbers))
+        return with_keywords_of(f, lambda y, numbers, **keywords: f(y, self.split.joined(numbers), **keywords))
 
     def identity(self, numbers: Differentiable, fitted: Polynomial | None) -> Identity:
         """What tells this `build` from another that gives the same model: its slopes along fixed directions."""
@@ -183,12 +206,16 @@ class Chain:
         leaves = [part.reshape(flat.shape[:-1] + shape)[()] for part, shape in zip(parts, self._shapes)]
         return jax.tree.unflatten(self._structure, leaves)
 
+    def as_given(self, tree: PyTree) -> PyTree:
+        """A tree like the parameters' numbers, with the labels of any Series among them."""
+        return tree if self.labelled is None else with_labels(self.labelled, tree)
+
     def params(self, flat: Parameters) -> PyTree:
         return cast(self.tree(flat), self.dtype)
 
     def model(self, params: PyTree) -> RBM:
         """The checked model."""
-        model = as_rbm(self.build(params), self._timed)
+        model = as_rbm(self.build(params), self.is_timed)
         stability_of(model)
         return model
 
@@ -209,23 +236,26 @@ class Chain:
             model = self.model(params)
             if self.y0 is not None:
                 self.states(params, model)
+            elif self.fixed_start is not None:
+                check_states(self.fixed_start, model)
         except InputError:
             return False
-        return self._timed or not stability_of(model).fault
+        return self.is_timed or not stability_of(model).fault
 
-    def traces(self, f: UserFunction | None) -> bool:
-        """Whether `build` and f can be traced with every number as a float."""
+    def traces(self, f: UserFunction | None, others: Sequence[UserFunction | None] = ()) -> bool:
+        """Whether `build` and f can be traced with every number as a float, and none of the `others` reads a label."""
         try:
             params = self.params(self.start)
-            model = as_rbm(self.build(params), self._timed)
+            model = as_rbm(self.build(params), self.is_timed)
             Program(self._model_and_start, params)
-            traced_on(model, self.with_numbers(f), params)
+            observable = traced_on(model, self.with_numbers(f), params)
         except Exception:  # whatever the user's functions raise, and will again if the integers were not its cause
             return False
-        return True
+        means = observable.shaped(jnp.ones(observable.size))  # type: ignore[arg-type]
+        return not any(_reads_label(other, means, self.split.joined(params)) for other in others if takes_params(other))
 
     def _model_and_start(self, params: object) -> tuple[RBM, Array | None]:
-        model = as_rbm(self.build(params), self._timed)
+        model = as_rbm(self.build(params), self.is_timed)
         return model, None if self.y0 is None else jnp.asarray(self.states(params, model))
 
     @functools.cached_property
@@ -307,7 +337,7 @@ class Chain:
         def forms(params: PyTree, x: Array) -> Array:
             """x^T Sigma x for each probe: as the model states it, and then as its factor gives it."""
             built = self.build(params)
-            rbm = as_rbm(built, self._timed)
+            rbm = as_rbm(built, self.is_timed)
             factor = dynamics_of(rbm, True, None if rbm.covariance is None else polynomial_of(model)).factor
             image = jax.vjp(lambda z: structure(factor).apply(z), jnp.zeros((factor.shape[1], _PROBES), x.dtype))[1](x)[
                 0

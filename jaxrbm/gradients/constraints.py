@@ -6,6 +6,7 @@ import scipy
 from numpy.typing import ArrayLike
 
 from jaxrbm.errors import InputError, first_fault, real
+from jaxrbm.functions.parameters import aligned
 from jaxrbm.gradients.chain import Chain
 from jaxrbm.shapes import Parameters, PyTree
 
@@ -17,6 +18,7 @@ def _flat(name: str, chain: Chain, given: object, default: float) -> Parameters:
         return jax.tree.map(lambda leaf: np.broadcast_to(default if value is None else value, np.shape(leaf)), branch)
 
     params = chain.tree(chain.start)
+    given = aligned(name, given, chain.labelled, params)
     # A list is first taken for a branch of the tree, and then for an array.
     for is_leaf in (lambda node: node is None, lambda node: node is None or isinstance(node, list)):
         try:

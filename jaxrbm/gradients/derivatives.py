@@ -18,6 +18,7 @@ from jaxrbm.gradients.chain import Chain
 from jaxrbm.gradients.jacobian import LCP_GAIN, Jacobian
 from jaxrbm.model.polynomial_root import Polynomial
 from jaxrbm.model.rbm import functions_of, polynomial_of
+from jaxrbm.model.scales import Scales
 from jaxrbm.paths.moving import Differentiable
 from jaxrbm.paths.noise import SeedLike
 from jaxrbm.shapes import Parameters, PerOutput, UserFunction
@@ -32,14 +33,23 @@ class NotFinite(InputError):
 
 
 def pose_at(
-    chain: Chain, point: Parameters, f: UserFunction | None, seed: SeedLike, timing: Timing, smooths: bool = True
+    chain: Chain,
+    point: Parameters,
+    f: UserFunction | None,
+    seed: SeedLike,
+    timing: Timing,
+    smooths: bool = True,
+    scales: Scales | None = None,
 ) -> tuple[Problem, Polynomial | None]:
     """The problem of E f at a point of the parameters, to be differentiated, and the root of a sparse covariance."""
     params, model = chain.at(point)
     fitted = polynomial_of(model)
     # What a drift captures is traced differently inside `build`, and the chain rule needs it as there.
     prepared = chain.dynamics(params, fitted)
-    return pose(model, f, seed, params, timing=timing, differentiated=True, smooths=smooths, prepared=prepared), fitted
+    problem = pose(
+        model, f, seed, params, timing=timing, differentiated=True, smooths=smooths, prepared=prepared, scales=scales
+    )
+    return problem, fitted
 
 
 class Derivatives(Jacobian):
@@ -54,8 +64,9 @@ class Derivatives(Jacobian):
         cotangents: Float[np.ndarray, "cotangents outputs"] | None = None,
         timing: Timing = LONG_RUN,
         mode: Mode | None = "reverse",
+        scales: Scales | None = None,
     ):
-        super().__init__(chain, point, *pose_at(chain, point, f, seed, timing), cotangents)
+        super().__init__(chain, point, *pose_at(chain, point, f, seed, timing, scales=scales), cotangents)
         self.mode = self._chosen(mode)
         passes = len(point) if self.mode == "forward" else self._row_count
         if max(self._row_count, passes) * max(len(point), passes) > _MOST_OUTPUTS:

@@ -5,9 +5,7 @@ import functools
 import math
 from collections.abc import Sequence
 
-import jax
 import numpy as np
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
 from jaxrbm.errors import InputError
@@ -17,6 +15,8 @@ from jaxrbm.estimators.controller.state import JobState, LevelRow, Samples
 from jaxrbm.estimators.methods import Method
 from jaxrbm.estimators.problems.posing import pose
 from jaxrbm.estimators.problems.problem import Problem
+from jaxrbm.estimators.problems.timing import Timing
+from jaxrbm.estimators.problems.when import When
 from jaxrbm.estimators.questions.choice import make_job
 from jaxrbm.estimators.samples.outputs import Outputs, means
 from jaxrbm.estimators.samples.summing import SampleKind, tally_of
@@ -27,15 +27,20 @@ from jaxrbm.execution.tally import Tally
 from jaxrbm.functions.observable import with_params
 from jaxrbm.gradients.chain import Chain
 from jaxrbm.gradients.derivatives import Derivatives
-from jaxrbm.gradients.guards import refuse_jumps, refuse_rare
+from jaxrbm.gradients.goal import Goal, Seen, Tangents
+from jaxrbm.gradients.gradient import timing_at
+from jaxrbm.gradients.guards import refuse_jumps, refuse_moving_jumps, refuse_rare
+from jaxrbm.gradients.multipliers import Multipliers, Reading
 from jaxrbm.gradients.recipe import Recipe, TimeScales, recipe_of
 from jaxrbm.model.rbm import needs_pilot, scales_of
+from jaxrbm.model.scales import Scales
 from jaxrbm.paths import noise
-from jaxrbm.shapes import Accuracy, Parameters, PerOutput, PerStation, Seed, UserFunction
+from jaxrbm.shapes import Parameters, PerOutput, PerStation, Seed, UserFunction
 
 PerLevel = Float[np.ndarray, " levels"]
 Spreads = tuple[PerStation, ...]  # of the paths: at the first step under a recipe, and at the latest
 
+_SEARCH_SLACK = 3  # the search is planned for this many times the final tolerance
 _DRIFT = 1.5  # the factor by which a time scale may change before the recipe is made again
 _RENEW_EVERY = 100  # steps, since f's variance may move while the time scales do not
 _FIRST_RENEWAL = 8  # the step from which a model that needs a pilot gets a new recipe at every power of 2
@@ -55,11 +60,15 @@ class StepRecipe:
     Attributes:
         rates: the mean number of paths of each level in a step.
         is_piloted: whether the model's scales come from a pilot run, and so are costly to see.
+        scales: those of the model that the recipe was made for.
+        biases: the bounds on those of the means there, or 0 where none is known.
     """
 
     recipe: Recipe
     rates: PerLevel
     is_piloted: bool
+    scales: Scales
+    biases: PerOutput
 
     def has_moved(self, spreads: Spreads, factor: float) -> bool:
         """Whether a piloted model's paths spread this much more or less than at first, on average or at the most."""
@@ -75,29 +84,22 @@ class Descent:
     """What a search minimises, and how its recipes are made.
 
     Args:
-        objective: a function of E f and the parameters. Without it, E f is the objective.
+        when: says when f is read.
         chains: the paths of level 0 in every step, rounded up to whole batches. A finer level runs at most as many.
-        tolerance: the pair (rtol, atol) for which `method` makes a recipe.
-
-    Attributes:
-        objective_and_slopes: gives the objective, and its slopes by E f and by the parameters.
     """
 
     def __init__(
-        self,
-        chain: Chain,
-        f: UserFunction | None,
-        objective: UserFunction | None,
-        chains: int,
-        method: Method | None,
-        tolerance: tuple[Accuracy, Accuracy],
+        self, chain: Chain, f: UserFunction | None, when: When, goal: Goal, chains: int, method: Method | None
     ):
         self.chain = chain
         self.f = f
+        self.when = when
+        self.goal = goal
         self.chains = chains
         self.method = method
-        self.tolerance = tolerance
-        self.objective_and_slopes = None if objective is None else jax.jit(jax.value_and_grad(objective, (0, 1)))
+
+    def timing(self, x: Parameters) -> Timing:
+        return timing_at(self.chain, x, self.when)
 
     def is_outdated(self, recipe: StepRecipe, spreads: Spreads, x: Parameters, step: int) -> bool:
         """Whether the model's time scales at `x` have moved from the recipe's, or may have."""
@@ -110,28 +112,35 @@ class Descent:
         _, model = self.chain.at(x)
         return recipe.recipe.scales.distance(TimeScales.of(scales_of(model))) >= _DRIFT
 
-    def recipe_at(self, x: Parameters, seed: Seed, step: int, last: StepRecipe | None) -> StepRecipe:
-        """A recipe from an estimate at `x`. Raises `Overshoot` if the model is far less stable than the `last`."""
+    def recipe_at(
+        self, x: Parameters, seed: Seed, step: int, last: StepRecipe | None, means: Seen | None
+    ) -> StepRecipe:
+        """A recipe from an estimate at `x`, where E f is near `means` if those are known.
+
+        Raises `Overshoot` if the model is far less stable than that of the `last`.
+        """
         params, model = self.chain.at(x)
-        problem = pose(model, self.f, seed, params, differentiated=True)
+        problem = pose(model, self.f, seed, params, timing=self.timing(x), differentiated=True)
         refuse_jumps(problem)
+        refuse_moving_jumps(problem, self.chain)
+        tolerance = self.goal.tolerance_near(means, params, looser=_SEARCH_SLACK)
         if last is None:
-            refuse_rare(problem, with_params(self.f, params), atol=self.tolerance[1])
-        if self.objective_and_slopes is None and problem.observable.shape:
-            raise InputError(f"f has shape {problem.observable.shape}: make it a scalar, or give objective=")
+            refuse_rare(problem, with_params(self.f, params), atol=tolerance[1])
         if last is not None:
             is_barely_stable = problem.scales.relaxation_time > _BARELY_STABLE * last.recipe.scales.relaxation
             if is_barely_stable or not problem.scales.settled:
                 raise Overshoot(f"at step {step} of the search, the model is unstable or barely stable")
 
-        job = make_job(problem, self.method, *self.tolerance)
+        job = make_job(problem, self.method, *tolerance)
         Driver.current().finish(job)
         summary = job.summary()
         if not np.isfinite(summary.bias).any() and not problem.is_monotone:
             raise Overshoot(f"at step {step} of the search, {job.ending(cut=None).message}")
         recipe = recipe_of(job)
         costs = np.array([level.schedule.steps for level in recipe.levels], float)
-        return StepRecipe(recipe, _level_rates(summary.levels, costs, self.chains, problem.width), needs_pilot(model))
+        rates = _level_rates(summary.levels, costs, self.chains, problem.width)
+        biases = np.where(np.isfinite(summary.bias), summary.bias, 0)
+        return StepRecipe(recipe, rates, needs_pilot(model) or self.when.is_timed, problem.scales, biases)
 
 
 def _level_rates(rows: Sequence[LevelRow], costs: PerLevel, chains: int, width: int) -> PerLevel:
@@ -151,37 +160,72 @@ def _level_rates(rows: Sequence[LevelRow], costs: PerLevel, chains: int, width: 
 
 @dataclasses.dataclass
 class NoisyObjective:
-    """The objective on the noise of one step. It lives for that step, and notes how far its paths spread."""
+    """The objective on the noise of one step. It lives for that step, and notes what it saw.
+
+    Attributes:
+        spreads: how far its paths spread.
+        multipliers: weigh the constraints into the gradient. They are None before the first step.
+        means, reading: the estimate of E f, and of any constraints, unless E f itself is minimised.
+    """
 
     descent: Descent
     recipe: StepRecipe
     seed: Seed
     spreads: Spreads
+    multipliers: Multipliers | None = None
+    means: Seen | None = None
+    reading: Reading | None = None
 
     def __call__(self, x: Parameters) -> tuple[float, Parameters]:
-        """The objective at `x`, and its gradient."""
-        descent = self.descent
-        if descent.objective_and_slopes is None:
+        """The objective at `x`, and its gradient with the weighted constraints."""
+        goal = self.descent.goal
+        if goal.is_plain:
             return self._differentiated(x, cotangent=np.ones(1))
 
         # The objective's slope comes from other noise, or its product with the gradient would be biased.
+        self.means, tangents = self.tangents(x)
+        weights = np.ones(1)
+        if goal.constraints is not None:
+            widths = (goal.half_widths(self.means), goal.asked(self.means))
+            self.reading = tangents.reading(self.means.errors, self.recipe.biases, *widths)
+            self.multipliers = self.multipliers or Multipliers.first(self.reading)
+            weights = np.append(1, self.multipliers.weights_for(self.reading))
+        slope = weights @ tangents.by_params
+        cotangent = weights @ tangents.by_means
+        if cotangent.any():
+            slope += self._differentiated(x, cotangent)[1]
+        return float(tangents.values[0]), slope
+
+    def tangents(self, x: Parameters) -> tuple[Seen, Tangents]:
+        """E f at `x`, and the objective and the constraints at that."""
+        descent = self.descent
         params, model = descent.chain.at(x)
-        problem = pose(model, descent.f, noise.fold(self.seed, 0), params, differentiated=True)
-        expectations = problem.observable.shaped(self._mean(problem, means(problem)).astype(model.dtype))
-        value, slopes = descent.objective_and_slopes(expectations, params)
-        by_expectations, by_params = (np.asarray(ravel_pytree(slope)[0], float) for slope in slopes)
-        if not np.isfinite([value, *by_expectations, *by_params]).all():
-            raise InputError(f"the objective or its derivative is not finite at E f = {expectations}")
-        _, through_expectations = self._differentiated(x, cotangent=by_expectations)
-        return float(value), through_expectations + by_params
+        seed = noise.fold(self.seed, 0)
+        problem = pose(
+            model, descent.f, seed, params, timing=descent.timing(x), differentiated=True, scales=self._scales
+        )
+        found = self._mean(problem, means(problem))
+        tangents = descent.goal.tangents(found.means, params)
+        if not tangents.is_finite:
+            which = "the objective" if descent.goal.constraints is None else "the objective, a constraint"
+            raise InputError(
+                f"{which} or its derivative is not finite at E f = {problem.observable.shaped(found.means)}"
+            )
+        return found, tangents
+
+    @property
+    def _scales(self) -> Scales | None:
+        return self.recipe.scales if self.recipe.is_piloted else None
 
     def _differentiated(self, x: Parameters, cotangent: PerOutput) -> tuple[float, Parameters]:
         """The first output of E f at `x`, and the gradient of this combination of its outputs."""
-        derivatives = Derivatives(self.descent.chain, x, self.descent.f, self.seed, cotangent[None])
-        outputs = self._mean(derivatives.problem, derivatives.outputs())
+        descent = self.descent
+        timing = descent.timing(x)
+        derivatives = Derivatives(descent.chain, x, descent.f, self.seed, cotangent[None], timing, scales=self._scales)
+        outputs = self._mean(derivatives.problem, derivatives.outputs()).means
         return float(outputs[0]), derivatives.rows(outputs)[0]
 
-    def _mean(self, problem: Problem, outputs: Outputs) -> PerOutput:
+    def _mean(self, problem: Problem, outputs: Outputs) -> Seen:
         """An unbiased estimate of what the recipe estimates, from whole batches."""
         job = Job.begin(_OneStep(problem, outputs, self.recipe))
         Driver.current().finish(job)
@@ -189,12 +233,14 @@ class NoisyObjective:
         assert first.spread is not None
         self.spreads = (*self.spreads[:1], first.spread / first.paths)
         mean = np.zeros(outputs.count)
+        variance = np.zeros(outputs.count)
         for level, samples, rate in zip(self.recipe.recipe.levels, job.state.samples, self.recipe.rates):
             if samples.drawn:
                 if not np.isfinite(samples.tally.missing).all():
                     raise Overshoot("the paths blow up")
                 mean += level.weight * samples.drawn / rate * samples.tally.mean
-        return mean
+                variance += (level.weight * samples.drawn / rate) ** 2 * samples.tally.variance / samples.tally.count
+        return Seen(mean, np.sqrt(variance))
 
 
 class _OneStep(Question[JobState]):

@@ -16,7 +16,7 @@ from jaxrbm.estimators.problems import smoothing
 from jaxrbm.estimators.problems.posing import own_params
 from jaxrbm.estimators.problems.problem import mean_jacobian, states_between
 from jaxrbm.estimators.problems.starts import Start, check_times
-from jaxrbm.estimators.problems.timing import Timing, timing_of
+from jaxrbm.estimators.problems.when import When
 from jaxrbm.functions.observable import Observable
 from jaxrbm.gradients import guards, jumps, reach
 from jaxrbm.gradients.plan import Plan, PlanNumbers
@@ -63,6 +63,8 @@ def expectation(
     *,
     at: Numbers | None = None,
     y0: Start | None = None,
+    discount: float | None = None,
+    cumulative: bool | None = None,
     full_output: bool = False,
 ) -> PyTree:
     """E f(Y) by a fixed plan. Pure: use it under jit, vmap, shard_map, grad and jvp.
@@ -70,7 +72,8 @@ def expectation(
     `f` may close over traced values. With `full_output` the result is an `Expectation`: plan again once its
     `in_reach` is false. A concrete `RBM` with no box then also gives an `AccuracyWarning` in the steady state.
     A traced model or start that is not valid gives NaN.
-    `at` and `y0` are by default the plan's. `at` must be, and `y0` may be another start, traced or not.
+    `at`, `discount` and `cumulative` must be the plan's, as they are by default. `y0` may be another start, traced or
+    not.
     Second derivatives are refused. So is the derivative of a jump, which is NaN if only the run can show the jump.
 
     Examples:
@@ -82,10 +85,11 @@ def expectation(
     """
     if not isinstance(plan, Plan):
         raise InputError(f"plan must come from jaxrbm.plan, not be {type(plan).__name__}")
-    rbm = as_rbm(model, timed=plan._at is not None)
+    when = _when(plan, at, y0, discount, cumulative)
+    rbm = as_rbm(model, timed=when.is_timed)
     numbers = plan._numbers
     observable = traced_on(rbm, own_params(model, f))
-    timing = _timing(model, rbm, plan, at, y0)
+    timing = when.timing(model, rbm)
     observable = timing.observing(rbm, observable)
     if (rbm.dim, observable.shape) != (numbers.starts.shape[1], plan._shape):
         raise InputError(
@@ -103,11 +107,11 @@ def expectation(
         observable = dataclasses.replace(observable, width=numbers.smoothing.astype(rbm.dtype))
     transient = timing.for_kernels(observable)
     rbm, observable, transient = once_differentiable((rbm, observable, transient))
-    static = _Static(plan._tour, full_output or may_warn)
+    static = _Static(plan._tour, full_output or may_warn, timing.may_outgrow_scales)
     value, stderr, in_reach, distance = _compiled(static, rbm, observable, transient, noise.seed_words(key), numbers)
     if may_warn and not is_traced(distance):
         _warn_if_far(float(distance))
-    horizon = float(np.max(plan._at or 0))
+    horizon = getattr(timing, "horizon", 0.0)
     value = guards.unless_it_jumps(value, (rbm, observable, transient), _typical_starts(numbers), horizon)
     value, stderr = (x if observable.layout is None else observable.layout.unflatten(x) for x in (value, stderr))
     return Expectation(value, stderr, in_reach) if full_output else value
@@ -120,15 +124,24 @@ def _warn_if_far(factor: float) -> None:
         warnings.warn(f"{message}. Make a plan for this model.", AccuracyWarning, stacklevel=3)
 
 
-def _timing(model: Model, rbm: RBM, plan: Plan, at: Numbers | None, y0: Start | None) -> Timing:
-    """The plan's timing, with another start if `y0` is given. Refuses other times than the plan's."""
+def _when(plan: Plan, at: Numbers | None, y0: Start | None, discount: float | None, cumulative: bool | None) -> When:
+    """When the plan reads f, with another start if `y0` is given. Refuses any other difference from the plan."""
     planned = None if plan._at is None else np.array(plan._at)
+    when = When(planned, plan._numbers.y0 if y0 is None else y0, plan._discount, plan._cumulative)
+    differs = cumulative not in (None, when.cumulative)
+    differs |= discount is not None and (is_traced(discount) or not np.isclose(discount, when.discount or 0, atol=0))
     if at is not None:
         times = check_times(at)
-        if planned is None or times.shape != planned.shape or not np.allclose(times, planned, rtol=1e-6, atol=0):
-            purpose = "the steady state" if planned is None else f"at={planned.tolist()}"
-            raise InputError(f"the plan is for {purpose}: make one for these times, with plan(..., at=)")
-    return timing_of(model, rbm, planned, plan._numbers.y0 if y0 is None else y0)
+        differs |= planned is None or times.shape != planned.shape or not np.allclose(times, planned, 1e-6, 0)
+    if differs:
+        asked = {"at": None if planned is None else planned.tolist(), "discount": when.discount}
+        asked["cumulative"] = when.cumulative or None
+        purpose = ", ".join(f"{name}={value}" for name, value in asked.items() if value is not None)
+        raise InputError(
+            f"the plan is for {purpose or 'the steady state'}: make one for these times, with plan(..., at=), "
+            "and with any discount= and cumulative="
+        )
+    return when
 
 
 def _typical_starts(numbers: PlanNumbers) -> Float[Dense, "2 d"]:
@@ -147,6 +160,7 @@ class _Static(NamedTuple):
 
     tour: Tour | None
     judged: bool
+    outgrows: bool
 
 
 def _expectation(
@@ -173,6 +187,8 @@ def _expectation(
     if is_shifted(model):
         starts, farthest = kernel_starts(inputs.starts, domain, from_given_states=transient is not None)
         inputs = inputs._replace(starts=starts, farthest=farthest)
+    if static.outgrows:
+        inputs = inputs._replace(outgrows=())
     found = means(Task(inputs, Observer(f, controls, transient), numbers.tables, words))
 
     value, stderr = found.value, jnp.sqrt(found.variance)

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import typing
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 import jax
@@ -15,16 +16,18 @@ from jaxrbm.errors import InputError
 from jaxrbm.estimators.checkpoints import FilePath
 from jaxrbm.estimators.estimate import state_notes
 from jaxrbm.estimators.methods import Method, check_method
+from jaxrbm.estimators.objective import Found, Objective, Stage, estimate_objective, widened
 from jaxrbm.estimators.problems.posing import pose
 from jaxrbm.estimators.problems.starts import Start
-from jaxrbm.estimators.problems.timing import LONG_RUN, Timing, timing_of
+from jaxrbm.estimators.problems.timing import LONG_RUN, Timing
+from jaxrbm.estimators.problems.when import When
 from jaxrbm.estimators.questions.ensembles import Ensembles
 from jaxrbm.estimators.reporting import result_of, result_without_job
-from jaxrbm.estimators.result import Result, ended_by, stop_of
+from jaxrbm.estimators.result import Result, derived, ended_by, stop_of
 from jaxrbm.execution.driver import HALTS, Driver
 from jaxrbm.execution.stops import Cause, Stop, all_misses
-from jaxrbm.functions.observable import Observable, reads_pushes, takes_params
-from jaxrbm.functions.parameters import Split, dicts_as_series, has_series, series_as_dicts
+from jaxrbm.functions.observable import Observable, takes_params, trace, with_keywords_of
+from jaxrbm.functions.parameters import Split, has_numbered_series, has_series, series_as_dicts
 from jaxrbm.functions.signatures import warn_if_f_expects_time
 from jaxrbm.gradients.chain import Chain
 from jaxrbm.gradients.derivatives import Mode
@@ -38,7 +41,7 @@ from jaxrbm.model.rbm import Build, Model
 from jaxrbm.paths.noise import SeedLike
 from jaxrbm.report import heat_maps, plots
 from jaxrbm.report.table import ByColumn, Table
-from jaxrbm.shapes import Accuracy, Document, PyTree, UserFunction
+from jaxrbm.shapes import Accuracy, Document, Parameters, PyTree, UserFunction
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -58,8 +61,8 @@ class GradientResult(Result):
         gradient_low: with `gradient_high`, a 95% interval for each derivative.
         gradient_high: see `gradient_low`.
         gradient_stderr: the standard error of the sampling alone.
-        plan: the levels and samples that were used, for `expectation`. None for a rare tail, or if the run was
-            stopped during its set-up.
+        plan: the levels and samples that were used, for `expectation`. None for a rare tail or a passage, or if the
+            run was stopped during its set-up.
     """
 
     gradient: PyTree
@@ -123,38 +126,47 @@ def _build_params_and_f(
         return model._with_params, model.params, cost
     if not (isinstance(model, ControlledRBM) and takes_params(cost)):
         return None, model, cost
-    if reads_pushes(cost):
-        return None, model, lambda y, moved, *, pushes: cost(y, moved.params, pushes=pushes)
-    return None, model, lambda y, moved: cost(y, moved.params)
+    return None, model, with_keywords_of(cost, lambda y, moved, **keywords: cost(y, moved.params, **keywords))
 
 
 def arguments(
-    build: Build | Model | None, params: object, f: UserFunction | None, only_params: bool = False, timed: bool = False
+    build: Build | Model | None,
+    params: object,
+    f: UserFunction | None,
+    only_params: bool = False,
+    timed: bool = False,
+    others: Sequence[UserFunction | None] = (),
 ) -> tuple[Chain, UserFunction | None]:
     """The chain and f of a call `(build, params, f)` or `(model, f)`.
 
     With `only_params`, a controlled model's other numbers are held fixed. Integers are differentiated as the floats
-    that they stand for, unless one is needed as an index or a size. A Series is an array, unless it is read by label.
+    that they stand for, unless one is needed as an index or a size. A Series is an array, unless `build`, f or one of
+    the `others`, which are functions of the means, reads it by label.
     """
     build, params, f = _build_params_and_f(build, params, f, only_params)
     chain = Chain(build, params, timed=timed)
-    if has_series(params) and not chain.traces(f):
-        chain = Chain(build, series_as_dicts(params), timed=timed)
+    if has_series(params):
+        by_label = Chain(build, series_as_dicts(params), timed=timed)
+        if (has_numbered_series(params) and by_label.traces(f)) or not chain.traces(f, others):
+            chain = by_label
         chain.labelled = params
     elif chain.split.has_integers and jax.tree.leaves(Split(params, False).numbers) and not chain.traces(f):
         chain = Chain(build, params, whole_numbers=False, timed=timed)
     return chain, chain.with_numbers(f)
 
 
-def _timing(chain: Chain, at: Numbers | None, y0: Start | UserFunction | None) -> Timing:
-    """The timing that `at` and `y0` ask for. A start that is a function of the parameters becomes part of the chain."""
-    if at is None and y0 is None:
+def timing_at(chain: Chain, point: Parameters, when: When) -> Timing:
+    """The timing at a point of the parameters. A start that is a function of them becomes part of the chain."""
+    if not when.checked().is_timed:
         return LONG_RUN
-    params, model = chain.at(chain.start)
-    if callable(y0):
-        chain.y0 = y0
-        y0 = chain.states(params, model)
-    return timing_of(chain.build(params), model, at, y0)
+    params, model = chain.at(point)
+    if callable(when.y0):
+        chain.y0 = when.y0
+        when = when._replace(y0=chain.states(params, model))
+    timing = when.timing(chain.build(params), model)
+    if chain.y0 is None and when.y0 is not None:
+        chain.fixed_start = timing.arguments()["y0"]
+    return timing
 
 
 def gradient(
@@ -162,8 +174,11 @@ def gradient(
     params: PyTree = None,
     f: UserFunction | None = None,
     *,
+    objective: UserFunction | None = None,
     at: Numbers | None = None,
     y0: Start | UserFunction | None = None,
+    discount: float | None = None,
+    cumulative: bool = False,
     rtol: Accuracy = 0.02,
     atol: Accuracy = 0.0,
     seed: SeedLike = 0,
@@ -180,7 +195,8 @@ def gradient(
             entries, call `gradient(model, f)`.
         params: any pytree. What is no number is static, and has None for its gradient.
         f: `f(y)` or `f(y, params)`. It may jump, and so may a drift.
-        y0: the start for `at`. To differentiate by it, give it as a function of `params`.
+        objective: a smooth JAX function of E f, or of E f and `params`, to differentiate in its place.
+        y0: the start for `at` or `discount`. To differentiate by it, give it as a function of `params`.
         rtol: each half-width must be at most `atol` plus `rtol` times the largest component.
         atol: see `rtol`. Each is a number, or is shaped like f's result.
         mode: "forward" takes a pass for each parameter, and "reverse" one for each output of f. By default it is
@@ -199,16 +215,60 @@ def gradient(
 
     if mode not in (None, *typing.get_args(Mode)):
         raise InputError(f'mode must be "forward", "reverse", "differences" or None, not {mode!r}')
-    if at is not None:
+    when = When(at, y0, discount, cumulative)
+    if when.is_timed:
         warn_if_f_expects_time(f or (params if callable(params) else None))
-    with Driver(max_seconds, progress) as driver:
-        chain, f = arguments(build, params, f, timed=at is not None)
-        call = Call(chain, f, _timing(chain, at, y0), seed, check_method(method), rtol, atol, checkpoint)
-        try:
-            outcome = in_mode(call, mode)
-        except HALTS as halt:
-            return _result_without_job(chain, f, call.timing, driver.stop_for(halt), driver.seconds_used)
-        return result_of_outcome(outcome, driver.seconds_used, takes_params(f))
+    with Driver(max_seconds, progress):
+        if objective is not None and isinstance(build, ControlledRBM) and takes_params(objective):
+            objective = functools.partial(_of_own_params, objective)
+        chain, f = arguments(build, params, f, timed=when.is_timed, others=[objective])
+        call = Call(chain, f, timing_at(chain, chain.start, when), seed, check_method(method), rtol, atol, checkpoint)
+        if objective is None:
+            return gradient_on(call, mode)
+        return _of_objective(call, chain.with_numbers(objective) or objective, when, mode, progress)
+
+
+def _of_own_params(objective: UserFunction, means: PyTree, model: ControlledRBM) -> PyTree:
+    return objective(means, model.params)
+
+
+def gradient_on(call: Call, mode: Mode | None = None) -> GradientResult:
+    """The gradient of E f, under the driver of the call under way."""
+    driver = Driver.current()
+    try:
+        outcome = in_mode(call, mode)
+    except HALTS as halt:
+        return gradient_without_job(call.chain, call.f, call.timing, driver.stop_for(halt), driver.seconds_used)
+    return result_of_outcome(outcome, driver.seconds_used, takes_params(call.f))
+
+
+def _of_objective(
+    call: Call, function: UserFunction, when: When, mode: Mode | None, progress: bool | None
+) -> GradientResult:
+    """The gradient of a function of the means."""
+    chain = call.chain
+    driver = Driver.current()
+    params, model = chain.at(chain.start)
+    objective = Objective(function, pose(model, call.f, call.seed, params, timing=call.timing), params, True)
+
+    def run(stage: Stage) -> Found:
+        own = {name: getattr(stage, name) for name in ("f", "seed", "rtol", "atol", "checkpoint")}
+        with Driver(stage.max_seconds, progress):
+            result = gradient_on(
+                dataclasses.replace(call, timing=timing_at(chain, chain.start, stage.when), **own), mode
+            )
+        return Found.of(result, result._columns[:3])
+
+    asked = Stage(call.f, when, call.rtol, call.atol, call.seed, driver.max_seconds, call.checkpoint)
+    outcome = estimate_objective(objective, asked, run)
+    found = outcome.found.result
+    assert isinstance(found, GradientResult)
+    cost = {"gaussians": outcome.gaussians, "seconds": driver.seconds_used}
+    result = derived(found, **widened(found, outcome.missed[:, 0]), **cost, **ended_by(outcome.stop))
+    columns = found._columns.copy()
+    columns[1] -= outcome.missed[:, 1:]
+    columns[2] += outcome.missed[:, 1:]
+    return with_gradient(result, columns, chain, trace(lambda y: found.value, 1, chain.dtype), plan=None)
 
 
 def result_of_outcome(outcome: Outcome, seconds: float, reads_params: bool) -> GradientResult:
@@ -235,11 +295,12 @@ def result_of_outcome(outcome: Outcome, seconds: float, reads_params: bool) -> G
         notes += state_notes(chain.build(derivatives.params))
     settings = of_values.settings | {"mode": derivatives.mode}
     result = dataclasses.replace(of_values, notes=notes, settings=settings, **ended_by(all_misses(*stops)))
-    plan = None if isinstance(job.question, Ensembles) else plan_of(recipe_of(job), of_values.reason)
-    return _with_gradient(result, columns, chain, problem.observable, plan)
+    has_no_plan = isinstance(job.question, Ensembles) or not problem.timing.is_linear_in_f
+    plan = None if has_no_plan else plan_of(recipe_of(job), of_values.reason)
+    return with_gradient(result, columns, chain, problem.observable, plan)
 
 
-def _result_without_job(
+def gradient_without_job(
     chain: Chain, f: UserFunction | None, timing: Timing, stop: Stop, seconds: float
 ) -> GradientResult:
     """The result of a call that was stopped while its job was being made. Every interval is unbounded."""
@@ -248,15 +309,14 @@ def _result_without_job(
     result = result_without_job(problem, stop, seconds)
     result = dataclasses.replace(result, settings=result.settings | {"mode": "none"})
     columns = np.multiply.outer([np.nan, -np.inf, np.inf, np.inf], np.ones((problem.observable.size, len(chain.start))))
-    return _with_gradient(result, columns, chain, problem.observable, plan=None)
+    return with_gradient(result, columns, chain, problem.observable, plan=None)
 
 
-def _with_gradient(result: Result, columns: Columns, chain: Chain, f: Observable, plan: Plan | None) -> GradientResult:
+def with_gradient(result: Result, columns: Columns, chain: Chain, f: Observable, plan: Plan | None) -> GradientResult:
     """A result with these derivatives, as trees like the parameters."""
 
     def like_params(rows: np.ndarray) -> PyTree:
-        tree = chain.tree(rows)
-        return tree if chain.labelled is None else dicts_as_series(chain.labelled, tree)
+        return chain.as_given(chain.tree(rows))
 
     def as_tree(column: np.ndarray) -> PyTree:
         if f.layout is not None:

@@ -90,8 +90,17 @@ def has_steep_root(problem: Problem) -> bool:
     return bool(_jumps_on(f, _walk_for(f, problem), least_kept))
 
 
+def moves_jump_of_f(problem: Problem) -> bool:
+    """Whether f compares the time with a parameter, and was seen to jump at some time."""
+    f = problem.observable
+    moving = [False] * len(f.constants) + [True] * len(jax.tree.leaves(f.params))
+    return f.reads_time and jumps.may_jump_at_moving_time(f, moving) and bool(problem.scales.jumps)
+
+
 def refuse_moving_jumps(problem: Problem, chain: Chain) -> None:
-    """Refuse a drift or a factor that compares the time with a parameter, and jumps at some time."""
+    """Refuse an f, a drift or a factor that compares the time with a parameter, and jumps at some time."""
+    if moves_jump_of_f(problem):
+        raise PathsFail(_MOVING_JUMP.format("f"))
     if not problem.dynamics.functions:
         return
     for (name, moving), function in zip(chain.moving_in_functions.items(), problem.dynamics.functions):

@@ -275,10 +275,11 @@ class _DifferenceJobs:
         return Job.begin(ScoutedEnsembles(request, self._ensemble)), differences
 
     def _with_jumps_of(self, stencil: Stencil) -> Problem:
-        """The problem whose steps end wherever the drift or the factor jumps in time, at any point of the stencil."""
+        """The problem whose steps end wherever f or the model jumps in time, at any point of the stencil."""
         problem = self._problem
         chain = self._call.chain
-        if not _may_jump_at_moving_time(problem, chain):
+        of_f = guards.moves_jump_of_f(problem)
+        if not (of_f or _may_jump_at_moving_time(problem, chain)):
             return problem
         times: set[float] = set()
         for point in stencil.points():
@@ -287,6 +288,11 @@ class _DifferenceJobs:
             moved = dataclasses.replace(problem, prepared=chain.dynamics(params, self._fitted))
             in_time = with_noise(moved.drift, moved.survey())
             times.update(drift_in_time(in_time, problem.scales.starts, problem.scales.relaxation_time).jumps)
+            if of_f:
+                moved.observable = dataclasses.replace(problem.observable, params=params)
+                times.update(
+                    drift_in_time(moved.f_in_time, problem.scales.starts, problem.scales.relaxation_time).jumps
+                )
         return problem.with_jumps(sorted(times))
 
     def first_stencil(self) -> Stencil:

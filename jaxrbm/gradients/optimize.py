@@ -1,9 +1,8 @@
-"""Minimises an objective of steady-state expectations with an optax optimiser."""
+"""Minimises an objective of expectations with an optax optimiser."""
 
 from __future__ import annotations
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -11,101 +10,51 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrbm.arithmetic import ratio
 from jaxrbm.errors import InputError, whole
 from jaxrbm.estimators.checkpoints import FilePath
 from jaxrbm.estimators.estimate import estimate, state_notes
 from jaxrbm.estimators.methods import Method
+from jaxrbm.estimators.objective import Found, Objective, Tangent
+from jaxrbm.estimators.problems.posing import pose
+from jaxrbm.estimators.problems.starts import Start
+from jaxrbm.estimators.problems.when import When
 from jaxrbm.estimators.reporting import before_any_estimate
-from jaxrbm.estimators.result import Result
+from jaxrbm.estimators.result import Result, derived
 from jaxrbm.execution.driver import HALTS, Driver
 from jaxrbm.execution.hosts import SharedCheckpoint
 from jaxrbm.execution.progress import progress_bar
 from jaxrbm.execution.saving import Saver
 from jaxrbm.execution.stops import REACHED, Cause, Late, Stop, out_of_time
 from jaxrbm.functions.observable import takes_params, with_params
+from jaxrbm.functions.outputs import TreeLayout, flattened
 from jaxrbm.gradients.chain import Chain
 from jaxrbm.gradients.constraints import Constraints
 from jaxrbm.gradients.descent import Descent
-from jaxrbm.gradients.gradient import arguments
+from jaxrbm.gradients.goal import Goal
+from jaxrbm.gradients.gradient import arguments, timing_at
 from jaxrbm.gradients.guards import about_one_sided
+from jaxrbm.gradients.optimize_result import OptimizeResult
 from jaxrbm.gradients.optimizers import Stepper
+from jaxrbm.gradients.rounds import ROUND_STEPS, Round, is_flat
 from jaxrbm.gradients.search import Search, SearchState
 from jaxrbm.gradients.search_identity import SearchIdentity
 from jaxrbm.limits import MOST_PATHS
-from jaxrbm.model.rbm import Build, Model, polynomial_of
+from jaxrbm.model.arrays import Numbers
+from jaxrbm.model.rbm import Build, Model, polynomial_of, traced_on
 from jaxrbm.paths import noise
-from jaxrbm.report import plots
 from jaxrbm.report.ranges import Range
-from jaxrbm.report.table import Report, Table
-from jaxrbm.shapes import Accuracy, Document, Parameters, PyTree, UserFunction
+from jaxrbm.report.table import Table
+from jaxrbm.shapes import Accuracy, Parameters, PyTree, Stored, UserFunction
+from jaxrbm.storage import OtherJob
 
 if TYPE_CHECKING:
     import optax
-    from matplotlib.axes import Axes
 
-_SEARCH_SLACK = 3  # the search is planned for this many times the final tolerance
+_CHAINS = 256
+_CHAIN_STATIONS = 12_800  # beyond which a search with no given steps has fewer chains, down to a batch of them
+_EARLIER_STEPS = 100  # of a search that an earlier release began with no `steps`
 _LAST_LOOK = 2.0  # seconds for the final estimate of a search that was cut short
-
-
-@dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class OptimizeResult(Report):
-    """Where a search ended. Nothing proves that it is a minimum: look at the history.
-
-    Attributes:
-        params: the last parameters, or the best of the search if the last are clearly worse.
-        model: what `build` makes of them.
-        final: the estimate of E f there, from noise that the search never saw.
-        value: the objective at that estimate.
-        history: for each step, the noisy objective before it, the share of the optimiser's move that
-            stability allowed, and whether the plan was made again.
-        trajectory: a tree like the parameters, with the start and each step on a first axis.
-        notes: what else the reader should know.
-        changes: each parameter at the start and at the end.
-        simulated: for a network, the time through it by a simulation of the real queues, with a 90% range.
-        cause: the `Cause` that cut the search short, or else that of `final`.
-    """
-
-    params: PyTree
-    model: Model
-    final: Result
-    value: float
-    history: Table
-    trajectory: PyTree
-    notes: tuple[str, ...]
-    changes: Table
-    simulated: Range | None = None
-    cause: Cause = Cause.UNKNOWN
-
-    def table(self) -> Table:
-        """Each parameter at the start and at the end."""
-        return self.changes
-
-    def sections(self) -> list[Table | str]:
-        headline = f"Objective {self.value:.5g} after {len(self.history)} steps. E f there, from fresh noise:"
-        return [self.table(), headline, self.final.table(), *self.final.remarks(), *self.notes]
-
-    def plot(self, ax: Axes | None = None) -> Axes:
-        """Plot the objective against the step. Returns the axes."""
-        ax = plots.axes(ax)
-        ax.plot(self.history["objective"] if len(self.history) else [], ".-", label="noisy, during the search")
-        ax.axhline(self.value, color="k", linestyle="--", label="final, from fresh noise")
-        ax.set(xlabel="step", ylabel="objective")
-        ax.legend()
-        return ax
-
-    def to_dict(self) -> Document:
-        parts = {
-            "parameters": self.changes.rows,
-            "simulated": self.simulated and vars(self.simulated),
-            "final": self.final.to_dict(),
-            "history": self.history.rows,
-        }
-        return {
-            "format": "jaxrbm.optimization",
-            "version": 1,
-            "value": self.value,
-            "notes": self.notes,
-        } | parts
 
 
 def _feasible_start(chain: Chain, constraints: Constraints) -> Parameters:
@@ -121,23 +70,22 @@ def _feasible_start(chain: Chain, constraints: Constraints) -> Parameters:
 
 def _take_steps(
     search: Search,
-    steps: int,
     driver: Driver,
     identity: SearchIdentity,
     checkpoint: FilePath | None,
     progress: bool | None,
 ) -> Stop:
-    """Go on from any checkpoint until the search has so many steps, or is cut short. Returns which it was."""
+    """Go on from any checkpoint until the search ends, or is cut short. Returns which it was."""
     cut = None
     store = SharedCheckpoint(checkpoint, "optimization", identity.of_file, fingerprint=lambda: "")
-    with store.opened() as stored, progress_bar(progress, total=steps, unit="step") as bar:
+    with store.opened() as stored, progress_bar(progress, total=search.steps, unit="step") as bar:
         if stored is not None:
             identity.check(stored, checkpoint)
             search.state = search.state.restored(stored)
         saver = Saver(store, lambda: search.state.to_dict() | identity.to_dict())
         try:
             saver.save()
-            while search.state.steps < steps:
+            while not search.has_ended:
                 if driver.seconds_left <= 0:
                     raise Late
                 search.step()
@@ -147,7 +95,7 @@ def _take_steps(
         except HALTS as halt:
             cut = driver.stop_for(halt)
         saver.save()
-    return REACHED if cut is None or search.state.steps == steps else cut
+    return REACHED if cut is None or search.has_ended else cut
 
 
 def _with_users_limit(final: Result, cut: Stop, driver: Driver) -> Result:
@@ -215,10 +163,32 @@ def _one_sided_notes(chain: Chain, start: Parameters) -> tuple[str, ...]:
     return (f"At the start, {fault}, so the search may not have moved them as it should.",) if fault else ()
 
 
-def _cost(objective: UserFunction, value: PyTree, params: PyTree) -> PyTree:
-    """The user's objective at this value of E f, whether or not it takes the parameters too."""
-    with jax.default_matmul_precision("highest"):  # a GPU would otherwise multiply in TF32
-        return objective(value, params) if takes_params(objective) else objective(value)
+def _constraints_at(descent: Descent, x: Parameters, final: Result, weights: np.ndarray) -> Stored:
+    """The fields of a result that tell of the constraints, from the `final` estimate at `x` and the multipliers."""
+    goal = descent.goal
+    assert goal.constraints is not None
+    params, model = descent.chain.at(x)
+    problem = pose(model, descent.f, 0, params, timing=descent.timing(x))
+    found = Found.of(final)
+    tangent = Tangent(Objective(goal.constraints, problem, params), found)
+    value = np.where(np.isnan(found.value).any(), np.nan, tangent.value[:, 0])
+    half_width = tangent.half_widths(found.half_width[:, 0]) + tangent.missed[:, 0]
+    stderr, bias = (tangent.half_widths(flattened(tree)) for tree in (final.stderr, final.bias))
+    numbers = {"value": value, "low": value - half_width, "high": value + half_width, "stderr": stderr, "bias": bias}
+    shaped = {name: tangent.shaped(own) for name, own in numbers.items()}
+    names = TreeLayout.of(shaped["value"]).names
+    labels = None if isinstance(shaped["value"], np.ndarray | np.generic) else names
+    constraints = derived(final, **shaped, labels=labels, axis="constraint", levels=Table([]), notes=(), settings={})
+    weights = np.broadcast_to(weights, value.shape)
+    is_met = (value <= 0) & np.isfinite(half_width) & (final.converged | (numbers["high"] <= 0))
+    notes: tuple[str, ...] = ()
+    if not is_met.all():
+        worst = int(np.argmax(np.where(is_met, -np.inf, np.nan_to_num(ratio(value, half_width), nan=np.inf))))
+        notes = (
+            f"NOT FEASIBLE: {np.sum(~is_met)} of the {len(is_met)} constraints may be above 0. Constraint "
+            f"{names[worst] or 0} lies between {numbers['low'][worst]:.3g} and {numbers['high'][worst]:.3g}.",
+        )
+    return {"constraints": constraints, "multipliers": tangent.shaped(weights), "feasible": not notes, "notes": notes}
 
 
 def optimize(
@@ -227,12 +197,17 @@ def optimize(
     f: UserFunction | None = None,
     *,
     objective: UserFunction | None = None,
+    constraints: UserFunction | None = None,
+    at: Numbers | None = None,
+    y0: Start | UserFunction | None = None,
+    discount: float | None = None,
+    cumulative: bool = False,
     optimizer: optax.GradientTransformation | None = None,
-    steps: int = 100,
+    steps: int | None = None,
     bounds: tuple[PyTree, PyTree] | None = None,
     budget: float | None = None,
     prices: PyTree = None,
-    chains: int = 256,
+    chains: int | None = None,
     rtol: Accuracy = 0.01,
     atol: Accuracy = 0.0,
     seed: noise.SeedLike = 0,
@@ -248,11 +223,13 @@ def optimize(
 
     Args:
         objective: a scalar JAX function of E f, or of E f and the parameters.
+        constraints: a JAX function with the same arguments, every entry of which is to be at most 0.
+        steps: how many to take. By default the search runs in rounds of 50, until one gains too little.
         optimizer: any optax optimiser. The default is Adam with steps of a tenth of each parameter that decay to 0.
         bounds: a pair (lower, upper), each None, a number or a tree like `params`.
         budget: the most that the sum of `prices * params` may be.
         prices: a number or a tree like `params`, by default 1.
-        chains: paths in a step's gradient. More make it less noisy.
+        chains: paths in a step's gradient, by default up to 256. More make it less noisy.
         rtol: with `atol`, the tolerance of the final estimate. The search is planned for three times as much.
         max_seconds: ends the search early, as Ctrl-C does; the final estimate then has 2 seconds at the last point.
         simulate: whether to simulate the design found, if it is a `Network` or a `Shop`; or the budget of events.
@@ -261,19 +238,36 @@ def optimize(
     stability margin, is shortened. One that is found to have overshot is taken back. A `checkpoint` keeps the
     final estimate in a file beside it.
     """
+    when = When(at, y0, discount, cumulative)
     with Driver(max_seconds, progress=False) as driver:
-        chain, f = arguments(build, params, f, only_params=True)
-        steps = whole("steps", steps)
+        chain, f = arguments(build, params, f, True, when.is_timed, others=[objective, constraints])
+        steps = None if steps is None else whole("steps", steps)
         words = noise.host_seed(seed)
-        constraints = Constraints(chain, bounds, budget, prices)
-        start = _feasible_start(chain, constraints)
-        cost = objective and functools.partial(_cost, chain.with_numbers(objective) or objective)
-        loose_tolerance = jax.tree.map(lambda x: _SEARCH_SLACK * x, (rtol, atol))
-        descent = Descent(chain, f, cost, whole("chains", chains, at_most=MOST_PATHS), method, loose_tolerance)
-        stepper = Stepper(chain, optimizer, start, steps)
-        search = Search(descent, stepper, constraints, words, SearchState(path=(start,), stepper=stepper.first_state))
-        identity = SearchIdentity(search, cost, (steps, chains, rtol, atol, method))
-        stop = _take_steps(search, steps, driver, identity, checkpoint, progress)
+        limits = Constraints(chain, bounds, budget, prices)
+        start = _feasible_start(chain, limits)
+        numbers, model = chain.at(start)
+        observable = timing_at(chain, start, when).observing(model, traced_on(model, f, numbers))
+        goal = Goal(chain.with_numbers(objective), chain.with_numbers(constraints), observable, (rtol, atol))
+
+        def searched(steps: int | None) -> tuple[Search, Stop]:
+            usual_chains = _CHAINS if steps else max(1, min(_CHAINS, _CHAIN_STATIONS // model.dim))
+            paths = usual_chains if chains is None else chains
+            descent = Descent(chain, f, when, goal, whole("chains", paths, at_most=MOST_PATHS), method)
+            stepper = Stepper(chain, optimizer, start, steps)
+            first = SearchState(path=(start,), stepper=stepper.first_state, round=Round(steps or ROUND_STEPS))
+            search = Search(descent, stepper, limits, words, first, steps)
+            identity = SearchIdentity(search, (steps, paths, rtol, atol, method))
+            return search, _take_steps(search, driver, identity, checkpoint, progress)
+
+        try:
+            search, stop = searched(steps)
+        except OtherJob as other:
+            if steps is not None:
+                raise
+            try:
+                search, stop = searched(_EARLIER_STEPS)
+            except OtherJob:
+                raise other from None
     state = search.state
     is_whole = stop.is_reached
 
@@ -281,21 +275,26 @@ def optimize(
         """The point after so many steps, estimated from fresh noise. A search that was cut gets only a brief look."""
         params = chain.params(state.path[step])
         model = chain.build(params)
+        final_rtol, final_atol = goal.tolerance_near(state.means, params)
         final = estimate(
             model,
             with_params(f, params),
-            rtol=rtol,
-            atol=atol,
+            at=at,
+            y0=y0(chain.split.joined(params)) if callable(y0) else y0,
+            discount=discount,
+            cumulative=cumulative,
+            rtol=final_rtol,
+            atol=final_atol,
             seed=noise.fold(words, 0),
             method=method,
             max_seconds=max(driver.seconds_left, _LAST_LOOK) if is_whole else _LAST_LOOK,
             checkpoint=f"{checkpoint}.{step}" if checkpoint and is_whole else None,
             progress=progress,
         )
-        value = final.value if cost is None else cost(jax.tree.map(jnp.asarray, final.value), params)
-        return _Judged(step, model, _with_users_limit(final, stop, driver), float(value))
+        value = final.value if objective is None else goal.value(jax.tree.map(jnp.asarray, final.value), params)
+        return _Judged(step, model, _with_users_limit(final, stop, driver), np.asarray(value, float).item())
 
-    notes = (*state.notes(steps), *_one_sided_notes(chain, start))
+    notes = (*state.notes(search.steps), *_one_sided_notes(chain, start))
     best = _best_of(state, judge)
     if best.steps < state.steps:
         notes += (f"The search ended at a worse point than it had before step {best.steps}, so this is that one.",)
@@ -306,13 +305,20 @@ def optimize(
     simulated = _simulated_time(best.model, simulate, seed, max(driver.seconds_left, 0), stop.cause)
     end = state.path[best.steps]
     names = [chain.name(index) for index in range(len(start))]
+    about_constraints: Stored = {}
+    if constraints is not None:
+        weights = np.full(1, np.nan) if state.multipliers is None else state.multipliers.mean_weights
+        about_constraints = dict(_constraints_at(search.descent, end, final, weights))
+        notes += about_constraints.pop("notes")
     return OptimizeResult(
-        params=chain.split.joined(chain.params(end)),
+        **about_constraints,
+        stationary=is_flat(state.slopes) if is_whole and best.steps == state.steps else None,
+        params=chain.as_given(chain.split.joined(chain.params(end))),
         model=best.model,
         final=final,
         value=best.value,
         history=Table([dict(row) for row in state.history]),
-        trajectory=chain.tree(np.array(state.path)),
+        trajectory=chain.as_given(chain.tree(np.array(state.path))),
         notes=(*notes, *_simulation_notes(best.model, simulated)),
         simulated=simulated,
         cause=final.cause if is_whole else stop.cause,

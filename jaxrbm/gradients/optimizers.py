@@ -35,10 +35,10 @@ def _flat(tree: object) -> Parameters:
     return np.asarray(ravel_pytree(tree)[0], float)
 
 
-def _default_optimizer(chain: Chain, start: Parameters, steps: int) -> optax.GradientTransformation:
+def _default_optimizer(chain: Chain, start: Parameters, steps: int | None) -> optax.GradientTransformation:
     """Adam with a cosine decay, whose steps are relative to each parameter as it then is.
 
-    Its memory is short, because a search has only some dozens of steps.
+    Its memory is short, because a search has only some dozens of steps. With no `steps`, the rounds decay it.
     """
     import optax
 
@@ -47,7 +47,8 @@ def _default_optimizer(chain: Chain, start: Parameters, steps: int) -> optax.Gra
     def relative(updates: PyTree, params: PyTree) -> PyTree:
         return jax.tree.map(lambda update, now, floor: update * jnp.maximum(abs(now), floor), updates, params, least)
 
-    adam = optax.adam(optax.cosine_decay_schedule(_FIRST_STEP, steps), b1=0.7, b2=0.9, eps=1e-30)
+    rate = _FIRST_STEP if steps is None else optax.cosine_decay_schedule(_FIRST_STEP, steps)
+    adam = optax.adam(rate, b1=0.7, b2=0.9, eps=1e-30)
     return optax.chain(adam, optax.stateless(relative))
 
 
@@ -88,7 +89,9 @@ class Stepper:
         first_state: its state at the `start`.
     """
 
-    def __init__(self, chain: Chain, optimizer: optax.GradientTransformation | None, start: Parameters, steps: int):
+    def __init__(
+        self, chain: Chain, optimizer: optax.GradientTransformation | None, start: Parameters, steps: int | None
+    ):
         import optax
 
         if optimizer is not None and not hasattr(optimizer, "update"):
@@ -195,7 +198,9 @@ def _on_host(chain: Chain, evaluate: Evaluate) -> Callable[..., jax.Array]:
 
 
 def _margins(chain: Chain, x: Parameters) -> PerStation | None:
-    """The stability margins, or None where the model is not valid."""
+    """The stability margins, or None where the model is not valid. From a given start, no margin is needed."""
+    if chain.is_timed:
+        return np.zeros(1) if chain.is_valid(x) else None
     try:
         require_steady_state(model := chain.at(x)[1])
         return stability_of(model).margins

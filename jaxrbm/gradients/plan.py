@@ -14,7 +14,7 @@ from jaxrbm.errors import AccuracyWarning
 from jaxrbm.estimators.methods import Method
 from jaxrbm.estimators.problems.posing import own_params, pose
 from jaxrbm.estimators.problems.starts import Start
-from jaxrbm.estimators.problems.timing import timing_of
+from jaxrbm.estimators.problems.when import When
 from jaxrbm.estimators.questions.choice import make_job
 from jaxrbm.execution.driver import Driver
 from jaxrbm.functions.signatures import warn_if_f_expects_time
@@ -33,7 +33,7 @@ from jaxrbm.paths.order import FEW_FACES, Order, Tour, dense_order
 from jaxrbm.report.table import Table
 from jaxrbm.shapes import Accuracy, Document, Stored, UserFunction
 
-_PICKLE_VERSION = 2  # version 1 is a recipe, and has no number
+_PICKLE_VERSION = 2  # version 1 is a recipe, and has no number. A plan for an integral is version 3
 
 
 class PlanNumbers(NamedTuple):
@@ -64,7 +64,7 @@ class PlanNumbers(NamedTuple):
 @functools.partial(
     jax.tree_util.register_dataclass,
     data_fields=["_numbers"],
-    meta_fields=["_shape", "_tour", "_at", "converged", "reason"],
+    meta_fields=["_shape", "_tour", "_at", "converged", "reason", "_discount", "_cumulative"],
 )
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Plan:
@@ -83,6 +83,8 @@ class Plan:
     _at: float | tuple[float, ...] | None
     converged: bool
     reason: str
+    _discount: float | None = None
+    _cumulative: bool = False
 
     @property
     def levels(self) -> Table:
@@ -111,13 +113,18 @@ class Plan:
 
     def __getstate__(self) -> Document:
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        return fields | {"version": _PICKLE_VERSION}
+        if not self._cumulative:
+            return fields | {"version": _PICKLE_VERSION}
+        # An earlier release ignores the version. Without this field it fails, and does not run another question.
+        fields["_until"] = fields.pop("_at")
+        return fields | {"version": _PICKLE_VERSION + 1}
 
     def __setstate__(self, state: Stored) -> None:
         if "version" not in state:
             from jaxrbm import legacy
 
             state = legacy.upgraded_plan(state)
+        state = {"_at": state.get("_until"), "_discount": None, "_cumulative": False} | dict(state)
         vars(self).update({field.name: state[field.name] for field in dataclasses.fields(self)})
 
 
@@ -132,13 +139,16 @@ def plan_of(recipe: Recipe, reason: str) -> Plan:
         order=dense_order(tour) if tour and has_few_faces else None,
         smoothing=None if recipe.smoothing is None else np.array(recipe.smoothing),
     )
-    at = None
+    at = discount = None
+    cumulative = False
     if origin is not None:
         shared = ("times", "margins", "controls", "inverse", "slopes", "fitted", "y0")
         numbers = numbers._replace(**{name: getattr(origin, name) for name in shared})
+        discount = origin.discount
+        cumulative = origin.cumulative
         if origin.at is not None:
             at = tuple(origin.at.tolist()) if origin.at.ndim else float(origin.at)
-    return Plan(numbers, recipe.shape, None if has_few_faces else tour, at, not reason, reason)
+    return Plan(numbers, recipe.shape, None if has_few_faces else tour, at, not reason, reason, discount, cumulative)
 
 
 def plan(
@@ -147,6 +157,8 @@ def plan(
     *,
     at: Numbers | None = None,
     y0: Start | None = None,
+    discount: float | None = None,
+    cumulative: bool = False,
     rtol: Accuracy = 0.02,
     atol: Accuracy = 0.0,
     seed: noise.SeedLike = 0,
@@ -159,10 +171,11 @@ def plan(
     It runs on the host, costs about one estimate, and takes the arguments of `estimate`. The tolerance
     is for the value: for a plan sized to a gradient's accuracy, take `gradient(...).plan`.
     """
-    if at is not None:
+    when = When(at, y0, discount, cumulative)
+    if when.is_timed:
         warn_if_f_expects_time(f)
-    rbm = as_rbm(model, timed=at is not None)
-    problem = pose(rbm, own_params(model, f), seed, timing=timing_of(model, rbm, at, y0), differentiated=True)
+    rbm = as_rbm(model, timed=when.is_timed)
+    problem = pose(rbm, own_params(model, f), seed, timing=when.timing(model, rbm), differentiated=True)
     job = make_job(problem, method, rtol, atol)  # before the clock starts, since there is no plan without it
     with Driver(max_seconds, progress) as driver:
         reason = job.ending(driver.attempt(job)).message

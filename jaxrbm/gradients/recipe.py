@@ -60,6 +60,7 @@ class Origin:
         slopes: of the f that they were fitted to, at 8 states between the starts.
         fitted: the root of a sparse covariance, with room for its correlations to move.
         at, y0: the times and the starts, unless the plan is for the steady state.
+        discount, cumulative: as in `estimate`.
     """
 
     starts: Float[np.ndarray, "2 d"]
@@ -71,6 +72,8 @@ class Origin:
     fitted: Polynomial | None
     at: Float[np.ndarray, "*times"] | None = None
     y0: Float[np.ndarray, "states d"] | None = None
+    discount: float | None = None
+    cumulative: bool = False
 
     @classmethod
     def of(cls, problem: Problem, controls: Controls | None) -> "Origin":

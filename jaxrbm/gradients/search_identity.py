@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxrbm.estimators.checkpoints import FilePath
+from jaxrbm.estimators.objective import at_means
 from jaxrbm.estimators.problems.identifying import identity_of
 from jaxrbm.functions import probes, traces
 from jaxrbm.functions.observable import trace
@@ -35,16 +36,19 @@ class SearchIdentity:
         settings: the plain arguments that the search depends on.
     """
 
-    def __init__(self, search: Search, cost: Cost | None, settings: tuple[object, ...]):
+    def __init__(self, search: Search, settings: tuple[object, ...]):
         self._search = search
-        self._cost = cost
+        goal = search.descent.goal
+        self._cost: Cost | None = goal.objective and goal.value
         self._settings = settings
         self._start = search.state.path[0]
 
     @functools.cached_property
     def _derivatives(self) -> Derivatives:
         descent = self._search.descent
-        return Derivatives(descent.chain, self._start, descent.f, self._search.seed, np.ones((1, 1)))
+        return Derivatives(
+            descent.chain, self._start, descent.f, self._search.seed, np.ones((1, 1)), descent.timing(self._start)
+        )
 
     def of_file(self) -> Identity:
         """The file's identity: the model, f and build at the start, the limits, the objective and the optimiser."""
@@ -57,16 +61,24 @@ class SearchIdentity:
             means = np.random.RandomState(0).uniform(0.5, 2, (4, f.size)).astype(derivatives.chain.dtype)
             values = np.nan_to_num([float(self._cost(f.shaped(row), derivatives.params)) for row in means])
             identity = identity.joined(Identity("", probes=np.array([values, 1e-5 * np.abs(values)])))
+        if self._search.descent.goal.constraints is not None:
+            identity = identity.joined(Identity("constraints"))
         return identity.joined(self._search.stepper.identity(self._start))
 
     @functools.cached_property
     def _functions(self) -> dict[str, Identity]:
         """The identity of each of the user's functions, under the name of its argument."""
-        return {"objective": self._of_objective(), "build": self._of_build(), "optimizer": self._of_optimizer()}
+        functions = {
+            "objective": self._of_means(self._cost),
+            "build": self._of_build(),
+            "optimizer": self._of_optimizer(),
+        }
+        if (constraints := self._search.descent.goal.constraints) is not None:
+            functions["constraints"] = self._of_means(functools.partial(at_means, constraints))
+        return functions
 
-    def _of_objective(self) -> Identity:
-        """The objective is known as f is, with E f in the place of the state."""
-        cost = self._cost
+    def _of_means(self, cost: Cost | None) -> Identity:
+        """A function of the means is known as f is, with E f in the place of the state."""
         if cost is None:
             return Identity("")
         f = self._derivatives.problem.observable
@@ -80,7 +92,7 @@ class SearchIdentity:
 
     def _of_build(self) -> Identity:
         chain = self._derivatives.chain
-        return identity_of_trace(lambda params: as_rbm(chain.build(params)), self._derivatives.params)
+        return identity_of_trace(lambda params: as_rbm(chain.build(params), chain.is_timed), self._derivatives.params)
 
     def _of_optimizer(self) -> Identity:
         """A user's optimiser is known by its update, whose trace holds only under one version of optax."""

@@ -13,7 +13,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxrbm.errors import InputError
-from jaxrbm.functions.observable import Observable, trace
+from jaxrbm.functions.observable import Observable, keywords_of, trace
 from jaxrbm.model import blas, checks, labels, scales, stability
 from jaxrbm.model.arrays import MatrixLike, Numbers, as_array, as_matrix, cast, common_dtype, is_traced
 from jaxrbm.model.deferring import unchecked_models
@@ -336,8 +336,12 @@ def faces_of(model: RBM) -> int:
 
 
 def traced_on(model: RBM, f: UserFunction | None, params: PyTree = None) -> Observable:
-    """f as a function of this model's state, and of its pushes if f reads those."""
-    return trace(f, model.dim, model.dtype, params, faces=faces_of(model), lower_faces=lower_faces_of(model))
+    """f as a function of this model's state, and of its pushes and the time if f reads those."""
+    reads_time = "t" in keywords_of(f)
+    lower_faces = lower_faces_of(model)
+    return trace(
+        f, model.dim, model.dtype, params, faces=faces_of(model), lower_faces=lower_faces, reads_time=reads_time
+    )
 
 
 def scales_of(model: RBM) -> scales.Scales:

@@ -63,7 +63,7 @@ class Fold:
 
     def _if_read(self, setting: Setting, read: Callable[[], Result], otherwise: Callable[[], Result]) -> Result:
         """`read()`, except between finite times. There f has an output for each time, and none of them counts."""
-        if self.view.observer.transient is None:
+        if not self.view.observer.reads_at_times:
             return read()
         return self.loops.choose(setting.slot != NONE, read, otherwise)
 
@@ -86,6 +86,12 @@ class Fold:
 
     def add(self, settings: Setting, count: Count, visits: Visits, totals: Totals) -> Totals:
         """The totals after `count` more stretches."""
+        if self.view.observer.is_passage:
+
+            def stretch(number: Count, totals: Totals) -> Totals:
+                return self.view.with_passage(row_of(settings, number), row_of(visits, number), totals)
+
+            return self.loops.each(count, len(settings.first), stretch, varying_with(visits, totals))
 
         def seen(number: Count, setting: Setting) -> Seen:
             return self.view.stretch(setting, row_of(visits, number))

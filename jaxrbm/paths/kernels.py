@@ -152,7 +152,10 @@ class Kernel:
             missing *= 1 + weights  # the iterations must be right both in the bulk and on the way to the event
             paths = resampled(walker, setting, index, paths)
         if view is not None and seen is not None and not view.at_ends:
-            own = self._seen(view, setting, walked.record.visits, branches=sums.record is None)
+            if view.window is None:
+                own = self._seen(view, setting, walked.record.visits, branches=sums.record is None)
+            else:
+                own = view.block_in_window(setting, number, walked.record.visits)
             seen = Seen(seen.value + weights * own.value, seen.size + weights * own.size)
 
         def with_terms() -> Martingales | None:

@@ -14,6 +14,7 @@ from jaxtyping import Bool, Float, Int
 RATIO = 4  # fine steps in a block of the bridge scheme, which is one coarse step
 STRETCH = 4  # blocks of that scheme which a kernel runs under one `Setting`
 NONE = -1  # for `Setting.start`, `Setting.keep` and `Setting.slot`
+EVERY = -2  # for an output that is read in every slot
 
 
 @dataclasses.dataclass(frozen=True)

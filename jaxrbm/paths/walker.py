@@ -36,6 +36,7 @@ class Inputs(NamedTuple):
         inverse: R^-1 for the control variates and the score, where it is cheap.
         score: makes the paths of a batch one weighted ensemble, which is ranked by this comparison's first margin.
         farthest: how far the drift may take each coordinate in a step. By default it is from one start to the other.
+        outgrows: unless it is None, paths may grow far beyond that, and a step may then double a coordinate.
     """
 
     dynamics: Dynamics
@@ -45,6 +46,7 @@ class Inputs(NamedTuple):
     inverse: Matrix | None = None
     score: Observable | None = None
     farthest: Float[Array, " d"] | None = None
+    outgrows: tuple[()] | None = None
 
 
 class Noise(NamedTuple):
@@ -124,6 +126,8 @@ class Walker:
             return h * dynamics.drift[:, None]
         farthest = starts[-1] - starts[0] if self.inputs.farthest is None else self.inputs.farthest
         farthest = jnp.where(farthest > 0, farthest, jnp.inf)[:, None]
+        if self.inputs.outgrows is not None:
+            farthest = jnp.maximum(farthest, lax.stop_gradient(jnp.abs(y)))
         drift = dynamics.steering(self.inside(y), 1.0, times=_middle(dynamics.steering, y, h, time))
         return jnp.clip(h * drift, -farthest, farthest)
 

@@ -21,13 +21,12 @@ from jaxrbm.estimators.methods import Method
 from jaxrbm.estimators.problems.cohorts import Cohort, Member
 from jaxrbm.estimators.problems.posing import own_params, pose
 from jaxrbm.estimators.problems.problem import Problem
-from jaxrbm.estimators.problems.starts import Start
-from jaxrbm.estimators.problems.timing import timing_of
+from jaxrbm.estimators.problems.when import When
 from jaxrbm.estimators.questions.choice import make_job, question_for
 from jaxrbm.estimators.samples.outputs import means
 from jaxrbm.functions.observable import closed_over, takes_params
 from jaxrbm.model import blas, stacks
-from jaxrbm.model.arrays import Numbers, is_traced
+from jaxrbm.model.arrays import is_traced
 from jaxrbm.model.rbm import RBM, Build, Model, as_rbm, stability_of
 from jaxrbm.paths import noise
 from jaxrbm.shapes import Accuracy, Document, PyTree, UserFunction
@@ -122,8 +121,7 @@ class Builder:
     f: UserFunction | None
     rtol: Accuracy
     atol: Accuracy
-    at: Numbers | None
-    y0: Start | None
+    when: When
 
     def __post_init__(self) -> None:
         # An f that takes the model is promised JAX's arrays, which a model that is checked with others lacks.
@@ -134,7 +132,7 @@ class Builder:
         """What `build` gives at a point, and its RBM."""
         with jax.default_matmul_precision("highest"):  # a GPU's default, TF32, would build another model
             model = called_at(self.build, values)
-        rbm = as_rbm(model, timed=self.at is not None)
+        rbm = as_rbm(model, timed=self.when.is_timed)
         if not is_traced(rbm):
             stability_of(rbm)  # a `build` that keeps its models may give one whose check was put off
         return model, rbm
@@ -151,7 +149,7 @@ class Builder:
 
     def problem(self, built: Model, rbm: RBM, seed: int) -> Problem:
         f = closed_over(own_params(built, self.f), built)
-        return pose(rbm, f, seed, timing=timing_of(built, rbm, self.at, self.y0))
+        return pose(rbm, f, seed, timing=self.when.timing(built, rbm))
 
     def jobs(self, orders: Sequence[Order]) -> list[Alive | InputError]:
         """The job of each order, or why its point is refused. Many at once cost far less than each alone."""

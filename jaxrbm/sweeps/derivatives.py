@@ -13,12 +13,11 @@ from jaxrbm.estimators.checkpoints import FilePath
 from jaxrbm.estimators.controller.job import Job
 from jaxrbm.estimators.problems.posing import own_params
 from jaxrbm.estimators.problems.smoothing import PathsFail
-from jaxrbm.estimators.problems.timing import timing_of
 from jaxrbm.estimators.result import NUMBERS
 from jaxrbm.execution import termination
 from jaxrbm.execution.driver import Driver
 from jaxrbm.execution.stops import CUTS, Late, Stop
-from jaxrbm.functions.observable import Pushes, closed_over, reads_pushes, takes_params
+from jaxrbm.functions.observable import Pushes, closed_over, takes_params, with_keywords_of
 from jaxrbm.functions.outputs import flattened
 from jaxrbm.functions.program import Program, is_traced
 from jaxrbm.gradients.chain import Chain
@@ -101,7 +100,7 @@ class Gradients(Means):
             return model
 
         params = {name: float(values[name]) for name in self.spec.gradient}  # type: ignore[arg-type]
-        return Chain(build, params, timed=self.spec.at is not None)
+        return Chain(build, params, timed=self.spec.when.is_timed)
 
     def _call(self, order: Order) -> _PointCall:
         spec = self.spec
@@ -111,11 +110,11 @@ class Gradients(Means):
         if passed:
             shared = self._chain(order.values, passed)
             params: Stored = {name: float(order.values[name]) for name in spec.gradient}  # type: ignore[arg-type]
-            chain = shared if _are_alike(shared, chain, params, timed=spec.at is not None) else chain
+            chain = shared if _are_alike(shared, chain, params, timed=spec.when.is_timed) else chain
         return _PointCall(
             chain=chain,
             f=_of_parameters(spec.f, chain),
-            timing=timing_of(built, rbm, spec.at, spec.y0),
+            timing=spec.when.timing(built, rbm),
             seed=order.seed,
             method=order.method,
             rtol=spec.rtol,
@@ -212,13 +211,10 @@ def _of_parameters(f: UserFunction | None, chain: Chain) -> UserFunction | None:
     if not takes_params(f):
         return f
 
-    def of_state(y: Array, params: Document, **pushes: Pushes) -> PyTree:
+    def of_state(y: Array, params: Document, **keywords: Pushes | Array) -> PyTree:
         model = chain.build(params)
         bound = closed_over(own_params(model, f), model)
         assert bound is not None
-        return bound(y, **pushes)
+        return bound(y, **keywords)
 
-    def with_pushes(y: Array, params: Document, *, pushes: Pushes) -> PyTree:
-        return of_state(y, params, pushes=pushes)
-
-    return with_pushes if reads_pushes(f) else of_state
+    return with_keywords_of(f, of_state)

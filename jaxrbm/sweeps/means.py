@@ -36,7 +36,7 @@ class Means:
 
     def refusal(self, error: InputError) -> Answer:
         """The one row of a point that was refused."""
-        labels = Labels((None,), None if self.spec.at is None else (None,), None)
+        labels = Labels((None,), None if self.spec.when.at is None else (None,), None)
         return Answer(labels, np.full((1, len(self.spec.columns)), np.nan), False, str(error), 0)
 
     def answer_after(self, alive: Alive, error: InputError) -> Answer:

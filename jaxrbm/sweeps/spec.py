@@ -9,10 +9,9 @@ import numpy as np
 from jaxrbm.errors import InputError, spelling_hint
 from jaxrbm.estimators.methods import Method, RandomizedMLMC, check_method
 from jaxrbm.estimators.problems.problem import Problem
-from jaxrbm.estimators.problems.starts import Start, check_times
+from jaxrbm.estimators.problems.when import When
 from jaxrbm.estimators.result import NUMBERS
 from jaxrbm.limits import MOST_JOBS, check_count
-from jaxrbm.model.arrays import Numbers
 from jaxrbm.model.rbm import RBM, Build, Model
 from jaxrbm.paths import noise
 from jaxrbm.shapes import Accuracy, Document, Seed, UserFunction
@@ -44,8 +43,7 @@ class Spec:
     method: Method | Callable[..., Method] | None
     common_random_numbers: bool
     max_gaussians: float
-    at: Numbers | None = None
-    y0: Start | None = None
+    when: When = When()
     gradient: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
@@ -54,18 +52,17 @@ class Spec:
         check_count("jobs, the grid's points times the replications", self.jobs, MOST_JOBS)
         if not callable(self.method):
             self.method = check_method(self.method)
-        if self.at is not None:
-            check_times(self.at)
+        self.when._replace(y0=None).checked()  # a start is judged at each point
         self.columns = number_columns(self.gradient)
         self._check_names()
         self._check_gradient()
-        self.builder = Builder(self.build, self.f, self.rtol, self.atol, self.at, self.y0)
+        self.builder = Builder(self.build, self.f, self.rtol, self.atol, self.when)
 
     def _check_names(self) -> None:
         names = self.grid.names
         used = names_taken(self.build, names) + (names_taken(self.method, names) if callable(self.method) else [])
         for name in names:
-            if name in (*_COLUMNS, *self.columns) or (name == "at" and self.at is not None):
+            if name in (*_COLUMNS, *self.columns) or (name == "at" and self.when.at is not None):
                 raise InputError(f"a parameter cannot be called {name!r}, which is a column of the result")
             if name not in used:
                 raise InputError(

@@ -10,6 +10,7 @@ from jaxrbm.estimators.checkpoints import FilePath, in_either_form
 from jaxrbm.estimators.methods import Method
 from jaxrbm.estimators.problems.starts import Start
 from jaxrbm.estimators.problems.tolerance import check_tolerance
+from jaxrbm.estimators.problems.when import When
 from jaxrbm.execution.driver import HALTS, Driver
 from jaxrbm.execution.hosts import SharedCheckpoint
 from jaxrbm.execution.progress import progress_bar
@@ -37,6 +38,8 @@ def sweep(
     *,
     at: Numbers | None = None,
     y0: Start | None = None,
+    discount: float | None = None,
+    cumulative: bool = False,
     gradient: str | Sequence[str] | None = None,
     replications: int = 1,
     rtol: Accuracy = 0.01,
@@ -88,8 +91,7 @@ def sweep(
         method=method,
         common_random_numbers=bool(common_random_numbers),
         max_gaussians=np.inf if max_gaussians is None else real("max_gaussians", max_gaussians, above=0),
-        at=at,
-        y0=y0,
+        when=When(at, y0, discount, cumulative),
         gradient=_names(gradient),
     )
     index, count = parse_shard(shard)

@@ -42,6 +42,8 @@ def _squared_skewness(problem: Problem, tally: Tally) -> PerOutput:
 
 def _has_light_tails(problem: Problem) -> bool:
     """Whether f is known to have no heavy tail: it is an event, or affine in a state that has a constant drift."""
+    if not problem.timing.is_linear_in_f:  # the chance of a passage is bounded, and its time is not
+        return problem.limits[1] == 1
     return problem.is_event or (problem.model.steering is None and problem.is_affine)
 
 

@@ -91,7 +91,7 @@ def step_bias(question: Multilevel, state: LadderState, estimate: Estimate) -> B
         variances = np.array([[(1 / 3) ** 2], [(4 / 3) ** 2]]) * estimate.wary_variances[-2:]
         noise = np.sqrt((variances / estimate.counts[-2:, None]).sum(axis=0))
         size = np.abs(last) / 3 + np.abs(last - before / 3)
-        if question.problem.model.volatility is not None:
+        if question.problem.model.volatility is not None or not question.problem.timing.is_linear_in_f:
             size = np.maximum(size, _bias_of_low_order(estimate))
         measured = Measurement(size, noise, estimate.counts[-2:].min())
         last_two_kinds = (FIRST_LEVEL + count - 2, FIRST_LEVEL + count - 1)
@@ -115,8 +115,9 @@ def step_bias(question: Multilevel, state: LadderState, estimate: Estimate) -> B
 def _bias_of_low_order(estimate: Estimate) -> PerOutput:
     """What the estimate lacks if the differences go on falling as slowly as they were seen to.
 
-    Where noise vanishes at a face, they can fall more slowly than the root of the step. The rate is measured on the
-    last two levels whose differences stand clear of their noise. A later one can only show it to be faster.
+    Where noise vanishes at a face, or a passage is to a small set, they can fall more slowly than the root of the step.
+    The rate is measured on the last two levels whose differences stand clear of their noise. A later one can only show
+    it to be faster.
     """
     sizes = np.abs(estimate.means[1:])
     noises = np.sqrt(estimate.wary_variances[1:] / estimate.counts[1:, None])

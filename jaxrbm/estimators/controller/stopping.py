@@ -19,6 +19,8 @@ DIVERGED = Stop(
 OVERFLOW = Stop(Cause.ROUND_OFF, "f is so large that the powers in its error bars overflow; give it a larger unit")
 _TOO_MANY_SAMPLES = Stop(Cause.BUDGET, "it needs more samples than a level can hold")
 _HOPELESS_GROWTH = 8  # of the samples, beyond what the noise needs, that is not spent on an unseen event
+_SEARCHED_PATHS = 500_000
+_FEW_PASSAGES = 100  # of the paths in a whole search. A chance to 1% would then take 400 times as long
 
 
 class Obstacle(NamedTuple):
@@ -86,6 +88,23 @@ def _heavy_event(question: Multilevel, state: LadderState, bars: ErrorBars, aske
     return Floor(np.where(is_hidden & has_searched, np.inf, 0), Stop(Cause.NEVER_VARIED, message))
 
 
+def _rare_passage(question: Multilevel, state: LadderState, bars: ErrorBars, asked: PerOutput) -> Floor:
+    """The rule that ends the search for the chance of a passage that few paths make, after some work."""
+    problem = question.problem
+    is_rare = np.zeros(len(asked), bool)
+    paths = bars.estimate.tallies[0].paths
+    has_searched = state.work > question.tuning.search_work or paths > _SEARCHED_PATHS
+    if not problem.timing.is_linear_in_f and problem.limits[1] == 1 and has_searched:
+        chances = slice(problem.observable.size)
+        hits = (bars.estimate.value + bars.estimate.sampling)[chances] * paths
+        is_rare[chances] = hits < _FEW_PASSAGES
+        derivatives = is_rare[chances.stop :]
+        derivatives[:] = is_rare[chances].any()
+    message = "the passage is too rare, so its chance is only bounded; give atol to say how small a chance matters"
+    is_hopeless = is_rare & _has_no_atol(question, state, bars)
+    return Floor(np.where(is_hopeless, np.inf, 0), Stop(Cause.NEVER_VARIED, message))
+
+
 def _at_zero(question: Multilevel, state: LadderState, bars: ErrorBars, asked: PerOutput) -> Floor:
     """The rule for an output at 0. A relative tolerance cannot be met there, so it is taken of the size of f."""
     is_unseen = bars.unseen > bars.estimate.sampling
@@ -102,7 +121,7 @@ def _round_off(question: Multilevel, state: LadderState, bars: ErrorBars, asked:
     return Floor(question.tuning.round_off_room * bars.round_off, Stop(Cause.ROUND_OFF, message))
 
 
-RULES: tuple[Rule, ...] = (_never_varied, _heavy_event, _at_zero, _round_off)
+RULES: tuple[Rule, ...] = (_rare_passage, _never_varied, _heavy_event, _at_zero, _round_off)
 
 
 def goal_of(question: Multilevel, state: LadderState, bars: ErrorBars) -> Goal:

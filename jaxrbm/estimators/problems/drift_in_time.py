@@ -33,11 +33,16 @@ class DriftInTime(NamedTuple):
     longest_step: float = math.inf
 
 
-def drift_in_time(drift: TimedDrift, corners: Float[np.ndarray, "2 d"], horizon: float) -> DriftInTime:
-    """How the drift changes up to the horizon, as seen at a few states between a low and a high one."""
+def drift_in_time(
+    drift: TimedDrift, corners: Float[np.ndarray, "2 d"], horizon: float, name: str = "the drift"
+) -> DriftInTime:
+    """How a drift changes up to the horizon, as seen at a few states between a low and a high one.
+
+    `name` is what a message calls the function, which may also be a cost.
+    """
     low, high = corners
     shares = _SHARES + _MORE_SHARES if len(high) <= _FEW_STATIONS else _SHARES
-    seen = [_along(_curve_at(drift, low + share * (high - low)), horizon) for share in shares]
+    seen = [_along(_curve_at(drift, low + share * (high - low)), horizon, name) for share in shares]
     jumps = tuple(sorted({jump for own in seen for jump in own.jumps}))
     return DriftInTime(jumps, min(own.longest_step for own in seen))
 
@@ -48,9 +53,9 @@ def _curve_at(drift: TimedDrift, state: PerStation) -> Curve:
     return lambda times: np.nan_to_num(np.hstack([drift(states, some) for some in times.reshape(-1, _CELLS)]))
 
 
-def _along(curve: Curve, horizon: float) -> DriftInTime:
+def _along(curve: Curve, horizon: float, name: str) -> DriftInTime:
     """How a curve changes over the horizon."""
-    edges, before, after = _resolving_cells(curve, horizon)
+    edges, before, after = _resolving_cells(curve, horizon, name)
     size = np.abs([before, after]).max(axis=(0, 2))[:, None] + 1e-300
     has_jump, jump_times = _find_jumps(curve, edges, before, after, size)
 
@@ -63,7 +68,7 @@ def _along(curve: Curve, horizon: float) -> DriftInTime:
     return DriftInTime(tuple(jump_times[has_jump].tolist()), cells * edges[1] / 2)
 
 
-def _resolving_cells(curve: Curve, horizon: float) -> tuple[Float[np.ndarray, " edges"], Columns, Columns]:
+def _resolving_cells(curve: Curve, horizon: float, name: str) -> tuple[Float[np.ndarray, " edges"], Columns, Columns]:
     """The edges of cells that are short enough to show a curve, and its values before and after each.
 
     Even cells can be in step with a cycle, and then show none of it. A random point inside each would show it.
@@ -82,8 +87,8 @@ def _resolving_cells(curve: Curve, horizon: float) -> tuple[Float[np.ndarray, " 
         cells *= 4
         if cells > _MOST_CELLS or cells * len(inside) > _MOST_NUMBERS:
             raise InputError(
-                f"the drift swings within a time of {edges[1]:.3g}, which is too fast to follow up to the time "
-                f"{horizon:g}. Ask for a shorter horizon, or average the drift over its cycle."
+                f"{name} swings within a time of {edges[1]:.3g}, which is too fast to follow up to the time "
+                f"{horizon:g}. Ask for a shorter horizon, or average {name} over its cycle."
             )
 
 

@@ -62,8 +62,10 @@ def fingerprint_of(problem: Problem, *settings: object) -> str:
     model = problem.model
     f = problem.observable
     if problem.f is not None:  # the mark is of f with no margin, and with its floats as they are
-        flat = Flat(problem.f, model.dim, f.faces, lower_faces=lower_faces_of(model))
-        program = Program(lambda y: (flat(y, None), None), jax.ShapeDtypeStruct((model.dim + f.faces,), model.dtype))
+        flat = Flat(problem.f, model.dim, f.faces, reads_time=f.reads_time, lower_faces=lower_faces_of(model))
+        program = Program(
+            lambda y: (flat(y, None), None), jax.ShapeDtypeStruct((model.dim + f.extra_inputs,), model.dtype)
+        )
         f = Observable(program, program.take_constants())
     functions = [text for function in functions_of(model).values() for text in _outline(function)]
     return digest(problem.seed, repr(settings), *model_parts(model), *functions, *_outline(f))

@@ -12,6 +12,7 @@ from jaxrbm.functions.observable import with_params
 from jaxrbm.limits import MOST_OUTPUTS
 from jaxrbm.model.controlled import ControlledRBM
 from jaxrbm.model.rbm import RBM, Model, is_shifted, traced_on
+from jaxrbm.model.scales import Scales
 from jaxrbm.paths import noise
 from jaxrbm.paths.dynamics import Dynamics
 from jaxrbm.shapes import PyTree, UserFunction
@@ -27,12 +28,14 @@ def pose(
     differentiated: bool = False,
     smooths: bool = True,
     prepared: Dynamics | None = None,
+    scales: Scales | None = None,
 ) -> Problem:
     """The problem of E f(Y), or an error. `Problem` describes the arguments that are not listed.
 
     Args:
         params: f's second argument.
         smooths: whether the events of a `differentiated` f are smoothed.
+        scales: those of a model nearby, which spare this one its pilot runs.
     """
     words = noise.host_seed(seed)
     traced = traced_on(model, f, params)
@@ -43,12 +46,17 @@ def pose(
             "Ask for fewer stations or times in one call."
         )
     problem = Problem(model, f, observable, words, timing, differentiated, prepared)
-    if f is not None:
+    if scales is not None:
+        vars(problem)["scales"] = scales
+    if f is not None and not observable.reads_time:
         # Only at 0, where every path starts, can f be tried without leaving the model's range.
         check_values(problem.evaluate(problem.origin), problem.at_origin, allow_infinity=True)
     if problem.observable.faces:
-        _require_linear_in_pushes(problem)
-        observable = dataclasses.replace(problem.observable, weighs_pushes=_weighs_pushes(problem))
+        for share in (0.01, 0.3, 0.7, 0.99) if observable.reads_time else (0,):
+            _require_linear_in_pushes(problem, share * getattr(timing, "horizon", 0))
+        observable = dataclasses.replace(
+            problem.observable, weighs_pushes=observable.reads_time or _weighs_pushes(problem)
+        )
         problem = problem.with_function(f, observable)
     return _smoothed(problem) if differentiated and smooths else problem
 
@@ -72,7 +80,7 @@ def own_params(model: Model, f: UserFunction | None) -> UserFunction | None:
     return with_params(f, model.params) if isinstance(model, ControlledRBM) else f
 
 
-def _require_linear_in_pushes(problem: Problem) -> None:
+def _require_linear_in_pushes(problem: Problem, time: float) -> None:
     """Refuse an f that is not linear in the rates of pushing.
 
     A push is a burst over no time, so only what is linear in its rate has a limit as the step shrinks.
@@ -80,7 +88,7 @@ def _require_linear_in_pushes(problem: Problem) -> None:
     faces = problem.observable.faces
     multiples = np.array([0, 1, 2, 100])
     rates = np.outer(1 + np.arange(faces) / faces, multiples)
-    values = problem.evaluate(np.ones((problem.model.dim, len(multiples))), rates)
+    values = problem.evaluate(np.ones((problem.model.dim, len(multiples))), rates, np.full(len(multiples), time))
     slopes = (values[:, 1:] - values[:, :1]) / multiples[1:]
     round_off = 1e-4 * np.abs(values[:, :2]).max(axis=1)
     if problem.is_event or np.any(np.ptp(slopes, axis=1) > round_off):

@@ -112,15 +112,25 @@ class Problem:
     @property
     def limits(self) -> tuple[float, float]:
         """The bounds that the outputs obey by their nature."""
+        if self.timing.limits is not None:
+            return self.timing.limits
         if self.is_event:
-            return 0, 1
+            return 0, float(self.timing.weights().max())
         if self.is_identity and not is_shifted(self.model):
             return 0, np.inf
         return -np.inf, np.inf
 
-    def evaluate(self, states: Columns, rates: np.ndarray | None = None) -> Float[np.ndarray, "outputs columns"]:
-        """f at the columns of `states`, and at these rates of pushing."""
-        return self._values_of(self.observable, states, rates, None)
+    def evaluate(
+        self, states: Columns, rates: np.ndarray | None = None, times: Times | None = None
+    ) -> Float[np.ndarray, "outputs columns"]:
+        """f at the columns of `states`, and at these rates of pushing and times."""
+        return self._values_of(self.observable, states, rates, times if self.observable.reads_time else None)
+
+    def f_in_time(self, y: Columns, times: Times) -> Columns:
+        """One copy of f at these states and times. If it reads pushes, it is there twice: without and with some."""
+        f = self.observable.one_copy()
+        rates = [None, np.ones((f.faces, y.shape[1]))] if f.faces else [None]
+        return np.vstack([self._values_of(f, y, own, times) for own in rates])
 
     def _values_of(
         self, function: Observable, states: Columns, rates: np.ndarray | None, times: Times | None
@@ -389,6 +399,7 @@ class Problem:
             first_pushes.astype(dtype),  # type: ignore[arg-type]
             self.inverse if needs_inverse else None,
             farthest=None if farthest is None else farthest.astype(dtype),  # type: ignore[arg-type]
+            outgrows=() if self.timing.may_outgrow_scales else None,
         )
         transient = self.timing.for_kernels(self.observable)
         return Sampler(

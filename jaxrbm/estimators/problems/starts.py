@@ -126,5 +126,7 @@ def check_times(at: Numbers) -> Float[np.ndarray, "*times"]:
 
 def refuse_times(name: str, options: Mapping[str, object]) -> None:
     """Refuse `at` among the options of the function `name`, whose formulas are those of the steady state."""
-    if options.get("at") is not None:
+    if options.get("objective") is not None:
+        raise InputError(f"{name} takes no objective=. For a function of means, use estimate(model, f, objective=).")
+    if options.get("at") is not None or options.get("discount") is not None or options.get("cumulative"):
         raise InputError(f"{name} is about the steady state. For finite times, use estimate(model, f, at=times).")

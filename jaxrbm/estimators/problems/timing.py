@@ -12,18 +12,17 @@ from jaxrbm.errors import InputError, first_fault
 from jaxrbm.estimators.problems.drift_in_time import Times
 from jaxrbm.estimators.problems.finite_scales import scales_until
 from jaxrbm.estimators.problems.pilot import pilot_scales
-from jaxrbm.estimators.problems.starts import Start, check_states, check_times
 from jaxrbm.estimators.problems.survey import Survey
 from jaxrbm.execution.batch import Sampler
 from jaxrbm.functions import long_run
 from jaxrbm.functions.observable import Observable
 from jaxrbm.identity import rounded
-from jaxrbm.model.arrays import Numbers
 from jaxrbm.model.matrices import Dense
-from jaxrbm.model.rbm import RBM, Model, is_shifted, needs_pilot, require_steady_state, scales_of
+from jaxrbm.model.rbm import RBM, is_shifted, needs_pilot, require_steady_state, scales_of
 from jaxrbm.model.scales import Scales
 from jaxrbm.paths.observer import Transient
-from jaxrbm.shapes import Columns, Document, WhichOutputs
+from jaxrbm.paths.schedule import EVERY
+from jaxrbm.shapes import Columns, Document, Stored, WhichOutputs
 
 _SAME_TIME = 1e-6  # of the horizon
 _LEAST_DIGITS = 1000  # last digits in a coordinate's spread
@@ -35,7 +34,12 @@ class Surveyable(Protocol):
     @property
     def model(self) -> RBM: ...
 
+    @property
+    def observable(self) -> Observable: ...
+
     def survey(self) -> Survey: ...
+
+    def f_in_time(self, y: Columns, times: Times) -> Columns: ...
 
     def drift(self, y: Columns, times: Times | None = None) -> Columns: ...
 
@@ -48,10 +52,26 @@ class Timing(abc.ABC):
     Attributes:
         forgets_start: whether paths run until their start no longer matters.
         jumps: the times at which the model says that its drift jumps.
+        is_linear_in_f: whether a sample is a weighted sum of values of f.
     """
 
     forgets_start: bool
     jumps: tuple[float, ...] = ()
+    is_linear_in_f = True
+
+    @property
+    def limits(self) -> tuple[float, float] | None:
+        """The bounds of the outputs, if they do not depend on f."""
+        return None
+
+    @property
+    def may_outgrow_scales(self) -> bool:
+        """Whether paths may run for longer than the scales have seen."""
+        return False
+
+    def weights(self) -> Float[np.ndarray, " times"]:
+        """What an f of 1 gives, at each time that the user asked for."""
+        return np.ones(1)
 
     @abc.abstractmethod
     def observing(self, model: RBM, f: Observable) -> Observable:
@@ -81,7 +101,7 @@ class Timing(abc.ABC):
         """What the timing adds to a job's identity. Stored checkpoints depend on every byte of it."""
         return []
 
-    def arguments(self) -> dict[str, np.ndarray]:
+    def arguments(self) -> Stored:
         """The keywords of `estimate` that ask for this timing."""
         return {}
 
@@ -97,6 +117,8 @@ class LongRun(Timing):
 
     def observing(self, model: RBM, f: Observable) -> Observable:
         require_steady_state(model)
+        if f.reads_time:
+            raise InputError("f reads the time t, which the steady state does not have: give at= or discount=")
         long_run.check_use_of_means(f)
         return f
 
@@ -130,11 +152,13 @@ class AtTimes(Timing):
 
     Attributes:
         at: one time or several, as the user gave them.
+        is_summed: whether f's values at all the times are added up, each distinct time once.
     """
 
     at: Float[np.ndarray, "*times"]
     states: Float[Dense, "states d"]
     jumps: tuple[float, ...] = ()
+    is_summed: bool = False
 
     forgets_start = False
 
@@ -150,10 +174,16 @@ class AtTimes(Timing):
 
     def observing(self, model: RBM, f: Observable) -> Observable:
         if f.faces:
-            raise InputError("f reads pushes, whose rates have a long-run mean but no value at one time")
+            raise InputError(
+                "f reads pushes, whose rates have a long-run mean but no value at one time. "
+                "With cumulative=True they are added up"
+            )
         long_run.refuse_at_finite_times(f)
-        is_one_time = self.at.ndim == 0
-        return f if is_one_time else f.repeated(self.at.size)
+        return self.with_copies(f)
+
+    def with_copies(self, f: Observable) -> Observable:
+        """f with a copy for each time, if there are several."""
+        return f if self.at.ndim == 0 or self.is_summed else f.repeated(self.at.size)
 
     def scales(self, problem: Surveyable) -> Scales:
         starts = np.asarray(self.states, float)
@@ -165,14 +195,22 @@ class AtTimes(Timing):
         return np.asarray(of_each_copy[f.copy_numbers], np.int32)
 
     def for_kernels(self, f: Observable) -> Transient:
-        return Transient(self.states, self._slots(f))  # type: ignore[arg-type]
+        slots = np.full(f.size, EVERY, np.int32) if self.is_summed else self._slots(f)
+        return Transient(self.states, slots)  # type: ignore[arg-type]
 
-    def times_of(self, f: Observable) -> Float[np.ndarray, " outputs"]:
-        return np.asarray(self.times[self._slots(f)])
+    def weights(self) -> Float[np.ndarray, " times"]:
+        return np.ones(self.at.size)
+
+    def has_moved(self, f: Observable) -> WhichOutputs:
+        """Which outputs of f are read after the time 0."""
+        return np.full(f.size, self.at.any()) if self.is_summed else np.asarray(self.times[self._slots(f)] > 0)
+
+    def times_of(self, f: Observable) -> Float[np.ndarray, " outputs"] | None:
+        return None if self.is_summed else np.asarray(self.times[self._slots(f)])
 
     def may_vary(self, f: Observable) -> WhichOutputs:
         """Every output of f can differ between paths, but one at the time 0 from a single start."""
-        return (self.times_of(f) > 0) | (len(self.states) > 1)
+        return np.asarray(self.has_moved(f) | (len(self.states) > 1))
 
     def with_jumps(self, times: Sequence[float]) -> Timing:
         return dataclasses.replace(self, jumps=(*self.jumps, *times))
@@ -180,11 +218,11 @@ class AtTimes(Timing):
     def identity_parts(self) -> list[str | np.ndarray]:
         return [repr(self.jumps), self.at, rounded(np.asarray(self.states))]
 
-    def arguments(self) -> dict[str, np.ndarray]:
+    def arguments(self) -> Stored:
         return {"at": self.at, "y0": np.asarray(self.states)}
 
     def settings(self) -> Document:
-        return {"at": self.at.tolist()}
+        return {} if self.is_summed else {"at": self.at.tolist()}
 
     def step_ends(self, seen_jumps: Sequence[float]) -> Times:
         """The times at which a step must end: those at which f is read, and the drift's jumps before the last."""
@@ -194,15 +232,3 @@ class AtTimes(Timing):
             if near < jump < ends[-1] and np.abs(ends - jump).min() > near:
                 ends = np.insert(ends, np.searchsorted(ends, jump), jump)
         return ends
-
-
-def timing_of(model: Model, rbm: RBM, at: Numbers | None, y0: Start | None) -> Timing:
-    """The timing that a user's `at` and `y0` ask for. `rbm` is the model as the estimators take it."""
-    if at is None:
-        if y0 is not None:
-            raise InputError("y0= is given without at=, and the steady state does not depend on the start")
-        return LONG_RUN
-    if callable(y0):
-        raise InputError("y0 may be a function of the parameters only in gradient")
-    states = check_states(y0, rbm, getattr(model, "names", None))
-    return AtTimes(check_times(at), states, getattr(model, "jumps", ()))

@@ -4,6 +4,7 @@ from jaxrbm.estimators.controller.job import Job
 from jaxrbm.estimators.controller.question import Request, SomeStoredQuestion
 from jaxrbm.estimators.methods import Method, check_method
 from jaxrbm.estimators.problems.problem import Problem
+from jaxrbm.estimators.questions.endless import Discounted, MeanPassage
 from jaxrbm.estimators.questions.finite_times import FiniteTimes
 from jaxrbm.estimators.questions.paper import PaperMethod
 from jaxrbm.estimators.questions.rare_tail import RareTail
@@ -15,6 +16,8 @@ from jaxrbm.shapes import Accuracy
 
 # The first that serves a request answers it.
 QUESTIONS: list[type[SomeStoredQuestion]] = [
+    MeanPassage,
+    Discounted,
     FiniteTimes,
     PaperMethod,
     RareTail,

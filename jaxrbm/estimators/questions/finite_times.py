@@ -21,6 +21,7 @@ from jaxrbm.shapes import PerOutput
 
 _LEAST_PATHS = 128  # of each level. A path is one look here, where in the steady state it is an average
 _LAST_LEVEL_GAIN = 2.0  # on an error of the last level's paths, which count 5/3 in the estimate
+_HARMLESS = 1e-3  # of the spread of a passage's score, which rounding may move it by
 _LEAST_SOFTNESS = 1e-6  # of an event at the time 0
 
 
@@ -30,9 +31,11 @@ class FiniteTimes(Adaptive):
     def __init__(self, request: Request):
         """Refuses a method that has no meaning at finite times."""
         if not isinstance(request.method, AdaptiveMLMC):
-            raise InputError("the paper's method is for the steady state; with at=, use the default method")
+            raise InputError(
+                "the paper's method is for the steady state; with at= or discount=, use the default method"
+            )
         if request.method.burn_in is not None or request.method.horizon is not None:
-            raise InputError("burn_in and horizon are for the steady state, and have no meaning with at=")
+            raise InputError("burn_in and horizon are for the steady state, and have no meaning with at= or discount=")
         super().__init__(request)
         assert isinstance(request.problem.timing, AtTimes)
         self.timing = request.problem.timing
@@ -43,10 +46,12 @@ class FiniteTimes(Adaptive):
         return isinstance(request.problem.timing, AtTimes)
 
     def level_schedule(self, state: LadderState, level: int) -> Schedule:
+        return self.schedule_for(self.timing, state.ladder, level)
+
+    def schedule_for(self, timing: AtTimes, ladder: Ladder, level: int) -> Schedule:
         """A phase up to each time or jump, in steps that fit it exactly. A level has 4 times the steps of the last."""
-        ladder = state.ladder
-        ends = self.timing.step_ends(self.problem.scales.jumps).tolist()
-        slots = {time: slot for slot, time in enumerate(self.timing.times.tolist())}
+        ends = timing.step_ends(self.problem.scales.jumps).tolist()
+        slots = {time: slot for slot, time in enumerate(timing.times.tolist())}
         phases: list[Phase] = []
         first_block = 0
         for begin, end in zip([0.0, *ends], ends):
@@ -102,9 +107,16 @@ class FiniteTimes(Adaptive):
         finest = state.ladder.step_of(state.ladder.levels - 1)
         if finest not in self._lost:
             self._lost[finest] = lost_to_round_off(self.problem, np.asarray(self.timing.states, float).T, finest)
-        has_moved = self.timing.times_of(self.problem.observable) > 0
-        of_values = _LAST_LEVEL_GAIN * self._lost[finest] * has_moved
+        f = self.problem.observable
+        of_values = _LAST_LEVEL_GAIN * self._lost[finest] * self.timing.has_moved(f)
+        if self.timing.is_linear_in_f:
+            of_values *= self.timing.weights()[f.copy_numbers]
+        elif of_values.any():  # f is then the score, and nothing says what its error does to a passage
+            of_values = np.where(of_values > _HARMLESS * self._spread_of_score(), np.inf, 0)
         return np.pad(of_values, (0, self.request.outputs.count - len(of_values)))
+
+    def _spread_of_score(self) -> PerOutput:
+        return np.asarray(self.problem.evaluate(self.problem.typical_states(64)).std(axis=1))
 
     def notes(self) -> list[str]:
         starts = len(self.timing.states)

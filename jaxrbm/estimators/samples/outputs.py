@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jaxrbm.arithmetic import ratio
 from jaxrbm.estimators.problems.problem import Problem, check_values, push_scale
 from jaxrbm.estimators.problems.tolerance import Tolerance
 from jaxrbm.execution.batch import Draws, Sampler
@@ -88,7 +89,7 @@ def means(problem: Problem) -> Outputs:
         allowed=lambda tolerance, value, size: flat(tolerance.atol) + flat(tolerance.rtol) * np.abs(value),
         allowed_at_zero=lambda tolerance, is_zero, size: np.where(is_zero, flat(tolerance.rtol) * size / 2, 0),
         unseen_jump=lambda value: _unseen_jump(problem, value) * problem.timing.may_vary(f),
-        event_jump=lambda: problem.largest_jump * problem.timing.may_vary(f),
+        event_jump=lambda: _event_jump(problem) * problem.timing.may_vary(f),
         name=name,
     )
 
@@ -111,7 +112,27 @@ def side_by_side(outputs: Outputs, jobs: int) -> Outputs:
     )
 
 
+def _total_weight(problem: Problem) -> PerOutput:
+    """What an f of 1 gives in each output."""
+    return np.asarray(problem.timing.weights()[problem.observable.copy_numbers])
+
+
+def _event_jump(problem: Problem) -> PerOutput:
+    """How far one event inside f moves each output. A passage that is rare is such an event."""
+    if not problem.timing.is_linear_in_f:
+        return np.full(problem.observable.size, float(problem.limits[1] == 1))
+    return np.asarray(problem.largest_jump * _total_weight(problem))
+
+
 def _unseen_jump(problem: Problem, value: PerOutput) -> PerOutput:
+    """How far each output might move on a path that has not been drawn."""
+    if not problem.timing.is_linear_in_f:
+        return np.asarray(value if problem.limits[1] > 1 else np.ones_like(value))
+    weight = _total_weight(problem)
+    return np.asarray(weight * _unseen_jump_of_f(problem, ratio(value, weight)))
+
+
+def _unseen_jump_of_f(problem: Problem, value: PerOutput) -> PerOutput:
     """How far each output of f might move on a path that has not been drawn.
 
     A station may move by its usual size, and any other output by its value or by 1. An output that reads pushes may

@@ -18,6 +18,7 @@ from jaxrbm.paths.schedule import Schedule
 from jaxrbm.shapes import Flag, Scalar
 
 _BLOWN_UP = 1e9  # times the largest usual state
+_OUTGROWN = 1e30  # the same for paths that may grow as they like
 
 
 class SampleKind(NamedTuple):
@@ -84,6 +85,8 @@ def tally_of(problem: Problem, outputs: Outputs, draws: Draws) -> Tally:
 
 def _largest_state(problem: Problem) -> float:
     """The state beyond which a path has blown up."""
+    if problem.timing.may_outgrow_scales:
+        return _OUTGROWN
     return _BLOWN_UP * max(float(np.abs(problem.scales.starts).max()), 1e-30)
 
 
