@@ -146,10 +146,13 @@ def parser() -> argparse.ArgumentParser:
     _simulating(analyze)
     _resumable(analyze)
     _queues(command("sensitivity", "rank what 1 percent on each rate, variability or route does", network), 0.05)
-    optimize = command("optimize", "share a budget of capacity so that jobs pass fastest", network)
-    optimize.add_argument(
+    optimize = command("optimize", "share a budget of capacity, or find the least that meets a service level", network)
+    goal = optimize.add_mutually_exclusive_group(required=True)
+    goal.add_argument(
+        "--within", metavar="T", help="find the least capacity at which --share of the waits are within T"
+    )
+    goal.add_argument(
         "--budget",
-        required=True,
         help="total capacity in jobs a unit of time, or a share of today's such as 110%%",
     )
     optimize.add_argument(
@@ -159,7 +162,8 @@ def parser() -> argparse.ArgumentParser:
         metavar="STATION=PRICE",
         help="of a unit of capacity (default 1)",
     )
-    optimize.add_argument("--steps", type=int, default=60)
+    optimize.add_argument("--share", help="of the visits to each station, for --within (default 95%%)")
+    optimize.add_argument("--steps", type=int, help="default 60, or with --within until the search no longer gains")
     optimize.add_argument("--save", type=Path, metavar="FILE", help="write the improved network")
     _queues(optimize, 0.01)
     _simulating(optimize)

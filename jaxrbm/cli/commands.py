@@ -15,6 +15,7 @@ from jaxrbm.queues.building import inputs
 from jaxrbm.queues.models.queues import Queues
 from jaxrbm.queues.questions import design
 from jaxrbm.queues.questions.analysis import as_queues
+from jaxrbm.queues.questions.least_capacity import least_capacity
 from jaxrbm.reading.numbers import number
 from jaxrbm.report.table import Report
 from jaxrbm.shapes import PyTree, Stored
@@ -139,10 +140,20 @@ def optimize(options: argparse.Namespace) -> Report:
             prices[inputs.place(places, name, "it names")] = price
         if not np.all(np.isfinite(prices) & (prices > 0)):
             raise InputError("a price must be above 0")
+    if options.within is not None:
+        if options.measure != "brownian":
+            raise InputError("--measure applies only to --budget")
+        with about("--share"):
+            share = number(options.share or "95%")
+        settings = {"rtol": 0.05, "steps": options.steps} | _given(options)
+        with about(options.file):
+            return least_capacity(net, options.within, share, prices, **settings)
+    _refuse(options, ("share",), "applies only to --within")
+    steps = 60 if options.steps is None else options.steps
     with about("--budget"):
         budget = number(options.budget) * (design.present_cost(net, prices) if "%" in options.budget else 1)
     with about(options.file):
-        return design.allocate(net, budget, prices, options.measure, steps=options.steps, **_given(options))
+        return design.allocate(net, budget, prices, options.measure, steps=steps, **_given(options))
 
 
 def sweep(options: argparse.Namespace) -> Report:

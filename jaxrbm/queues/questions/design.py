@@ -14,7 +14,8 @@ from jaxrbm.estimators.estimate import estimate
 from jaxrbm.estimators.problems.starts import refuse_times
 from jaxrbm.estimators.result import Result, derived
 from jaxrbm.gradients.gradient import gradient
-from jaxrbm.gradients.optimize import OptimizeResult, optimize
+from jaxrbm.gradients.optimize import optimize
+from jaxrbm.gradients.optimize_result import OptimizeResult
 from jaxrbm.model.matrices import Dense
 from jaxrbm.paths import noise
 from jaxrbm.queues.models.queues import Queues
