@@ -85,7 +85,7 @@ CASES = {
     "speed up to 10": (bounded(10), network(1, 8), linear_cost, copies(1), 200, 0.1, 1.4177447),
     "quadratic": (unbounded, network(1, 8), quadratic_cost, copies(1), 250, 0.05, 0.8017553),
     "30 copies, quadratic": (unbounded, network(30, 32), quadratic_cost, copies(30), 150, 0.02, 30 * 0.8017553),
-    "30 copies, speed up to 2": (bounded(2), network(30, 32), linear_cost, copies(30), 200, 0.03, 30 * 1.5),
+    "30 copies, speed up to 2": (bounded(2), network(30, 32), linear_cost, copies(30), 600, 0.03, 30 * 1.5),
     "K = 20, constant": (constant, np.log(START), linear_cost, feeder(20), 40, 0.03),
     "K = 20, linear": (linear, {"level": START, "linear": np.eye(21)}, linear_cost, feeder(20), 300, 0.04),
     "K = 20, network": (bounded(10), network(21, 32), linear_cost, feeder(20), 200, 0.03),
