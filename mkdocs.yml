@@ -7,7 +7,7 @@ nav:
   - index.md
   - Tutorials: [researcher.md, planner.md]
   - Queues: [networks.md, shops.md, predictions.md, files.md]
-  - Reflected Brownian motion: [distributions.md, gradients.md, transients.md, control.md, domains.md, batch.md]
+  - Reflected Brownian motion: [distributions.md, gradients.md, transients.md, control.md, domains.md, decisions.md, batch.md]
   - Background: [method.md, figures.md, paper.md]
   - reference.md
   - limits.md
