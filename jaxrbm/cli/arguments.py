@@ -141,6 +141,11 @@ def parser() -> argparse.ArgumentParser:
     analyze = command("analyze", "waits, queue lengths and the bottleneck of a network", network)
     analyze.add_argument("--within", metavar="T", help="also give the share of jobs that wait no longer than T")
     analyze.add_argument("--percentile", type=float, metavar="P", help="also give the wait that P percent stay within")
+    analyze.add_argument(
+        "--population",
+        metavar="FIRST:LAST[:STEP]",
+        help="for a closed network, give the throughput at these numbers of jobs",
+    )
     analyze.add_argument("--diagram", type=Path, metavar="FILE", help="draw the network (.png, .pdf or .svg)")
     _queues(analyze, 0.01, measure=False)
     _simulating(analyze)

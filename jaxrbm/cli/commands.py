@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+import re
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +11,7 @@ import jaxrbm
 from jaxrbm.distributions.quantity import Quantity
 from jaxrbm.errors import InputError, about, real
 from jaxrbm.files.sweep_file import family_builder, read_sweep
+from jaxrbm.model.labels import names_of
 from jaxrbm.model.rbm import as_rbm
 from jaxrbm.queues.building import inputs
 from jaxrbm.queues.models.queues import Queues
@@ -97,7 +99,7 @@ def estimate(options: argparse.Namespace) -> Report:
         )
         settings["at"] = options.at[0] if len(options.at) == 1 else options.at
     station = options.station
-    if station is not None and station not in (getattr(model, "names", None) or ()) and station.isdecimal():
+    if station is not None and station not in (names_of(model) or ()) and station.isdecimal():
         station = int(station)
     if options.at is not None and options.tail is not None:
         return _tail_at_times(model, Quantity.of(model, station), options.tail, settings)
@@ -124,7 +126,15 @@ def estimate(options: argparse.Namespace) -> Report:
 
 
 def analyze(options: argparse.Namespace) -> Report:
-    return jaxrbm.analyze(_network(options), within=options.within, percentile=options.percentile, **_given(options))
+    settings = {"within": options.within, "percentile": options.percentile} | _given(options)
+    if options.population is None:
+        return jaxrbm.analyze(_network(options), population=None, **settings)
+    _refuse(options, ("diagram", "within", "percentile"), "does not apply to several populations")
+    found = re.fullmatch(r"(\d+):(\d+)(?::([1-9]\d*))?", options.population)
+    if found is None:
+        raise InputError(f"--population must be FIRST:LAST or FIRST:LAST:STEP, as in 1:20, not {options.population!r}")
+    populations = range(int(found[1]), int(found[2]) + 1, int(found[3] or 1))
+    return jaxrbm.analyze(_network(options), population=populations, **settings)
 
 
 def sensitivity(options: argparse.Namespace) -> Report:

@@ -17,6 +17,7 @@ from jaxrbm.estimators.result import Result, derived, ended_by, stop_of
 from jaxrbm.execution.stops import REACHED, Cause, Stop, first_miss
 from jaxrbm.limits import MOST_COVARIED, length_of
 from jaxrbm.model.arrays import Numbers
+from jaxrbm.model.labels import names_of
 from jaxrbm.model.rbm import Model, as_rbm
 from jaxrbm.shapes import PyTree
 
@@ -89,7 +90,7 @@ def _centres(stages: Stages, index: Chosen, rough: Result, tolerance: Tolerance,
 
 def _chosen(model: Model, stations: Sequence[int | str] | None) -> Chosen:
     """The index of each station that the user named."""
-    chosen = range(model.dim) if stations is None else stations
+    chosen = range(as_rbm(model).dim) if stations is None else stations
     if not isinstance(chosen, range):
         chosen = np.ravel(np.array(chosen, object)).tolist()
     count = length_of(chosen)
@@ -151,7 +152,7 @@ def covariance(
         stop = _why_missed(products, centres, index[(centres.deviations == 0) & ~is_pinned])
     result = stages.finish(value=value, low=low, high=high, bias=products.bias + slack, **ended_by(stop))
 
-    names = getattr(model, "names", None)
+    names = names_of(model)
     notes = [f"The stations are {', '.join(names[i] for i in index[:50])}.", *state_notes(model)] if names else []
     if atol is None and result.converged and (is_rough := misses_rtol(result, rtol) & ~has_pinned).any():
         notes.append(

@@ -19,6 +19,7 @@ from jaxrbm.estimators.result import NUMBERS, Result, derived, ended_by, stop_of
 from jaxrbm.execution.stops import CUTS, Cause, Stop, first_miss
 from jaxrbm.functions.observable import Pushes
 from jaxrbm.model.arrays import Numbers
+from jaxrbm.model.labels import names_of
 from jaxrbm.model.rbm import RBM, Model, as_rbm
 from jaxrbm.paths.domains import Box
 from jaxrbm.shapes import PyTree, UserFunction
@@ -52,12 +53,12 @@ class _Faces(NamedTuple):
 
     @classmethod
     def of(cls, model: Model, rbm: RBM) -> "_Faces":
-        if (domain := getattr(model, "domain", None)) is not None:
+        if (domain := rbm.domain) is not None:
             return cls(
                 _rates_in_polyhedron, np.ones(domain.faces, bool), tuple(f"face {j}" for j in range(domain.faces))
             )
         exist = np.isfinite(Box.of(*jax.device_get((rbm.lower, rbm.upper))).bounds(np.zeros(rbm.dim)))
-        names = getattr(model, "names", None) or range(rbm.dim)
+        names = names_of(model) or range(rbm.dim)
         return cls(_rates, exist, tuple(f"{side} {name}" for side in ("lower", "upper") for name in names))
 
 

@@ -23,6 +23,7 @@ from jaxrbm.functions.events import Score
 from jaxrbm.functions.observable import Bound, takes_params, trace
 from jaxrbm.limits import check_count, length_of
 from jaxrbm.model.arrays import Numbers, as_array
+from jaxrbm.model.labels import names_of
 from jaxrbm.model.rbm import RBM, Model, as_rbm, is_shifted
 from jaxrbm.paths import noise
 from jaxrbm.shapes import Document, PyTree, Stored, UserFunction
@@ -33,7 +34,8 @@ MEASURES = ("waiting_time", "number_in_system")
 
 def station_index(model: Model, station: object) -> int:
     """Text is a name, and a number is an index from 0."""
-    names, d = getattr(model, "names", None) or (), model.dim
+    names = names_of(model) or ()
+    d = len(names) or model.dim
     if isinstance(station, str):
         if station not in names:
             raise InputError(f"unknown station {station!r}. {suggestion(station, names) if names else ''}")
@@ -103,7 +105,7 @@ class Quantity:
         if params is not None:
             raise InputError("params= is given without of=, whose second argument it is: write of(y, params)")
         _refuse_several(station)
-        names = getattr(model, "names", None)
+        names = names_of(model)
         if station is None and measure is None:
             return cls(jnp.sum, ("This is for the total over all stations.", *notes) if names else notes, {})
         if station is None and rbm.dim > 1:

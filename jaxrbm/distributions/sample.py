@@ -23,6 +23,7 @@ from jaxrbm.execution.drawing import Drawing
 from jaxrbm.execution.driver import Driver
 from jaxrbm.execution.stops import Cause, first_miss
 from jaxrbm.limits import MOST_PATHS, check_count, host_bytes
+from jaxrbm.model.labels import names_of
 from jaxrbm.model.rbm import Model, as_rbm
 from jaxrbm.paths.noise import SeedLike
 from jaxrbm.paths.schedule import Schedule
@@ -176,7 +177,7 @@ def sample(
         stop = first_miss(stop, DIVERGED)
     return Sample(
         Y=states,
-        names=getattr(model, "names", None),
+        names=names_of(model),
         bias=question.relative_bias(job.state),
         notes=(*question.notes(), *state_notes(model)),
         settings={"rtol": rtol, "burn_in": schedule.horizon, "step": ladder.step_of(ladder.levels - 1)},

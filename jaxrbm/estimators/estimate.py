@@ -22,7 +22,7 @@ from jaxrbm.functions.observable import takes_params, with_params
 from jaxrbm.functions.signatures import warn_if_f_expects_time
 from jaxrbm.model.arrays import Numbers
 from jaxrbm.model.controlled import ControlledRBM
-from jaxrbm.model.labels import are_positions, is_pandas
+from jaxrbm.model.labels import are_positions, is_pandas, names_of
 from jaxrbm.model.rbm import Model, as_rbm
 from jaxrbm.paths.noise import SeedLike
 from jaxrbm.shapes import Accuracy, PyTree, UserFunction
@@ -112,7 +112,7 @@ def _of_objective(
 def _of_means(model: Model, method: Method | None, progress: bool | None, asked: Stage) -> Result:
     """The estimate of E f."""
     f, when, rtol, atol, seed, max_seconds, checkpoint = asked
-    names = getattr(model, "names", None) if f is None else None
+    names = names_of(model) if f is None else None
     if names:
         rtol = _by_station("rtol", rtol, names, default=0.01)
         atol = _by_station("atol", atol, names, default=0.0)

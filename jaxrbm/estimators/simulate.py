@@ -14,6 +14,7 @@ from jaxrbm.estimators.problems.starts import Start, check_states
 from jaxrbm.execution.devices import device_strategy
 from jaxrbm.limits import MOST_ITERATIONS, MOST_PATHS, MOST_STEPS, MOST_STORED, check_count, check_memory
 from jaxrbm.model.arrays import is_traced
+from jaxrbm.model.labels import names_of
 from jaxrbm.model.matrices import Dense, LowRank
 from jaxrbm.model.rbm import RBM, Model, as_rbm, faces_of, is_classic, polynomial_of, scales_of, stability_of
 from jaxrbm.paths.dynamics import dynamics_of
@@ -80,7 +81,7 @@ def simulate(
     if scheme not in ("bridge", "grid"):
         raise InputError(f"unknown scheme {scheme!r}. {suggestion(scheme, ('bridge', 'grid'))}")
     steps = _count_steps(real("horizon", horizon, above=0), step, every, rbm.dtype)
-    start, words = check_states(y0, rbm, getattr(model, "names", None), in_box=False), seed_words(seed)
+    start, words = check_states(y0, rbm, names_of(model), in_box=False), seed_words(seed)
     paths = len(start) if paths is None else whole("paths", paths, at_most=MOST_PATHS)
     if len(start) not in (1, paths):
         raise InputError(f"y0 has {len(start)} states, and there are {paths} paths: give one state, or one for each")

@@ -37,11 +37,13 @@ from jaxrbm.shapes import Document, PyTree
 from jaxrbm.storage import check_version, write_atomically
 from jaxrbm.sweeps.result import SWEEP_VERSION, SweepResult
 
-MODEL_VERSION = 2  # a file that has none of the keys that version 2 added is written as version 1
+MODEL_VERSION = (
+    3  # 2 added other domains, and 3 priorities and a population. A file has the least version that it needs
+)
 SUFFIXES = (".toml", ".json", ".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".npz")
 _DOMAIN = ("normals", "offsets", "directions")
 _RBM = ("drift", "covariance", "reflection", "factor", "lower", "upper", "upper_reflection", *_DOMAIN)
-_GENERAL = ("station", "product", "routing", "names", "time_unit", "version", "title")
+_GENERAL = ("station", "product", "routing", "names", "time_unit", "population", "version", "title")
 _PLURALS = {"stations": "station", "products": "product"}
 _STORED: dict[str, tuple[type[Result | Analysis | SweepResult] | None, int]] = {
     "jaxrbm.result": (Result, RESULT_VERSION),
@@ -51,6 +53,7 @@ _STORED: dict[str, tuple[type[Result | Analysis | SweepResult] | None, int]] = {
     "jaxrbm.sensitivity": (None, 1),
     "jaxrbm.optimization": (None, 1),
     "jaxrbm.sample": (None, 1),
+    "jaxrbm.populations": (None, 1),
 }
 
 
@@ -119,19 +122,22 @@ def model_of(document: Document, folder: Path) -> RBM | Queues:
     check_version("the model", given.pop("version", 1), MODEL_VERSION)
     given.pop("title", None)
     unit = given.pop("time_unit", None)
+    population = given.pop("population", None)
     has_tables, is_rbm = bool(given.keys() & {"station", "product"}), bool(given.keys() & set(_RBM))
     if has_tables + is_rbm + bool(lists or "routing" in given or ("names" in given and not is_rbm)) != 1:
         raise InputError(
             "a model has [[station]] tables, or the lists of a network (arrival_rate, mean_service_time, routing), "
             f"or those of an RBM (drift, covariance, reflection). This has {', '.join(given | lists) or 'none'}."
         )
+    if is_rbm and population is not None:
+        raise InputError("population is for a network of queues, and this is an RBM")
     if "product" in given:
-        return Shop(given.get("station"), given["product"], time_unit=unit)
+        return Shop(given.get("station"), given["product"], time_unit=unit, population=population)
     if has_tables:
         stations = station_records(given["station"], words.STATION_FIELDS)
-        return Queues.from_arguments(records.network_arguments(stations, ".", unit))
+        return Queues.from_arguments(records.network_arguments(stations, ".", unit) | {"population": population})
     stated = given.keys() | {words.header(key, words.STATION_FIELDS, "key").field for key in lists}
-    for key in _needed_keys(given) if is_rbm else ("arrival_rate", "mean_service_time"):
+    for key in _needed_keys(given) if is_rbm else ("arrival_rate", "mean_service_time")[population is not None :]:
         if key not in stated:
             raise InputError(f"the key {key!r} is missing")
     arguments: dict[str, PyTree] = {}
@@ -139,7 +145,7 @@ def model_of(document: Document, folder: Path) -> RBM | Queues:
         with about(key):
             arguments[key] = value if key == "names" else _numbers(value, key, folder, is_rbm)
     if not is_rbm:
-        return Network(**arguments, time_unit=unit)
+        return Network(**arguments, time_unit=unit, population=population)
     if np.size(arguments["drift"]) > records.MOST_STATIONS:
         raise InputError(f"the model is over the limit of {records.MOST_STATIONS:,} stations")
     if faces := {key: arguments.pop(key) for key in _DOMAIN if key in arguments}:
@@ -195,8 +201,15 @@ def _table_bytes(model: RBM | Queues, suffix: str) -> bytes:
     return buffer.getvalue().encode()
 
 
+def _version_for(model: RBM | Queues) -> int:
+    if isinstance(model, RBM):
+        return 2 if is_shifted(model) else 1
+    has_new_key = any(getattr(model, key, None) is not None for key in ("population", "priority", "preemptive"))
+    return MODEL_VERSION if has_new_key else 1
+
+
 def _document_bytes(model: RBM | Queues, suffix: str) -> bytes:
-    document: Document = {"version": MODEL_VERSION if isinstance(model, RBM) and is_shifted(model) else 1}
+    document: Document = {"version": _version_for(model)}
     if isinstance(model, Shop) and suffix == ".npz":
         raise InputError("an .npz file cannot hold a shop; save it as .toml, .json, .csv or .xlsx")
     if isinstance(model, RBM) or suffix == ".npz":

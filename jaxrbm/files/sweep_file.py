@@ -139,6 +139,8 @@ def _flat(table: object, prefix: str = "") -> dict[str, object]:
 
 def _output(output: object, tail: PyTree, model: object, is_timed: bool = False) -> UserFunction | None:
     """The sweep's f. With `tail`, it is whether the total or a station is above each threshold."""
+    if isinstance(model, Network) and model.population is not None and tail is None and output in (None, "throughput"):
+        return lambda y, net, *, pushes: net.served(pushes)[0]
     measures = _MEASURES[: 5 if isinstance(model, Shop) else 3] if isinstance(model, Queues) else ()
     if output is None:
         output = "total" if tail is not None else "sojourn_time" if measures and not is_timed else "mean"
@@ -271,7 +273,7 @@ def _rbm_variations(model: RBM, names: list[str], is_differentiated: bool) -> Us
 
 
 def _queue_variations(model: Network | Shop, names: list[str]) -> UserFunction:
-    changes = {name: _queue_change(model, name) for name in names if name != "arrival_rate_factor"}
+    changes = {name: _queue_change(model, name) for name in names if name not in ("arrival_rate_factor", "population")}
 
     def make(**point: float) -> Network | Shop:
         factor = point.get("arrival_rate_factor", 1.0)
@@ -281,6 +283,8 @@ def _queue_variations(model: Network | Shop, names: list[str]) -> UserFunction:
             if key != "arrival_rate" and (found := understood(key)) and found.field == "arrival_rate":
                 del arguments["arrival_rate"][where]  # the rate is given in another form
             arguments.setdefault(key, {})[where] = point[name] * (factor if key == "arrival_rate" else 1)
+        if "population" in point:
+            arguments["population"] = point["population"]
         return model.replace(**arguments)
 
     return make

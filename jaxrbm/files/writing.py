@@ -6,6 +6,7 @@ import re
 import numpy as np
 
 from jaxrbm.errors import InputError
+from jaxrbm.queues.building.disciplines import UNSTATED
 from jaxrbm.queues.models.network import Network
 from jaxrbm.queues.models.queues import Queues
 from jaxrbm.queues.models.shop import Shop
@@ -31,7 +32,7 @@ def _network_document(net: Network) -> Stored:
         row = slice(routes.indptr[i], routes.indptr[i + 1])
         targets = {net.names[j]: p for j, p in zip(routes.indices[row].tolist(), routes.data[row].tolist())}
         stations.append({"name": name} | numbers | {"routes": targets})
-    return {"station": stations}
+    return ({} if net.population is None else {"population": net.population}) | {"station": stations}
 
 
 def _shop_document(shop: Shop) -> Stored:
@@ -43,13 +44,17 @@ def _shop_document(shop: Shop) -> Stored:
         zip(shop.steps, _tables(shop, ("mean_service_time", "service_scv", "scrap", "rework")))
     ):
         table: Document = {"name": step.label, "station": shop.names[step.station]} | numbers
+        if shop.priority is not None and shop.priority[k] != UNSTATED:
+            table["priority"] = shop.priority[k]
         if step.back != k:
             table["rework_to"] = shop.steps[step.back].label
         has_next = k + 1 < len(shop.steps) and shop.steps[k + 1].product == step.product
         if step.onward != ((k + 1, 1.0),) * has_next:
             table["routes"] = {shop.steps[target].label: share for target, share in step.onward}
         products[step.product]["steps"].append(table)
-    stations = [{"name": name} | own for name, own in zip(shop.names, _tables(shop, ("servers", "mtbf", "mttr")))]
+    stations = [
+        {"name": name} | own for name, own in zip(shop.names, _tables(shop, ("servers", "mtbf", "mttr", "preemptive")))
+    ]
     return {"station": stations, "product": products}
 
 
@@ -73,6 +78,8 @@ def _step_rows(shop: Shop) -> list[Document]:
     for product in document["product"]:
         for step in product["steps"]:
             own = {"product": product["name"], "step": step["name"]} | step | {"rework_to": step.get("rework_to", "")}
+            if shop.priority is not None:
+                own["priority"] = own.pop("priority", UNSTATED)
             if has_branches:
                 own["routes"] = (_routes_cell(step["routes"]) or "{}") if "routes" in step else ""
             shared = stations[step["station"]] | {key: product[key] for key in ("arrival_rate", "arrival_scv")}
@@ -86,6 +93,8 @@ def rows_of(model: Queues) -> list[list[object]]:
         rows = _step_rows(model)
     else:
         assert isinstance(model, Network)
+        if model.population is not None:
+            raise InputError("a table has no place for a population; save a closed network as TOML, JSON or .npz")
         rows = [row | {"routes": _routes_cell(row["routes"])} for row in _network_document(model)["station"]]
     units = {1: f" ({model.time_unit})", -1: f" (per {model.time_unit})"} if model.time_unit else {}
     header = [key + units.get(FORMS[key].power or 0, "") if key in FORMS else key for key in rows[0]]

@@ -55,3 +55,8 @@ def aligned(arguments: Stored, free_columns: str, names: Sequence[str] | None) -
         labelled[name] = value
     found = names if names is not None or are_positions(order) else order
     return dict(arguments) | labelled, None if found is None else tuple(map(str, found))
+
+
+def names_of(model: object) -> tuple[str, ...] | None:
+    """The name of each coordinate of a model's state, if they have any."""
+    return getattr(model, "state_names", None) or getattr(model, "names", None)

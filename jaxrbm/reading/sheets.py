@@ -9,7 +9,10 @@ from jaxrbm.reading.grids import Grid, note_skipped
 from jaxrbm.reading.tables import Understood
 from jaxrbm.shapes import Document
 
-OPTIONAL = ("arrival_rate", "routes", "exit", "mtbf", "mttr", "buffer", "scrap", "rework", "rework_to", "step_title")
+OPTIONAL = (
+    *("arrival_rate", "routes", "exit", "mtbf", "mttr", "buffer"),
+    *("scrap", "rework", "rework_to", "step_title", "priority", "preemptive"),
+)
 _PROSE_SHEETS = ("note", "read", "about", "help", "instruction", "result", "info", "cover")
 
 

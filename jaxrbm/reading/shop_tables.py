@@ -13,8 +13,9 @@ from jaxrbm.reading.words import Header
 from jaxrbm.shapes import Document
 
 # What belongs to a station or a product is stated in any of its rows.
-_OWNED = {"name": ("servers", "mtbf", "mttr"), "product": ("arrival_rate", "arrival_scv")}
-_OF_A_STEP = ("step", "mean_service_time", "service_scv", "scrap", "rework", "rework_to", "routes")
+_OWNED = {"name": ("servers", "mtbf", "mttr", "preemptive"), "product": ("arrival_rate", "arrival_scv")}
+_OF_A_STEP = ("step", "mean_service_time", "service_scv", "scrap", "rework", "rework_to", "routes", "priority")
+_ON_LISTS = _OWNED | {"product": (*_OWNED["product"], "priority")}
 _NOUNS = {"name": "station", "product": "product"}
 
 Grouped = dict[str, list[Record]]
@@ -34,7 +35,7 @@ def _lists(grids: Sequence[Grid]) -> dict[str, Grouped]:
             sheets.skip(grid)
             continue
         earlier = Names(found[owner])
-        for record in sheets.understood(grid, (owner, *_OWNED[owner])).records:
+        for record in sheets.understood(grid, (owner, *_ON_LISTS[owner])).records:
             name = records.name_in(record, owner, "a row")
             found[owner].setdefault(earlier.find(name) or name, []).append(record)
     for owner, groups in found.items():
@@ -77,6 +78,22 @@ def _stated(record: Record, fields: Sequence[str], mark: str | None, labels: Nam
                 is_text = words.FORMS[header.form].power is None
                 stated[header.text] = cell if is_text else units.amount(cell, mark, header.unit)
     return stated
+
+
+def _priority(product: str, on_lists: Sequence[Record], steps: Sequence[Record], mark: str | None) -> Document:
+    """A product's own priority: that on its list, or else the one that its steps state if some are blank."""
+    listed_rows = [own for row in on_lists if (own := _only(row, ["priority"])).cells]
+    if listed_rows:
+        return {"priority": joins.joined(f'product "{product}"', listed_rows, mark).get("priority")}
+    cells = [step.get("priority") for step in steps]
+    stated = {clean_name(cell): cell for cell in cells if cell is not None}
+    if None not in cells or not stated:
+        return {}
+    if len(stated) > 1:
+        place = steps[cells.index(None)].place
+        raise InputError(f'{place}: the steps of "{product}" differ in priority, so this one needs its own')
+    note(f'the priority of "{product}" is stated at only some of its steps, and was taken for all of them')
+    return {"priority": stated.popitem()[1]}
 
 
 def _check_listed(owner: str, on_lists: Grouped, in_steps: Grouped) -> None:
@@ -150,5 +167,6 @@ def read_shop(grids: Sequence[Grid]) -> Reading:
             _stated(step, _OF_A_STEP, mark, labels) | {"station": finders["name"].find_or_add(station)}
             for step, station in zip(steps, stations)
         ]
+        document |= _priority(name, lists["product"].get(name, []), steps, mark)
         sources["step"] += [step.place for step in steps]
     return Reading({f"{noun}s": list(owners[owner].values()) for owner, noun in _NOUNS.items()}, sources)

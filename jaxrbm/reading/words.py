@@ -72,23 +72,28 @@ FORMS = {
     "yield": Form("scrap", 0, "step yield"),
     "rework": Form("rework", 0, "rework share,rework rate,rework fraction,rework probability"),
     "rework_to": Form("rework_to", None, "rework step,rework to step,back to,return to"),
+    "priority": Form("priority", None, "priority class,priority level"),
+    "preemptive": Form("preemptive", None, "preemption,preempts,pre emptive"),
 }
 _COMMON = ("mean_service_time", "service_scv", "arrival_rate", "arrival_scv")
 STATION_FIELDS = ("name", *_COMMON, "servers", "routes", "exit", "mtbf", "mttr", "buffer")
 STEP_FIELDS = (
     *("product", "step", "step_title", "name", *_COMMON),
-    *("servers", "scrap", "rework", "rework_to", "routes", "mtbf", "mttr"),
+    *("servers", "scrap", "rework", "rework_to", "routes", "mtbf", "mttr", "priority", "preemptive"),
 )
 USUAL_HEADINGS = (
     "Station (or Queue, Ward), Arrivals (or Calls, Admissions, Demand), Service time (or AHT, Length of stay), "
     "Servers (or Agents, Beds, Machines), Routes and Product"
 )
 
+_ONLY_IN_SHOPS = "priorities here: only a shop's products and steps take `priority`, and its stations `preemptive`"
 # What the models lack, by a word that gives it away.
 UNSUPPORTED = {
-    "priority": "priorities: every station is first come, first served",
-    "priorities": "priorities: every station is first come, first served",
-    "discipline": "other disciplines: every station is first come, first served",
+    "priority": _ONLY_IN_SHOPS,
+    "priorities": _ONLY_IN_SHOPS,
+    "preemptive": _ONLY_IN_SHOPS,
+    "population": "a population in a table: state it in Python, TOML or JSON",
+    "discipline": "other disciplines: a station serves by priority, and then in order of arrival",
     "batch": "batches: jobs arrive and are served one by one",
     "batches": "batches: jobs arrive and are served one by one",
     "lot": "batches: jobs arrive and are served one by one",

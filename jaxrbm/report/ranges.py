@@ -10,7 +10,7 @@ import numpy as np
 from jaxrbm.errors import suggestion
 from jaxrbm.shapes import Stored
 
-EXACT, SIMULATION, FORMULA = "exact", "simulation", "formula"
+EXACT, SIMULATION, FORMULA, BROWNIAN = "exact", "simulation", "formula", "brownian"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -18,7 +18,8 @@ class Range:
     """A prediction for the real queues, with a 90% range. Where no range is known, `low` and `high` are NaN.
 
     `range["weld"]` is that of one station or product. `source` says of each number whether it is from the
-    "simulation", from the corrected "formula", or from a Brownian model that is "exact" there.
+    "simulation", from the corrected "formula", or from a model that is "exact" there. With priorities or a
+    population it may be the "brownian" model's own.
     """
 
     value: np.ndarray

@@ -27,6 +27,7 @@ from jaxrbm.estimators.samples.outputs import means
 from jaxrbm.functions.observable import closed_over, takes_params
 from jaxrbm.model import blas, stacks
 from jaxrbm.model.arrays import is_traced
+from jaxrbm.model.labels import names_of
 from jaxrbm.model.rbm import RBM, Build, Model, as_rbm, stability_of
 from jaxrbm.paths import noise
 from jaxrbm.shapes import Accuracy, Document, PyTree, UserFunction
@@ -60,7 +61,7 @@ class _Built(NamedTuple):
 
     @property
     def names(self) -> tuple[str, ...] | None:
-        return getattr(self.model, "names", None)
+        return names_of(self.model)
 
 
 def _or_refusal(function: Callable[..., Value], *arguments: object) -> Value | InputError:

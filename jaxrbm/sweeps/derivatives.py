@@ -24,6 +24,7 @@ from jaxrbm.gradients.chain import Chain
 from jaxrbm.gradients.gradient import result_of_outcome
 from jaxrbm.gradients.modes import Begun, Call, begin_by_paths, in_mode
 from jaxrbm.identity import Identity
+from jaxrbm.model.labels import names_of
 from jaxrbm.model.rbm import Model, as_rbm
 from jaxrbm.shapes import Document, PyTree, Stored, UserFunction
 from jaxrbm.sweeps.building import Alive, Order, called_at
@@ -122,7 +123,7 @@ class Gradients(Means):
             checkpoint=None,
             max_gaussians=spec.max_gaussians,
             out_of_budget=self.out_of_budget,
-            names=getattr(built, "names", None) if spec.f is None else None,
+            names=names_of(built) if spec.f is None else None,
         )
 
     def start(self, orders: Sequence[Order]) -> Iterator[Alive | Answer]:

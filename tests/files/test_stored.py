@@ -111,3 +111,14 @@ def test_pickled_plans_give_what_they_gave(name, samples, value, slopes):
         families.harrison_tandem()
     )
     np.testing.assert_allclose([found[0], *found[1].drift], [value, *slopes], rtol=1e-4)
+
+
+def test_a_polyhedron_priorities_and_a_population():
+    simplex = jaxrbm.load(STORED.parent / "v2" / "simplex.json")
+    np.testing.assert_array_equal(simplex.domain.offsets, [0, 0, -1])
+    shop, closed, analysis = (
+        jaxrbm.load(STORED.parent / "v3" / name) for name in ("shop.toml", "closed.json", "analysis.json")
+    )
+    assert (shop.priority, shop.preemptive) == ((1, np.inf), (True,))
+    assert closed.throughput == pytest.approx([0.75, 0.75])
+    assert analysis.predicted.step_wait.value == pytest.approx([1 / 3, 5 / 3], rel=0.03)

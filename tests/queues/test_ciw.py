@@ -90,7 +90,10 @@ def test_several_classes_become_a_shop():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (CLASSES | {"priority_classes": {"A": 0, "B": 1}}, "priorities"),
+        (
+            CLASSES | {"priority_classes": ({"A": 0, "B": 1}, ["restart"] * len(CLASSES["number_of_servers"]))},
+            "preemption",
+        ),
         ({"batching_distributions": [D.Deterministic(2)] * 2}, "batch"),
         ({"system_capacity": 5}, "system capacity"),
         ({"service_distributions": [D.Sequential([0.1, 0.2])] * 2}, "Sequential"),

@@ -98,7 +98,7 @@ def test_a_shop_is_saved_and_loaded(tmp_path, suffix):
 @pytest.mark.parametrize(
     ("last", "message"),
     [
-        ({"priority": 1}, "priorities"),
+        ({"priority": "high"}, "priority must be a number"),
         ({"batch_size": 4}, "batches"),
         ({"station": "d"}, 'unknown station "d"'),
         ({"rework": 0.1, "rework_to": 7}, "none of the steps"),

@@ -9,6 +9,7 @@ from jaxrbm.estimators.problems.along_path import FIRST_CUT, AlongPath
 from jaxrbm.estimators.problems.starts import Start, check_states, check_times
 from jaxrbm.estimators.problems.timing import LONG_RUN, AtTimes, Timing
 from jaxrbm.model.arrays import Numbers, is_traced
+from jaxrbm.model.labels import names_of
 from jaxrbm.model.rbm import RBM, Model
 from jaxrbm.shapes import UserFunction
 
@@ -53,7 +54,7 @@ class When(NamedTuple):
             return LONG_RUN
         if callable(y0):
             raise InputError("y0 may be a function of the parameters only in gradient and optimize")
-        states = check_states(y0, rbm, getattr(model, "names", None))
+        states = check_states(y0, rbm, names_of(model))
         jumps = getattr(model, "jumps", ())
         if at is None:
             assert discount is not None

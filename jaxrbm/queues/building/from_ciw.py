@@ -82,6 +82,7 @@ def _check_node(centre: PyTree, jobs: PyTree, node: int) -> None:
         "batch arrivals": stock_name(batches, "sample") != "Deterministic" or batches.value != 1,
         "a service discipline other than FIFO": getattr(centre.service_discipline, "__name__", "") != "FIFO",
         "processor sharing (ps_thresholds)": centre.ps_threshold != 1,
+        "a preemption other than 'resume'": centre.priority_preempt not in (False, "resume"),
         "server priorities": centre.server_priority_function is not None,
         "changes of class while waiting": any((jobs.class_change_time_distributions or {}).values()),
     }
@@ -125,9 +126,10 @@ def _product(network: PyTree, entry: _Visit, names: tuple[str, ...]) -> tuple[li
         onward = _onward(network, visit)
         visits += [later for later in onward if later not in visits]
         routes = {label(later): chance for later, chance in onward.items()}
-        steps.append(
-            {"name": label(visit), "station": names[visit.node - 1], "routes": routes} | _service(network, visit)
-        )
+        step = {"name": label(visit), "station": names[visit.node - 1], "routes": routes} | _service(network, visit)
+        if network.number_of_priority_classes > 1:
+            step["priority"] = network.priority_class_mapping[visit.kind]
+        steps.append(step)
     return steps, visits
 
 
@@ -153,8 +155,6 @@ def ciw_arguments(network: PyTree, names: object = None) -> tuple[Document, Know
     """The arguments of the equivalent `Network`, or with several classes of the equivalent `Shop`, and its laws."""
     if not hasattr(network, "service_centres"):
         raise InputError(f"expected what ciw.create_network returns, not {type(network).__name__}")
-    if network.number_of_priority_classes > 1:
-        raise _refuse("priorities among customer classes (priority_classes)")
     if getattr(network, "system_capacity", math.inf) != math.inf:
         raise _refuse("a finite system capacity")
     centres = network.service_centres
@@ -184,5 +184,8 @@ def ciw_arguments(network: PyTree, names: object = None) -> tuple[Document, Know
         entering[len(served)], (steps, own) = entry, _product(network, entry, names)
         served += own
         products.append({"name": name, "steps": steps} | _arrivals(network, entry))
-    listed = [{"name": name, "servers": count} for name, count in zip(names, servers)]
+    listed = [
+        {"name": name, "servers": centre.number_of_servers, "preemptive": bool(centre.priority_preempt)}
+        for name, centre in zip(names, centres)
+    ]
     return {"stations": listed, "products": products}, _laws(network, served, entering)

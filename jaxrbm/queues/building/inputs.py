@@ -226,7 +226,8 @@ def routing_matrix(
     return matrix.with_values(values) if isinstance(matrix, Sparse) else values
 
 
-def check_routes(routing: Routing, names: Sequence[str], what: str = "station") -> None:
+def check_routes(routing: Routing, names: Sequence[str], what: str = "station", is_closed: bool = False) -> None:
+    """Refuse routes that are no chances, or that do not suit an open network or else a closed one."""
     routes = flows.to_scipy(routing)
     entries = routes.tocoo()
     if (n := first_fault(~((entries.data >= 0) & np.isfinite(entries.data)))) is not None:
@@ -239,6 +240,9 @@ def check_routes(routing: Routing, names: Sequence[str], what: str = "station") 
     if (i := first_fault(totals > 1 + ROUND_OFF * np.maximum(np.diff(routes.indptr), 1))) is not None:
         hint = " If these are percentages, write them with %." if totals[i] > 5 else ""
         raise InputError(f'the routes of {what} "{names[i]}" sum to {totals[i]:.7g}, which is over 1.{hint}')
+    if is_closed:
+        _check_closed(routes, names)
+        return
     trapped = np.flatnonzero(~flows.downstream(routes.T, totals < 1 - ROUND_OFF))
     if len(trapped):
         # Name a loop itself, not a station that only feeds it.
@@ -249,4 +253,20 @@ def check_routes(routing: Routing, names: Sequence[str], what: str = "station") 
         listed = ", ".join(f'"{names[i]}"' for i in loop[:8]) + (", ..." if len(loop) > 8 else "")
         raise InputError(
             f"no job ever leaves the loop of {listed}: the routes there sum to 1. Lower one, so that the rest leaves."
+            + (" Or give population=, for a closed network." if what == "station" and len(loop) == len(names) else "")
+        )
+
+
+def _check_closed(routes: scipy.sparse.csr_array, names: Sequence[str]) -> None:
+    totals = routes.sum(axis=1)
+    if (i := first_fault(totals < 1 - ROUND_OFF * np.maximum(np.diff(routes.indptr), 1))) is not None:
+        raise InputError(
+            f'the routes of station "{names[i]}" sum to {totals[i]:.7g}, so jobs would leave. With a population they '
+            "must sum to 1: route the last station back to the first."
+        )
+    parts = scipy.sparse.csgraph.connected_components(routes, connection="strong")[1]
+    if (i := first_fault(parts != parts[0])) is not None:
+        raise InputError(
+            f'the stations "{names[0]}" and "{names[i]}" do not connect: a job cannot go from each to the other. With '
+            "a population, every station must be reached from every other."
         )

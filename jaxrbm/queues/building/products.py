@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxrbm.errors import InputError, about, suggestion
 from jaxrbm.queues.building import inputs
+from jaxrbm.queues.building.disciplines import preemptive_of, priority_of
 from jaxrbm.queues.records.steps import Step
 from jaxrbm.reading import percent_routes, records, routes, slips, words
 from jaxrbm.reading.quantities import Column
@@ -19,12 +20,14 @@ MOST_STATIONS = 2000  # since a shop's Brownian model is dense
 
 
 class Described(NamedTuple):
-    """A shop's layout, and the columns of its stations, of its products and of its steps."""
+    """A shop's layout, and the columns of its stations, of its products and of its steps. Each step has a priority."""
 
     names: tuple[str, ...]
     products: tuple[str, ...]
     steps: tuple[Step, ...]
     columns: tuple[list[Column], list[Column], list[Column]]
+    priority: list[float]
+    preemptive: list[bool]
 
 
 def _tables(given: object, what: str) -> list[object]:
@@ -56,12 +59,12 @@ def _product(table: object, subject: str) -> tuple[Record, list[Record]]:
     if not isinstance(steps, list | tuple) or not steps:
         raise InputError(f"{subject} needs a list of steps")
     own = {"product" if key == "name" else key: value for key, value in table.items() if key not in lists}
-    record = records.record_of(own, ("product", *PRODUCT_DEFAULTS), subject)
+    record = records.record_of(own, ("product", *PRODUCT_DEFAULTS, "priority"), subject)
     found = []
     for number, step in enumerate(steps, 1):
         if isinstance(step, Mapping) and "station" in step:  # then a name is the step's own
             step = {"step" if key == "name" else key: value for key, value in step.items()}
-        fields = ("name", "step", *STEP_DEFAULTS, "rework_to", "routes")
+        fields = ("name", "step", *STEP_DEFAULTS, "rework_to", "routes", "priority")
         found.append(records.record_of(step, fields, f"{subject}, step {number}"))
     return record, found
 
@@ -122,7 +125,7 @@ def describe(stations: object, products: object) -> Described:
     has_list = stations is not None
     if not has_list:
         stations = list(dict.fromkeys(records.name_in(step, "name", "a step's station") for step in step_records))
-    at_stations = station_records(stations, ("name", *STATION_DEFAULTS))
+    at_stations = station_records(stations, ("name", *STATION_DEFAULTS, "preemptive"))
     names = inputs.check_names([records.name_in(record, "name", "a station") for record in at_stations])
     if len(names) > MOST_STATIONS:
         raise InputError(f"a shop has at most {MOST_STATIONS:,} stations, not {len(names):,}")
@@ -145,4 +148,13 @@ def describe(stations: object, products: object) -> Described:
         ),
         records.columns_of(step_records, step_subjects, STEP_DEFAULTS, "."),
     )
-    return Described(names, product_names, tuple(steps), columns)
+    priority = []
+    for step, record, subject in zip(steps, step_records, step_subjects):
+        with about(subject):
+            own = record.get("priority")
+            priority.append(priority_of(found[step.product][0].get("priority") if own is None else own))
+    preemptive = []
+    for name, record in zip(names, at_stations):
+        with about(f'station "{name}"'):
+            preemptive.append(preemptive_of(record.get("preemptive")))
+    return Described(names, product_names, tuple(steps), columns, priority, preemptive)

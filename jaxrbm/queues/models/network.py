@@ -1,4 +1,4 @@
-"""An open network of first-come-first-served queues with one class of job."""
+"""A network of first-come-first-served queues with one class of job."""
 
 from __future__ import annotations
 
@@ -7,7 +7,9 @@ from typing import Self
 
 import numpy as np
 
-from jaxrbm.errors import InputError, first_fault
+from jaxrbm.errors import InputError, first_fault, whole
+from jaxrbm.functions.long_run import maps_means
+from jaxrbm.functions.observable import Pushes
 from jaxrbm.model.arrays import is_traced
 from jaxrbm.model.matrices import Dense, Sparse
 from jaxrbm.model.rbm import RBM
@@ -16,7 +18,7 @@ from jaxrbm.queues.building.inputs import ByStation
 from jaxrbm.queues.building.stations import Described, describe
 from jaxrbm.queues.models.queues import Queues
 from jaxrbm.queues.records.steps import Lever
-from jaxrbm.queues.theory import brownian, buffers, flows
+from jaxrbm.queues.theory import brownian, buffers, flows, simplex
 from jaxrbm.queues.theory.flows import Marked, Vector
 from jaxrbm.queues.theory.traffic import FAST_LOAD, Routed
 from jaxrbm.reading import units
@@ -25,6 +27,15 @@ from jaxrbm.reading.records import STATION_DEFAULTS
 from jaxrbm.shapes import PyTree
 
 _LEVERS = ("arrival_rate", "mean_service_time", "arrival_scv", "service_scv", "mtbf", "mttr")
+_MOST_JOBS = 1_000_000
+_OPEN_STATE = (
+    "Y is the state of the network's Brownian model. It is not the number of jobs, above all at several servers "
+    "or a delay. For jobs and waits use analyze, or measure= for their distributions."
+)
+_CLOSED_STATE = (
+    "Y is the state of the closed network's Brownian model: about the jobs at each station where they queue, but for "
+    "the last, which has the rest. For throughputs, jobs and waits use analyze."
+)
 
 
 class Network(Routed, Queues):
@@ -48,6 +59,7 @@ class Network(Routed, Queues):
         mttr: the mean time to repair one.
         buffer: the waiting places, by default without limit. An outside arrival that finds them full
             is lost, and a job from another station blocks its server there.
+        population: makes the network closed: it holds so many jobs, none arrives, and none leaves.
         time_unit: the unit of plain numbers, and of the results. By default it is that of the service times.
 
     Examples:
@@ -57,12 +69,8 @@ class Network(Routed, Queues):
     """
 
     _fields = ("arrival_rate", "mean_service_time", "routing", "arrival_scv", "service_scv", "mtbf", "mttr", "buffer")
-    _static = ("servers", "names", "time_unit")
+    _static = ("servers", "names", "time_unit", "population")
     has_products = False
-    state_note = (
-        "Y is the state of the network's Brownian model. It is not the number of jobs, above all at several servers "
-        "or a delay. For jobs and waits use analyze, or measure= for their distributions."
-    )
 
     def __init__(
         self,
@@ -77,12 +85,14 @@ class Network(Routed, Queues):
         mtbf: ByStation = None,
         mttr: ByStation = None,
         buffer: ByStation = None,
+        population: int | None = None,
         time_unit: str | None = None,
         **others: ByStation,
     ):
         values = (arrival_rate, mean_service_time, arrival_scv, service_scv, servers, mtbf, mttr, buffer)
         given = dict(zip(STATION_DEFAULTS, values))
         with self._keeping_doubts():
+            self._take_population(population)
             self._take(describe(given | others | {"routing": routing}, names, time_unit, None))
             self._check()
 
@@ -99,13 +109,22 @@ class Network(Routed, Queues):
         copy = object.__new__(type(self))
         vars(copy).update(laws=self.laws if names == self.names else None)
         vars(copy).update(fast_load=self.fast_load, most_searched=self.most_searched)
+        copy._take_population(changes.pop("population", self.population))
         copy._take(describe(changes, names, unit, base))
-        if changes.keys() <= {"mean_service_time"} and not is_traced(self):
+        if copy.population is not None:
+            if is_traced(copy) and self.population is not None:
+                vars(copy)["has_queue"] = self.has_queue
+        elif self.population is None and changes.keys() <= {"mean_service_time"} and not is_traced(self):
             vars(copy)["_throughput"] = self.throughput  # which a search over service times would solve for anew
         copy._check()
         gone = () if copy.names == self.names else set(self.names) - set(copy.names)
         copy._inherit_notes(tuple(note for note in self.notes if not any(f'"{name}"' in note for name in gone)))
         return copy
+
+    def _take_population(self, population: object) -> None:
+        if is_traced(population):
+            raise InputError("population is a count, which has no derivative")
+        vars(self)["population"] = None if population is None else whole("population", population, at_most=_MOST_JOBS)
 
     def _take(self, described: Described) -> None:
         vars(self).update(names=described.names, time_unit=described.time_unit, routing=described.routing)
@@ -114,7 +133,14 @@ class Network(Routed, Queues):
             raise InputError(f'station "{self.names[i]}" has no mean_service_time')
 
     def _check_layout(self) -> Marked | bool:
-        inputs.check_routes(self.routing, self.names)
+        if self.population is not None:
+            if (i := first_fault(np.asarray(self.arrival_rate) > 0)) is not None:
+                raise InputError(f'station "{self.names[i]}" has arrivals, and a network with a population has none')
+            if self.buffer is not None:
+                raise InputError("finite buffers do not combine with a population")
+            if not np.any(self.mean_service_time):
+                raise InputError("every mean_service_time is 0, so the jobs would go round infinitely fast")
+        inputs.check_routes(self.routing, self.names, is_closed=self.population is not None)
         return self.buffer is not None and buffers.limited(self)
 
     @classmethod
@@ -127,7 +153,29 @@ class Network(Routed, Queues):
         return cls._from_table(stations, routing, ignore)
 
     @property
+    def state_names(self) -> tuple[str, ...]:
+        if self.population is None:
+            return self.names
+        return tuple(self.names[i] for i in np.flatnonzero(self.has_queue)[:-1])
+
+    @property
+    def state_note(self) -> str:  # type: ignore[override]
+        return _OPEN_STATE if self.population is None else _CLOSED_STATE
+
+    @maps_means
+    def number_in_system(self, y: Vector) -> Vector:
+        return super().number_in_system(y) if self.population is None else simplex.jobs(self, y)
+
+    def served(self, pushes: Pushes) -> Vector:
+        """Each station's throughput in the Brownian model of a closed network, for an f that reads `pushes`."""
+        if self.population is None:
+            raise InputError("served is for a network with a population. An open one has its throughput as it is")
+        return simplex.throughput(self, pushes.lower)
+
+    @property
     def wait_per_state(self) -> Vector:
+        if self.population is not None:
+            raise InputError("with a population the waits depend on the throughput, which only analyze finds")
         if self.buffer is not None:
             raise InputError("with finite buffers the waits depend on the throughput, which only analyze finds")
         servers = np.array(self.servers, float)
@@ -138,6 +186,8 @@ class Network(Routed, Queues):
         )
 
     def _build(self) -> RBM:
+        if self.population is not None:
+            return simplex.brownian_model(self)
         return RBM(**brownian.arguments(self)) if self.buffer is None else buffers.box(self)
 
     def variance_along(self, x: Dense) -> Dense:

@@ -124,11 +124,21 @@ class Queues(Stations, Frozen):
             exempt = self._check_layout()
             self._check_breakdowns()
             with np.errstate(over="ignore", invalid="ignore"):
-                self._check_loads(exempt)
+                if self.population is None:
+                    self._check_loads(exempt)
+            self._check_order()
 
     def _check_layout(self) -> Marked | bool:
         """Refuse routes that make no sense. Returns the stations that may be offered more than they can serve."""
         raise NotImplementedError
+
+    def _check_order(self) -> None:
+        """Refuse an order of service that makes the queues grow although no station is overloaded."""
+
+    @property
+    def state_names(self) -> tuple[str, ...]:
+        """The station of each coordinate of the Brownian model."""
+        return self.names
 
     def levers(self) -> list[Lever]:
         """The numbers whose effect `sensitivity` ranks."""

@@ -14,6 +14,8 @@ _MOST_NAMED = 6
 
 def _unreached(model: Stations) -> Marked:
     """The flows point out the suspects at no cost. The routes decide, since a small flow may be round-off."""
+    if model.population is not None:  # then all stations connect
+        return np.zeros(model.dim, bool)
     flow = np.asarray(model.throughput)
     if flow.min() > 1e-6 * flow.max():
         return np.zeros(model.dim, bool)

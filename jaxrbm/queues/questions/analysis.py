@@ -2,7 +2,9 @@
 
 import contextlib
 import dataclasses
+import typing
 import warnings
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,18 +21,23 @@ from jaxrbm.queues.models.queues import Queues
 from jaxrbm.queues.models.shop import Shop
 from jaxrbm.queues.questions import caveats
 from jaxrbm.queues.questions.brownian_results import NEGLIGIBLE_WAIT, brownian_results, no_model, service_level_results
+from jaxrbm.queues.questions.by_priority import predict_by_priority, refuse_growth
+from jaxrbm.queues.questions.cycles import predict_cycles
 from jaxrbm.queues.questions.predicting import predict
+from jaxrbm.queues.records.curves import PopulationCurve
 from jaxrbm.queues.records.findings import Analysis
+from jaxrbm.queues.records.predictions import Prediction
 from jaxrbm.queues.simulation.replication import Watch
-from jaxrbm.queues.simulation.replications import Run, budget_of
+from jaxrbm.queues.simulation.replications import Outcome, Run, budget_of
 from jaxrbm.queues.theory import flows, prediction
 from jaxrbm.queues.theory.laws import is_jackson
 from jaxrbm.reading import quantities
 from jaxrbm.reading.words import Header
 from jaxrbm.report.diagram import Route
-from jaxrbm.shapes import Accuracy, PerStation, PyTree, Stored
+from jaxrbm.shapes import Accuracy, Document, PerStation, PyTree, Stored
 
 _MOST_DRAWN_ROUTES = 2000
+_MOST_POPULATIONS = 10_000
 
 
 class _Asked(NamedTuple):
@@ -48,6 +55,15 @@ class _Asked(NamedTuple):
     @property
     def has_levels(self) -> bool:
         return self.within is not None or self.percent is not None
+
+
+class _Found(NamedTuple):
+    """The Brownian model's results by name, if it was run; the simulation's; what they predict; and some notes."""
+
+    results: dict[str, Result]
+    outcome: Outcome
+    predicted: Prediction
+    notes: list[str]
 
 
 def as_queues(net: object) -> Queues:
@@ -102,6 +118,71 @@ def _brownian(net: Queues, asked: _Asked, levels_too: bool, driver: Driver, opti
     return results
 
 
+def _open(net: Queues, asked: _Asked, events: int, driver: Driver, options: Stored) -> _Found:
+    """Of an open network. Its simulation runs on other threads, while this one works out the Brownian model."""
+    has_priorities = net.has_priorities.any()
+    if (is_jackson(net) if asked.has_levels else prediction.exact_stations(net)).all():
+        events = 0
+    why_no_model = caveats.why_no_model(net, may_simulate=events > 0)
+    enough = 0.0 if asked.has_levels else asked.rtol.min()
+    with Run(net, events, enough, options["seed"], asked.watch, driver) as run:
+        levels_too = (net.buffer is None or not events) and not has_priorities
+        results = {} if why_no_model else _brownian(net, asked, levels_too, driver, options)
+        is_interrupted = any(result.cause == Cause.INTERRUPTED for result in results.values())
+        outcome = run.finish(options.get("progress"), is_interrupted)
+    simulation = outcome.simulation
+    if isinstance(net, Shop) and has_priorities:
+        refuse_growth(net, outcome)
+    if why_no_model and outcome.stop.is_reached and (simulation is None or simulation.growth):
+        raise InputError(". ".join([*(gap.why for gap in outcome.gaps[:1]), why_no_model]))
+    notes = [f"All figures are from the simulation, since {why_no_model.split('. ')[0]}."] if why_no_model else []
+    if isinstance(net, Shop) and has_priorities:
+        predicted = predict_by_priority(net, results.get("step_wait"), outcome, asked.within, asked.percent)
+    else:
+        predicted = predict(net, results, outcome, asked.within, asked.percent)
+    return _Found(results, outcome, predicted, notes)
+
+
+def _closed(net: Network, asked: _Asked, events: int, driver: Driver, options: Stored) -> _Found:
+    """Of a closed network. The Brownian model is run only if the figures are not exact, and no simulation settles."""
+    is_exact = net.exact_means is not None
+    enough = 0.0 if asked.has_levels else asked.rtol.min()
+    events = 0 if is_exact and not asked.has_levels else events
+    with Run(net, events, enough, options["seed"], asked.watch, driver) as run:
+        outcome = run.finish(options.get("progress"))
+    is_settled = outcome.simulation is not None and outcome.simulation.settled.all()
+    results = {}
+    if not (is_exact or is_settled or caveats.why_no_model(net, False)) and outcome.stop.is_reached:
+        limit = {} if driver.max_seconds is None else {"max_seconds": max(driver.seconds_left, 0)}
+        results = brownian_results(net, asked.rtol, asked.atol, {**options, **limit})
+    return _Found(results, outcome, predict_cycles(net, results, outcome, asked.within, asked.percent), [])
+
+
+def _at_populations(net: Queues, populations: Sequence[int], settings: Stored) -> PopulationCurve:
+    """The analyses of a closed network with each of these numbers of jobs, under one time limit."""
+    if net.population is None:
+        raise InputError("population= is for a closed network. Make one with Network(..., population=n)")
+    if not np.ndim(populations) == 1 or not 0 < len(populations) <= _MOST_POPULATIONS:
+        raise InputError(f"population must be 1 to {_MOST_POPULATIONS:,} numbers of jobs, such as range(1, 21)")
+    models = [net.replace(population=jobs) for jobs in populations]
+    clock = Driver(settings.get("max_seconds"), progress=False)
+    analyses = {}
+    for done, model in enumerate(models):
+        assert model.population is not None
+        own: Document = {"checkpoint": settings.get("checkpoint") and f"{settings['checkpoint']}.{model.population}"}
+        if clock.max_seconds is not None:
+            own["max_seconds"] = max(clock.seconds_left, 0) / (len(models) - done)
+        analysis = analyze(model, **{**settings, **own})
+        analyses[model.population] = analysis
+        if analysis.cause == Cause.INTERRUPTED:
+            break
+    return PopulationCurve(analyses)
+
+
+@typing.overload
+def analyze(net: object, *, population: None = None, **options: PyTree) -> Analysis: ...
+@typing.overload
+def analyze(net: object, *, population: Sequence[int], **options: PyTree) -> PopulationCurve: ...
 def analyze(
     net: object,
     *,
@@ -111,8 +192,9 @@ def analyze(
     within: float | str | None = None,
     percentile: float | None = None,
     simulate: bool | float = True,
+    population: Sequence[int] | None = None,
     **options: PyTree,
-) -> Analysis:
+) -> Analysis | PopulationCurve:
     """Estimate the waits, the numbers in system and the time through a network, and predict the real queues'.
 
     Other keywords are those of `estimate`.
@@ -126,6 +208,7 @@ def analyze(
         percentile: also give the wait that this percentage of each station's visits stay within.
         simulate: whether to simulate the queues themselves wherever the Brownian model is not exact. A number is
             the budget of events, by default 30 million.
+        population: for a closed network, several numbers of jobs. The result is then the throughput at each.
 
     Examples:
         >>> queue = analyze(Network(arrival_rate=0.5, mean_service_time=1.0))
@@ -134,6 +217,9 @@ def analyze(
     """
     refuse_times("analyze", options)
     net = as_queues(net)
+    if population is not None:
+        settings = {"rtol": rtol, "atol": atol, "seed": seed, "within": within, "percentile": percentile}
+        return _at_populations(net, population, {**settings, "simulate": simulate, **options})
     relative = _per_station(net, "rtol", rtol, 0.01)
     allowed = _per_station(net, "atol", {} if atol is None else atol, NEGLIGIBLE_WAIT * relative * net.service_time)
     time = None if within is None else net.time_in_own_unit("within", within)
@@ -141,29 +227,19 @@ def analyze(
     asked = _Asked(relative, allowed, time, percent)
     options = options | {"seed": seed}
     events = budget_of(simulate)
-    if (is_jackson(net) if asked.has_levels else prediction.exact_stations(net)).all():
-        events = 0
+    if asked.has_levels and not events:
+        net.refuse_unless_in_order("a service level without a simulation")
+    if asked.has_levels and isinstance(net, Shop) and net.preempts.any():
+        raise InputError("within= and percentile= do not combine with preemption, where a job waits in several parts")
     driver = Driver(options.get("max_seconds"), progress=False)
-    why_no_model = caveats.why_no_model(net, may_simulate=events > 0)
-
-    # The simulation compiles and runs on other threads, while this one works out the Brownian model.
-    enough = 0.0 if asked.has_levels else relative.min()
-    with Run(net, events, enough, seed, asked.watch, driver) as run:
-        levels_too = net.buffer is None or not events
-        results = {} if why_no_model else _brownian(net, asked, levels_too, driver, options)
-        is_interrupted = any(result.cause == Cause.INTERRUPTED for result in results.values())
-        outcome = run.finish(options.get("progress"), is_interrupted)
+    if isinstance(net, Network) and net.population is not None:
+        results, outcome, predicted, notes = _closed(net, asked, events, driver, options)
+    else:
+        results, outcome, predicted, notes = _open(net, asked, events, driver, options)
     simulation = outcome.simulation
-    notes = []
-    if why_no_model:
-        if outcome.stop.is_reached and (simulation is None or simulation.growth):
-            raise InputError(". ".join([*(gap.why for gap in outcome.gaps[:1]), why_no_model]))
-        notes.append(f"All figures are from the simulation, since {why_no_model.split('. ')[0]}.")
     notes += caveats.layout_warnings(net)
-
-    predicted = predict(net, results, outcome, time, percent)
     notes += caveats.simulation_notes(net, outcome, predicted)
-    shortfall = caveats.shortfall(net, outcome, predicted, has_model=not why_no_model)
+    shortfall = caveats.shortfall(net, outcome, predicted, has_model=bool(results))
     if predicted.no_range:
         name, why = next(iter(predicted.no_range.items()))
         message = f'no range is known for {len(predicted.no_range)} of the stations. At "{name}", {why}'
@@ -176,6 +252,8 @@ def analyze(
         predicted=predicted,
         time_unit=net.time_unit,
         product_names=net.product_names if isinstance(net, Shop) else None,
+        priorities=net.priority if isinstance(net, Shop) and net.has_priorities.any() else None,
+        population=net.population,
         service_time=np.asarray(net.service_time),
         routes=_routes(net),
         delays=tuple(name for name, servers in zip(net.names, net.servers) if np.isinf(servers)),

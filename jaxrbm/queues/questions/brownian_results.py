@@ -10,6 +10,7 @@ from jaxrbm.queues.models.network import Network
 from jaxrbm.queues.models.queues import Queues
 from jaxrbm.queues.models.shop import Shop
 from jaxrbm.queues.questions import service_levels
+from jaxrbm.queues.questions.cycles import brownian_cycles
 from jaxrbm.queues.records.findings import CAVEAT
 from jaxrbm.queues.theory import prediction
 from jaxrbm.queues.theory.blocking import blocking
@@ -21,8 +22,25 @@ NEGLIGIBLE_WAIT = 1e-3  # of the service time
 
 def _measured(net: Queues, means: Result) -> dict[str, Result]:
     """The results that follow from the RBM's means."""
+    if isinstance(net, Shop) and net.has_priorities.any():
+        return _by_step(net, means)
     per_state = np.asarray(net.wait_per_state)
     return _from_waits(net, means.mapped(lambda y: np.where(per_state > 0, per_state * y, 0), labels=net.names))
+
+
+def _by_step(shop: Shop, means: Result) -> dict[str, Result]:
+    """The same with priorities. The steps that the model cannot see have their waits by formula."""
+    waits = shop.waits_by_step
+    stations = shop.step_stations
+
+    def at_steps(y: PerStation) -> np.ndarray:
+        return np.asarray(waits.fixed + np.where(waits.per_state > 0, waits.per_state * y[stations], 0))
+
+    steps = means.mapped(lambda y: np.maximum(at_steps(y), 0), labels=shop.step_names, axis="step", levels=Table([]))
+    results = _from_waits(shop, steps.mapped(shop.over_visits, labels=shop.names, axis="station", levels=means.levels))
+    for name, measure in (("flow_time", shop.time_by_steps), ("work_in_process", shop.jobs_by_steps)):
+        results[name] = steps.mapped(measure, labels=shop.product_names, axis="product")
+    return results | {"step_wait": steps}
 
 
 def _from_waits(net: Queues, waits: Result) -> dict[str, Result]:
@@ -46,7 +64,9 @@ def _unlimited(net: Queues, rtol: PerStation, atol: PerStation, options: Stored)
 
 def brownian_results(net: Queues, rtol: PerStation, atol: PerStation, options: Stored) -> dict[str, Result]:
     """The Brownian model's results, by the names that `Analysis` gives them."""
-    if isinstance(net, Network) and net.buffer is not None:
+    if isinstance(net, Network) and net.population is not None:
+        results = brownian_cycles(net, float(rtol.min()), options)
+    elif isinstance(net, Network) and net.buffer is not None:
         in_jobs = np.where(np.isinf(net.capacity), np.inf, atol * np.where(np.isinf(net.capacity), 1, net.capacity))
         results = blocking(net, rtol, in_jobs + rtol * NEGLIGIBLE_WAIT, dict(options))._asdict()
     else:
@@ -88,4 +108,7 @@ def no_model(net: Queues) -> dict[str, Result]:
         labels=net.names,
     )
     of_buffers = () if net.buffer is None else ("throughput", "loss", "blocked")
+    if net.population is not None:
+        cycle = nothing.mapped(np.sum, labels=None)
+        return {"waiting_time": nothing, "number_in_system": nothing, "sojourn_time": cycle}
     return _from_waits(net, nothing) | dict.fromkeys(of_buffers, nothing)

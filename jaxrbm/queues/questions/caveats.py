@@ -21,6 +21,8 @@ _ROUGH = 0.05
 
 def flags(model: Queues) -> dict[str, str]:
     """Why the Brownian model may be a poor picture of each station that it is not exact for."""
+    if model.population is not None:
+        return {}
     net = model.merged()
     routes, servers = flows.to_scipy(net.routing), np.array(net.servers)
     arrival = np.where(np.asarray(net.arrival_rate) > 0, net.arrival_scv, 1)

@@ -13,7 +13,7 @@ from jaxrbm.model.matrices import Dense
 from jaxrbm.queues.models.queues import Queues
 from jaxrbm.queues.questions.analysis import analyze
 from jaxrbm.queues.theory import flows
-from jaxrbm.queues.theory.laws import is_jackson, refuse_buffers
+from jaxrbm.queues.theory.laws import is_jackson, require_law
 from jaxrbm.report.ranges import Range
 from jaxrbm.report.table import Table
 from jaxrbm.shapes import PerStation, PyTree, Stored
@@ -30,7 +30,7 @@ def least_capacity(
 
     Where the Brownian model is not exact, the design is simulated. What that shows corrects the model for a new search.
     """
-    refuse_buffers(net)
+    require_law(net)
     time = net.time_in_own_unit("within", within)
     if not 0 < share < 1:
         raise InputError(f"the share must be between 0 and 100%, not {share:g}. For 95%, write 95% or 0.95")

@@ -45,6 +45,25 @@ def surer(
     return Range.from_source(*(np.where(takes, a, b) for a, b in zip(ours, theirs)))  # type: ignore[arg-type]
 
 
+def simulated_or(other: Range, simulation: Simulation | None, name: str, settled: np.ndarray | bool = True) -> Range:
+    """The simulation's figure of this name where it has `settled` and has a range, unless the other is surer."""
+    if simulation is None:
+        return other
+    simulated: Range = getattr(simulation, name)()
+    return surer(other, simulated, settled & np.isfinite(simulated.low))
+
+
+def service_levels(d: int, outcome: Outcome, within: float | None, percent: float | None) -> dict[str, Range]:
+    """The service levels that were asked for, of a model that only the simulation gives them for."""
+    simulation = outcome.simulation
+    levels = {}
+    for name, asked, arguments in (("served_within", within, ()), ("wait_percentile", percent, (percent,))):
+        if asked is not None:
+            simulated = None if simulation is None else getattr(simulation, name)(*arguments)
+            levels[name] = surer(_brownian(None, (d,)), simulated, simulation is not None and simulation.has_shares)
+    return levels
+
+
 def _brownian(found: Result | None, shape: tuple[int, ...], exact: np.ndarray | bool = False) -> Range:
     """The Brownian value as it is, with a range only where it is exact."""
     value, low, high = np.full((3, *shape), np.nan) if found is None else (found.value, found.low, found.high)
@@ -116,8 +135,20 @@ def predict(
         for name, sums in (("flow_time", (visits, serving)), ("work_in_process", (flows, busy))):
             whole = _whole(prediction.summed(waits, *sums), simulation, name)
             figures[name] = dataclasses.replace(whole, labels=net.product_names)
+        figures["step_wait"] = _step_waits(net, waits, simulation)
     unknown = np.flatnonzero(np.isnan(waits.low)).tolist()
-    return Prediction.of(figures, {net.names[i]: no_range[net.names[i]] + _and_why(outcome, i) for i in unknown})
+    return Prediction.of(figures, {net.names[i]: no_range[net.names[i]] + why_unsettled(outcome, i) for i in unknown})
+
+
+def _step_waits(net: Stepped, of_stations: Range, simulation: Simulation | None) -> Range:
+    """Each step's wait in order of arrival. Unless that is exact, steps that share a station may wait differently."""
+    stations = net.step_stations
+    assert of_stations.source is not None
+    source = of_stations.source[stations]
+    may_differ = (np.bincount(stations)[stations] > 1) & (source != EXACT)
+    low, high = np.where(may_differ, np.nan, [of_stations.low[stations], of_stations.high[stations]])
+    alike = Range.from_source(source, of_stations.value[stations], low, high)
+    return dataclasses.replace(simulated_or(alike, simulation, "step_wait"), labels=net.step_names)
 
 
 def _unless_refuted(waits: Range, simulation: Simulation) -> Range:
@@ -128,7 +159,7 @@ def _unless_refuted(waits: Range, simulation: Simulation) -> Range:
     return dataclasses.replace(waits, low=low, high=high)
 
 
-def _and_why(outcome: Outcome, station: int) -> str:
+def why_unsettled(outcome: Outcome, station: int) -> str:
     """The end of a sentence that says why the simulation gives no range at a station."""
     reasons = [gap.why for gap in outcome.gaps if gap.stations[station]]
     if not outcome.stop.is_reached:

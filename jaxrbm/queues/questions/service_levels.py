@@ -11,13 +11,13 @@ from jaxrbm.estimators.estimate import estimate
 from jaxrbm.estimators.result import Result, derived
 from jaxrbm.queues.models.queues import Queues
 from jaxrbm.queues.theory import flows
-from jaxrbm.queues.theory.laws import APPROXIMATE, is_jackson, refuse_buffers, waiting
+from jaxrbm.queues.theory.laws import APPROXIMATE, is_jackson, require_law, waiting
 from jaxrbm.shapes import Document, PerStation, Stored
 
 
 def served_within(net: Queues, factors: PerStation, time: float, options: Stored) -> Result:
     """The share of the visits to each station that wait no longer than `time`."""
-    refuse_buffers(net)
+    require_law(net)
     chance, scale = waiting(net, factors)
     beyond = np.where(scale > 0, flows.quotient(real("within", time, at_least=0), scale), 0)
     atol = flows.quotient(options["rtol"] / 2, chance, np.inf)
@@ -27,7 +27,7 @@ def served_within(net: Queues, factors: PerStation, time: float, options: Stored
 
 def wait_percentile(net: Queues, factors: PerStation, percent: float, options: Stored) -> Result:
     """The wait at each station that this percentage of its visits stay within."""
-    refuse_buffers(net)
+    require_law(net)
     chance, scale = waiting(net, factors)
     q = 1 - flows.quotient(1 - percent / 100, chance, np.inf)
     waits = (q > 0) & (scale > 0)

@@ -21,10 +21,11 @@ from jaxrbm.shapes import Document, PerStation, Stored
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-ANALYSIS_VERSION = 2  # from 2, a prediction has more figures, and each has a source
+# From 2, a prediction has more figures, and each has a source. Only priorities or a population need 3.
+ANALYSIS_VERSION = 3
 CAVEAT = "The 95% intervals are for the Brownian model, a heavy-traffic approximation of the real queues."
 _BY_STATION = ("waiting_time", "number_in_system", "throughput", "loss", "blocked", "served_within", "wait_percentile")
-_RESULTS = (*_BY_STATION, "sojourn_time", "flow_time", "work_in_process")
+_RESULTS = (*_BY_STATION, "sojourn_time", "flow_time", "work_in_process", "step_wait")
 
 
 def _columns(name: str, found: Result | Range) -> ByColumn:
@@ -56,13 +57,17 @@ class Analysis(Report):
         predicted: a `Prediction`, each of whose figures has a `value`, and a 90% range from `low` to `high`.
         waiting_time: the wait before service, for one visit to each station.
         number_in_system: the jobs waiting or in service at each station.
-        sojourn_time: the time through the whole network.
+        sojourn_time: the time through the whole network. With a population it is that of a cycle, from the first
+            station back to it.
         flags: by station, why the Brownian model may be a poor picture of its queue.
         time_unit: of the times, if the model has one.
         product_names: of a shop.
         flow_time: the time in the shop of each product's finished units.
         work_in_process: each product's jobs in the shop.
-        throughput: with finite buffers, the jobs that each station serves in a unit of time.
+        step_wait: with priorities, each step's time at its station outside service. An urgent step's is by formula.
+        priorities: of the steps, if they matter.
+        population: the jobs in a closed network.
+        throughput: with finite buffers or a population, the jobs that each station serves in a unit of time.
         loss: with finite buffers, the outside arrivals that each station turns away in a unit of time.
         blocked: with finite buffers, the share of each station's time for which it is blocked.
         served_within: if asked for, the share of each station's visits that wait no longer than a time.
@@ -102,6 +107,9 @@ class Analysis(Report):
     notes: tuple[str, ...] = ()
     shortfall: str = ""
     shortfall_cause: Cause = Cause.INACCURATE
+    step_wait: Result | None = None
+    priorities: tuple[float, ...] | None = None
+    population: int | None = None
 
     @property
     def bottleneck(self) -> str | None:
@@ -164,11 +172,23 @@ class Analysis(Report):
                 columns |= _columns(prefix + name, getattr(source, name))
         return Table.of_columns(columns | self._unit_column(len(self.product_names or ())))
 
+    def step_table(self) -> Table:
+        """A row for each step of a shop."""
+        waits = self.predicted and self.predicted.step_wait
+        if waits is None:
+            return Table([])
+        columns: ByColumn = {"step": waits.labels or ()}
+        if self.priorities:
+            columns["priority"] = [own if np.isfinite(own) else None for own in self.priorities]
+        columns |= _columns("predicted_wait", waits) | (_columns("wait", self.step_wait) if self.step_wait else {})
+        return Table.of_columns(columns | self._unit_column(len(waits.value)))
+
     def _unit_column(self, rows: int) -> ByColumn:
         return {"time_unit": [self.time_unit] * rows} if self.time_unit else {}
 
     def sheets(self) -> dict[str, Table]:
-        return {"Stations": self.table()} | ({"Products": self.product_table()} if self.product_names else {})
+        products = {"Products": self.product_table()} if self.product_names else {}
+        return {"Stations": self.table()} | products | ({"Steps": self.step_table()} if self.priorities else {})
 
     def _station_row(self, i: int) -> Document:
         unit, per = (f" ({self.time_unit}s)", f" (per {self.time_unit})") if self.time_unit else ("", "")
@@ -188,6 +208,8 @@ class Analysis(Report):
         if loss and np.any(np.fmax(loss.high, loss.value) + np.fmax(blocked.high, blocked.value) > 0):
             row |= {f"throughput{per}": _short(throughput.value[i], 4), f"loss{per}": _short(loss.value[i])}
             row["blocked"] = f"{blocked.value[i]:.1%}"
+        if self.population is not None:
+            row[f"throughput{per}"] = _short(throughput.value[i], 4)
         if on_time:
             within = on_time.settings["within"] if self.within is None else self.within
             row[f"within {within:.4g}{plural(self.time_unit)}"] = f"{on_time.value[i]:.1%}"
@@ -212,13 +234,28 @@ class Analysis(Report):
         )
         return row | ({"Brownian flow time": _plus_minus(self.flow_time, p)} if self._shows_brownian else {})
 
+    def _step_row(self, k: int) -> Document:
+        assert self.priorities and self.predicted and self.predicted.step_wait and self.predicted.step_wait.labels
+        wait = self.predicted.step_wait.at(k)
+        unit = f" ({self.time_unit}s)" if self.time_unit else ""
+        return {
+            "step": self.predicted.step_wait.labels[k],
+            "priority": f"{self.priorities[k]:g}" if np.isfinite(self.priorities[k]) else "last",
+            f"wait{unit}": _short(wait.value),
+            "90% range": wait.span(),
+            "from": str(wait.source),
+        }
+
     def remarks(self) -> list[str]:
         best, brownian = self.predicted or self, self.sojourn_time
         fullest = self.names[int(np.argmax(best.number_in_system.value))]
         lines = [f"Time through the network: {brownian.value:.4g} ({brownian.low:.4g} to {brownian.high:.4g})."]
         if self.predicted:
             total = self.predicted.sojourn_time
-            lines = [f"Time through the network: {total.value:.3g}{plural(self.time_unit)} (90% range {total.span()})."]
+            what = "Time through the network"
+            if self.population is not None:
+                what = f'Time of a cycle from "{self.names[0]}" back to it, with a population of {self.population:,}'
+            lines = [f"{what}: {total.value:.3g}{plural(self.time_unit)} (90% range {total.span()})."]
         if self.bottleneck is not None:
             lines.append(
                 f'Bottleneck: "{self.bottleneck}", at {self.utilization.max():.1%} utilisation.'
@@ -240,6 +277,7 @@ class Analysis(Report):
         tables = [
             Table([self._station_row(i) for i in range(len(self.names))]),
             Table(map(self._product_row, range(len(self.predicted and self.product_names or ())))),
+            Table(map(self._step_row, range(len(self.priorities or ())))),
         ]
         return [*(table for table in tables if len(table)), *self.remarks()]
 
@@ -274,7 +312,7 @@ class Analysis(Report):
     def to_dict(self) -> Document:
         head = {
             "format": "jaxrbm.analysis",
-            "version": ANALYSIS_VERSION,
+            "version": 2 if self.priorities is None and self.population is None else ANALYSIS_VERSION,
             "predicted": self.predicted and self.predicted.to_dict(),
         }
         derived = {"note": CAVEAT, "bottleneck": self.bottleneck, "converged": self.converged}
@@ -295,6 +333,8 @@ class Analysis(Report):
             "within": float,
             "percentile": float,
             "events": int,
+            "population": int,
+            "priorities": lambda stored: tuple(np.array(stored, float).tolist()),
             "notes": tuple,
             "shortfall": str,
             "shortfall_cause": Cause,

@@ -22,12 +22,13 @@ class Prediction(_Unpacked):
 
     Attributes:
         waiting_time, number_in_system: at each station. A delay's jobs are its occupancy.
-        sojourn_time: of a job through the whole network.
+        sojourn_time: of a job through the whole network, or with a population of its cycle.
         flow_time, work_in_process: of each product of a shop. The first is the time of its finished units.
         no_range: by station, why its range is not known.
         throughput, loss: the jobs that each station serves, and turns away, in a unit of time.
         blocked: the share of its servers' time for which each station is blocked.
         served_within, wait_percentile: each station's service levels, if they were asked for.
+        step_wait: each step's time at its station outside service, in a shop.
     """
 
     throughput: Range | None = None
@@ -35,6 +36,7 @@ class Prediction(_Unpacked):
     blocked: Range | None = None
     served_within: Range | None = None
     wait_percentile: Range | None = None
+    step_wait: Range | None = None
 
     @classmethod
     def of(cls, figures: dict[str, Range], no_range: dict[str, str]) -> Prediction:

@@ -50,6 +50,12 @@ def differences_from_ciw(layout: Layout) -> list[str]:
             f"In Ciw a job that returns to its own full node is blocked, so Ciw ends in a deadlock at "
             f"{net.listed(returns)}. Here such a job keeps its place, and the figures are for that rule."
         )
+    overtakes = (layout.moves.diagonal() > 0) & net.has_priorities
+    if overtakes.any():
+        warnings.append(
+            f"In Ciw a server at {net.listed(overtakes)} takes its next job before one that returns at once has joined "
+            "the queue. Here that job joins first, and may keep its server by its priority."
+        )
     timed_arrivals = sum(law.has_atoms for (side, _), law in net.laws.items() if side == "arrival")
     timed_services = sum(law.has_atoms for (side, _), law in net.laws.items() if side == "service")
     if timed_arrivals > 1 or (net.buffer is not None and timed_arrivals and timed_services):

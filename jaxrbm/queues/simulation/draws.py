@@ -20,6 +20,7 @@ def stream_sizes(layout: Layout) -> Streams:
     """How many draws each stream holds, so that all last about equally long."""
     classes = layout.class_and_route_records[0]
     choosing = layout.flow[classes["last_route"] > classes["first_route"]].sum()
+    choosing += layout.flow[layout.is_preempted & (layout.mtbf > 0)].sum()  # their times to failure
     rates = np.r_[layout.flow, layout.arrival_rate, choosing]
     expected = rates / rates.sum() * max(_AHEAD, _LEAST_AHEAD * len(rates))
     return np.asarray(expected + 4 * np.sqrt(expected) + 8, np.int64)
@@ -109,7 +110,7 @@ class Draws:
         if not layout.mttr[services].any():
             return
         counts = counts[: len(services)]
-        failure_rate = np.repeat(quotient(1.0, layout.mtbf[services]), counts)
+        failure_rate = np.repeat(quotient(1.0 * ~layout.is_preempted[services], layout.mtbf[services]), counts)
         failures = self._generator.poisson(times[: len(failure_rate)] * failure_rate)
         hit = np.flatnonzero(failures)
         times[hit] += np.repeat(layout.mttr[services], counts)[hit] * self._generator.standard_gamma(failures[hit])

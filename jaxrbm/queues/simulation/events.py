@@ -23,8 +23,9 @@ def _record(integers: str, floats: str) -> np.dtype:
 # The run's one record. `entering` is a job that is about to join a station, and `leaving` is a station that a job has
 # just left. `unused` is the first free job record. `watched` is the station whose occupancy is counted.
 RUN = _record("events entering leaving unused watched bins_waits", "now within")
-# Each station has two linked lists of jobs: its queue, and the jobs that are blocked from entering it.
-STATION = _record("servers room busy present", "pace changed job_time blocked_time")
+# Each station has linked lists of jobs: those that are blocked from entering it, and a queue for each priority.
+# Its queues are a range, the first served first. All the lists of blocked jobs come last.
+STATION = _record("servers room busy present first_queue last_queue", "pace changed job_time blocked_time")
 LINE = _record("first last", "")
 # A class is a station of a network, or a step of a shop. Its routes are a range of the routes' records.
 CLASS = _record("station first_route last_route", "starts waited on_time lost")
@@ -35,6 +36,12 @@ ROUTE = _record("target", "summed_chance")
 STREAM = _record("cursor end", "count total squares")
 # `since` is when the job began to wait or to be blocked. `onward` is the class that a blocked job is to become.
 JOB = np.dtype([("kind", np.int32), ("onward", np.int32), ("behind", np.int32), ("since", np.float64)], align=True)
+
+# Only a model with priorities has the next two. A class has its failures here if its station preempts.
+ORDER = _record("queue preempts", "mtbf mttr")
+# A job that has been interrupted has work `left`. Its `stage` says what its next event is.
+PROGRESS = _record("stage", "left")
+TO_END, TO_FAIL, TO_QUEUE = range(3)
 
 
 def advance(
@@ -50,6 +57,8 @@ def advance(
     due_job: np.ndarray,
     wait_bins: np.ndarray,
     occupancy: np.ndarray,
+    orders: np.ndarray | None,
+    progress: np.ndarray | None,
     until: float,
 ) -> int:
     """Run until a time, or until a stream of draws or the room for jobs is used up. Returns which it was.
@@ -60,9 +69,10 @@ def advance(
     Args:
         due, due_job: a heap of the events to come. A negative job stands for an arrival of the class -1 - job.
         wait_bins: a histogram of each station's waits, one after another.
+        orders, progress: by class and by job, or None without priorities. Numba then drops the code that reads them.
     """
     run = runs[0]
-    blocked_lines = len(stations)
+    blocked_lines = len(lines) - len(stations)
     gap_streams = len(classes)
     choices = streams[2 * gap_streams]
 
@@ -148,11 +158,53 @@ def advance(
         job = run["entering"]
         here = run["leaving"]
         stream = NOBODY
+        time = -1.0
         if job != NOBODY or here != NOBODY:
             if job != NOBODY:
                 run["entering"] = NOBODY
                 here = classes[jobs[job]["kind"]]["station"]
-                join(here, job)
+                queue = here
+                if orders is not None and progress is not None:
+                    order = orders[jobs[job]["kind"]]
+                    queue = order["queue"]
+                    if progress[job]["stage"] == TO_QUEUE:  # it was interrupted, and is first in its queue again
+                        jobs[job]["since"] = run["now"]
+                        jobs[job]["behind"] = lines[queue]["first"]
+                        if lines[queue]["first"] == NOBODY:
+                            lines[queue]["last"] = job
+                        lines[queue]["first"] = job
+                        queue = NOBODY
+                    elif (
+                        order["preempts"]
+                        and stations[here]["busy"] == stations[here]["servers"]
+                        and run["leaving"] != here
+                    ):
+                        # The victim is the working job of the last queue that joined it last. All events are
+                        # searched: those of this station's later ranks are in the queues after `queue`, up to its last.
+                        victim = NOBODY
+                        latest = math.inf
+                        worst = queue
+                        for place in range(run["events"] if queue < stations[here]["last_queue"] else 0):
+                            other = due_job[place]
+                            if other >= 0 and progress[other]["stage"] != TO_QUEUE and due[place] > run["now"]:
+                                its_queue = orders[jobs[other]["kind"]]["queue"]
+                                is_later = its_queue == worst and jobs[other]["since"] > latest
+                                if (its_queue > worst or is_later) and its_queue <= stations[here]["last_queue"]:
+                                    victim = place
+                                    latest = jobs[other]["since"]
+                                    worst = its_queue
+                        if victim != NOBODY:  # its event comes at once
+                            other = due_job[victim]
+                            progress[other]["left"] += due[victim] - run["now"]
+                            progress[other]["stage"] = TO_QUEUE
+                            while victim > 0:
+                                due[victim] = due[(victim - 1) >> 1]
+                                due_job[victim] = due_job[(victim - 1) >> 1]
+                                victim = (victim - 1) >> 1
+                            due[0] = run["now"]
+                            due_job[0] = other
+                if queue != NOBODY:
+                    join(queue, job)
                 change = 1
             else:
                 run["leaving"] = NOBODY
@@ -171,12 +223,24 @@ def advance(
                 stations[run["leaving"]]["blocked_time"] += run["now"] - held["since"]
                 held["kind"] = held["onward"]
 
-            job = lines[here]["first"]
+            queue = here
+            if orders is not None:
+                queue = station["first_queue"]
+                while lines[queue]["first"] == NOBODY and queue < station["last_queue"]:
+                    queue += 1
+            job = lines[queue]["first"]
             if job != NOBODY and station["busy"] < station["servers"]:
-                lines[here]["first"] = jobs[job]["behind"]
+                lines[queue]["first"] = jobs[job]["behind"]
                 station["busy"] += 1
-                count_wait(here, job)
                 stream = jobs[job]["kind"]
+                if progress is not None and progress[job]["stage"] == TO_QUEUE:  # it resumes
+                    classes[stream]["waited"] += run["now"] - jobs[job]["since"]
+                    stream = NOBODY
+                    time = progress[job]["left"]
+                    progress[job]["left"] = 0.0
+                    progress[job]["stage"] = TO_END
+                if stream != NOBODY:
+                    count_wait(here, job)
         else:
             if due[0] >= until:
                 return ON_TIME
@@ -196,6 +260,14 @@ def advance(
                     run["unused"] = new["behind"]
                 else:
                     classes[kind]["lost"] += 1.0
+            elif orders is not None and progress is not None and progress[job]["stage"] != TO_END:
+                if progress[job]["stage"] == TO_FAIL:  # a server under repair cannot be preempted
+                    time = -orders[jobs[job]["kind"]]["mttr"] * math.log(1.0 - draws[choices["cursor"]])
+                    choices["cursor"] += 1
+                    progress[job]["stage"] = TO_QUEUE
+                else:
+                    run["entering"] = job
+                    run["leaving"] = classes[jobs[job]["kind"]]["station"]
             else:
                 served = jobs[job]
                 here = classes[served["kind"]]["station"]
@@ -221,11 +293,21 @@ def advance(
             source["count"] += 1.0
             source["total"] += time
             source["squares"] += time * time
+        if time >= 0.0:
+            if orders is not None and progress is not None and job >= 0 and progress[job]["stage"] == TO_END:
+                mtbf = orders[jobs[job]["kind"]]["mtbf"]
+                if mtbf > 0.0:
+                    to_failure = -mtbf * math.log(1.0 - draws[choices["cursor"]])
+                    choices["cursor"] += 1
+                    if to_failure < time:
+                        progress[job]["left"] = time - to_failure
+                        progress[job]["stage"] = TO_FAIL
+                        time = to_failure
             schedule(run["now"] + time, job)
-            if source["cursor"] == source["end"]:
+            if stream != NOBODY and streams[stream]["cursor"] == streams[stream]["end"]:
                 break
     return OUT_OF_DRAWS
 
 
-# The arguments of `advance` before the last are flat arrays of these types.
+# The arguments of `advance` before `orders` are flat arrays of these types.
 ARRAYS = (RUN, STATION, LINE, CLASS, ROUTE, STREAM, JOB, np.float64, np.float64, np.int64, np.float64, np.float64)

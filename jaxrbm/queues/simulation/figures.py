@@ -1,20 +1,23 @@
 """The figures that a simulation gives, with their 90% ranges."""
 
 import functools
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxrbm.queues.simulation import events
 from jaxrbm.queues.simulation.gaps import judge
+from jaxrbm.queues.simulation.layout import PerClass
 from jaxrbm.queues.simulation.measured import REPLICATIONS, ByReplication, Measured, by_visit, spread
 from jaxrbm.queues.simulation.needs import ENOUGH
-from jaxrbm.queues.theory.flows import Marked, quotient
+from jaxrbm.queues.theory.flows import Marked, quotient, sum_by
 from jaxrbm.queues.theory.traffic import Stepped
 from jaxrbm.report.ranges import SIMULATION, Range
 from jaxrbm.shapes import PerStation
 
 _UNSEEN = 10  # occurrences that a range leaves room for beyond those seen. They come in bursts, so more than three
+_URGENT_WIDTH = 0.6  # of an urgent step's wait, which its range may span for it to be surer than a formula
 
 
 def _range(
@@ -28,6 +31,15 @@ def _range(
     low = np.maximum(value / stretch - doubt, 0)
     high = np.maximum(value * np.minimum(stretch, 10), value + half) + doubt + unseen
     return Range.from_source(SIMULATION, value, low, np.minimum(high, most))
+
+
+class _ClassWaits(NamedTuple):
+    """The waits of each class, with the room that `_range` leaves, and whether they have a range."""
+
+    waits: ByReplication
+    doubts: PerClass
+    unseen: PerClass
+    is_known: Bool[np.ndarray, " classes"]
 
 
 class Simulation:
@@ -104,7 +116,7 @@ class Simulation:
     def throughput(self) -> Range:
         served = self._per_time(self._measured.visits)
         is_behind_buffer = self._layout.affected_by(np.isfinite(self._layout.places))
-        lost_share = is_behind_buffer * self._doubts.share
+        lost_share = (is_behind_buffer | (self._layout.net.population is not None)) * self._doubts.share
         found = _range(served, lost_share * served.mean(axis=0))
         is_unseen = (found.value == 0) & (self._layout.net.throughput > 0)
         high = np.where(is_unseen, self._layout.net.throughput, found.high)
@@ -144,25 +156,63 @@ class Simulation:
         low, high = np.where(is_bounded, [crossing(late.low), high], np.nan)
         return Range.from_source(SIMULATION, crossing(late.value), low, high)
 
+    @functools.cached_property
+    def _by_class(self) -> _ClassWaits:
+        """A class that was seldom seen takes the wait of all that are served alike, of which half is then in doubt."""
+        layout = self._layout
+        station_of = layout.station_of
+        starts = self._measured.total("starts")
+        waited = self._measured.total("waited")
+        is_seen = starts.sum(axis=0) >= ENOUGH
+        of_like = self._measured.waits[:, station_of]
+        is_known = (self.settled | ~self._may_wait)[station_of]
+        gain: np.ndarray | float = 1.0
+        if layout.ranks is not None:
+            assert isinstance(layout.net, Stepped)
+            ranks = layout.ranks.of_step
+            totals, counts = (np.asarray(sum_by(ranks, x.T, len(layout.ranks.station_of))).T for x in (waited, starts))
+            of_like = by_visit(totals, counts)[:, ranks]
+            is_known &= (counts.sum(axis=0)[ranks] >= ENOUGH) | ~layout.net.has_priorities[station_of]
+            by_formula = layout.net.waits_by_step
+            overtakes_all = layout.is_preempted & (layout.mtbf == 0)
+            gain = np.asarray(by_formula.gain) * np.where(overtakes_all, by_formula.share_met, 1)
+        waits = np.where(is_seen, by_visit(waited, starts), of_like)
+        doubts = gain * self._doubts.wait[station_of] + np.where(is_seen, 0, of_like.mean(axis=0) / 2)
+        return _ClassWaits(waits, doubts, gain * (self._unseen_share / layout.pace)[station_of], is_known)
+
+    def step_wait(self) -> Range:
+        """Each class's time at its station outside service."""
+        waits, doubts, unseen, is_known = self._by_class
+        return _ranged_where(_range(waits, doubts, unseen), is_known)
+
+    def is_urgent_wait_seen(self) -> Bool[np.ndarray, " classes"]:
+        """Which urgent steps' waits were measured well, though the work that waits behind them may not have settled."""
+        layout = self._layout
+        assert isinstance(layout.net, Stepped)
+        waits, doubts, _, _ = self._by_class
+        by_formula = layout.net.waits_by_step
+        starts = self._measured.total("starts").mean(axis=0)
+        found = _range(waits, doubts)
+        is_narrow = found.high - found.low <= _URGENT_WIDTH * np.maximum(found.value, layout.service_moments[0])
+        return np.asarray(by_formula.is_urgent & is_narrow & (starts * by_formula.spare**2 >= ENOUGH))
+
     def _stays(self, weights: Float[np.ndarray, "sums classes"]) -> Range:
         """Weighted sums of the classes' stays. Their waits are measured, and their services are the model's own.
 
-        A sum has no range if it counts a wait that has not settled. A class that was seldom seen takes its station's
-        wait, of which half is then in doubt.
+        A sum has no range if it counts a wait that has none.
         """
-        station_of = self._layout.station_of
-        starts = self._measured.total("starts")
-        is_seen = starts.sum(axis=0) >= ENOUGH
-        of_stations = self._measured.waits[:, station_of]
-        waits = np.where(is_seen, by_visit(self._measured.total("waited"), starts), of_stations)
-        doubts = self._doubts.wait[station_of] + np.where(is_seen, 0, of_stations.mean(axis=0) / 2)
-        unseen = (self._unseen_share / self._layout.pace)[station_of]
+        waits, doubts, unseen, is_known = self._by_class
         found = _range((waits + self._layout.service_moments[0]) @ weights.T, weights @ doubts, weights @ unseen)
-        return _ranged_where(found, ~((weights > 0) @ (self._may_wait & ~self.settled)[station_of]))
+        return _ranged_where(found, ~((weights > 0) @ ~is_known))
 
     def sojourn_time(self) -> Range:
         """The time through the network of the jobs that are let in, by Little's law."""
         layout = self._layout
+        if (population := layout.net.population) is not None:  # that of a cycle, from the first station back to it
+            served = self.throughput().at(0)
+            with np.errstate(divide="ignore"):
+                cycle = Range.from_source(SIMULATION, *population / np.array([served.value, served.high, served.low]))
+            return _ranged_where(cycle, self.has_shares[0])
         if layout.net.buffer is None:
             return self._stays(layout.flow[None] / layout.arrival_rate.sum()).at(0)
         admitted = self._measured.total("draws")[:, layout.classes : -1] - self._measured.total("lost")

@@ -96,7 +96,7 @@ def _unsettled(measured: Measured, expected: Marked) -> list[Gap]:
     """The gaps of the stations that did not settle, apart from those `expected` not to."""
     layout = measured.layout
     has_trend, grows = _trend(measured)
-    grows = grows & ~expected & np.isinf(layout.places) & np.isfinite(layout.servers)
+    grows = grows & ~expected & np.isinf(layout.most_waiting) & np.isfinite(layout.servers)
     if grows.any():
         why = (
             f"the jobs at {layout.net.listed(grows)} still grew in the simulation, as in a network that is overloaded "

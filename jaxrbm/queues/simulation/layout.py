@@ -5,11 +5,12 @@ import functools
 
 import numpy as np
 import scipy.sparse
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxrbm.model.matrices import Dense
 from jaxrbm.queues.simulation import events
 from jaxrbm.queues.theory import flows
+from jaxrbm.queues.theory.priorities import Ranks
 from jaxrbm.queues.theory.traffic import Routed, Stations, Stepped, with_breakdowns
 from jaxrbm.shapes import PerStation
 
@@ -58,6 +59,21 @@ class Layout:
         return np.full(self.net.dim, np.inf) if self.net.buffer is None else np.asarray(self.net.buffer)
 
     @functools.cached_property
+    def most_waiting(self) -> PerStation:
+        """The most jobs that can wait at each station."""
+        return np.asarray(np.minimum(self.places, self.net.population or np.inf))
+
+    @functools.cached_property
+    def ranks(self) -> Ranks | None:
+        """The order of service, unless it is that of arrival everywhere."""
+        return self.net.ranks if isinstance(self.net, Stepped) and self.net.has_priorities.any() else None
+
+    @functools.cached_property
+    def is_preempted(self) -> Bool[np.ndarray, " classes"]:
+        """The classes of the stations that preempt. The event loop times their repairs, and not the draws."""
+        return self.net.preempts[self.station_of] if isinstance(self.net, Stepped) else np.zeros(self.classes, bool)
+
+    @functools.cached_property
     def pace(self) -> PerStation:
         """The services that each station ends in a unit of time at its capacity. It is 1 where no job waits."""
         return np.where(np.isfinite(self.net.capacity), self.net.capacity, 1.0)
@@ -75,6 +91,13 @@ class Layout:
         """The mean and the mean square of each class's service, repairs included."""
         mean, scv = with_breakdowns(self.net.mean_service_time, self.net.service_scv, self.mtbf, self.mttr)
         return np.asarray(mean), np.asarray(mean**2 * (1 + scv))
+
+    @functools.cached_property
+    def drawn_moments(self) -> tuple[PerClass, PerClass]:
+        """The same of the times that are drawn for each class."""
+        mean = np.asarray(self.net.mean_service_time)
+        moments = np.where(self.is_preempted, [mean, mean**2 * (1 + self.net.service_scv)], self.service_moments)
+        return moments[0], moments[1]
 
     @functools.cached_property
     def arrival_rate(self) -> PerClass:
@@ -121,13 +144,27 @@ class Layout:
         stations["servers"] = np.minimum(self.servers, _UNLIMITED)
         stations["room"] = np.minimum(self.servers + self.places, _UNLIMITED)
         stations["pace"] = self.pace
+        if self.ranks is not None:
+            stations["first_queue"] = self.ranks.first
+            stations["last_queue"] = self.ranks.last
         return stations
+
+    def order_records(self) -> np.ndarray | None:
+        """The classes' places in the order of service, for the event loop."""
+        if self.ranks is None:
+            return None
+        orders = np.zeros(self.classes, events.ORDER)
+        orders["queue"] = self.ranks.of_step
+        orders["preempts"] = self.is_preempted
+        orders["mtbf"] = self.mtbf * self.is_preempted
+        orders["mttr"] = self.mttr
+        return orders
 
     @functools.cached_property
     def class_and_route_records(self) -> tuple[np.ndarray, np.ndarray]:
         """The classes with nothing counted, and their routes, for the event loop. A class's first route is its exit."""
         leaving = 1 - self.routing.sum(axis=1)
-        exits = scipy.sparse.csr_array(np.where(leaving > 1e-12, leaving, 0)[:, None])
+        exits = scipy.sparse.csr_array(np.where((leaving > 1e-12) & (self.net.population is None), leaving, 0)[:, None])
         choices = scipy.sparse.hstack([exits, self.routing], format="csr")
         summed = np.cumsum(choices.data)
         of_earlier_classes = np.append(0, summed)[choices.indptr[:-1]]

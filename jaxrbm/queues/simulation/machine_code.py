@@ -26,22 +26,22 @@ from jaxrbm.storage import write_atomically
 _compiling = threading.Lock()
 
 
-def event_loop() -> Callable[..., int]:
+def event_loop(has_priorities: bool = False) -> Callable[..., int]:
     """`events.advance` as machine code, which runs without Python's global lock."""
     with _compiling:
-        return _event_loop()
+        return _event_loop(has_priorities)
 
 
 @functools.cache
-def _event_loop() -> Callable[..., int]:
+def _event_loop(has_priorities: bool) -> Callable[..., int]:
     folder = disk_cache.folder_in_use()
     loop = None
     if folder is not None:
         with contextlib.suppress(Exception):  # whatever fails about the cache costs only the time to compile
-            loop = _through_cache(folder / f"events-{_key()}-cache")
+            loop = _through_cache(folder / f"events-{_key(has_priorities)}-cache", _signature(has_priorities))
     if loop is None:
         loop = _dispatcher(cache=False)
-        loop.compile(_signature())
+        loop.compile(_signature(has_priorities))
     loop.disable_compile()
     return loop  # type: ignore[no-any-return]
 
@@ -52,22 +52,24 @@ def _dispatcher(cache: bool) -> PyTree:
     return numba.njit(cache=cache, nogil=True, error_model="numpy")(events.advance)
 
 
-def _signature() -> tuple[object, ...]:
+def _signature(has_priorities: bool) -> tuple[object, ...]:
     import numba
 
-    return (*(numba.typeof(np.zeros(1, dtype)) for dtype in events.ARRAYS), numba.float64)  # type: ignore[no-untyped-call]
+    arrays = [np.zeros(1, dtype) for dtype in events.ARRAYS]
+    of_priorities = [np.zeros(1, dtype) if has_priorities else None for dtype in (events.ORDER, events.PROGRESS)]
+    return (*map(numba.typeof, arrays + of_priorities), numba.float64)
 
 
-def _key() -> str:
+def _key(has_priorities: bool) -> str:
     """A digest of all that the machine code depends on. Within an entry, Numba tells processors apart itself."""
     import numba
 
     source = Path(events.__file__)
-    about = (numba.__version__, np.__version__, sys.version, platform.machine(), str(source))
+    about = (numba.__version__, np.__version__, sys.version, platform.machine(), str(source), has_priorities)
     return hashlib.sha256(source.read_bytes() + repr(about).encode()).hexdigest()[:32]
 
 
-def _through_cache(entry: Path) -> PyTree:
+def _through_cache(entry: Path, signature: tuple[object, ...]) -> PyTree:
     """The compiled loop from this entry of the cache. If it is not there, it is compiled and stored."""
     import numba
 
@@ -85,7 +87,7 @@ def _through_cache(entry: Path) -> PyTree:
         finally:
             numba.config.CACHE_DIR = before  # type: ignore[attr-defined]
         with contextlib.suppress(OSError):  # on a full disk the loop is compiled, and only its storing fails
-            loop.compile(_signature())
+            loop.compile(signature)
             if not loop.stats.cache_hits:
                 _store(folder, entry)
         return loop if loop.signatures else None

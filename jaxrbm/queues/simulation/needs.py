@@ -151,9 +151,11 @@ def relaxation_times(layout: Layout, time: float) -> PerStation:
     spare = capacity - net.throughput
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         to_empty = np.where(spare > 0, noise / spare**2, np.inf)
-        to_fill = np.fmin(layout.places / np.abs(spare), layout.places**2 / noise)
+        to_fill = np.fmin(layout.most_waiting / np.abs(spare), layout.most_waiting**2 / noise)
     # A station without a limit that is offered more than it can serve may be behind one that loses the excess.
     queue = np.nan_to_num(np.fmin(to_empty, to_fill), posinf=0)
+    if net.population is not None:  # the busiest station has the jobs that the others leave it
+        queue[np.argmax(net.utilization)] = 0
     # A pool fills as its first services end, and is full once the jobs that it lacks are within its noise.
     jobs_in_service = np.minimum(layout.by_station(layout.flow * mean), layout.servers)
     pool = net.service_time * (1 + service_scv) * (1 + np.log1p(jobs_in_service) / 4)

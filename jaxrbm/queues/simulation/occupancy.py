@@ -9,14 +9,14 @@ from jaxrbm.distributions.laws import Law
 from jaxrbm.errors import InputError
 from jaxrbm.paths.noise import SeedLike
 from jaxrbm.queues.simulation.replications import DEFAULT_EVENTS, simulated
-from jaxrbm.queues.theory.laws import refuse_buffers
+from jaxrbm.queues.theory.laws import require_law
 from jaxrbm.queues.theory.prediction import spoiled_stations
 from jaxrbm.queues.theory.traffic import Stations
 
 
 def occupancy_law(net: Stations, station: int, seed: SeedLike) -> Law:
     """It is Poisson if the arrivals are, whatever the law of a stay. Otherwise it is simulated."""
-    refuse_buffers(net)
+    require_law(net)
     mean = float(net.throughput[station] * net.service_time[station])
     counts = np.arange(math.ceil(4 * mean + 40 * math.sqrt(mean) + 200), dtype=float)
     if not spoiled_stations(net)[station]:

@@ -13,7 +13,7 @@ from jaxrbm.queues.simulation.layout import Layout, PerClass
 from jaxrbm.shapes import PerStation
 
 LOOKS = 16  # at the numbers of jobs, evenly spaced through each part
-BYTES_A_JOB = events.JOB.itemsize + 16  # with its place in the heap
+BYTES_A_JOB = events.JOB.itemsize + 16  # with its place in the heap. Priorities add two fifths to that
 _FIRST_ROOM = 1024  # for jobs
 
 
@@ -64,7 +64,7 @@ def fixed_bytes(layout: Layout, watch: Watch, parts: int) -> int:
 
 
 class Replication:
-    """A system that starts empty.
+    """A system that starts empty, or if it is closed with its jobs about where they stay.
 
     Attributes:
         now: the time up to which it has run.
@@ -78,7 +78,10 @@ class Replication:
         self._most_jobs = most_jobs
         self._draws = Draws(layout, families, generator)
         self._stations = layout.station_records()
-        self._lines = np.full(2 * layout.net.dim, NOBODY, events.LINE)
+        queues = layout.net.dim if layout.ranks is None else len(layout.ranks.station_of)
+        self._lines = np.full(layout.net.dim + queues, NOBODY, events.LINE)
+        self._orders = layout.order_records()
+        self._progress = None if self._orders is None else np.zeros(0, events.PROGRESS)
         classes, self._routes = layout.class_and_route_records
         self._classes = classes.copy()
 
@@ -93,6 +96,34 @@ class Replication:
         self._run = np.zeros(1, events.RUN)
         self._run[["entering", "leaving", "unused"]] = (NOBODY, NOBODY, NOBODY)
         self._run[["events", "watched", "bins_waits", "within"]] = (len(fed), watch.station, watch.waits, watch.within)
+        if layout.net.population is not None:
+            self._place_jobs(layout.net.population, generator)
+
+    def _place_jobs(self, population: int, generator: np.random.Generator) -> None:
+        """Deal out the jobs of a closed network. Those in service have a random part of a mean time left."""
+        layout = self._layout
+        while len(self._jobs) <= population:
+            self._add_room()
+        loads = np.minimum(layout.net.utilization, 1 - 1e-9)
+        serving = layout.flow * layout.service_moments[0]
+        waiting = loads**2 / (1 - loads)
+        usual = serving + waiting * max(population - serving.sum(), 0) / max(waiting.sum(), 1e-300)
+        counts = generator.multinomial(population, usual / usual.sum())
+        ends = np.cumsum(counts)
+        busy = np.minimum(counts, self._stations["servers"])
+        kinds = np.repeat(np.arange(len(counts)), counts)
+        self._jobs["kind"][:population] = kinds
+        self._jobs["behind"][:population] = np.arange(1, population + 1)
+        self._jobs["behind"][ends[counts > 0] - 1] = NOBODY
+        self._lines["first"][: len(counts)] = np.where(counts > busy, ends - counts + busy, NOBODY)
+        self._lines["last"][: len(counts)] = ends - 1
+        self._stations["present"] = counts
+        self._stations["busy"] = busy
+        in_service = np.flatnonzero(np.arange(population) < (ends - counts + busy)[kinds])
+        due = generator.random(len(in_service)) * layout.service_moments[0][kinds[in_service]]
+        self._due[: len(due)] = np.sort(due)
+        self._due_job[: len(due)] = in_service[np.argsort(due)]
+        self._run[["events", "unused"]] = (len(due), population)
 
     @property
     def now(self) -> float:
@@ -108,7 +139,7 @@ class Replication:
         occupancy = np.zeros(self._watch.most_jobs + 1)
         looks = []
         for until in np.linspace(self.now, end, LOOKS + 1)[1:]:
-            while (why := loop(*self._arrays(), wait_bins.ravel(), occupancy, until)) != events.ON_TIME:
+            while (why := loop(*self._arrays(wait_bins, occupancy), until)) != events.ON_TIME:
                 if is_halted():
                     return None
                 if why == events.OUT_OF_ROOM:
@@ -119,10 +150,11 @@ class Replication:
         self._close_at(end, occupancy)
         return self._taken_counts(wait_bins, occupancy, np.array(looks))
 
-    def _arrays(self) -> tuple[np.ndarray, ...]:
-        """The arguments of the event loop that last from one part to the next."""
+    def _arrays(self, wait_bins: np.ndarray, occupancy: np.ndarray) -> tuple[np.ndarray | None, ...]:
+        """The arguments of the event loop before the last."""
         model = (self._run, self._stations, self._lines, self._classes, self._routes)
-        return (*model, self._draws.streams, self._jobs, self._draws.values, self._due, self._due_job)
+        state = (self._draws.streams, self._jobs, self._draws.values, self._due, self._due_job)
+        return (*model, *state, wait_bins.ravel(), occupancy, self._orders, self._progress)
 
     def _add_room(self) -> None:
         """Double the room for jobs, within the limit."""
@@ -134,6 +166,8 @@ class Replication:
         unused["behind"] = np.r_[room + 1 : room + added, NOBODY]
         self._run["unused"] = room
         self._jobs = np.concatenate([self._jobs, unused], dtype=events.JOB)
+        if self._progress is not None:
+            self._progress = np.concatenate([self._progress, np.zeros(added, events.PROGRESS)], dtype=events.PROGRESS)
         self._due = np.r_[self._due, np.full(added, np.inf)]
         self._due_job = np.r_[self._due_job, np.zeros(added, np.int64)]
 
@@ -170,10 +204,10 @@ class Replication:
 
     def blocked_jobs(self) -> Int[np.ndarray, "jobs 2"]:
         """For each job that is blocked, the station that holds it and the station that it waits for."""
-        d = self._layout.net.dim
+        firsts = self._lines["first"][-self._layout.net.dim :]
         pairs = []
-        for wanted in np.flatnonzero(self._lines["first"][d:] != NOBODY):
-            job = self._lines["first"][d + wanted]
+        for wanted in np.flatnonzero(firsts != NOBODY):
+            job = firsts[wanted]
             while job != NOBODY:
                 pairs.append((self._layout.station_of[self._jobs["kind"][job]], wanted))
                 job = self._jobs["behind"][job]

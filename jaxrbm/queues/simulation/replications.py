@@ -62,11 +62,11 @@ class Run:
     """
 
     def __init__(self, net: Stations, events: int, rtol: float, seed: noise.SeedLike, watch: Watch, driver: Driver):
-        """The run ends early if it has every wait to `rtol`, unless it has buffers, whose losses are rarer."""
+        """The run ends early if it has every wait to `rtol`, unless it has losses or priorities to measure."""
         self._layout = Layout.of(net)
         self._horizon = events / REPLICATIONS / self._layout.event_rate
         self._parts = max(math.floor(math.log2(max(events, 1) / _FIRST_EVENTS)), MEASURED_PARTS) + 1
-        self._rtol = rtol if net.buffer is None else 0.0
+        self._rtol = rtol if net.buffer is None and not net.has_priorities.any() else 0.0
         self._seed = noise.fold(noise.host_seed(seed), _SEED).tolist()
         self._watch = watch
         self._driver = driver
@@ -121,12 +121,13 @@ class Run:
         if not self._horizon:
             return True
         slow = too_short(layout, self._horizon)
-        if slow is not None and slow.stations[np.asarray(layout.net.throughput) > 0].all():
+        is_all_slow = slow is not None and slow.stations[np.asarray(layout.net.throughput) > 0].all()
+        if is_all_slow and not layout.net.has_priorities.any():  # urgent steps settle long before their station
             self._obstacle = slow
             return True
         # The counts of four parts are held, and working out the figures takes as much again.
         left = MOST_BYTES // REPLICATIONS - fixed_bytes(layout, self._watch, 2 * (MEASURED_PARTS + 1))
-        if left < BYTES_A_JOB * layout.net.dim:
+        if left < BYTES_A_JOB * (layout.net.dim + (layout.net.population or 0)):
             self._obstacle = Gap(
                 everywhere, f"a simulation of this size needs over {MOST_BYTES / 2**30:g} GB of memory"
             )
@@ -149,7 +150,7 @@ class Run:
 
     def _run_parts(self) -> bool:
         """Run part after part. Returns whether the run reached its end, and was not halted."""
-        loop = machine_code.event_loop()
+        loop = machine_code.event_loop(has_priorities=self._layout.ranks is not None)
         parts: list[list[Counts]] = []
         with concurrent.futures.ThreadPoolExecutor(cores()) as pool:
             for number in range(self._parts):

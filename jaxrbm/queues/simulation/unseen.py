@@ -49,7 +49,7 @@ def misdrawn_work(measured: Measured) -> Work:
     classes = layout.classes
     time = REPLICATIONS * measured.length
     draws, drawn, drawn_squares = (measured.total(name).sum(axis=0) for name in ("draws", "drawn", "drawn_squares"))
-    mean, square = layout.service_moments
+    mean, square = layout.drawn_moments
 
     def beyond_noise(found: np.ndarray, expected: np.ndarray, counts: np.ndarray) -> PerStation:
         noise = _NOISE * quotient(layout.by_station(expected), np.sqrt(layout.by_station(counts)))
@@ -73,6 +73,8 @@ def _inherited(layout: Layout, own: PerStation, passed_back: PerStation) -> PerS
     flow = np.asarray(layout.net.throughput)
     if not own.any():
         return own
+    if layout.net.population is not None:  # all jobs go round, so it reaches every station
+        return np.full_like(own, own.sum())
     chances = scipy.sparse.csr_array(layout.moves * quotient(1.0, flow)[:, None])
     level = np.asarray(quotient(flows.propagated(flow * own, Sparse.from_scipy(chances)), flow))
     inherited = np.maximum(level - own, 0)
@@ -127,9 +129,9 @@ def doubts_from(measured: Measured, work: Work) -> Doubts:
     share = own_share + _inherited(layout, own_share, passed_back)
 
     # With a finite buffer, only the jobs that it holds wait for a stop to end.
-    is_limited = np.isfinite(layout.places)
+    is_limited = np.isfinite(layout.most_waiting)
     wait = pool_wait + squares / (2 * (1 - load))
-    with_full_buffer = quotient(share * np.where(is_limited, layout.places, 0), served)
+    with_full_buffer = quotient(share * np.where(is_limited, layout.most_waiting, 0), served)
     wait = np.where(is_limited & (share > 0), np.minimum(wait, with_full_buffer), wait)
     jobs = served * wait + work.times + share * np.where(np.isfinite(servers), servers, 0)
     return Doubts(wait, np.minimum(np.where(is_limited, share, share / (1 - load)), 1), jobs)

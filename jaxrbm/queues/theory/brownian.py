@@ -65,7 +65,8 @@ def arguments(net: Routed) -> Arguments:
     return {"drift": drift, "reflection": sparse_reflection(net), **sparse_noise(net)}
 
 
-def _covariance(net: Routed, arrivals: Vector, flow: Vector) -> Dense:
+def covariance_of(net: Routed, arrivals: Vector, flow: Vector) -> Dense:
+    """Sigma at these rates."""
     xp, routing = numpy_for(net), flows.dense(net.routing)
     reflection = xp.eye(net.dim) - routing.T
     # A route that is certain adds no variance, however its probability was rounded.
@@ -78,7 +79,7 @@ def _covariance(net: Routed, arrivals: Vector, flow: Vector) -> Dense:
     return covariance
 
 
-def _passing(net: Routed, fast: Dense) -> Dense:
+def passing_through(net: Routed, fast: Dense) -> Dense:
     """Entry (i, j) is the chance that a job at j next stops at i, passing through the fast stations."""
     xp, through = numpy_for(net), flows.dense(net.routing).T * fast[None]
     passing: Dense = xp.where(fast[:, None], 0, xp.linalg.inv(xp.eye(net.dim) - through))
@@ -94,10 +95,10 @@ def dense_arguments(net: Routed, arrivals: Vector, flow: Vector, kept: Dense | b
     xp, fast = numpy_for(net), _fast(net, kept)
     excess = xp.where(fast, 0, net.throughput - xp.where(fast, 1, net.capacity))
     drift = excess - flows.inflow(net.routing, excess)
-    covariance, reflection = _covariance(net, arrivals, flow), xp.eye(net.dim) - flows.dense(net.routing).T
+    covariance, reflection = covariance_of(net, arrivals, flow), xp.eye(net.dim) - flows.dense(net.routing).T
     if not is_traced(fast) and not fast.any():
         return {"drift": drift, "covariance": covariance, "reflection": reflection}
-    passing, drain = _passing(net, fast), net.service_time / np.array(net.servers, float)
+    passing, drain = passing_through(net, fast), net.service_time / np.array(net.servers, float)
     own_means = xp.diag(covariance) * drain / (2 * xp.where(fast, 1 - flow * drain, 1) * xp.diag(reflection))
     slow: DenseArguments = {
         "drift": product(passing, drift[:, None])[:, 0],
@@ -128,7 +129,7 @@ def with_queues_apart(model: DenseArguments, apart: Dense, means: Vector, time: 
 
 def variance_along(net: Routed, x: Dense) -> Dense:
     """x^T Sigma x for each column of `x`, from the formula and not from a factor."""
-    if not _is_sparse(net):
+    if not _is_sparse(net) or net.population is not None:
         covariance = net.to_rbm().covariance
         assert covariance is not None
         return jnp.sum(x * structure(covariance).apply(jnp.asarray(x)), axis=0)

@@ -37,13 +37,15 @@ def is_jackson(net: Stations) -> Marked:
     return np.asarray(prediction.exact_stations(net) & ~net.irregular()[1])
 
 
-def refuse_buffers(net: Stations) -> None:
+def require_law(net: Stations) -> None:
+    """Refuse a network whose waits have no law that follows from the RBM's."""
+    net.refuse_unless_in_order("the distribution of a wait or of a number of jobs")
     if net.buffer is not None:
         raise InputError("the distributions of waits and jobs are not modelled in a network with finite buffers")
 
 
 def law_of(net: Stations, measure: str, station: int, seed: noise.SeedLike) -> Law:
-    refuse_buffers(net)
+    require_law(net)
     factors, is_exact = np.ones(net.dim), is_jackson(net)[station]
     if not prediction.exact_stations(net)[station]:
         others = np.where(np.arange(net.dim) == station, 0, np.inf)

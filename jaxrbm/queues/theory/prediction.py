@@ -33,14 +33,18 @@ def spoiled_stations(net: Stations) -> Marked:
 
 def exact_stations(net: Stations) -> Marked:
     """The stations whose Brownian wait is the real one: those of a Jackson network, and M/G/1 queues."""
-    if net.buffer is not None:
+    if net.buffer is not None or net.population is not None:
         return np.zeros(net.dim, bool)
     never_waits = np.isinf(net.capacity) | (net.throughput == 0)
-    return np.asarray(never_waits | ~(spoiled_stations(net) | (net.irregular()[1] & (np.array(net.servers) > 1))))
+    is_spoiled = spoiled_stations(net) | (net.irregular()[1] & (np.array(net.servers) > 1))
+    if isinstance(net, Stepped) and net.mttr is not None:  # a repair cannot be preempted
+        is_spoiled |= net.preempts & (np.asarray(net.mttr) > 0)
+    return np.asarray(never_waits | ~is_spoiled)
 
 
 def predicted_waits(net: Stations, waits: Vector) -> Vector:
     """The real queues' waits, given the Brownian ones. It may be traced, and so knows of no exact station."""
+    net.refuse_unless_in_order('measure="predicted"')
     return corrected(net.merged(), waits, isinstance(net, Stepped)).wait
 
 

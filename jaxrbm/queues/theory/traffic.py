@@ -17,8 +17,9 @@ from jaxrbm.model.matrices import Dense, Pattern, Sparse
 from jaxrbm.model.rbm import RBM
 from jaxrbm.queues.records.steps import Step
 from jaxrbm.queues.records.times import KnownLaws
-from jaxrbm.queues.theory import flows
+from jaxrbm.queues.theory import closed, flows
 from jaxrbm.queues.theory.flows import Marked, Routing, Vector, quotient, sum_by
+from jaxrbm.queues.theory.priorities import Demands, Ranks, Waits
 from jaxrbm.reading import units
 from jaxrbm.shapes import PyTree
 
@@ -41,7 +42,7 @@ def with_breakdowns(mean: Dense, scv: Dense, mtbf: Dense | None, mttr: Dense | N
 
 
 class Stations:
-    """First-come-first-served stations.
+    """Stations at which jobs queue.
 
     Attributes:
         names: of the stations.
@@ -50,6 +51,7 @@ class Stations:
         mtbf, mttr: each station's mean time between failures and to repair, or None if none fails.
         buffer: each station's waiting places, or None if all are without limit.
         laws: of the times, if the model is from Ciw. Other models know only two moments.
+        population: the jobs in a closed network, or None in an open one.
     """
 
     names: tuple[str, ...]
@@ -60,6 +62,19 @@ class Stations:
     mttr: Vector | None = None
     buffer: Vector | None = None
     laws: KnownLaws | None = None
+    population: int | None = None
+
+    @property
+    def has_priorities(self) -> Marked:
+        """The stations that do not serve in order of arrival."""
+        return np.zeros(self.dim, bool)
+
+    def refuse_unless_in_order(self, what: str) -> None:
+        """Refuse what is modelled only for an open network that serves in order of arrival."""
+        if self.population is not None:
+            raise InputError(f"{what} does not combine with a population. Use analyze, which simulates.")
+        if self.has_priorities.any():
+            raise InputError(f"{what} does not combine with priorities. Use analyze, which simulates.")
 
     @property
     def dim(self) -> int:
@@ -158,6 +173,7 @@ class Stations:
         Args:
             t: one time, or one for each station. Text such as "10 min" needs a network whose times have a unit.
         """
+        self.refuse_unless_in_order("wait_exceeds")
         time = self._wait_limit(t)
         chance = self.chance_of_wait
         wait_per_unit = quotient(self.wait_per_state, chance)  # of the state, for a job that does wait
@@ -204,12 +220,47 @@ class Routed(Stations):
 
     @property
     def throughput(self) -> Vector:
-        """Visits to each station in a unit of time. With finite buffers, as if no job were lost."""
-        return flows.throughput(self.arrival_rate, self.routing) if is_traced(self) else self._throughput
+        """Visits to each station in a unit of time.
+
+        With finite buffers, it is as if no job were lost. With a population it is exact only where mean value analysis
+        applies, and elsewhere `analyze` finds it.
+        """
+        if not is_traced(self):
+            return self._throughput
+        return flows.throughput(self.arrival_rate, self.routing) if self.population is None else self.rough_throughput
 
     @functools.cached_property
     def _throughput(self) -> Vector:
-        return flows.throughput(self.arrival_rate, self.routing)
+        if self.population is None:
+            return flows.throughput(self.arrival_rate, self.routing)
+        exact = self.exact_means
+        return self.rough_throughput if exact is None else exact.cycles * closed.visits(self.routing)
+
+    @property
+    def rough_throughput(self) -> Vector:
+        """That of a closed network, by a formula that can be traced."""
+        assert self.population is not None
+        visits = closed.visits(self.routing)
+        servers = np.array(self.servers, float)
+        return visits * closed.rough_cycles(self.population, visits * self.service_time, servers, self.effective_scv)
+
+    @functools.cached_property
+    def exact_means(self) -> closed.Means | None:
+        """Those of a closed network, if its times are exponential wherever a job can wait."""
+        assert self.population is not None
+        servers = np.array(self.servers, float)
+        may_wait = (servers < self.population) & (self.service_time > 0)
+        if np.any(may_wait & self.irregular()[1]) or not closed.is_affordable(self.population, servers):
+            return None
+        return closed.exact_means(self.population, np.asarray(closed.visits(self.routing) * self.service_time), servers)
+
+    @functools.cached_property
+    def has_queue(self) -> Marked:
+        """The stations of a closed network that are slow enough to be part of its Brownian model."""
+        if is_traced(self):  # `replace` hands on the stations of the model that it copies
+            return np.isfinite(self.servers)
+        loads = np.asarray(self.rough_throughput / self.capacity)
+        return np.asarray(loads > FAST_LOAD * loads.max())
 
     @property
     def service_time(self) -> Vector:
@@ -227,11 +278,18 @@ class Routed(Stations):
         fed = np.asarray(self.arrival_rate) > 0
         arrivals = ~np.isclose(self.arrival_scv, 1) | self._has_other_law("arrival", self.dim)
         services = ~np.isclose(self.effective_scv, 1) | self._has_other_law("service", self.dim)
+        if self.population is not None and self.mttr is not None:
+            services |= np.asarray(self.mttr) > 0
         return fed & arrivals, services
 
 
 class Stepped(Stations):
-    """Products, each with its own steps."""
+    """Products, each with its own steps.
+
+    Attributes:
+        priority: of each step, or None if no step has one.
+        preemptive: for each station, or None if none preempts.
+    """
 
     arrival_scv: PerProduct
     mean_service_time: PerStep
@@ -240,6 +298,49 @@ class Stepped(Stations):
     rework: PerStep
     product_names: tuple[str, ...]
     steps: tuple[Step, ...]
+    priority: tuple[float, ...] | None = None
+    preemptive: tuple[bool, ...] | None = None
+
+    @functools.cached_property
+    def ranks(self) -> Ranks:
+        """The order of service. Where no job waits, there is none."""
+        is_queue = np.isfinite(self.servers)[self.step_stations]
+        return Ranks(self.step_stations, np.where(is_queue, self.priority or 0, 0).tolist(), self.dim)
+
+    @property
+    def has_priorities(self) -> Marked:
+        return super().has_priorities if self.priority is None else self.ranks.several
+
+    @property
+    def preempts(self) -> Marked:
+        """The stations at which a job can be preempted."""
+        return np.asarray(self.has_priorities & np.array(self.preemptive or False))
+
+    @property
+    def waits_by_step(self) -> Waits:
+        servers = np.array(self.servers, float)[self.step_stations]
+        arrival_scv = 1 + sum_by(self.first_steps, self.arrival_scv - 1, len(self.steps))
+        mean, scv = self.step_service
+        repair_time = mean - self.mean_service_time
+        repair_square = repair_time * (0 if self.mttr is None else self.mttr[self.step_stations])
+        demands = Demands(self.step_throughput, mean, scv, arrival_scv, repair_square)
+        return Waits(self.ranks, demands, servers, self.preempts[self.step_stations])
+
+    @maps_means
+    def step_wait(self, y: Vector) -> PerStep:
+        """Each step's mean time at its station outside service, given the RBM's means.
+
+        That of a step which is served before others is by a formula, and does not depend on them.
+        """
+        return self.waits_by_step.at(y) if self.has_priorities.any() else self.waiting_time(y)[self.step_stations]
+
+    @maps_means
+    def waiting_time(self, y: Vector) -> Vector:
+        return self.over_visits(self.step_wait(y)) if self.has_priorities.any() else super().waiting_time(y)
+
+    def over_visits(self, of_steps: PerStep) -> Vector:
+        """The mean over the visits to each station of something that each step has."""
+        return quotient(self.by_station(of_steps), self.throughput)
 
     @functools.cached_property
     def step_names(self) -> tuple[str, ...]:
@@ -304,13 +405,21 @@ class Stepped(Stations):
         return flows.several_servers(servers, self.utilization) * (self.utilization > 0)
 
     def jobs_of(self, waits: Vector) -> PerProduct:
-        """Each product's jobs in the shop, given the mean waits, by Little's law."""
-        stays = self.step_throughput * (waits[self.step_stations] + self.step_service[0])
+        """Each product's jobs in the shop, given the stations' mean waits."""
+        return self.jobs_by_steps(waits[self.step_stations])
+
+    def jobs_by_steps(self, waits: PerStep) -> PerProduct:
+        """Each product's jobs in the shop, given the steps' mean waits, by Little's law."""
+        stays = self.step_throughput * (waits + self.step_service[0])
         return sum_by(self.step_products, stays, len(self.product_names))
 
     def time_of(self, waits: Vector) -> PerProduct:
-        """The mean time of each product's finished units. One that is not made now has that of a single job."""
-        return self._over_finished((waits[self.step_stations] + self.step_service[0])[:, None])[:, 0]
+        """The mean time of each product's finished units, given the stations' mean waits."""
+        return self.time_by_steps(waits[self.step_stations])
+
+    def time_by_steps(self, waits: PerStep) -> PerProduct:
+        """The same, given the steps' mean waits. A product that is not made now has the time of a single job."""
+        return self._over_finished((waits + self.step_service[0])[:, None])[:, 0]
 
     def _over_finished(self, each: Float[Dense, "steps columns"]) -> Float[Dense, "products columns"]:
         """The mean sum of `each` over the steps of a unit that is finished. If none ever is, over those of any unit."""
@@ -342,12 +451,12 @@ class Stepped(Stations):
     @maps_means
     def work_in_process(self, y: Vector) -> PerProduct:
         """Each product's jobs in the shop, given the RBM's means."""
-        return self.jobs_of(self.waiting_time(y))
+        return self.jobs_by_steps(self.step_wait(y))
 
     @maps_means
     def flow_time(self, y: Vector) -> PerProduct:
         """The time of each product's finished units from their release, given the RBM's means."""
-        return self.time_of(self.waiting_time(y))
+        return self.time_by_steps(self.step_wait(y))
 
     def irregular(self) -> tuple[Marked, Marked]:
         mean, scv = self.step_service
@@ -356,4 +465,6 @@ class Stepped(Stations):
         unlike = ~np.isclose(scv, 1) | ~np.isclose(mean, self.service_time[self.step_stations], atol=0)
         unlike |= self._has_other_law("service", len(self.steps))
         entries = self.step_stations[self.first_steps]
-        return np.isin(np.arange(self.dim), entries[bursty]), np.asarray(self.by_station(1.0 * unlike) > 0)
+        return np.isin(np.arange(self.dim), entries[bursty]), np.asarray(
+            (self.by_station(1.0 * unlike) > 0) | self.has_priorities
+        )

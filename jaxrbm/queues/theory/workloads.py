@@ -7,6 +7,8 @@ each station, lam the steps' throughputs, rho the loads, and C says where each s
 
 where Gamma is the covariance of the work that enters the shop in a unit of time: from the arrivals, from
 each choice of route, and from the service times. Nothing here has a size of steps times steps.
+
+With priorities, lam and rho in R^-1 are those of each station's last rank alone (Dai, Yeh and Zhou 1997).
 """
 
 from __future__ import annotations
@@ -26,7 +28,7 @@ from jaxrbm.queues.theory.traffic import FAST_LOAD, Stepped
 
 _SINGULAR = 1e7  # the condition number beyond which float32 keeps no digit of R
 _WAY_OUT = (
-    "The real shop may itself be unstable under first come, first served, which analyze simulates. Or else "
+    "The real shop may itself be unstable in its order of service, which analyze simulates. Or else "
     "merge the products into one class: analyze(shop.merged()), or --merge on the command line."
 )
 
@@ -54,8 +56,12 @@ def brownian_model(shop: Stepped) -> RBM:
     slow_work = xp.where(fast[stations], 0, work)
     remaining = flows.accumulated(shop.step_routing, slow_work[:, None] * (stations[:, None] == np.arange(d)))
     gamma = _incoming_covariance(shop, remaining) + xp.diag(shop.by_station(slow_work**2 * scv))
-    ahead = sum_by(stations, shop.step_throughput[:, None] * remaining, d).T
-    inverse = xp.where(fast[None], xp.eye(d), quotient(ahead, load[None]))
+    queueing, queueing_load = shop.step_throughput, load
+    if shop.has_priorities.any():
+        queueing = xp.where(shop.waits_by_step.is_urgent, 0, queueing)
+        queueing_load = sum_by(stations, queueing * work, d)
+    ahead = sum_by(stations, queueing[:, None] * remaining, d).T
+    inverse = xp.where(fast[None], xp.eye(d), quotient(ahead, queueing_load[None]))
     if xp is np:
         _check_invertible(shop, inverse)
     reflection = xp.where(fast[None], 0, xp.linalg.inv(inverse))
