@@ -115,7 +115,7 @@ def test_a_time_with_a_default_is_the_time():
 
 
 def test_a_slip_in_a_signature_shows_the_forms():
-    with pytest.warns(jaxrbm.InputWarning, match="never given the time"):
+    with pytest.warns(jaxrbm.InputWarning, match="is not given the time"):
         estimate(QUEUE, lambda y, t: t * y[0], params=1.0, at=1.0, rtol=0.3)
     for drift in (lambda y, t: t - y, lambda y, _, *, time=0.0: time - y):
         with pytest.warns(jaxrbm.InputWarning, match="is not given the time"):
