@@ -139,9 +139,8 @@ class Multipliers:
 
     @property
     def is_met(self) -> bool:
-        """Whether every constraint was kept over the averaged steps, with room for noise and bias."""
-        for_noise = _LEAST_MARGIN * self.reading.allowed
-        room = for_noise + np.minimum(self.reading.bias, for_noise)
+        """Whether every constraint was kept over the averaged steps, with room for the final estimate's noise."""
+        room = _LEAST_MARGIN * self.reading.allowed
         return not self.values or bool(np.all(np.mean(self.values, axis=0) <= -room))
 
     @property
