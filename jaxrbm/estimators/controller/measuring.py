@@ -17,6 +17,7 @@ from jaxrbm.shapes import PerOutput
 
 _ROUND_OFF_ULPS = 64
 _CLEAR = 3.0  # standard errors, beyond which a level's difference says how fast the bias falls
+_SLOW = 0.7  # beyond this share, a small error in it moves the sum of the rest much, so its upper bound is taken
 _SLOWEST = 0.9  # the most that a difference is taken to keep of the one before
 
 
@@ -127,6 +128,7 @@ def _bias_of_low_order(estimate: Estimate) -> PerOutput:
         coarser = finer - 1
         measured = ratio(sizes[finer] - noises[finer] / 2, sizes[coarser] + noises[coarser] / 2)
         at_most = ratio(sizes[finer] + 2 * noises[finer], sizes[coarser], np.inf)
+        measured = np.where(measured > _SLOW, at_most, measured)
         rate = np.where(is_clear[coarser] & is_clear[finer], np.minimum(measured, _SLOWEST), np.minimum(rate, at_most))
     # The estimate has two thirds of the last difference already: see `level_weights`.
     return np.asarray(sizes[-1] * np.maximum(rate / (1 - rate) - 2 / 3, 0))
