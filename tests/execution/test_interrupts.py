@@ -20,6 +20,8 @@ from tests.helpers import EXAMPLES, Ledger, float64
 JOBS = {
     "SteadyState": lambda **kept: jaxrbm.estimate(TANDEM, rtol=0.003, **kept),
     "FiniteTimes": lambda **kept: jaxrbm.estimate(TANDEM, at=[0.5, 2.0], y0=[2, 0], rtol=0.01, **kept),
+    "Discounted": lambda **kept: jaxrbm.estimate(TANDEM, discount=1.0, y0=[2, 0], rtol=0.02, **kept),
+    "MeanPassage": lambda **kept: jaxrbm.first_passage(TANDEM, jnp.sum, 1.0, rtol=0.1, **kept),
     "RareTail": lambda **kept: jaxrbm.tail_probability(families.one_dimensional(), 6.0, rtol=0.15, **kept),
     "WideAverage": lambda **kept: jaxrbm.estimate(ring_network(2500)[0], jnp.mean, rtol=0.02, **kept),
     "PaperMethod": lambda **kept: jaxrbm.estimate(TANDEM, total, method=jaxrbm.RandomizedMLMC(0.05, 0.5), **kept),

@@ -97,7 +97,7 @@ STATION = '[[station]]\nname = "a"\narrival_rate = 1\nmean_service_time = 0.5\n'
         ("m.toml", STATION + STATION, "duplicate name"),
         ("m.toml", STATION + "routes = { b = 1 }", 'route to the unknown station "b"'),
         ("m.toml", '[[station]]\nname = "a"', "mean_service_time is missing"),
-        ("m.toml", "version = 2\n" + STATION, "version 2"),
+        ("m.toml", "version = 4\n" + STATION, "version 4"),
         ("m.toml", "drift = [-1]\n" + STATION, "This has drift, station"),
         ("m.toml", "drift = [-1", "not valid TOML"),
         ("m.toml", "a." * 5000 + "b = 1", "nesting"),
