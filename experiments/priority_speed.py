@@ -7,7 +7,7 @@ from experiments.support.common import Experiment, timed
 from jaxrbm.queues.simulation.replications import simulated
 
 run = Experiment("priority_speed", __doc__)
-d, load, rtol, events = (3, 0.8, 0.2, 10**6) if run.quick else (20, 0.99, 0.03, 15 * 10**8)
+d, load, rtol, events = (3, 0.8, 0.2, 10**6) if run.quick else (20, 0.99, 0.03, 6 * 10**8)
 
 random = np.random.default_rng(0)
 products = [
