@@ -48,7 +48,8 @@ class RBM(Frozen):
             the direction of the push at Y_j = b_j.
         domain: a `Polyhedron`, in place of the bounds and of both reflection matrices.
         names: of the coordinates, by default the labels of any Series or DataFrame.
-        steering, volatility: a drift and a factor that depend on the state, as `ControlledRBM` supplies them.
+        steering: a drift that depends on the state, as `ControlledRBM` supplies it.
+        volatility: a factor that does, likewise.
         steady: False allows an unstable model, for use at finite times.
 
     Examples:
