@@ -15,6 +15,7 @@ from jaxrbm.queues.simulation.replications import Run, simulated
 
 POOL = Network(3.0, 1.0, servers=4, buffer=1)  # which has no Brownian model
 ENDLESS = 1e13
+SIGNATURE = machine_code._signature(has_priorities=False)
 
 
 def test_a_time_limit_ends_an_endless_budget_with_the_figures_so_far():
@@ -47,16 +48,16 @@ def test_jobs_that_fill_the_memory_end_the_run_with_its_earlier_parts(monkeypatc
 
 def test_a_damaged_entry_of_the_cache_is_replaced_and_a_sound_one_is_used(tmp_path):
     entry = tmp_path / "entry"
-    assert not machine_code._through_cache(entry).stats.cache_hits
+    assert not machine_code._through_cache(entry, SIGNATURE).stats.cache_hits
     content = bytearray(entry.read_bytes())
     content[len(content) // 2] ^= 1
     entry.write_bytes(content)
-    assert not machine_code._through_cache(entry).stats.cache_hits
-    assert machine_code._through_cache(entry).stats.cache_hits
+    assert not machine_code._through_cache(entry, SIGNATURE).stats.cache_hits
+    assert machine_code._through_cache(entry, SIGNATURE).stats.cache_hits
 
 
 def test_a_cache_that_cannot_be_written_costs_nothing(tmp_path):
-    assert machine_code._through_cache(tmp_path / "no such folder" / "entry").signatures
+    assert machine_code._through_cache(tmp_path / "no such folder" / "entry", SIGNATURE).signatures
 
 
 def test_an_empty_variable_turns_the_cache_off(monkeypatch):
