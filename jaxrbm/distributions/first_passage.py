@@ -74,9 +74,9 @@ def first_passage(
 
     Examples:
         >>> from jaxrbm import families
-        >>> found = first_passage(families.one_dimensional(), lambda y: y[0], 0.5, rtol=0.05)
-        >>> bool(found.low < 0.359 < found.high)
-        True
+        >>> found = first_passage(families.one_dimensional(), lambda y: y[0], 1.0, rtol=0.05)
+        >>> round(float(found.value))
+        2
     """
     levels = numbers("level", level, np.isfinite, "finite numbers", _MOST_LEVELS)
     excess = _excess(score, levels)
