@@ -125,5 +125,5 @@ def test_a_slip_in_a_signature_shows_the_forms():
     for drift in (lambda y: -y, lambda t, y, args: -y):
         with pytest.raises(InputError, match=r"drift\(y, params, \*, t\)"):
             ControlledRBM(drift, None, [[1.0]])
-    with pytest.raises(InputError, match="factor must be a constant"):
+    with pytest.raises(InputError, match=r"Each takes \(y, params\)"):
         ControlledRBM(lambda y, _: -y, None, factor=lambda t: t)
