@@ -91,7 +91,7 @@ def test_several_classes_become_a_shop():
     ("change", "message"),
     [
         (
-            CLASSES | {"priority_classes": ({"A": 0, "B": 1}, ["restart"] * len(CLASSES["number_of_servers"]))},
+            CLASSES | {"priority_classes": ({"A": 0, "B": 1}, ["restart"] * 2)},
             "preemption",
         ),
         ({"batching_distributions": [D.Deterministic(2)] * 2}, "batch"),
