@@ -51,13 +51,18 @@ class Ranks:
         """The stations at which some step is served before another."""
         return np.asarray(self.last > self.first)
 
-    def summed(self, values: PerStep) -> tuple[PerStep, PerStep]:
-        """For each step, the sum over the ranks before its own, and the sum over those and its own."""
-        by_rank = sum_by(self.of_step, values, len(self.station_of))
+    @functools.cached_property
+    def _pairs(self) -> Int[np.ndarray, "2 pairs"]:
+        """Each rank, beside each earlier rank of its station."""
         pairs = [
             (rank, earlier) for rank, own in enumerate(self.station_of) for earlier in range(self.first[own], rank)
         ]
-        ranks, earlier = np.reshape(pairs, (-1, 2)).astype(int).T
+        return np.reshape(pairs, (-1, 2)).astype(int).T
+
+    def summed(self, values: PerStep) -> tuple[PerStep, PerStep]:
+        """For each step, the sum over the ranks before its own, and the sum over those and its own."""
+        by_rank = sum_by(self.of_step, values, len(self.station_of))
+        ranks, earlier = self._pairs
         before = sum_by(ranks, by_rank[earlier], len(self.station_of))
         return before[self.of_step], (before + by_rank)[self.of_step]
 
