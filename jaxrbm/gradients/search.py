@@ -66,6 +66,10 @@ class SearchState:
         row = {"step": self.steps, "objective": objective, "share": share, "replanned": self.recipe_step == self.steps}
         return dataclasses.replace(self, path=(*self.path, point), history=(*self.history, row))
 
+    def ended(self) -> "SearchState":
+        """The state in which the present round is the last."""
+        return dataclasses.replace(self, round=dataclasses.replace(self.round, is_last=True))
+
     def to_dict(self) -> Document:
         """The state as a checkpoint holds it, where the spreads are called heights."""
         return {
@@ -160,26 +164,32 @@ class Search:
         self.state = state
 
     def _after_round(self, state: SearchState) -> SearchState:
-        """The state at the end of a round. With constraints, its last point is the mean of its last steps."""
-        own = state.round
-        multipliers = state.multipliers
-        if multipliers is not None:
-            settled = dataclasses.replace(multipliers, prices=multipliers.mean_weights)
-            state = dataclasses.replace(state, multipliers=settled)
-            mean = np.mean(state.path[-own.window - 1 : -1], axis=0)
-            if safe_share(self.descent.chain, state.path[-1], mean) == 1:
-                state = dataclasses.replace(state, path=(*state.path[:-1], mean))
+        """The state at the end of a round, with the next round if there is to be one."""
+        if state.multipliers is not None:
+            return self._after_constrained_round(state, state.multipliers)
         if self.steps is not None:
             return state
-        is_too_noisy = multipliers is not None and multipliers.is_too_noisy and own.may_work_harder
-        needs_more = False
-        if multipliers is not None:
-            is_wasteful = multipliers.waste > _MOST_WASTE * abs(state.objectives[-1])
-            needs_more = is_too_noisy or is_wasteful or not multipliers.is_met or not own.has_slowed
+        if not self._has_gained(state):
+            return state.ended()
+        return dataclasses.replace(state, round=state.round.next(_SHRINK, False))
+
+    def _after_constrained_round(self, state: SearchState, multipliers: Multipliers) -> SearchState:
+        """The state at the end of a round with constraints. Its last point is the mean of the round's last steps."""
+        own = state.round
+        settled = dataclasses.replace(multipliers, prices=multipliers.mean_weights)
+        state = dataclasses.replace(state, multipliers=settled)
+        mean = np.mean(state.path[-own.window - 1 : -1], axis=0)
+        if safe_share(self.descent.chain, state.path[-1], mean) == 1:
+            state = dataclasses.replace(state, path=(*state.path[:-1], mean))
+        if self.steps is not None:
+            return state
+        is_too_noisy = multipliers.is_too_noisy and own.may_work_harder
+        is_wasteful = multipliers.waste > _MOST_WASTE * abs(state.objectives[-1])
+        needs_more = is_too_noisy or is_wasteful or not multipliers.is_met or not own.has_slowed
         if not needs_more and not self._has_gained(state):
-            return dataclasses.replace(state, round=dataclasses.replace(own, is_last=True))
+            return state.ended()
         shrink = _SHRINK
-        if multipliers is not None and not own.has_slowed:
+        if not own.has_slowed:
             # Constraints need a point far more exactly than a minimum does, so a search that has arrived slows much.
             shrink = 1.0 if is_travelling(state.path[-own.length // 2 : -1]) else _SHRINK_ON_ARRIVAL
         return dataclasses.replace(state, round=own.next(shrink, is_too_noisy))
