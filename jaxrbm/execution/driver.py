@@ -96,6 +96,10 @@ class Driver:
     def seconds_left(self) -> float:
         return self._deadline - time.monotonic()
 
+    def limit_for(self, calls: int = 1) -> float | None:
+        """The `max_seconds` of each of so many inner calls, which share the time that is left."""
+        return None if self.max_seconds is None else max(self.seconds_left, 0) / calls
+
     def stop_for(self, halt: BaseException) -> Stop:
         """The stop that one of `HALTS` stands for."""
         if isinstance(halt, KeyboardInterrupt):

@@ -56,6 +56,11 @@ class _Asked(NamedTuple):
     def has_levels(self) -> bool:
         return self.within is not None or self.percent is not None
 
+    @property
+    def enough(self) -> float:
+        """The accuracy of the waits at which a simulation may end. For service levels it spends its whole budget."""
+        return 0.0 if self.has_levels else float(self.rtol.min())
+
 
 class _Found(NamedTuple):
     """The Brownian model's results by name, if it was run; the simulation's; what they predict; and some notes."""
@@ -109,7 +114,7 @@ def _brownian(net: Queues, asked: _Asked, levels_too: bool, driver: Driver, opti
     waits = results["waiting_time"]
     for time, percent in ((asked.within, None), (None, asked.percent)):
         is_interrupted = any(result.cause == Cause.INTERRUPTED for result in results.values())
-        own = {**options, "rtol": asked.rtol.max(), "max_seconds": max(driver.seconds_left, 0)}
+        own = {**options, "rtol": asked.rtol.max(), "max_seconds": driver.limit_for()}
         with already_interrupted() if is_interrupted else contextlib.nullcontext():
             levels = service_level_results(net, waits, time, percent, own)
         for name, level in levels.items():
@@ -124,8 +129,7 @@ def _open(net: Queues, asked: _Asked, events: int, driver: Driver, options: Stor
     if (is_jackson(net) if asked.has_levels else prediction.exact_stations(net)).all():
         events = 0
     why_no_model = caveats.why_no_model(net, may_simulate=events > 0)
-    enough = 0.0 if asked.has_levels else asked.rtol.min()
-    with Run(net, events, enough, options["seed"], asked.watch, driver) as run:
+    with Run(net, events, asked.enough, options["seed"], asked.watch, driver) as run:
         levels_too = (net.buffer is None or not events) and not has_priorities
         results = {} if why_no_model else _brownian(net, asked, levels_too, driver, options)
         is_interrupted = any(result.cause == Cause.INTERRUPTED for result in results.values())
@@ -146,15 +150,13 @@ def _open(net: Queues, asked: _Asked, events: int, driver: Driver, options: Stor
 def _closed(net: Network, asked: _Asked, events: int, driver: Driver, options: Stored) -> _Found:
     """Of a closed network. The Brownian model is run only if the figures are not exact, and no simulation settles."""
     is_exact = net.exact_means is not None
-    enough = 0.0 if asked.has_levels else asked.rtol.min()
     events = 0 if is_exact and not asked.has_levels else events
-    with Run(net, events, enough, options["seed"], asked.watch, driver) as run:
+    with Run(net, events, asked.enough, options["seed"], asked.watch, driver) as run:
         outcome = run.finish(options.get("progress"))
     is_settled = outcome.simulation is not None and outcome.simulation.settled.all()
     results = {}
     if not (is_exact or is_settled or caveats.why_no_model(net, False)) and outcome.stop.is_reached:
-        limit = {} if driver.max_seconds is None else {"max_seconds": max(driver.seconds_left, 0)}
-        results = brownian_results(net, asked.rtol, asked.atol, {**options, **limit})
+        results = brownian_results(net, asked.rtol, asked.atol, {**options, "max_seconds": driver.limit_for()})
     return _Found(results, outcome, predict_cycles(net, results, outcome, asked.within, asked.percent), [])
 
 
@@ -170,8 +172,7 @@ def _at_populations(net: Queues, populations: Sequence[int], settings: Stored) -
     for done, model in enumerate(models):
         assert model.population is not None
         own: Document = {"checkpoint": settings.get("checkpoint") and f"{settings['checkpoint']}.{model.population}"}
-        if clock.max_seconds is not None:
-            own["max_seconds"] = max(clock.seconds_left, 0) / (len(models) - done)
+        own["max_seconds"] = clock.limit_for(len(models) - done)
         analysis = analyze(model, **{**settings, **own})
         analyses[model.population] = analysis
         if analysis.cause == Cause.INTERRUPTED:

@@ -47,7 +47,7 @@ def least_capacity(
         return net.with_service_time(fixed + flows.sum_by(bought, servers / (flow + spare), net.dim))
 
     def limits() -> Stored:
-        return {"max_seconds": None if clock.max_seconds is None else max(clock.seconds_left, 0)}
+        return {"max_seconds": clock.limit_for()}
 
     spare = np.minimum(-np.log(1 - share) / max(time, 1e-30), flow * share / (1 - share))  # enough for M/M/1
     excess = np.ones(len(bought))  # of the real share of late visits over the model's
