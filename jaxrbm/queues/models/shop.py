@@ -18,7 +18,7 @@ from jaxrbm.queues.records.steps import Lever
 from jaxrbm.queues.theory import flows, workloads
 from jaxrbm.queues.theory.flows import Vector, quotient, sum_by
 from jaxrbm.queues.theory.priorities import never_served_together
-from jaxrbm.queues.theory.traffic import Stepped
+from jaxrbm.queues.theory.stepped import Stepped
 from jaxrbm.reading import doubts, quantities, units, words
 from jaxrbm.reading.extra_columns import Ignored
 from jaxrbm.reading.quantities import Column

@@ -6,7 +6,8 @@ import numpy as np
 
 from jaxrbm.queues.theory import flows
 from jaxrbm.queues.theory.flows import Marked
-from jaxrbm.queues.theory.traffic import Routed, Stations, Stepped
+from jaxrbm.queues.theory.stepped import Stepped
+from jaxrbm.queues.theory.traffic import Routed, Stations
 
 OPENING = "No job reaches "
 _MOST_NAMED = 6

@@ -11,7 +11,8 @@ from jaxrbm.queues.simulation.figures import Simulation
 from jaxrbm.queues.simulation.replications import Outcome
 from jaxrbm.queues.theory import prediction
 from jaxrbm.queues.theory.laws import is_jackson
-from jaxrbm.queues.theory.traffic import Stations, Stepped
+from jaxrbm.queues.theory.stepped import Stepped
+from jaxrbm.queues.theory.traffic import Stations
 from jaxrbm.report.ranges import EXACT, FORMULA, SIMULATION, Range
 
 _SHARES = ("throughput", "loss", "blocked", "served_within", "wait_percentile")

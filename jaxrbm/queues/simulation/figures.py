@@ -12,7 +12,7 @@ from jaxrbm.queues.simulation.layout import PerClass
 from jaxrbm.queues.simulation.measured import REPLICATIONS, ByReplication, Measured, by_visit, spread
 from jaxrbm.queues.simulation.needs import ENOUGH
 from jaxrbm.queues.theory.flows import Marked, quotient, sum_by
-from jaxrbm.queues.theory.traffic import Stepped
+from jaxrbm.queues.theory.stepped import Stepped
 from jaxrbm.report.ranges import SIMULATION, Range
 from jaxrbm.shapes import PerStation
 

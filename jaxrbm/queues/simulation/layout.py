@@ -11,7 +11,8 @@ from jaxrbm.model.matrices import Dense
 from jaxrbm.queues.simulation import events
 from jaxrbm.queues.theory import flows
 from jaxrbm.queues.theory.priorities import Ranks
-from jaxrbm.queues.theory.traffic import Routed, Stations, Stepped, with_breakdowns
+from jaxrbm.queues.theory.stepped import Stepped
+from jaxrbm.queues.theory.traffic import Routed, Stations, with_breakdowns
 from jaxrbm.shapes import PerStation
 
 PerClass = Float[np.ndarray, " classes"]

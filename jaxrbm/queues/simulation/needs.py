@@ -10,7 +10,7 @@ from jaxrbm.model.matrices import Sparse
 from jaxrbm.queues.simulation.layout import Layout
 from jaxrbm.queues.theory import flows
 from jaxrbm.queues.theory.flows import quotient
-from jaxrbm.queues.theory.traffic import Stepped
+from jaxrbm.queues.theory.stepped import Stepped
 from jaxrbm.shapes import PerStation
 
 PerKind = Float[np.ndarray, " kinds"]

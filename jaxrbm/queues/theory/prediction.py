@@ -9,7 +9,8 @@ from jaxrbm.estimators.result import Result
 from jaxrbm.queues.theory import flows
 from jaxrbm.queues.theory.correction import corrected
 from jaxrbm.queues.theory.flows import Marked, Vector
-from jaxrbm.queues.theory.traffic import Stations, Stepped
+from jaxrbm.queues.theory.stepped import Stepped
+from jaxrbm.queues.theory.traffic import Stations
 from jaxrbm.report.ranges import EXACT, FORMULA, SIMULATION, Range
 from jaxrbm.shapes import PerStation
 

@@ -24,7 +24,8 @@ from jaxrbm.model.reflections import NoRBM
 from jaxrbm.queues.theory import flows
 from jaxrbm.queues.theory.brownian import DenseArguments, with_queues_apart
 from jaxrbm.queues.theory.flows import numpy_for, product, quotient, sum_by
-from jaxrbm.queues.theory.traffic import FAST_LOAD, Stepped
+from jaxrbm.queues.theory.stepped import Stepped
+from jaxrbm.queues.theory.traffic import FAST_LOAD
 
 _SINGULAR = 1e7  # the condition number beyond which float32 keeps no digit of R
 _WAY_OUT = (
