@@ -1,28 +1,74 @@
-"""Whether a change has slowed any estimate: the same jobs here and in another checkout, taking turns."""
+"""Whether a change has slowed any job: the same jobs here and in another checkout, in pairs of runs.
+
+A shared machine's speed drifts by more than a tenth within a minute. So the two runs of a pair follow each other at
+once, and a job's ratio is the median over its pairs. The quartiles show how far to trust it.
+"""
+
+import functools
+import time
 
 import numpy as np
 
+from experiments.support import warm_jobs
 from experiments.support.common import ROOT, Experiment
-from experiments.support.processes import measured
+from experiments.support.processes import measured, timer
 
-run = Experiment("slips", __doc__, against={"help": "the folder of another checkout", "required": True})
-LARGE = {
-    "10,000 random stations, all to 5%": ("random", 10_000, "all", 0.05),
-    "a ring of 10,000, the average": ("ring", 10_000, "average", 0.01),
-    "100,000 random stations, the average": ("random", 100_000, "average", 0.01),
+
+def large(*asked):
+    return lambda library: measured("large", *asked, library=library)["seconds"]
+
+
+def notebook(library):
+    began = time.time()
+    return measured(library=library, script="notebook_cells.py")[-1]["ended"] - began
+
+
+def host_work(library):
+    return measured("host_work", 16, 9, 1, library=library)["256"]
+
+
+# Each gives the seconds of a job in a new process. All but the last count the compiling.
+COLD_JOBS = {
+    "10,000 random stations, all to 5%": large("random", 10_000, "all", 0.05),
+    "a ring of 10,000, the average": large("ring", 10_000, "average", 0.01),
+    "100,000 random stations, the average": large("random", 100_000, "average", 0.01),
+    "a notebook": notebook,
+    "the host's work in a sweep": host_work,
 }
+NAMES = [*warm_jobs.JOBS, *COLD_JOBS]
 
 
-def seconds_of(library):
-    """Small jobs are timed once compiled, and large networks with their set-up and compiling."""
-    seconds = measured("estimates", 1 if run.quick else 3, library=library)
-    large = {} if run.quick else LARGE
-    return seconds | {name: measured("large", *asked, library=library)["seconds"] for name, asked in large.items()}
+def compared(name, here, there, pairs):
+    """The row of a job, whose seconds the two functions give. They take turns to go first."""
+    seconds = np.zeros((pairs, 2))
+    for number, pair in enumerate(seconds):
+        for side in (number % 2, 1 - number % 2):
+            pair[side] = (here, there)[side]()
+    ours, theirs = np.median(seconds, axis=0)
+    low, ratio, high = np.quantile(seconds[:, 0] / seconds[:, 1], [0.25, 0.5, 0.75])
+    row = {"job": name, "pairs": pairs, "seconds": ours, "against": theirs, "ratio": ratio, "low": low, "high": high}
+    print(f"{name}: {ratio:.2f} ({low:.2f} to {high:.2f})", flush=True)
+    return row
 
 
-turns = [[seconds_of(library) for library in (ROOT, run.options.against)] for _ in range(1 if run.quick else 2)]
+run = Experiment(
+    "slips",
+    __doc__,
+    against={"help": "the folder of another checkout", "required": True},
+    jobs={"nargs": "+", "choices": NAMES, "metavar": "JOB", "help": "the jobs to run: by default, all"},
+)
+names = run.options.jobs or NAMES[: 1 if run.quick else None]
+warm_pairs, cold_pairs = (3, 1) if run.quick else (15, 5)
+libraries = (ROOT, run.options.against)
 rows = []
-for name in turns[0][0]:
-    here, there = np.min([[seconds[name] for seconds in turn] for turn in turns], axis=0)
-    rows.append({"job": name, "seconds": here, "against": there, "ratio": here / there})
-run.save(rows)
+with timer(libraries[0]) as here, timer(libraries[1]) as there:
+    for name in names:
+        if name in COLD_JOBS:
+            sides = [functools.partial(COLD_JOBS[name], library) for library in libraries]
+            rows.append(compared(name, *sides, cold_pairs))
+            continue
+        sides = [functools.partial(seconds_of, name) for seconds_of in (here, there)]
+        for side in sides:
+            side()  # compiles
+        rows.append(compared(name, *sides, warm_pairs))
+run.save(rows, worst=max(row["ratio"] for row in rows))

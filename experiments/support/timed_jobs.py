@@ -6,7 +6,6 @@ import os
 import resource
 import sys
 import time
-import timeit
 
 import jax
 import jax.numpy as jnp
@@ -34,23 +33,6 @@ def gradients(rtol=0.02, seeds=2):
             job(rtol=0.5)
             rows[-1][kind] = np.mean([job(rtol=float(rtol), seed=seed).seconds for seed in range(int(seeds))])
     return rows
-
-
-def estimates(repeats=5):
-    """The best seconds of some estimates once compiled: the headline, Algorithm 1, small models, a tail and a box."""
-    symmetric, tandem = jaxrbm.families.symmetric(200), jaxrbm.families.harrison_tandem()
-    dense, paper, line = symmetric.dense(), jaxrbm.RandomizedMLMC(0.05), exact_models.line(np.full(10, 0.8))[0]
-    jobs = {
-        "200 means": lambda: [jaxrbm.estimate(dense, rtol=0, atol=0.016, seed=seed) for seed in range(10)],
-        "Algorithm 1, dense": lambda: jaxrbm.estimate(dense, lambda y: y[0], method=paper),
-        "Algorithm 1, structured": lambda: jaxrbm.estimate(symmetric, lambda y: y[0], method=paper),
-        "a line's means": lambda: jaxrbm.estimate(line, rtol=0.004),
-        "a line's total": lambda: jaxrbm.estimate(line, jnp.sum, rtol=0.002),
-        "a tail": lambda: jaxrbm.tail_probability(tandem, 10, rtol=0.07),
-        "a box's pushes": lambda: jaxrbm.push_rates(tandem.replace(upper=[2, 3]), rtol=0.01),
-        "a sweep": lambda: jaxrbm.sweep(jaxrbm.families.one_dimensional, {"drift": -np.linspace(1, 2, 64)}),
-    }
-    return {name: min(timeit.repeat(job, number=1, repeat=1 + int(repeats))) for name, job in jobs.items()}
 
 
 def jacobian(rtol=0.02, seeds=3):
