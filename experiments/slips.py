@@ -23,17 +23,12 @@ def notebook(library):
     return measured(library=library, script="notebook_cells.py")[-1]["ended"] - began
 
 
-def host_work(library):
-    return measured("host_work", 16, 9, 1, library=library)["256"]
-
-
-# Each gives the seconds of a job in a new process. All but the last count the compiling.
+# Each gives the seconds of a job in a new process, with its compiling.
 COLD_JOBS = {
     "10,000 random stations, all to 5%": large("random", 10_000, "all", 0.05),
     "a ring of 10,000, the average": large("ring", 10_000, "average", 0.01),
     "100,000 random stations, the average": large("random", 100_000, "average", 0.01),
     "a notebook": notebook,
-    "the host's work in a sweep": host_work,
 }
 NAMES = [*warm_jobs.JOBS, *COLD_JOBS]
 
