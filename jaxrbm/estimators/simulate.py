@@ -12,6 +12,7 @@ from jaxrbm.errors import AccuracyWarning, InputError, real, suggestion, whole
 from jaxrbm.estimators.problems.iterations import Convergence, damped, for_paths
 from jaxrbm.estimators.problems.starts import Start, check_states
 from jaxrbm.execution.devices import device_strategy
+from jaxrbm.functions.faulty_roots import warn_of_roots
 from jaxrbm.limits import MOST_ITERATIONS, MOST_PATHS, MOST_STEPS, MOST_STORED, check_count, check_memory
 from jaxrbm.model.arrays import is_traced
 from jaxrbm.model.labels import names_of
@@ -86,6 +87,7 @@ def simulate(
     if len(start) not in (1, paths):
         raise InputError(f"y0 has {len(start)} states, and there are {paths} paths: give one state, or one for each")
     _check_storage(rbm, paths, steps // every + 1)
+    warn_of_roots(rbm.steering, rbm.volatility)
 
     fitted = polynomial_of(rbm)
     is_known = not is_traced((rbm, start, words)) and not is_traced(dynamics := _dynamics_of(rbm, fitted))

@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxrbm.compiling import Size, bounded_jit
 from jaxrbm.errors import InputError
+from jaxrbm.functions.faulty_roots import ONLY_PRODUCTS
 from jaxrbm.limits import host_bytes
 from jaxrbm.paths.loops import Loops, StaticLoops, TracedLoops
 
@@ -132,16 +133,15 @@ class Effort(enum.Enum):
 
 def compiler_options(platform: str, strategy: Strategy, effort: Effort) -> dict[str, object]:
     """The options of a strategy on a platform. `Compiled` drops those that an XLA refuses."""
+    wanted = dict(ONLY_PRODUCTS) if platform == "cpu" else {}
     if strategy.side_by_side:
         # Products are in full float32, so tensor cores do not take them. cuBLAS has its kernels ready, where
         # Triton compiles one for each product, and many more to tune it. Other platforms pass over this option.
-        return {"xla_gpu_enable_triton_gemm": False}
+        return wanted | {"xla_gpu_enable_triton_gemm": False}
     if platform != "cpu":
-        return {}
-    wanted: dict[str, object] = {
-        "xla_cpu_prefer_vector_width": 512,
-        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # each core has a batch of its own
-    }
+        return wanted
+    wanted["xla_cpu_prefer_vector_width"] = 512
+    wanted["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"  # each core has a batch of its own
     if effort != Effort.FULL:
         wanted["xla_cpu_use_fusion_emitters"] = False  # they run a tenth faster, and take half as long again to compile
         wanted["xla_backend_optimization_level"] = 1 if effort == Effort.MODERATE else 0

@@ -17,6 +17,7 @@ from jaxrbm.estimators.problems.posing import own_params
 from jaxrbm.estimators.problems.problem import mean_jacobian, states_between
 from jaxrbm.estimators.problems.starts import Start, check_times
 from jaxrbm.estimators.problems.when import When
+from jaxrbm.functions.faulty_roots import options_for_roots, warn_of_roots
 from jaxrbm.functions.observable import Observable
 from jaxrbm.gradients import guards, jumps, reach
 from jaxrbm.gradients.plan import Plan, PlanNumbers
@@ -105,6 +106,7 @@ def expectation(
     may_warn = may_warn and reach.has_exact_scales(rbm, numbers)
     if numbers.smoothing is not None and len(numbers.smoothing) == observable.event_count:
         observable = dataclasses.replace(observable, width=numbers.smoothing.astype(rbm.dtype))
+    warn_of_roots(observable, rbm.steering, rbm.volatility)
     transient = timing.for_kernels(observable)
     rbm, observable, transient = once_differentiable((rbm, observable, transient))
     static = _Static(plan._tour, full_output or may_warn, timing.may_outgrow_scales)
@@ -207,7 +209,7 @@ def _expectation(
     return jnp.reshape(value, f.shape), stderr.reshape(f.shape), in_reach, distance
 
 
-_compiled = bounded_jit(_expectation, Size.WHOLE, static=1)
+_compiled = bounded_jit(_expectation, Size.WHOLE, static=1, options=options_for_roots)
 
 
 def _with_own_widths(f: Observable, domain: Domain, numbers: PlanNumbers) -> tuple[Observable, Flag | bool]:

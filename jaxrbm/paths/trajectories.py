@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxtyping import Float, UInt32
 
 from jaxrbm.compiling import Size, bounded_jit
+from jaxrbm.functions.faulty_roots import options_for_roots
 from jaxrbm.model.polynomial_root import Polynomial
 from jaxrbm.model.rbm import RBM
 from jaxrbm.paths import noise
@@ -98,4 +99,4 @@ def _trajectories(
     return Paths(times, y, pushed / dynamics.pivots[None, None], last.residual)
 
 
-trajectories = bounded_jit(_trajectories, Size.KERNEL, static=1)
+trajectories = bounded_jit(_trajectories, Size.KERNEL, static=1, options=options_for_roots)

@@ -181,9 +181,10 @@ def test_a_gradient_has_one_kernel_each_way_and_its_plan_agrees(monkeypatch, sma
 
 
 def test_cpu_options_go_to_the_cpu_alone():
-    for platform, plan in (("gpu", "gpu"), ("gpu", "cpu"), ("cpu", "gpu")):
+    for platform, plan in (("gpu", "gpu"), ("gpu", "cpu")):
         options = devices.compiler_options(platform, devices.Strategy(plan), devices.Effort.FULL)
         assert all(name.startswith("xla_gpu_") for name in options)
+    assert "xla_disable_hlo_passes" not in devices.compiler_options("cpu", devices.Strategy("gpu"), devices.Effort.FULL)
     assert "xla_disable_hlo_passes" in devices.compiler_options("cpu", devices.Strategy("cpu"), devices.Effort.FULL)
 
 
