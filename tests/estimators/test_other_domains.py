@@ -191,6 +191,36 @@ def test_a_thin_layer_of_low_noise_is_not_jumped():
     )
 
 
+def layered(distance, **model):
+    """No drift, and like noise in all directions, which is low where `distance(y)` is near 0."""
+
+    def factor(y, params):
+        return jnp.sqrt(1 - 0.9 * jnp.exp(-((distance(y) / 0.02) ** 2))) * jnp.ones_like(y)
+
+    return ControlledRBM(lambda y, params: 0 * y, factor=factor, **model)
+
+
+def test_a_layer_along_the_diagonal_is_not_jumped():
+    """The density is one over the variance."""
+    gaps = np.linspace(-1, 1, 20_001)
+    weights = (1 - np.abs(gaps)) / (1 - 0.9 * np.exp(-(((gaps - 0.1) / 0.02) ** 2)))
+    found = estimate(layered(lambda y: y[0] - y[1] - 0.1, upper=[1, 1]), lambda y: (y[0] - y[1]) ** 2, rtol=0.04)
+    assert_accurate(found, weights @ gaps**2 / weights.sum(), 0.04)
+
+
+@pytest.mark.parametrize(
+    ("model", "has_layer"),
+    [
+        (layered(lambda y: 1 - y.sum(), domain=Polyhedron.simplex(2)), True),
+        (layered(lambda y: y[2] - y[4], upper=np.ones(6)), True),
+        (CASES["Dirichlet"].model, False),
+    ],
+)
+def test_layers_are_found_inside_the_domain_alone(model, has_layer):
+    missed = pose(model.to_rbm(), None, 0).layers.missed_by(step=0.1)
+    assert missed > 0.1 if has_layer else missed == 0
+
+
 def test_a_drift_out_of_a_quiet_face_is_pushed_back():
     model = jaxrbm.ControlledRBM(lambda y, p: -0.5 - y, factor=lambda y, p: jnp.sqrt(2 * y))
     assert jaxrbm.simulate(model, horizon=1.0, step=0.01).L[0, -1, 0] == pytest.approx(0.5, abs=1e-3)

@@ -239,7 +239,7 @@ class Problem:
     @functools.cached_property
     def layers(self) -> rough_noise.Layers:
         """The thin layers of noise that depends on the state."""
-        return rough_noise.layers_between(lambda y: self.noise(y).coordinates, self.scales.starts)
+        return rough_noise.layers_between(self.noise, self.scales.starts, self.domain)
 
     @functools.cached_property
     def slowest_fall(self) -> float:
