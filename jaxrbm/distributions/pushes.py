@@ -12,9 +12,9 @@ from jaxtyping import Bool, Float
 
 from jaxrbm.distributions.quantity import Stages, half_width_of, misses_rtol, refuse_params
 from jaxrbm.estimators.problems.posing import pose
-from jaxrbm.estimators.problems.problem import push_scale
 from jaxrbm.estimators.problems.starts import refuse_times
 from jaxrbm.estimators.problems.tolerance import check_tolerance
+from jaxrbm.estimators.problems.trial_states import push_scale
 from jaxrbm.estimators.result import NUMBERS, Result, derived, ended_by, stop_of
 from jaxrbm.execution.stops import CUTS, Cause, Stop, first_miss
 from jaxrbm.functions.observable import Pushes

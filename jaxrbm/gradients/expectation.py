@@ -14,8 +14,8 @@ from jaxrbm.compiling import Size, bounded_jit
 from jaxrbm.errors import AccuracyWarning, InputError
 from jaxrbm.estimators.problems import smoothing
 from jaxrbm.estimators.problems.posing import own_params
-from jaxrbm.estimators.problems.problem import mean_jacobian, states_between
 from jaxrbm.estimators.problems.starts import Start, check_times
+from jaxrbm.estimators.problems.trial_states import mean_jacobian, states_between
 from jaxrbm.estimators.problems.when import When
 from jaxrbm.functions.faulty_roots import options_for_roots, warn_of_roots
 from jaxrbm.functions.observable import Observable

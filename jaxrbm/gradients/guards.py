@@ -14,8 +14,9 @@ from jaxrbm.compiling import Size, bounded_jit
 from jaxrbm.errors import first_fault
 from jaxrbm.estimators.controller.job import Job
 from jaxrbm.estimators.problems.posing import pose
-from jaxrbm.estimators.problems.problem import Problem, states_between
+from jaxrbm.estimators.problems.problem import Problem
 from jaxrbm.estimators.problems.smoothing import PathsFail
+from jaxrbm.estimators.problems.trial_states import states_between
 from jaxrbm.estimators.questions.choice import make_job
 from jaxrbm.execution.devices import quick_jit
 from jaxrbm.execution.driver import Driver

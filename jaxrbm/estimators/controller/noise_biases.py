@@ -27,7 +27,7 @@ def _with_finer_level(question: Multilevel, state: LadderState) -> LadderState |
 
 def _of_slow_fall(question: Multilevel, state: LadderState, estimate: Estimate) -> Bias:
     """What the levels not taken add up to, if they fall as slowly as the noise at a face allows."""
-    fall = question.problem.slowest_fall
+    fall = question.problem.noise.slowest_fall
     gain = fall / (1 - fall) if fall > _COVERED_FALL and len(estimate.means) > 1 else 0.0
     last = np.abs(estimate.means[-1])
     variance = estimate.wary_variances[-1]

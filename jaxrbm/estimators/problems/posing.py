@@ -5,9 +5,10 @@ import dataclasses
 import numpy as np
 
 from jaxrbm.errors import InputError
-from jaxrbm.estimators.problems.problem import Problem, check_values
+from jaxrbm.estimators.problems.problem import Problem
 from jaxrbm.estimators.problems.smoothing import STATES, PathsFail, smoothing_width
 from jaxrbm.estimators.problems.timing import LONG_RUN, Timing
+from jaxrbm.estimators.problems.trial_states import check_values
 from jaxrbm.functions.observable import with_params
 from jaxrbm.limits import MOST_OUTPUTS
 from jaxrbm.model.controlled import ControlledRBM

@@ -6,7 +6,6 @@ import functools
 from collections.abc import Sequence
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -14,10 +13,12 @@ from jaxrbm.errors import InputError, brief
 from jaxrbm.estimators.problems import rough_noise
 from jaxrbm.estimators.problems.cohorts import Member, SharedConvergence
 from jaxrbm.estimators.problems.drift_in_time import Times
+from jaxrbm.estimators.problems.host_noise import HostNoise
 from jaxrbm.estimators.problems.iterations import Convergence, Predictor, Shares, damped
 from jaxrbm.estimators.problems.preparing import prepare
-from jaxrbm.estimators.problems.survey import Survey, Variances
+from jaxrbm.estimators.problems.survey import Survey
 from jaxrbm.estimators.problems.timing import LONG_RUN, Timing
+from jaxrbm.estimators.problems.trial_states import check_values, mean_jacobian, states_between
 from jaxrbm.execution.batch import GROUP, Sampler
 from jaxrbm.execution.devices import Strategy, device_strategy, quick_jit
 from jaxrbm.functions import flow
@@ -34,9 +35,8 @@ from jaxrbm.paths.domains import Box, Domain, Orthant, Walls
 from jaxrbm.paths.dynamics import Dynamics, inverse_reflection
 from jaxrbm.paths.observer import Observer
 from jaxrbm.paths.order import FEW_FACES, Order, Tour, flow_tour, order_of, order_pays
-from jaxrbm.paths.volatility import Factors
 from jaxrbm.paths.walker import Inputs, kernel_starts
-from jaxrbm.shapes import Columns, Faces, PerOutput, Seed, States, UserFunction
+from jaxrbm.shapes import Columns, PerOutput, Seed, UserFunction
 
 _DENSE_FOR_DERIVATIVES = 128  # stations, up to which a dense R^-1 saves a derivative more variance than it costs
 _MOST_SLOPES = 4_000_000  # entries of f's Jacobian, beyond which control variates cost more than they save
@@ -220,31 +220,14 @@ class Problem:
             return np.asarray(np.asarray(self.dynamics.drift)[:, None] + 0 * y)
         return self._values_of(steering, y, None, times if steering.reads_time else None)
 
-    def noise(self, y: Columns, times: Times | None = None) -> Variances:
-        """The variances of noise that depends on the state, at these states and times."""
-        dynamics = self.dynamics
-        inputs = jax.tree.map(lambda x: x.astype(self.model.dtype), (y, times))
-        return Variances(*(np.asarray(own, float) for own in _variances(dynamics.volatility, dynamics.domain, *inputs)))
-
-    def noise_along(self, directions: Columns, states: Columns) -> Float[np.ndarray, " columns"]:
-        """The variance of the noise along each of these directions, at the state in the same column."""
-        model = self.model
-        if model.volatility is None:
-            return linear.quadratic_form(model.covariance, model.factor, directions)
-        factors = _factors(self.dynamics.volatility, self.dynamics.domain, states.astype(model.dtype))
-        values = np.asarray(factors.values, float)
-        shocks = values * directions if values.ndim == 2 else np.einsum("dks,ds->ks", values, directions)
-        return np.asarray((shocks**2).sum(axis=0))
+    @functools.cached_property
+    def noise(self) -> HostNoise:
+        return HostNoise(self.model, self.dynamics)
 
     @functools.cached_property
     def layers(self) -> rough_noise.Layers:
         """The thin layers of noise that depends on the state."""
-        return rough_noise.layers_between(self.noise, self.scales.starts, self.domain)
-
-    @functools.cached_property
-    def slowest_fall(self) -> float:
-        """How slowly such noise may let the step's bias fall, by how it vanishes at the faces."""
-        return rough_noise.slowest_fall(np.asarray(_at_faces(self.dynamics).power))
+        return rough_noise.layers_between(self.noise.variances, self.scales.starts, self.domain)
 
     @functools.cached_property
     def pinned(self) -> Bool[np.ndarray, " d"]:
@@ -288,13 +271,13 @@ class Problem:
         check_values(self.drift(self.origin), self.at_origin, name="drift")
         variance = np.asarray(dynamics.variance, float)
         if self.model.volatility is not None:
-            check_values(self.noise(self.origin).coordinates, self.at_origin, name="factor")
+            check_values(self.noise.variances(self.origin).coordinates, self.at_origin, name="factor")
             check_values(variance[:, None], "inside the domain", name="factor")
         if isinstance(self.domain, Walls) and dynamics.face_variance is not None:
             face_variance = np.asarray(dynamics.face_variance, float)
         else:
             face_variance = self.domain.variances(variance[:, None])[:, 0]
-        noise = None if self.model.volatility is None else self.noise
+        noise = None if self.model.volatility is None else self.noise.variances
         return Survey(self.drift, variance, face_variance, self.domain, self.stability.solve, dynamics.spill, noise)
 
     @property
@@ -413,31 +396,6 @@ class Problem:
         )
 
 
-def states_between(starts: Float[np.ndarray, "2 d"], count: int) -> Columns:
-    """Seeded states, most of which lie between a low and a high start. The starts may be traced."""
-    low, high = starts[:, :, None]
-    states: Columns = low + (high - low) / 3 * np.random.default_rng(0).exponential(size=(len(low), count))
-    return states
-
-
-def push_scale(scales: Scales) -> float:
-    """The rate of pushing on a face that paths often reach: the noise of a relaxation time, spread over four."""
-    return float(np.sqrt(scales.variance.max() / scales.relaxation_time)) / 2
-
-
-def check_values(
-    values: Float[np.ndarray, "outputs samples"], where: str, allow_infinity: bool = False, name: str = "f"
-) -> None:
-    """Refuse values of the function `name` that are NaN or infinite. `where` says at which states they were taken."""
-    is_bad = np.isnan(values) if allow_infinity else ~np.isfinite(values)
-    if is_bad.any():
-        output = int(np.argwhere(is_bad)[0, 0])
-        kind = "NaN" if np.isnan(values[output]).any() else "infinity or NaN"
-        raise InputError(
-            f"{name} gives {kind} {where}, in output {output}. It must be finite in all the domain, its faces included."
-        )
-
-
 def _inverse_of(spill: Matrix, most_dense: int) -> Matrix | None:
     """R^-1 of a concrete spill, or None for a sparse one of over `most_dense` stations.
 
@@ -451,28 +409,9 @@ def _inverse_of(spill: Matrix, most_dense: int) -> Matrix | None:
     return np.linalg.inv(np.eye(spill.shape[0]) - linear.dense(spill)).astype(dtype)
 
 
-def mean_jacobian(f: Observable, states: States) -> Float[jax.Array, "outputs d"]:
-    """The Jacobian of f, averaged over these states."""
-
-    def mean_after(shift: Float[jax.Array, " d"]) -> Float[jax.Array, " outputs"]:
-        return f(states + shift[:, None], 1.0).mean(axis=1)
-
-    d = states.shape[0]
-    jacobian = jax.jacfwd if d <= f.size else jax.jacrev
-    return jnp.asarray(jacobian(mean_after)(jnp.zeros(d, states.dtype)))
-
-
-def _variances_at(volatility: Observable, domain: Domain, y: States, times: jax.Array | None) -> tuple[States, Faces]:
-    factors = Factors.at(volatility, domain, y, times)
-    return factors.variances(), factors.face_variances(domain)
-
-
-_variances = quick_jit(_variances_at)
-_factors = quick_jit(Factors.at)
 _evaluate = quick_jit(Observable.__call__)
 _event_margins = quick_jit(Observable.margins)
 _jumps_of_events = quick_jit(Observable.jumps_of_events)
 _mean_jacobian = quick_jit(mean_jacobian)
-_at_faces = quick_jit(Dynamics.at_faces)
 _pinned = quick_jit(lambda dynamics: dynamics.pinned)
 _low_rank_inverse = quick_jit(inverse_reflection)

@@ -40,7 +40,7 @@ def bulk_times(problem: Problem) -> BulkTimes:
     scales = problem.scales
     states = problem.typical_states(256)
     slopes = score_slopes(problem, states[:, :32])
-    noise = problem.noise_along(slopes, states[:, :32]).mean()
+    noise = problem.noise.along(slopes, states[:, :32]).mean()
     spread = problem.event_margins(states)[0].var()
     interval = min(float(spread / noise) if noise > 0 else math.inf, scales.slowest / 2)
 
@@ -57,7 +57,7 @@ def ascent_to_event(problem: Problem, depth: float) -> Ascent:
         return Ascent()
     typical = problem.typical_states(256)
     slopes = score_slopes(problem, typical[:, :32]).mean(axis=1)
-    noise = float(problem.noise_along(slopes[:, None], typical.mean(axis=1, keepdims=True))[0])
+    noise = float(problem.noise.along(slopes[:, None], typical.mean(axis=1, keepdims=True))[0])
     spread = float((slopes @ typical).std())
     if not noise > 0 or not spread > 0:
         return Ascent()
@@ -66,7 +66,7 @@ def ascent_to_event(problem: Problem, depth: float) -> Ascent:
     distances = spread * _WAY
     states = typical.mean(axis=1)[:, None] + np.outer(direction / (slopes @ direction), distances)
     states = problem.domain.inside(states)
-    noises = np.maximum(np.nan_to_num(problem.noise_along(np.outer(slopes, np.ones(len(_WAY))), states)), 1e-3 * noise)
+    noises = np.maximum(np.nan_to_num(problem.noise.along(np.outer(slopes, np.ones(len(_WAY))), states)), 1e-3 * noise)
     pull = np.maximum(np.nan_to_num(-slopes @ problem.drift(states), posinf=0), 0)
     lengths = np.diff(distances, prepend=0)
     depths = np.cumsum(2 * pull / noises * lengths)

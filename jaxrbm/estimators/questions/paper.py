@@ -12,7 +12,7 @@ from jaxrbm.estimators.controller.question import Equipment, Request, StoredQues
 from jaxrbm.estimators.controller.state import JobState, LevelRow, Samples, Summary
 from jaxrbm.estimators.methods import RandomizedMLMC
 from jaxrbm.estimators.problems import iterations
-from jaxrbm.estimators.problems.problem import check_values
+from jaxrbm.estimators.problems.trial_states import check_values
 from jaxrbm.estimators.questions.paper_design import design_of
 from jaxrbm.estimators.samples.summing import SampleKind, tally_of
 from jaxrbm.execution.stops import REACHED, Cause, Stop

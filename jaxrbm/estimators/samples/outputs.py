@@ -8,8 +8,9 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxrbm.arithmetic import ratio
-from jaxrbm.estimators.problems.problem import Problem, check_values, push_scale
+from jaxrbm.estimators.problems.problem import Problem
 from jaxrbm.estimators.problems.tolerance import Tolerance
+from jaxrbm.estimators.problems.trial_states import check_values, push_scale
 from jaxrbm.execution.batch import Draws, Sampler
 from jaxrbm.shapes import Columns, PerOutput, WhichOutputs
 
