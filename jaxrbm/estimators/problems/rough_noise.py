@@ -105,7 +105,7 @@ def _layers_of(variance: Float[np.ndarray, " points"], spacing: float, reflects:
         return Layers(shares, steps)
     is_mirrored = reflects & (variance[[0, -1]] > _VANISHED * variance.max())  # noise that vanishes is no layer
     variance = variance + 1e-12 * variance.max()
-    margin = windows.max()
+    margin = int(windows.max())
     padded = np.pad(variance, (margin, 0), "reflect" if is_mirrored[0] else "edge")
     padded = np.pad(padded, (0, margin), "reflect" if is_mirrored[1] else "edge")
     for number, window in enumerate(windows):
