@@ -9,9 +9,11 @@ import numpy as np
 import jaxrbm
 from experiments.support import bounded_models
 from experiments.support.common import ROOT, Experiment
+from experiments.support.exact_diffusions import CASES
 from jaxrbm import families
 
 EXAMPLES = ROOT / "examples"
+TRIANGLE = CASES["oblique triangle"]
 GRID = {"beta": np.linspace(0.6, 0.9, 16), "rho": np.linspace(-0.05, 0.05, 16)}
 
 # Each job with the most launches that it may take, if that is limited.
@@ -26,6 +28,11 @@ JOBS = {
     "tail": (lambda: jaxrbm.tail_probability(families.harrison_tandem(), 10, rtol=0.2), None),
     "transient": (lambda: jaxrbm.estimate(families.harrison_tandem(), at=[1, 5, 20], y0=[5, 0]), None),
     "sample": (lambda: jaxrbm.sample(families.harrison_tandem(), 10_000), None),
+    "polyhedron": (lambda: jaxrbm.estimate(TRIANGLE.model, TRIANGLE.f, rtol=0.02), None),
+    "faces' gradient": (lambda: jaxrbm.gradient(TRIANGLE.build, TRIANGLE.params, TRIANGLE.f, rtol=0.1), None),
+    "noise": (lambda: jaxrbm.estimate(CASES["gamma, shape 3"].model, rtol=0.02), None),
+    "discounted": (lambda: jaxrbm.estimate(families.harrison_tandem(), discount=0.2, y0=[5, 0], rtol=0.02), None),
+    "passage": (lambda: jaxrbm.first_passage(families.harrison_tandem(), lambda y: y[1], 2.0, rtol=0.05), None),
 }
 
 run = Experiment(
