@@ -19,6 +19,7 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun  # type: ignore[attr-defin
 
 from jaxrbm.functions import traces
 from jaxrbm.functions.relaxing import Events
+from jaxrbm.functions.shards import is_in_shard_map
 from jaxrbm.shapes import PyTree, UserFunction
 
 
@@ -120,7 +121,10 @@ class Program:
             [x if getattr(x, "dtype", None) == dtype else jnp.asarray(x).astype(dtype) for x, dtype in zip(*pair)]
             for pair in zip((jax.tree.leaves(arguments), constants), self._types)
         )
-        results = jaxpr_as_fun(self._open)(*constants, *inputs)
+        if is_in_shard_map() and self.trace is not None:
+            results = traces.run(self.trace, [*constants, *inputs])
+        else:
+            results = jaxpr_as_fun(self._open)(*constants, *inputs)
         return jax.tree.unflatten(jax.tree.structure(self.output), results)
 
 

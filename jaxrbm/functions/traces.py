@@ -1,13 +1,15 @@
 """Reads the operations of what JAX has traced. It copies a jaxpr into plain records, and changes none.
 
-The records say whether two functions are equal, whether one may jump, and what moves with the parameters. `margin`
-also runs the traced operations again, to give the two sides of a comparison. On a JAX whose traces cannot be read,
-`read` gives None: every new f then compiles anew, and a plain comparison is no longer known for an event.
+The records say whether two functions are equal, whether one may jump, and what moves with the parameters. `run`
+does the traced operations again, for the two sides of a comparison or inside a `shard_map`. On a JAX whose traces
+cannot be read, `read` gives None: every new f then compiles anew, and a plain comparison is no longer known for an
+event.
 """
 
 from __future__ import annotations
 
 import functools
+import itertools
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
@@ -16,6 +18,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal  # type: ignore[attr-defined]
+
+from jaxrbm.functions.shards import is_in_shard_map, varying_with
 
 COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}  # the sign of left less right, where each holds
 _CALLS = {"jit", "pjit", "closed_call", "core_call", "checkpoint", "remat2"}
@@ -125,12 +129,34 @@ def _bodies(value: object) -> list[ClosedJaxpr]:
 
 def _apply(equation: JaxprEqn, *operands: Array) -> Sequence[Array]:
     """Run one equation. One that holds Python functions is called in another form than it is stored in."""
+    if is_in_shard_map():  # where the operands must agree in whether they vary, whatever they did when traced
+        if equation.primitive.name == "pvary":
+            return operands
+        operands = varying_with(operands, operands)
     functions, settings = [], equation.params
     if equation.primitive.name.startswith("custom_"):
         called = equation.primitive.get_bind_params(settings)
         functions, settings = called if isinstance(called, tuple) else ([], called)
     results = equation.primitive.bind(*functions, *operands, **settings)
     return list(results) if equation.primitive.multiple_results else [results]
+
+
+def run(trace: Trace, inputs: Sequence[Array]) -> list[Array]:
+    """The results of a trace, one operation at a time, from its constants and its arguments."""
+    known = {x.number: value for x, value in zip(trace.captured + trace.arguments, inputs, strict=True)}
+
+    def values(operands: tuple[Operand, ...]) -> list[Array]:
+        return [known[x.number] if x.literal is None else jnp.asarray(x.literal, x.dtype) for x in operands]
+
+    for operation in trace.operations:
+        operands = values(operation.operands)
+        if is_in_shard_map() and operation.is_plain_call and not operation.has_own_derivative:
+            (body,) = operation.bodies
+            results: Sequence[Array] = run(body, [*body.constants, *operands])
+        else:
+            results = operation.apply(*operands)
+        known.update(zip((x.number for x in operation.results), results))
+    return values(trace.results)
 
 
 def outline(trace: Trace, with_constants: bool = False) -> Hashable:
@@ -184,16 +210,9 @@ def margin(trace: Trace) -> Callable[..., Array] | None:
 
 
 def _difference(trace: Trace, comparison: Operation, *arguments: Array) -> Array:
-    known = {x.number: value for x, value in zip(trace.captured + trace.arguments, trace.constants + arguments)}
-
-    def values(operands: tuple[Operand, ...]) -> list[Array]:
-        return [known[x.number] if x.literal is None else jnp.asarray(x.literal, x.dtype) for x in operands]
-
-    for operation in trace.operations:
-        if operation is comparison:
-            break
-        known.update(zip((x.number for x in operation.results), operation.apply(*values(operation.operands))))
-    left, right = values(comparison.operands)
+    before = itertools.takewhile(lambda operation: operation is not comparison, trace.operations)
+    sides = trace._replace(operations=tuple(before), results=comparison.operands)
+    left, right = run(sides, trace.constants + arguments)
     return COMPARISONS[comparison.name] * (left - right)
 
 

@@ -19,6 +19,7 @@ from jaxrbm.estimators.problems.trial_states import mean_jacobian, states_betwee
 from jaxrbm.estimators.problems.when import When
 from jaxrbm.functions.faulty_roots import options_for_roots, warn_of_roots
 from jaxrbm.functions.observable import Observable
+from jaxrbm.functions.shards import varying_with
 from jaxrbm.gradients import guards, jumps, reach
 from jaxrbm.gradients.plan import Plan, PlanNumbers
 from jaxrbm.gradients.planned import Task
@@ -32,7 +33,6 @@ from jaxrbm.paths import noise
 from jaxrbm.paths.domains import Domain
 from jaxrbm.paths.dynamics import Dynamics, dynamics_of
 from jaxrbm.paths.guards import once_differentiable
-from jaxrbm.paths.loops import varying_with
 from jaxrbm.paths.martingales import Controls
 from jaxrbm.paths.observer import Observer, Transient
 from jaxrbm.paths.order import Order, Tour, order_of

@@ -22,13 +22,13 @@ from jaxrbm.execution.devices import quick_jit
 from jaxrbm.execution.driver import Driver
 from jaxrbm.functions.observable import Observable
 from jaxrbm.functions.outputs import flattened
+from jaxrbm.functions.shards import varying_with
 from jaxrbm.gradients import jumps
 from jaxrbm.gradients.chain import Chain
 from jaxrbm.model.arrays import is_traced
 from jaxrbm.model.matrices import Dense
 from jaxrbm.model.rbm import RBM, functions_of, is_shifted
 from jaxrbm.paths.dynamics import Dynamics, domain_of, dynamics_of
-from jaxrbm.paths.loops import varying_with
 from jaxrbm.paths.observer import Transient
 from jaxrbm.shapes import Accuracy, Flag, UserFunction
 

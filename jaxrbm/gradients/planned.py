@@ -10,11 +10,12 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, UInt32
 
+from jaxrbm.functions.shards import varying_with
 from jaxrbm.gradients.level_tables import LevelTable
 from jaxrbm.paths import folds, strata
 from jaxrbm.paths.dynamics import Dynamics
 from jaxrbm.paths.kernels import Kernel, Progress, Walk
-from jaxrbm.paths.loops import Loops, row_of, select, varying_with
+from jaxrbm.paths.loops import Loops, row_of, select
 from jaxrbm.paths.observer import Observer, Totals
 from jaxrbm.paths.records import Wanted
 from jaxrbm.paths.schedule import Setting

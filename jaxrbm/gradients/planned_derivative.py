@@ -17,13 +17,14 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
 from jaxrbm.execution.spares import size_of
+from jaxrbm.functions.shards import varying_with
 from jaxrbm.gradients.planned import Means, PlannedBatch, Task, over_batches, plain_means
 from jaxrbm.paths import folds
 from jaxrbm.paths.blocks import PathPair
 from jaxrbm.paths.folds import Fold
 from jaxrbm.paths.kernels import Kernel, Progress, Walk
 from jaxrbm.paths.linearised import Adjoint, Linearised
-from jaxrbm.paths.loops import StaticLoops, row_of, varying_with, with_row
+from jaxrbm.paths.loops import StaticLoops, row_of, with_row
 from jaxrbm.paths.moving import Differentiable, like
 from jaxrbm.paths.observer import Totals
 from jaxrbm.paths.records import Record, Visits

@@ -13,12 +13,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
+from jaxrbm.functions.shards import varying_with
 from jaxrbm.model.matrices import structure
 from jaxrbm.model.structure import safe_sqrt
 from jaxrbm.paths import resampling
 from jaxrbm.paths.domains import Walls, first_rows
 from jaxrbm.paths.lcp import FaceVariances, Reflection, Slopes, Step
-from jaxrbm.paths.loops import StaticLoops, varying_with
+from jaxrbm.paths.loops import StaticLoops
 from jaxrbm.paths.martingales import Summands, sum_rows, times
 from jaxrbm.paths.records import Record, Tape, Taped, Trail, Visits, Wanted
 from jaxrbm.paths.schedule import RATIO, Setting

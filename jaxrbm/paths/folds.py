@@ -14,9 +14,10 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from jaxrbm.functions.shards import varying_with
 from jaxrbm.paths.dynamics import Dynamics
 from jaxrbm.paths.kernels import Walk
-from jaxrbm.paths.loops import Loops, row_of, varying_with, with_row
+from jaxrbm.paths.loops import Loops, row_of, with_row
 from jaxrbm.paths.martingales import Controls, sum_rows
 from jaxrbm.paths.moving import Differentiable, added, like, merged, only, pulled_by_group
 from jaxrbm.paths.observer import Observer, Seen, Totals, TwoValues, View, if_averaged, weighted

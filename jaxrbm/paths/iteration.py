@@ -15,9 +15,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
+from jaxrbm.functions.shards import varying_with
 from jaxrbm.model.matrices import Matrix, Sparse, is_structured, plain, structure
 from jaxrbm.model.structure import matmul
-from jaxrbm.paths.loops import Loops, StaticLoops, row_of, varying_with, with_row
+from jaxrbm.paths.loops import Loops, StaticLoops, row_of, with_row
 from jaxrbm.paths.order import FEW_FACES, Links, Order
 from jaxrbm.shapes import Count, Faces
 

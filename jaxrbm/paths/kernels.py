@@ -14,9 +14,10 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from jaxrbm.functions.shards import varying_with
 from jaxrbm.paths import resampling
 from jaxrbm.paths.blocks import PathPair, Walked, bridge_block, grid_block, resampled
-from jaxrbm.paths.loops import Loops, TracedLoops, row_of, varying_with, with_row
+from jaxrbm.paths.loops import Loops, TracedLoops, row_of, with_row
 from jaxrbm.paths.martingales import Martingales, martingales_of
 from jaxrbm.paths.observer import Observer, Seen, Totals, View, weighted
 from jaxrbm.paths.records import Record, Visits, Wanted, record_shapes

@@ -18,9 +18,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
+from jaxrbm.functions.shards import varying_with
 from jaxrbm.model.matrices import structure
 from jaxrbm.paths.iteration import Iteration
-from jaxrbm.paths.loops import Loops, varying_with
+from jaxrbm.paths.loops import Loops
 from jaxrbm.shapes import Count, Faces, States
 
 FaceVariances = Float[Array, "faces #samples"]  # one column if they are the same for all

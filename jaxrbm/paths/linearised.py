@@ -13,13 +13,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrbm.functions.shards import varying_with
 from jaxrbm.model.matrices import structure
 from jaxrbm.model.sparse import for_reverse
 from jaxrbm.paths import lcp
 from jaxrbm.paths.blocks import Clock, PathPair, clocks
 from jaxrbm.paths.dynamics import Dynamics
 from jaxrbm.paths.kernels import Kernel, Walk
-from jaxrbm.paths.loops import StaticLoops, row_of, varying_with, with_row
+from jaxrbm.paths.loops import StaticLoops, row_of, with_row
 from jaxrbm.paths.martingales import Martingales, Summands, martingales_of, sum_rows, times
 from jaxrbm.paths.moving import added, like, merged, only, pulled_by_group
 from jaxrbm.paths.observer import if_averaged

@@ -1,7 +1,6 @@
 """The two ways in which a kernel repeats and branches. Both give the same numbers."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
@@ -9,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrbm.functions.program import is_traced
 from jaxrbm.shapes import Count, Flag
 
 Carry = TypeVar("Carry")
@@ -127,16 +125,3 @@ def _corner(numbers: Sequence[Count | int], array: Array) -> list[Array]:
     """Where a row begins. JAX adds no check for a negative index to one without a sign."""
     padded = [*numbers, *[0] * (array.ndim - len(numbers))]
     return [jnp.asarray(number).astype(jnp.uint32) for number in padded]
-
-
-def varying_with(source: object, tree: Carry) -> Carry:
-    """`tree`, typed as differing between the shards of a `shard_map` wherever anything in `source` does.
-
-    A loop's state must have that type from its start. Outside a `shard_map` this does nothing.
-    """
-    if not jax.sharding.get_abstract_mesh().manual_axes:
-        return tree
-    arrays = [jnp.ravel(leaf) for leaf in jax.tree.leaves(source) if is_traced(leaf) and leaf.size]
-    flags = [x[0] == x[0] for x in arrays]
-    flag = functools.reduce(jnp.logical_and, flags, jnp.ones((), bool))
-    return select(flag, tree, tree)

@@ -10,12 +10,13 @@ from jaxtyping import Float, UInt32
 
 from jaxrbm.compiling import Size, bounded_jit
 from jaxrbm.functions.faulty_roots import options_for_roots
+from jaxrbm.functions.shards import varying_with
 from jaxrbm.model.polynomial_root import Polynomial
 from jaxrbm.model.rbm import RBM
 from jaxrbm.paths import noise
 from jaxrbm.paths.domains import Domain, Walls
 from jaxrbm.paths.dynamics import dynamics_of
-from jaxrbm.paths.loops import Loops, varying_with
+from jaxrbm.paths.loops import Loops
 from jaxrbm.paths.order import Order
 from jaxrbm.paths.walker import Inputs, Walker
 from jaxrbm.shapes import Count, Faces, Scalar, States

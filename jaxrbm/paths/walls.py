@@ -9,12 +9,12 @@ import scipy.sparse
 from jax import Array, lax
 from jaxtyping import Float
 
+from jaxrbm.functions.shards import varying_with
 from jaxrbm.model.factors import SMALL
 from jaxrbm.model.matrices import Dense, Matrix, Pattern, Sparse, plain, structure
 from jaxrbm.model.polyhedron import Polyhedron, directions_of
 from jaxrbm.model.structure import matmul
 from jaxrbm.paths.domains import FAR, Walls
-from jaxrbm.paths.loops import varying_with
 
 PerFace = Float[Array, " faces"]
 

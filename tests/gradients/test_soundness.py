@@ -92,7 +92,7 @@ from jax.sharding import Mesh, PartitionSpec as P
 def build(m):
     return jaxrbm.RBM(m[0] * jnp.array([-1.0, 0]), np.eye(2), [[1, 0], [-1, 1]])
 def both(m):
-    mean = jaxrbm.expectation(build(m), lambda y: y[0], plan, 0)
+    mean = jaxrbm.expectation(build(m), lambda y: jnp.clip(y[0], 0, 99) + 1, plan, 0)
     return (mean + 0 * jaxrbm.simulate(build(m), horizon=1, step=0.5).Y.sum())[None]
 plan = jaxrbm.plan(build([1.0]), lambda y: y[0], rtol=0.03)
 spread = jax.shard_map(both, mesh=Mesh(np.array(jax.devices()), ("i",)), in_specs=P("i"), out_specs=P("i"))
