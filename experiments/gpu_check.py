@@ -34,6 +34,8 @@ JOBS = {
     "discounted": (lambda: jaxrbm.estimate(families.harrison_tandem(), discount=0.2, y0=[5, 0], rtol=0.02), None),
     "passage": (lambda: jaxrbm.first_passage(families.harrison_tandem(), lambda y: y[1], 2.0, rtol=0.05), None),
 }
+# Loops whose end the host must see. A polyhedron's set-up has two, in each search for its centre.
+HOST_CHECKS = {"polyhedron": 4, "faces' gradient": 8}
 
 run = Experiment(
     "gpu_check", __doc__, jobs={"nargs": "+", "choices": JOBS}, gpus={"nargs": "+", "choices": gpu_counts.GPUS}
@@ -47,4 +49,6 @@ for name in run.options.jobs or list(JOBS)[: 1 if run.quick else None]:
         rows.append({"job": name, "gpu": gpu, "limit": limit} | gpu_counts.cost(gpu))
         print(rows[-1], flush=True)
 run.save(rows)
-sys.exit(any(row["host_checks"] or row["launches"] > (row["limit"] or np.inf) for row in rows))
+waits_for_host = any(row["host_checks"] > HOST_CHECKS.get(row["job"], 0) for row in rows)
+launches_too_often = any(row["launches"] > (row["limit"] or np.inf) for row in rows)
+sys.exit(waits_for_host or launches_too_often)
