@@ -19,6 +19,7 @@ def large(*asked):
 
 
 def notebook(library):
+    """From the start of its process to the end of its last cell, by the machine's clock."""
     began = time.time()
     return measured(library=library, script="notebook_cells.py")[-1]["ended"] - began
 
@@ -52,7 +53,8 @@ run = Experiment(
     against={"help": "the folder of another checkout", "required": True},
     jobs={"nargs": "+", "choices": NAMES, "metavar": "JOB", "help": "the jobs to run: by default, all"},
 )
-names = run.options.jobs or NAMES[: 1 if run.quick else None]
+usual_names = NAMES[:1] if run.quick else NAMES
+names = run.options.jobs or usual_names
 warm_pairs, cold_pairs = (3, 1) if run.quick else (15, 5)
 libraries = (ROOT, run.options.against)
 rows = []

@@ -41,7 +41,10 @@ def are_roots_miscompiled() -> bool:
 
 
 def _is_being_staged() -> bool:
-    """Whether the caller's own `jit` or `scan` will compile what is done now."""
+    """Whether the caller's own `jit` or `scan` will compile what is done now.
+
+    There an operation on a constant gives a tracer. This one is chosen since elsewhere it compiles nothing.
+    """
     return is_traced(jax.device_put(np.zeros(())))
 
 
@@ -68,7 +71,7 @@ class _Kind(enum.IntEnum):
 
     CONSTANT = 0
     MOVING = 1  # with the state
-    DIFFERENCE = 2  # or what the compiler may rearrange into one
+    DIFFERENCE = 2  # or what the compiler may rearrange into one, such as -x + 1, (1 - x) + 2 or 2 * (1 - x)
 
 
 class _Search:
