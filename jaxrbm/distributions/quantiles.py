@@ -112,6 +112,13 @@ def _closer_grid(found: _Found, allowed: PerQuantile, was_coarse: bool, signed: 
     return np.linspace(value - reach if signed else np.maximum(value - reach, value / 8), value + reach, _POINTS).T
 
 
+def _bracket(grid: Grid, found: _Found) -> Grid:
+    """An even grid between the two points of this one that surely have each quantile between them."""
+    below = np.max(grid, axis=1, where=grid <= found.low[:, None], initial=-np.inf)
+    above = np.min(grid, axis=1, where=grid >= found.high[:, None], initial=np.inf)
+    return np.linspace(np.maximum(below, grid[:, 0]), np.minimum(above, grid[:, -1]), _POINTS).T
+
+
 def quantiles_of(
     stages: Stages,
     quantity: Score,
@@ -130,6 +137,8 @@ def quantiles_of(
     centre = _centre(stages, quantity, matters, share)
     grid = _first_grid(stages, quantity, matters, share, signed, centre)
     relative, absolute = _ROUGH * q, _ROUGH * np.minimum(q, chances)
+    is_coarse = True
+    bracket: Grid | None = None  # of the last grid on which all the quantiles were found
     for attempt in range(_ATTEMPTS):
         tails = stages.run(
             lambda y, grid=grid: exceeds(quantity(y)[..., None], grid),
@@ -141,11 +150,19 @@ def quantiles_of(
         half, is_bounded = found.half_width, np.isfinite(found.half_width).all()
         with np.errstate(invalid="ignore"):
             allowed = atol + rtol * np.abs(found.value)
-        converged = bool(attempt and is_bounded and np.all(half <= allowed))
-        if converged or not tails.converged or not is_bounded:
+        converged = bool(not is_coarse and is_bounded and np.all(half <= allowed))
+        if converged or not tails.converged:
             break
-        relative, absolute = _tighter(tails, found, allowed, chances)
-        grid = _closer_grid(found, allowed, attempt == 0, signed, centre)
+        if is_bounded:
+            bracket = _bracket(grid, found)
+            relative, absolute = _tighter(tails, found, allowed, chances)
+            grid = _closer_grid(found, allowed, is_coarse, signed, centre)
+            is_coarse = False
+        elif bracket is not None and not is_coarse:  # the tail bends between two points of the last grid
+            grid = np.where(np.isfinite(half)[:, None], grid, bracket)
+            is_coarse = True
+        else:
+            break
 
     # Sampling has the same share in a quantile's interval as in that of the tail beside it.
     with np.errstate(invalid="ignore", divide="ignore"):
