@@ -221,6 +221,29 @@ def test_layers_are_found_inside_the_domain_alone(model, has_layer):
     assert missed > 0.1 if has_layer else missed == 0
 
 
+def test_a_jump_of_the_noise_has_levels_that_are_not_cut():
+    """Fine levels that settle for less time miss most of their difference."""
+    model = ControlledRBM(lambda y, params: 0 * y - 1, factor=lambda y, params: jnp.where(y > 0.5, 2.0, 1.0))
+    found = estimate(model, lambda y: y[0], rtol=0.08, method=jaxrbm.AdaptiveMLMC(step=0.05, levels=4))
+    assert_accurate(found, mean_by_density(lambda y: 0 * y - 1, lambda y: np.where(y > 0.5, 4.0, 1.0)), 0.08)
+    horizons = [row["horizon"] for row in found.levels]
+    assert horizons[-1] > 0.9 * horizons[1]
+
+
+def test_a_passage_to_a_face_that_paths_never_meet_is_not_sure_of_one():
+    """Steps do cross that face, and those of the next level hardly less often."""
+    model = ControlledRBM(lambda y, params: 1 + 0 * y, factor=lambda y, params: jnp.sqrt(2 * y))
+    method = jaxrbm.AdaptiveMLMC(levels=4)
+    found = jaxrbm.first_passage(model, lambda y: -y[0], 0.0, y0=1.0, at=2.0, rtol=0, atol=0.04, method=method)
+    assert found.low == 0 and "a face at which the noise vanishes" in found.reason
+
+
+def test_a_quantile_next_to_the_end_of_a_law_is_found():
+    """The law ends between two points of the first grid, so the second grid lies wholly outside it."""
+    found = jaxrbm.quantiles(RBM([-1], [[1]], lower=1), [0.02], rtol=0.005)
+    assert_accurate(found, 1 - np.log(0.98) / 2, 0.005)
+
+
 def test_a_drift_out_of_a_quiet_face_is_pushed_back():
     model = jaxrbm.ControlledRBM(lambda y, p: -0.5 - y, factor=lambda y, p: jnp.sqrt(2 * y))
     assert jaxrbm.simulate(model, horizon=1.0, step=0.01).L[0, -1, 0] == pytest.approx(0.5, abs=1e-3)

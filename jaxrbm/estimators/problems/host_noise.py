@@ -7,7 +7,6 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxrbm.estimators.problems import rough_noise
 from jaxrbm.estimators.problems.drift_in_time import Times
 from jaxrbm.estimators.problems.survey import Variances
 from jaxrbm.execution.devices import quick_jit
@@ -16,7 +15,7 @@ from jaxrbm.model import linear
 from jaxrbm.model.rbm import RBM
 from jaxrbm.paths.domains import Domain
 from jaxrbm.paths.dynamics import Dynamics
-from jaxrbm.paths.volatility import Factors
+from jaxrbm.paths.volatility import AtFaces, Factors
 from jaxrbm.shapes import Columns, Faces, States
 
 
@@ -44,9 +43,10 @@ class HostNoise:
         return np.asarray((shocks**2).sum(axis=0))
 
     @functools.cached_property
-    def slowest_fall(self) -> float:
-        """How slowly noise that depends on the state may let the step's bias fall, by how it vanishes at the faces."""
-        return rough_noise.slowest_fall(np.asarray(_at_faces(self.dynamics).power))
+    def at_faces(self) -> AtFaces:
+        """How noise that depends on the state behaves next to each face."""
+        found: AtFaces = jax.device_get(_at_faces(self.dynamics))
+        return found
 
 
 def _variances_at(volatility: Observable, domain: Domain, y: States, times: jax.Array | None) -> tuple[States, Faces]:

@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxrbm.errors import InputError, brief
-from jaxrbm.estimators.problems import rough_noise
 from jaxrbm.estimators.problems.cohorts import Member, SharedConvergence
 from jaxrbm.estimators.problems.drift_in_time import Times
 from jaxrbm.estimators.problems.host_noise import HostNoise
 from jaxrbm.estimators.problems.iterations import Convergence, Predictor, Shares, damped
+from jaxrbm.estimators.problems.layers import Layers, layers_between
 from jaxrbm.estimators.problems.preparing import prepare
 from jaxrbm.estimators.problems.survey import Survey
 from jaxrbm.estimators.problems.timing import LONG_RUN, Timing
@@ -225,9 +225,9 @@ class Problem:
         return HostNoise(self.model, self.dynamics)
 
     @functools.cached_property
-    def layers(self) -> rough_noise.Layers:
-        """The thin layers of noise that depends on the state."""
-        return rough_noise.layers_between(self.noise.variances, self.scales.starts, self.domain)
+    def layers(self) -> Layers:
+        """The jumps and thin layers of noise that depends on the state."""
+        return layers_between(self.noise.variances, self.scales.starts, self.domain)
 
     @functools.cached_property
     def pinned(self) -> Bool[np.ndarray, " d"]:

@@ -38,6 +38,7 @@ class SteadyLadder(Ladder):
         work_controls: whether the control variates include those of the work R^-1 Y, where R^-1 is at hand.
         settles: each level's time to settle.
         settle_share: of the burn-in, for which the first levels settle unless that proves too short.
+        least_kept: of one level's time to settle, the least that the next has.
     """
 
     burn_in: float
@@ -47,6 +48,7 @@ class SteadyLadder(Ladder):
     work_controls: bool = True
     settles: tuple[float, ...] = ()
     settle_share: float = 0.25
+    least_kept: float = 0.0
 
     @property
     def climb(self) -> float:
@@ -81,7 +83,8 @@ class SteadyLadder(Ladder):
             # The first three levels, and any that a measured bias adds, are there for the slow stations too.
             is_for_fast_stations = 3 <= level < self.needed_levels
             steps = self.settle_steps if is_for_fast_stations else MOST_SETTLE_STEPS
-            settle = min(settle, steps * self.step_of(level))
+            affordable = steps * self.step_of(level)
+            settle = min(settle, max(affordable, self.least_kept * settle))
         return changed(self, iterations=(*self.iterations, iterations), settles=(*self.settles, settle))
 
     def first_levels(self, count: int) -> Self:

@@ -27,7 +27,7 @@ from jaxrbm.model import linear
 from jaxrbm.model.factors import SMALL
 from jaxrbm.model.rbm import is_classic
 from jaxrbm.paths.martingales import Controls
-from jaxrbm.paths.schedule import STRETCH, Schedule
+from jaxrbm.paths.schedule import RATIO, STRETCH, Schedule
 from jaxrbm.shapes import Document, Stored
 
 UNSETTLED = Stop(
@@ -79,7 +79,18 @@ class SteadyState(Adaptive):
             work_controls=not (is_plain and self._is_faintly_linked()),
             # Where paths never meet, a level's difference can overshoot, which its early window does not show.
             settle_share=SteadyLadder.settle_share if problem.paths_meet else 1.0,
+            least_kept=self._least_kept(),
         )
+
+    def _least_kept(self) -> float:
+        """How far a level may be cut. Noise that depends on the state shifts the law slowly, however short the step.
+
+        A level's early window shows what the next misses if that keeps a quarter. At a jump or a layer of the noise
+        that measure is too rough, and no level is cut.
+        """
+        if self.problem.model.volatility is None:
+            return 0.0
+        return 1.0 if self.problem.layers.is_rough else 1 / RATIO
 
     def _is_faintly_linked(self) -> bool:
         """Whether each station's work is nearly its own queue, in a model so large that R^-1 is a cost."""
