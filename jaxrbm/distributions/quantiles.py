@@ -1,13 +1,15 @@
 """Quantiles, by inverting the intervals of tail probabilities on a grid that closes in on each."""
 
+import functools
 import typing
+import zlib
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
 
+from jaxrbm.distributions.inversion import Found, Grid, PerQuantile, invert
 from jaxrbm.distributions.laws import TOO_DOUBTFUL
 from jaxrbm.distributions.quantile_gradient import QUANTILE_SHARE, ScoreOfParams, with_quantile_gradient
 from jaxrbm.distributions.quantity import Quantity, Stages, Station, numbers
@@ -24,23 +26,40 @@ from jaxrbm.limits import MOST_QUANTILES
 from jaxrbm.model.arrays import Numbers
 from jaxrbm.model.rbm import Build, Model
 from jaxrbm.shapes import PyTree, Stored, UserFunction, WhichOutputs
-
-PerQuantile = Float[np.ndarray, " quantiles"]
-Grid = Float[np.ndarray, "quantiles points"]
+from jaxrbm.storage import OtherJob
 
 _POINTS = 32
 _FIRST_GRID = (1e-4, 64)  # times the mean; an exponential tail is 1e-28 there
 _ROUGH = 0.15  # the relative error of a tail that is enough to place the next grid
-_ATTEMPTS = 5
+_ATTEMPTS = 6
+_RELATIVE = 0.7  # of the error that a later tail is allowed, since a far tail falls fast
 _AIM = 0.85  # of the tolerance, since the slope of the tail is only roughly known
 
 
-def _crossing(grid: Grid, tails: Grid, chances: PerQuantile) -> PerQuantile:
-    """Where each falling tail crosses its chance, interpolated in its logarithm. Infinite outside the grid."""
-    logs = -np.log(np.maximum(tails, 1e-300)) + 1e-12 * np.arange(_POINTS)
-    return np.array(
-        [np.interp(-np.log(p), row, x, left=-np.inf, right=np.inf) for p, row, x in zip(chances, logs, grid)]
-    )
+class _Attempt(NamedTuple):
+    """A grid, and the tolerance to which the tails at its points are estimated."""
+
+    grid: Grid
+    rtol: PerQuantile
+    atol: PerQuantile
+
+    def tails(self, stages: Stages, quantity: Score, matters: WhichOutputs, is_first: bool, share: float) -> Result:
+        """The estimate of the tails, in a part of this `share` of the time left."""
+        grid = self.grid
+        run = functools.partial(
+            stages.run,
+            lambda y: exceeds(quantity(y)[..., None], grid),
+            share=share * (0.3 if is_first else 0.7),
+            rtol=np.broadcast_to(self.rtol[:, None], grid.shape),
+            atol=np.broadcast_to(np.where(matters, self.atol, np.inf)[:, None], grid.shape),
+        )
+        try:
+            return run()
+        except OtherJob:
+            if is_first:
+                raise
+            # The job is the same so far, but another release or tolerance laid this grid elsewhere.
+            return run(name=f"grid{zlib.crc32(grid.tobytes())}")
 
 
 def _centre(stages: Stages, quantity: Score, matters: WhichOutputs, share: float) -> PerQuantile:
@@ -69,54 +88,47 @@ def _first_grid(
     )
 
 
-class _Found(NamedTuple):
-    """The quantiles that one estimate of the tails gives. `nearest` indexes the point of the grid beside each."""
+class _Target(NamedTuple):
+    """The quantiles that are sought, by the `chances` of their tails, and their tolerance."""
 
-    value: PerQuantile
-    low: PerQuantile
-    high: PerQuantile
-    nearest: tuple[np.ndarray, np.ndarray]
+    chances: PerQuantile
+    rtol: np.ndarray | float
+    atol: np.ndarray | float
+    centre: PerQuantile
+    signed: bool
 
-    @property
-    def half_width(self) -> PerQuantile:
+    def allowed(self, value: PerQuantile) -> PerQuantile:
         with np.errstate(invalid="ignore"):
-            return np.asarray(np.maximum((self.high - self.low) / 2, 1e-300))
+            return np.asarray(self.atol + self.rtol * np.abs(value))
 
+    def closer(self, last: _Attempt, tails: Result, found: Found, is_first: bool) -> _Attempt:
+        """The attempt after the `last`, which gave these tails and quantiles."""
+        straight = found.straight
+        allowed = self.allowed(straight.value)
+        size = np.abs(straight.value - self.centre)
+        reach = 3 * straight.half_width + np.minimum(allowed, size) + is_first * 0.05 * size
+        is_bent = found.bend > reach - straight.half_width
 
-def _invert(grid: Grid, tails: Result, chances: PerQuantile, matters: WhichOutputs, signed: bool) -> _Found:
-    """A true tail falls, so each estimate and bound is first made to, in the way that keeps it a bound."""
-    floor = -np.inf if signed else 0.0
-    value = np.maximum(_crossing(grid, np.minimum.accumulate(np.nan_to_num(tails.value), axis=1), chances), floor)
-    low = np.maximum(_crossing(grid, np.minimum.accumulate(tails.low, axis=1), chances), floor)
-    upper_tails = np.maximum.accumulate(tails.high[:, ::-1], axis=1)[:, ::-1]
-    high = np.maximum(_crossing(grid, upper_tails, chances), grid[:, 0])
-    value, low, high = np.where(matters, [value, low, high], grid[:, [1, 0, 2]].T)
-    nearest = np.abs(grid - np.nan_to_num(value, posinf=0, neginf=0)[:, None]).argmin(axis=1)
-    return _Found(value, low, high, (np.arange(len(grid)), nearest))
+        # The first grid is far coarser than the next, so its bend says nothing of what that will take.
+        for_bend = 0 if is_first else np.minimum(found.bent.half_width - straight.half_width, allowed / 2)
+        within_reach = np.maximum(straight.half_width, reach / 4)
+        aim = np.minimum(_AIM * (allowed - for_bend), within_reach)
+        last_error = last.rtol * self.chances + last.atol
+        error = np.minimum(self._error_for(aim, tails, found), last_error)
+        # Where the tail's slope is unknown, only the grid is refined.
+        error = np.where(is_bent | found.is_last, last_error, error)
 
+        middle = np.where(is_bent, found.bent.value, straight.value)
+        reach = np.where(is_bent, reach + 2 * found.bend, reach)
+        floor = -np.inf if self.signed else np.where(is_bent, 0, middle / 8)
+        grid = np.linspace(np.maximum(middle - reach, floor), middle + reach, _POINTS).T
+        return _Attempt(grid, _RELATIVE * error / self.chances, (1 - _RELATIVE) * error)
 
-def _tighter(
-    tails: Result, found: _Found, allowed: PerQuantile, chances: PerQuantile
-) -> tuple[PerQuantile, PerQuantile]:
-    """The next tails' rtol and atol: as much tighter as the quantiles must be. Most is rtol: a far tail falls fast."""
-    achieved = chances * ((tails.high - tails.low) / np.maximum(tails.high + tails.low, 1e-300))[found.nearest]
-    narrowing = np.minimum(1, _AIM * np.maximum(allowed / found.half_width, 1e-3))
-    wanted = np.maximum(achieved * narrowing, 1e-9 * chances)
-    return 0.7 * wanted / chances, 0.3 * wanted
-
-
-def _closer_grid(found: _Found, allowed: PerQuantile, was_coarse: bool, signed: bool, centre: PerQuantile) -> Grid:
-    value = found.value
-    size = np.abs(value - centre)
-    reach = 3 * found.half_width + np.minimum(allowed, size) + was_coarse * 0.05 * size
-    return np.linspace(value - reach if signed else np.maximum(value - reach, value / 8), value + reach, _POINTS).T
-
-
-def _bracket(grid: Grid, found: _Found) -> Grid:
-    """An even grid between the two points of this one that surely have each quantile between them."""
-    below = np.max(grid, axis=1, where=grid <= found.low[:, None], initial=-np.inf)
-    above = np.min(grid, axis=1, where=grid >= found.high[:, None], initial=np.inf)
-    return np.linspace(np.maximum(below, grid[:, 0]), np.minimum(above, grid[:, -1]), _POINTS).T
+    def _error_for(self, aim: PerQuantile, tails: Result, found: Found) -> PerQuantile:
+        """The error of each tail that gives its quantile the half-width `aim`."""
+        relative = (tails.high - tails.low) / np.maximum(tails.high + tails.low, 1e-300)
+        narrowing = np.maximum(aim / found.straight.half_width, 1e-3)
+        return np.asarray(self.chances * np.maximum(relative[found.nearest] * narrowing, 1e-9))
 
 
 def quantiles_of(
@@ -136,42 +148,28 @@ def quantiles_of(
     chances, matters = 1 - q, np.broadcast_to(np.isfinite(atol), q.shape)
     centre = _centre(stages, quantity, matters, share)
     grid = _first_grid(stages, quantity, matters, share, signed, centre)
-    relative, absolute = _ROUGH * q, _ROUGH * np.minimum(q, chances)
-    is_coarse = True
-    bracket: Grid | None = None  # of the last grid on which all the quantiles were found
-    for attempt in range(_ATTEMPTS):
-        tails = stages.run(
-            lambda y, grid=grid: exceeds(quantity(y)[..., None], grid),
-            share=share * (0.7 if attempt else 0.3),
-            rtol=np.broadcast_to(relative[:, None], grid.shape),
-            atol=np.broadcast_to(np.where(matters, absolute, np.inf)[:, None], grid.shape),
-        )
-        found = _invert(grid, tails, chances, matters, signed)
-        half, is_bounded = found.half_width, np.isfinite(found.half_width).all()
-        with np.errstate(invalid="ignore"):
-            allowed = atol + rtol * np.abs(found.value)
-        converged = bool(not is_coarse and is_bounded and np.all(half <= allowed))
-        if converged or not tails.converged:
+    target = _Target(chances, rtol, atol, centre, signed)
+    attempt = _Attempt(grid, rtol=_ROUGH * q, atol=_ROUGH * np.minimum(q, chances))
+    for number in range(_ATTEMPTS):
+        is_first = number == 0
+        tails = attempt.tails(stages, quantity, matters, is_first, share)
+        found = invert(attempt.grid, tails, chances, matters, signed)
+        half = found.bent.half_width
+        is_bounded = np.isfinite(half).all()
+        converged = bool(not is_first and is_bounded and np.all(half <= target.allowed(found.bent.value)))
+        if converged or not tails.converged or not is_bounded:
             break
-        if is_bounded:
-            bracket = _bracket(grid, found)
-            relative, absolute = _tighter(tails, found, allowed, chances)
-            grid = _closer_grid(found, allowed, is_coarse, signed, centre)
-            is_coarse = False
-        elif bracket is not None and not is_coarse:  # the tail bends between two points of the last grid
-            grid = np.where(np.isfinite(half)[:, None], grid, bracket)
-            is_coarse = True
-        else:
-            break
+        attempt = target.closer(attempt, tails, found, is_first)
 
-    # Sampling has the same share in a quantile's interval as in that of the tail beside it.
+    # Sampling has the same share in a straight quantile's interval as in that of the tail beside it.
     with np.errstate(invalid="ignore", divide="ignore"):
-        stderr = np.nan_to_num(half * (2 * tails.stderr / (tails.high - tails.low))[found.nearest], posinf=np.inf)
+        sampled_share = (2 * tails.stderr / (tails.high - tails.low))[found.nearest]
+        stderr = np.nan_to_num(found.straight.half_width * sampled_share, posinf=np.inf)
         bias = np.where(np.isfinite(half), np.maximum(half - 1.96 * stderr, 0), np.inf)
     too_flat = Stop(Cause.INACCURATE, "the distribution is too flat at a quantile to place it")
     stop = REACHED if converged else first_miss(stop_of(tails), too_flat)
-    value = np.where(np.isnan(tails.value).any(), np.nan, found.value)
-    numbers = {"value": value, "low": found.low, "high": found.high, "stderr": stderr, "bias": bias}
+    value = np.where(np.isnan(tails.value).any(), np.nan, found.bent.value)
+    numbers = {"value": value, "low": found.bent.low, "high": found.bent.high, "stderr": stderr, "bias": bias}
     return stages.finish(**numbers, **ended_by(stop))
 
 

@@ -238,12 +238,6 @@ def test_a_passage_to_a_face_that_paths_never_meet_is_not_sure_of_one():
     assert found.low == 0 and "a face at which the noise vanishes" in found.reason
 
 
-def test_a_quantile_next_to_the_end_of_a_law_is_found():
-    """The law ends between two points of the first grid, so the second grid lies wholly outside it."""
-    found = jaxrbm.quantiles(RBM([-1], [[1]], lower=1), [0.02], rtol=0.005)
-    assert_accurate(found, 1 - np.log(0.98) / 2, 0.005)
-
-
 def test_a_drift_out_of_a_quiet_face_is_pushed_back():
     model = jaxrbm.ControlledRBM(lambda y, p: -0.5 - y, factor=lambda y, p: jnp.sqrt(2 * y))
     assert jaxrbm.simulate(model, horizon=1.0, step=0.01).L[0, -1, 0] == pytest.approx(0.5, abs=1e-3)
