@@ -31,7 +31,9 @@ demo: .venv/base
 quick: .venv/dev
 	$(BIN)/pytest $(PYTEST) $(QUICK)
 
+# Many tests start a process, which would compile the source again wherever Python is set to keep no bytecode.
 test: .venv/dev
+	$(BIN)/python -m compileall -q jaxrbm
 	$(BIN)/pytest $(PYTEST)
 
 docs: .venv/dev
@@ -52,7 +54,8 @@ gpu-check:
 # The core on the oldest Python here, with each dependency at its lower bound. That JAX is Colab's.
 oldest: .venv/dev
 	$(BIN)/uv venv --quiet --clear --python $(shell .ci/python oldest) .venv-oldest
-	$(BIN)/uv pip install --quiet --python .venv-oldest --resolution lowest-direct --editable ".[test]"
+	$(BIN)/uv pip install --quiet --compile-bytecode --python .venv-oldest --resolution lowest-direct --editable ".[test]"
+	.venv-oldest/bin/python -m compileall -q jaxrbm
 	.venv-oldest/bin/jaxrbm info
 	.venv-oldest/bin/pytest $(PYTEST) $(QUICK) $(WITH_DEPENDENCIES) \
 		--deselect tests/cli/test_main.py::test_optimize_evens_out_two_like_stations
