@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrbm.distributions import corners
 from jaxrbm.distributions.quantity import numbers
 from jaxrbm.errors import InputError
 from jaxrbm.estimators.checkpoints import FilePath, solve
@@ -99,9 +100,11 @@ def first_passage(
         bound = own_params(model, excess) if params is None else with_params(excess, params)
         problem = _posed(pose(rbm, bound, seed, timing=start), is_mean=at is None)
         never_passes = False
+        at_a_corner = None
         try:
             if at is None:
                 problem, never_passes = _with_horizon(problem)
+            at_a_corner = corners.at_a_corner(problem)
             if never_passes:
                 result = None
             elif chain is None:
@@ -123,6 +126,8 @@ def first_passage(
                 result = result_without_job(problem, stop, driver.seconds_used)
             else:
                 result = gradient_without_job(chain, excess, problem.timing, stop, driver.seconds_used)
+    if at_a_corner is not None:
+        result = corners.with_one_bound(result, at_a_corner, is_mean=at is None)
     about = {"notes": (*result.notes, *state_notes(model)), "settings": result.settings | {"level": levels.tolist()}}
     if levels.ndim and start.at.ndim == 0:
         about |= {"axis": "level", "labels": tuple(levels.tolist())}

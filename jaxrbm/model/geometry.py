@@ -94,6 +94,16 @@ class Geometry:
         )
         return None if program.status else float(-program.fun - levels[face])
 
+    def greatest(self, slopes: Float[np.ndarray, " d"]) -> tuple[float, int]:
+        """The greatest value of `slopes @ y`, and how many faces hold it back. If it is infinite, none does."""
+        length = float(np.linalg.norm(slopes))
+        levels = self.offsets / self._unit
+        program = scipy.optimize.linprog(-slopes / length, -self.normals, -levels, bounds=(None, None))
+        if program.status:
+            return np.inf, 0
+        holds_back = np.abs(program.ineqlin.marginals) > 10 * _SLACK
+        return -program.fun * length * self._unit, int(holds_back.sum())
+
     def meet(self, faces: FaceSet) -> bool:
         """Whether some point of the polyhedron lies on all these faces."""
         return self._farthest(faces[0], faces) is not None

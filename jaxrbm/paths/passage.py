@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
@@ -21,6 +22,8 @@ from jaxrbm.shapes import Flag, Scalar, States
 Chances = Float[Array, "levels samples"]
 
 _CONFIRMED = 0.97  # of the shortfall, which the score must gain over the distance that is taken for it
+_PAST = 1.1  # times that distance, which is surely past the level
+_ROUND_OFF_ULPS = 128  # of the score, by which a state on a face may fall short of a level on that face
 _OUT_OF_REACH = 3.0  # deviations of a step
 _FAR = 1e15  # the distance of a state whose score no noise moves
 
@@ -76,6 +79,7 @@ def _shortfall(excess: Observable, dynamics: Dynamics, y: States, time: Scalar, 
 
     The distance is guessed from the score's slope, corrected once, and checked. A score may be steep far from the
     level. So where the check fails, the state counts as too far for a bridge, and shorter steps find the passage.
+    So it does where a face stands between the state and the level.
     """
     times = jnp.full(y.shape[1], time, y.dtype)
     values, pull = jax.vjp(lambda y: excess(y, 1.0, times=times), y)
@@ -86,10 +90,26 @@ def _shortfall(excess: Observable, dynamics: Dynamics, y: States, time: Scalar, 
         """What the score gains over each of these distances."""
         return jax.vmap(lambda own: excess(y + own[None] * direction, 1.0, times=times)[0])(distances) - values[:1]
 
+    def is_walled_off(level: Array, distances: Float[Array, " samples"]) -> Array:
+        """Whether a move past this level leaves the domain, and is short of the level once it is put back.
+
+        Beside a corner it may slide on along the face, so a second move must gain nothing.
+        """
+        move = _PAST * distances[None] * direction
+        leaves = jnp.any(dynamics.domain.distances(y + move) < 0, axis=0)
+        first = dynamics.domain.strictly_inside(y + move)
+        second = dynamics.domain.strictly_inside(first + move)
+        at_first, at_second = (excess(own, 1.0, times=times)[level] for own in (first, second))
+        size = jnp.sum(jnp.abs(slopes * first), axis=0) + jnp.abs(values[level])
+        round_off = _ROUND_OFF_ULPS * float(np.finfo(y.dtype).eps) * size
+        is_stuck = jnp.abs(at_second - at_first) <= round_off
+        return jnp.asarray(leaves & (at_first < -round_off) & is_stuck)
+
     short = -values
     guess = jnp.where(speed[None] > 0, short / jnp.where(speed > 0, speed, 1)[None], _FAR)
     corrected = guess * jnp.clip(jnp.nan_to_num(short / gained(guess), nan=1), 0.5, 2)
     fails = gained(corrected) < _CONFIRMED * short  # NaN is no failure, since the way may end just beyond a face
+    fails |= jax.vmap(is_walled_off)(jnp.arange(len(values)), corrected)
     return short, jnp.where(fails, jnp.maximum(corrected, _OUT_OF_REACH * jnp.sqrt(h)), corrected)
 
 

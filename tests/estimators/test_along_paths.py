@@ -144,6 +144,25 @@ def test_a_passage_does_not_depend_on_how_its_score_is_bent(bend):
     assert_holds(first_passage(queue(1.0), lambda y: bend(y[0]), float(bend(1.0)), at=2.0, rtol=0.03), 0.5940)
 
 
+def test_a_level_just_beyond_a_wall_is_never_reached():
+    """The chance for the wall itself is a sum over the modes of the interval."""
+    found = first_passage(jaxrbm.RBM([0], [[1]], upper=1), first, [1.0, 1.005], at=1.0, rtol=0, atol=0.02)
+    odd = 2 * np.arange(10) + 1
+    at_the_wall = 1 - np.sum(4 / np.pi * (-1) ** np.arange(10) / odd * np.exp(-((odd * np.pi) ** 2) / 8))
+    assert_holds(found, [at_the_wall, 0])
+    assert found.value[1] < 1e-6
+
+
+@pytest.mark.parametrize("domain", [{}, {"domain": jaxrbm.Polyhedron.simplex(2, total=3)}], ids=["orthant", "simplex"])
+def test_the_passage_to_a_corner_may_never_come(domain):
+    """Two independent queues are never empty together."""
+    model = jaxrbm.RBM([-1, -1], np.eye(2), **domain)
+    found = first_passage(model, lambda y: -y.sum(), [-0.5, 0.0], y0=1.0, at=2.0, rtol=0, atol=0.2)
+    assert "corner" in found.reason
+    assert found.low[0] > 0.3
+    assert found.low[1] == 0
+
+
 def test_the_gradient_of_a_passage():
     found = first_passage(lambda p: queue(p), lambda y: -y[0], -0.5, y0=2.5, params=2.0, rtol=0.1)
     assert_holds(found, 1.0, -0.5)
