@@ -76,7 +76,7 @@ def _centres(stages: Stages, index: Chosen, rough: Result, tolerance: Tolerance,
         errors = np.where(is_sharper, offset_errors, errors)
 
         # This short run may miss a station that is seldom above 0. Such a one deviates by more than its mean.
-        is_seldom_lifted = origin + offsets < means / 2
+        is_seldom_lifted = (means > 0) & (origin + offsets < means / 2)
         variances = np.maximum(squares - offsets**2, np.where(is_seldom_lifted, means**2, 0))
         is_resolved = np.sqrt(variances) > _RESOLVED_ULPS * np.finfo(dtype).eps * np.abs(means)
         enough = np.sqrt(_CENTRES_SHARE * (atol + rtol * variances))

@@ -40,8 +40,9 @@ class _BiasOfDraw(NamedTuple):
     scale: PerOutput
 
 
-def _state_and_distance(y: Array, centre: Array) -> Array:
-    return jnp.stack([y, jnp.abs(y - centre)])
+def _state_and_distance(y: Array, points: Array) -> Array:
+    origin, centre = points
+    return jnp.stack([y - origin, jnp.abs(y - centre)])
 
 
 class DrawBias(SteadyState):
@@ -52,7 +53,9 @@ class DrawBias(SteadyState):
         """The question for the model of a problem whose f is the state."""
         model = states.model
         centre = states.scales.starts.mean(axis=0) if needs_pilot(model) else states.scales.sizes
-        f = with_params(_state_and_distance, centre)
+        # Some bounds on a bias go with the size of f, so a law that is far from 0 is measured from its centre.
+        origin = centre if is_shifted(model) else np.zeros_like(centre)
+        f = with_params(_state_and_distance, np.array([origin, centre]))
         problem = states.with_function(f, trace(f, model.dim, model.dtype))
         return cls(Request(problem, means(problem), AdaptiveMLMC(control_variates=False), rtol, 0.0))
 

@@ -255,3 +255,11 @@ def test_the_controls_of_a_free_coordinate_have_mean_zero():
     (draws,) = draws_of(problem.sampler(problem.scales.starts, controlled=True), Schedule((window,)), 0, 64)
     assert draws.martingales.dip[0].any()
     assert not draws.martingales.dip[1].any()
+
+
+def test_draws_and_covariances_in_a_simplex_far_from_0():
+    model = RBM([0, 0], np.eye(2), domain=Polyhedron([[1, 0], [0, 1], [-1, -1]], [100, -50, -51]))
+    draws = jaxrbm.sample(model, 10_000)
+    assert draws.converged, draws.reason
+    np.testing.assert_allclose(draws.Y.mean(axis=0, dtype=float) - [100, -50], 1 / 3, atol=0.01)
+    assert_accurate(jaxrbm.covariance(model, rtol=0.03), np.array([[2, -1], [-1, 2]]) / 36, 0.03, atol=0.001)
