@@ -17,7 +17,8 @@ from jaxrbm.shapes import Columns, PerStation
 Profile = Float[np.ndarray, " points"]  # one coordinate's variance along one line
 
 _POINTS = 4096  # on a line
-_FEW_COORDINATES = 16  # beyond which a line has an eighth of the points, and only so many of the roughest are looked at
+_FEW_COORDINATES = 16  # beyond which a line has an eighth of the points
+_ROUGHEST = 16  # coordinates in which layers are sought
 _MOST_CROSSING_LINES = 6
 _CROWDING = 6  # how many times denser than on average a law may be along a line, which is at most six spreads long
 _REACH = 4.0  # deviations of a step. A longer move is too rare to count, so a wider window is not jumped
@@ -55,7 +56,8 @@ class Layers(NamedTuple):
     def missed_by(self, step: float) -> float:
         """About the share of its time that a path spends wrongly, since steps of this length jump layers.
 
-        A shorter step still has a bias there, but one that falls from level to level, where it is measured.
+        A shorter step still has a bias there, but one that falls from level to level, where it is measured. Several
+        profiles often show one and the same layer, so the worst is taken and not their sum.
         """
         return max((own.missed_by(step) for own in self.of_profiles), default=0.0)
 
@@ -121,7 +123,7 @@ def _roughest(profiles: Float[np.ndarray, "d points"]) -> Int[np.ndarray, " few"
     """The coordinates whose variance has the sharpest bends, among those whose variance differs enough."""
     varying = np.flatnonzero(profiles.max(axis=1) > (1 + _FAINT) * profiles.min(axis=1))
     bends = np.abs(np.diff(profiles[varying], n=2, axis=1)).max(axis=1) / profiles[varying].mean(axis=1)
-    return varying[np.argsort(bends)[-_FEW_COORDINATES:]]
+    return varying[np.argsort(bends)[-_ROUGHEST:]]
 
 
 def _layers_of(variance: Profile, spacing: float, reflects: Bool[np.ndarray, "2"]) -> _OfProfile:

@@ -14,6 +14,7 @@ from jaxrbm.paths.schedule import RATIO
 from jaxrbm.paths.volatility import QUIET, AtFaces
 from jaxrbm.shapes import Columns
 
+_USUAL = 0.5
 _SLOWEST = 0.95  # stands for a bias that does not fall
 _ON_THE_FACE = 1e-4  # of the score's way to the level, which round-off may leave over
 _RESOLVED = 16.0  # times the variance's slope times the step: a level that is farther from the face is met as usual
@@ -40,12 +41,13 @@ def passage_fall(
     end, is_met = end_of_move(domain, start, move)
     is_quiet = is_met & (faces.power >= QUIET) & (faces.slope > 0)
     if not is_quiet.any():
-        return 0.0
+        return _USUAL
     shapes = np.where(is_quiet, ratio(2 * np.asarray(faces.drift), np.asarray(faces.slope)), -np.inf)
     face = int(shapes.argmax())
     at_start, at_end = excess(np.column_stack([start, end])).T
+    # The excess is negative short of a level, so the second test allows round-off's share of the way to be left.
     is_on_the_way = (at_start < 0) & (at_end >= _ON_THE_FACE * at_start)
     gaps = domain.distances(start)[face, 0] * ratio(np.maximum(at_end, 0), at_end - at_start)
     if not np.any(is_on_the_way & (gaps < _RESOLVED * faces.slope[face] * step)):
-        return 0.0
+        return _USUAL
     return min(float(RATIO ** (min(shapes[face], 1) - 1)), _SLOWEST)
