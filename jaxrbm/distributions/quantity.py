@@ -186,6 +186,11 @@ class Stages:
     def seconds_left(self) -> float | None:
         return None if self._limit is None else max(0.0, self._limit - (time.monotonic() - self._began))
 
+    @property
+    def was_cut(self) -> bool:
+        """Whether the time limit or Ctrl-C has ended some stage."""
+        return any(result.cause in CUTS for result in self._results)
+
     def run(self, f: UserFunction | None, share: float = 1.0, name: str = "", **changes: object) -> Result:
         """One more estimate, in at most a share of the time that is left.
 
@@ -200,7 +205,7 @@ class Stages:
         left = self.seconds_left
         causes = [result.cause for result in self._results]
         checkpoint = None
-        if self._checkpoint and not any(cause in CUTS for cause in causes):
+        if self._checkpoint and not self.was_cut:
             checkpoint = f"{self._checkpoint}.{name or number}" if number else str(self._checkpoint)
         own = {
             "model": self._model,

@@ -6,10 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrbm.distributions.closing_in import quantiles_of
 from jaxrbm.distributions.covariances import covariance as covariance
+from jaxrbm.distributions.inversion import Between
 from jaxrbm.distributions.laws import TOO_DOUBTFUL, Law
 from jaxrbm.distributions.pushes import push_rates as push_rates
-from jaxrbm.distributions.quantiles import quantiles_of
 from jaxrbm.distributions.quantity import Quantity, Stages, Station, misses_rtol, numbers
 from jaxrbm.errors import whole
 from jaxrbm.estimators.estimate import estimate
@@ -97,12 +98,23 @@ def tail_probability(
 def _default_edges(
     model: Model, quantity: Quantity, count: int, signed: bool, options: dict[str, PyTree]
 ) -> np.ndarray:
-    """Equal bins up to about the 99% quantile, and one beyond. The time that this takes comes off `options`."""
-    stages, law, q = Stages(model, options | {"checkpoint": None}), quantity.law, np.array([0.01, 0.99][not signed :])
+    """Equal bins up to about the 99% quantile, and one beyond. The time that this takes comes off `options`.
+
+    Edges that were cut short would not come again, so `options` then loses its checkpoint too.
+    """
+    checkpoint = options.get("checkpoint")
+    stages = Stages(model, options | {"checkpoint": checkpoint and f"{checkpoint}.edges"})
+    law = quantity.law
+    q = np.array([0.01, 0.99] if signed else [0.99])
     if law is not None and not law.chance:
         return np.append(np.ceil((law.quantile(q, q)[0] + 1) / count) * np.arange(count), np.inf)
-    ends = quantiles_of(stages, quantity.function, q, 0.2, 0.0, share=0.3, signed=signed).value
+    for between in (Between.STRAIGHT, Between.BENT):  # the first can miss a quantile next to the end of a law
+        ends = quantiles_of(stages, quantity.function, q, 0.2, 0.0, share=0.3, signed=signed, between=between).value
+        if np.isfinite(ends).all() or stages.was_cut:
+            break
     options["max_seconds"] = stages.seconds_left
+    if stages.was_cut:
+        options["checkpoint"] = None
     bottom, top = ends[0] * signed, ends[-1] if law is None else law.offset + law.scale * ends[-1]
     width = (top - bottom if top > bottom else 1) / count
     edges = np.append(bottom + (np.ceil(width) if law and law.count else width) * np.arange(count), np.inf)

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import jaxrbm
 from jaxrbm import RBM
-from jaxrbm.distributions.inversion import invert
+from jaxrbm.distributions.inversion import Between, invert
 from tests.helpers import Ledger, assert_accurate
 
 LAWS = {
@@ -29,7 +29,7 @@ def test_exact_tails_on_a_coarse_grid_give_an_interval_that_holds_the_quantile(n
     grid = np.linspace(-2, 7, 32)[None] + shift
     exact = LAWS[name].sf(grid)
     tails = types.SimpleNamespace(value=exact, low=exact, high=exact)
-    found = invert(grid, tails, np.array([1 - q]), matters=np.array([True]), signed=True).bent
+    found = invert(grid, tails, np.array([1 - q]), matters=np.array([True]), signed=True, between=Between.BENT).answer
     assert found.low - 1e-6 <= LAWS[name].ppf(q) <= found.high + 1e-6
     assert found.high - found.low < 0.3  # one cell
 
@@ -64,3 +64,36 @@ def test_a_checkpoint_whose_later_grids_lie_elsewhere_is_kept_and_gone_on_from(t
     assert not ledger.launched
     with pytest.raises(jaxrbm.InputError, match="another estimate"):
         median(RBM([-2], [[1]]), 0.05)
+
+
+@given(steps=st.floats(0.3, 3), q=st.floats(0.05, 0.95))
+def test_whole_cells_hold_the_quantile_of_a_count_whose_steps_look_straight(steps, q):
+    count = scipy.stats.geom(0.5)
+    grid = steps * np.arange(-2.5, 29.5)[None]
+    exact = count.sf(np.floor(grid))
+    tails = types.SimpleNamespace(value=exact, low=exact, high=exact)
+    found = invert(grid, tails, np.array([1 - q]), np.array([True]), signed=True, between=Between.ANYTHING).answer
+    assert found.low <= count.ppf(q + 1e-9) and count.ppf(q - 1e-9) <= found.high
+
+
+def test_the_quantiles_of_a_count_far_from_0():
+    found = jaxrbm.quantiles(RBM([-1], [[1]]), [0.02, 0.55], of=lambda y: 1000 + jnp.floor(20 * y[0]))
+    assert_accurate(found, [1000, 1007], 0.01)
+
+
+def test_a_low_quantile_costs_little():
+    found = jaxrbm.quantiles(RBM([0], [[1]], lower=2, upper=3), 0.001)
+    assert_accurate(found, 2.001, 0.01)
+    assert found.gaussians < 3e7
+
+
+def test_a_histogram_whose_edges_were_cut_short_resumes(tmp_path):
+    def histogram(**limit):
+        return jaxrbm.histogram(RBM([-1], [[1]], lower=1), 5, rtol=0.05, checkpoint=tmp_path / "work", **limit)
+
+    histogram(max_seconds=0.01)
+    whole = histogram()
+    assert_accurate(whole, np.diff(scipy.stats.expon(1, 0.5).cdf(whole.settings["edges"])), 0.05, atol=0.01)
+    with Ledger() as ledger:
+        np.testing.assert_array_equal(histogram().value, whole.value)
+    assert not ledger.launched

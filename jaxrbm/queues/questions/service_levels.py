@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from jaxrbm.distributions.quantiles import quantiles_of
+from jaxrbm.distributions.closing_in import quantiles_of
 from jaxrbm.distributions.quantity import Stages
 from jaxrbm.errors import real
 from jaxrbm.estimators.estimate import estimate
