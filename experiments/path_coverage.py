@@ -5,13 +5,18 @@ import numpy as np
 from experiments.support.common import Experiment
 from experiments.support.path_questions import QUESTIONS
 
-run = Experiment("path_coverage", __doc__, seeds={"type": int, "default": 60, "help": "runs of each model"})
+run = Experiment(
+    "path_coverage",
+    __doc__,
+    seeds={"type": int, "default": 60, "help": "runs of each model"},
+    kinds={"nargs": "+", "choices": list(QUESTIONS), "help": "the kinds of question to run: by default, all"},
+)
 RTOL = {"time of passage": 0.3, "chance of passage": 0.2, "quantile": 0.2}
 
 rows = []
 summary = {}
-for kind, questions in QUESTIONS.items():
-    for name, question in list(questions.items())[: 1 if run.quick else None]:
+for kind in run.options.kinds or QUESTIONS:
+    for name, question in list(QUESTIONS[kind].items())[: 1 if run.quick else None]:
         value, slope = question.truth
         rtol, seeds = RTOL.get(kind, 0.05), run.options.seeds
         if name == "quadrant":  # which costs twenty times as much
