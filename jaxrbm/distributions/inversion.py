@@ -79,7 +79,8 @@ def invert(
     with np.errstate(invalid="ignore"):
         bend = np.maximum(straight.low - bent.low, bent.high - straight.high)
     is_reached = (estimates > 0) & (grid > straight.value[:, None])
-    return Found(_off_the_ends(located(between), floor), straight, bend, ~is_reached.any(axis=1), index)
+    answer = bent if between == Between.BENT else located(between)
+    return Found(_off_the_ends(answer, floor), straight, bend, ~is_reached.any(axis=1), index)
 
 
 def _off_the_ends(found: Located, floor: float) -> Located:

@@ -14,7 +14,7 @@ from jaxrbm.paths.schedule import RATIO
 from jaxrbm.paths.volatility import QUIET, AtFaces
 from jaxrbm.shapes import Columns
 
-_USUAL = 0.5
+_USUAL = 0.5  # the fall of a bias that goes with the root of the step
 _SLOWEST = 0.95  # stands for a bias that does not fall
 _ON_THE_FACE = 1e-4  # of the score's way to the level, which round-off may leave over
 _RESOLVED = 16.0  # times the variance's slope times the step: a level that is farther from the face is met as usual
