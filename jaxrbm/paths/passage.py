@@ -86,12 +86,16 @@ def _shortfall(excess: Observable, dynamics: Dynamics, y: States, time: Scalar, 
     (slopes,) = pull(jnp.zeros_like(values).at[0].set(1))  # all the levels share one score
     speed, direction = _noise_along(dynamics, y, times, jnp.nan_to_num(slopes, posinf=0, neginf=0))
 
+    def gained_at(states: States) -> Float[Array, " samples"]:
+        """What the score gains from y to these states. One level tells it for all."""
+        return excess(states, 1.0, times=times)[0] - values[0]
+
     def gained(distances: Chances) -> Chances:
         """What the score gains over each of these distances."""
-        return jax.vmap(lambda own: excess(y + own[None] * direction, 1.0, times=times)[0])(distances) - values[:1]
+        return jax.vmap(lambda own: gained_at(y + own[None] * direction))(distances)
 
-    def is_walled_off(level: Array, distances: Float[Array, " samples"]) -> Array:
-        """Whether a move past this level leaves the domain, and is short of the level once it is put back.
+    def is_walled_off(short: Float[Array, " samples"], distances: Float[Array, " samples"]) -> Array:
+        """Whether a move past one level leaves the domain, and is short of that level once it is put back.
 
         Beside a corner it may slide on along the face, so a second move must gain nothing.
         """
@@ -99,17 +103,18 @@ def _shortfall(excess: Observable, dynamics: Dynamics, y: States, time: Scalar, 
         leaves = jnp.any(dynamics.domain.distances(y + move) < 0, axis=0)
         first = dynamics.domain.strictly_inside(y + move)
         second = dynamics.domain.strictly_inside(first + move)
-        at_first, at_second = (excess(own, 1.0, times=times)[level] for own in (first, second))
-        size = jnp.sum(jnp.abs(slopes * first), axis=0) + jnp.abs(values[level])
-        round_off = _ROUND_OFF_ULPS * float(np.finfo(y.dtype).eps) * size
-        is_stuck = jnp.abs(at_second - at_first) <= round_off
-        return jnp.asarray(leaves & (at_first < -round_off) & is_stuck)
+        by_first, by_second = gained_at(first), gained_at(second)
+        size = jnp.sum(jnp.abs(slopes * first), axis=0) + jnp.abs(short)
+        of_reading = 2 * jnp.abs(values[0])  # a gain is the difference of two such numbers
+        round_off = float(np.finfo(y.dtype).eps) * (_ROUND_OFF_ULPS * size + of_reading)
+        is_stuck = jnp.abs(by_second - by_first) <= round_off
+        return jnp.asarray(leaves & (by_first < short - round_off) & is_stuck)
 
     short = -values
     guess = jnp.where(speed[None] > 0, short / jnp.where(speed > 0, speed, 1)[None], _FAR)
     corrected = guess * jnp.clip(jnp.nan_to_num(short / gained(guess), nan=1), 0.5, 2)
     fails = gained(corrected) < _CONFIRMED * short  # NaN is no failure, since the way may end just beyond a face
-    fails |= jax.vmap(is_walled_off)(jnp.arange(len(values)), corrected)
+    fails |= jax.vmap(is_walled_off)(short, corrected)
     return short, jnp.where(fails, jnp.maximum(corrected, _OUT_OF_REACH * jnp.sqrt(h)), corrected)
 
 
