@@ -23,9 +23,15 @@ def end(*_: object) -> None:
     raise SystemExit(128 + signal.SIGTERM)
 
 
+def _request_and_end(*_: object) -> None:
+    """Python drops an exit that is raised in a finaliser or a collector's callback. The request then ends the run."""
+    request()
+    end()
+
+
 def restore_default() -> None:
     """Let SIGTERM end the process."""
-    signal.signal(signal.SIGTERM, end if os.getpid() == 1 else signal.SIG_DFL)
+    signal.signal(signal.SIGTERM, _request_and_end if os.getpid() == 1 else signal.SIG_DFL)
 
 
 @contextlib.contextmanager

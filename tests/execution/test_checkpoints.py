@@ -154,3 +154,25 @@ def test_sigterm_ends_process_1_of_a_container(tmp_path, kept):
     finally:
         process.kill()
     assert not output.exists() and work.exists() == kept
+
+
+SIGNALLED_IN_A_COLLECTION = """
+import gc, os, signal, jaxrbm
+from jaxrbm.execution import termination
+
+def signalled(*_):
+    gc.callbacks.remove(signalled)
+    signal.raise_signal(signal.SIGTERM)
+
+os.getpid = lambda: 1
+termination.restore_default()
+gc.callbacks.append(signalled)
+gc.collect()
+jaxrbm.estimate(jaxrbm.families.harrison_tandem(), rtol=1e-4, max_seconds=10)
+"""
+
+
+def test_sigterm_ends_process_1_although_the_collector_drops_its_exit():
+    process = start("-c", SIGNALLED_IN_A_COLLECTION)
+    process.communicate(timeout=100)
+    assert process.returncode == 128 + signal.SIGTERM
